@@ -1,0 +1,175 @@
+"""Scoring a model on rows it has not seen: chosen at random, by time or by group."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import clone
+from sklearn.utils import check_random_state
+
+__all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
+
+_Z_95 = NormalDist().inv_cdf(0.975)
+
+
+class PredictiveScores(NamedTuple):
+    """Mean squared error, mean negative log predictive density, and the share inside the 95% intervals."""
+
+    mse: float
+    nlpd: float
+    coverage: float
+
+
+@dataclass(frozen=True, eq=False)
+class HoldoutScore:
+    """How a model fitted on some rows predicted the others.
+
+    Attributes
+    ----------
+    mse, nlpd, coverage : float
+        As in `predictive_scores`.
+    estimator
+        The clone that was fitted on the other rows.
+    test_rows : ndarray of shape (n_test,)
+        Positions of the held-out rows, ascending.
+    observed, mean, std : ndarray of shape (n_test,)
+        Their responses, and the predictive mean and standard deviation.
+    """
+
+    mse: float
+    nlpd: float
+    coverage: float
+    estimator: Any
+    test_rows: NDArray[np.intp]
+    observed: NDArray[np.float64]
+    mean: NDArray[np.float64]
+    std: NDArray[np.float64]
+
+
+def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> PredictiveScores:
+    """Score Gaussian predictions against what was observed.
+
+    Parameters
+    ----------
+    y, mean, std : array-like of shape (n,)
+        The responses, and the predictive mean and standard deviation, noise included.
+
+    Returns
+    -------
+    PredictiveScores
+        ``mse`` and ``nlpd`` (lower is better), and ``coverage`` (0.95 when the intervals are right).
+    """
+    y, mean, std = _vector(y, "y"), _vector(mean, "mean"), _vector(std, "std")
+    if not len(y) == len(mean) == len(std) > 0:
+        raise ValueError(f"y, mean and std need one length above 0, got {len(y)}, {len(mean)} and {len(std)}")
+    if (std <= 0).any():
+        raise ValueError("std must be above 0")
+    z = (y - mean) / std
+    return PredictiveScores(
+        mse=float(np.mean((y - mean) ** 2)),
+        nlpd=float(np.mean(0.5 * z**2 + np.log(std)) + 0.5 * math.log(2 * math.pi)),
+        coverage=float(np.mean(np.abs(z) <= _Z_95)),
+    )
+
+
+def holdout_score(
+    estimator: Any,
+    X: Any,
+    y: ArrayLike,
+    *,
+    test_size: float = 0.2,
+    order: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    random_state: int | np.random.RandomState | None = None,
+) -> HoldoutScore:
+    """Fit a clone of ``estimator`` on some rows and score it on the others.
+
+    A random split flatters a model when neighbouring rows are alike, as a sensor's are.
+    Pass ``order`` or ``groups`` then.
+
+    Parameters
+    ----------
+    estimator
+        A regressor with ``predict(X, return_std=True)``. It is left as it is. If it has a
+        ``checkpoint`` file, the clone uses that name with ``.holdout`` appended.
+    X : array, tensor or data frame of shape (n, p)
+    y : array-like of shape (n,)
+    test_size : float
+        The share of rows to hold out. It is met as nearly as ties and groups allow.
+    order : array-like of shape (n,), optional
+        Each row's time. The latest rows are held out, and equal times stay together.
+    groups : array-like of shape (n,), optional
+        Each row's group. Whole groups are held out, at random.
+    random_state : int or RandomState, optional
+        Seeds the split.
+    """
+    y = _vector(y, "y")
+    if not hasattr(X, "shape"):
+        X = np.asarray(X)
+    if X.shape[0] != len(y):
+        raise ValueError(f"X has {X.shape[0]} rows but y has {len(y)}")
+    held_out = _held_out_mask(len(y), test_size, order, groups, random_state)
+    train_rows, test_rows = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+
+    fitted = clone(estimator)
+    for name, value in fitted.get_params().items():
+        if name.rpartition("__")[2] == "checkpoint" and value is not None:
+            # A fit on other rows must neither resume nor overwrite the estimator's own.
+            fitted.set_params(**{name: f"{value}.holdout"})
+    fitted.fit(_rows(X, train_rows), y[train_rows])
+    mean, std = fitted.predict(_rows(X, test_rows), return_std=True)
+    observed, mean, std = y[test_rows], _vector(mean, "mean"), _vector(std, "std")
+    return HoldoutScore(*predictive_scores(observed, mean, std), fitted, test_rows, observed, mean, std)
+
+
+def _held_out_mask(
+    n_rows: int, test_size: float, order: ArrayLike | None, groups: ArrayLike | None, random_state: Any
+) -> NDArray[np.bool_]:
+    """Line up units (rows, times or groups) and cut between two of them, nearest to the share wanted."""
+    if not 0 < test_size < 1:
+        raise ValueError(f"test_size must be between 0 and 1, got {test_size}")
+    if order is not None and groups is not None:
+        raise ValueError("hold out by order or by groups, not both")
+    if order is not None:
+        units, noun = _ranks(order, n_rows, "order"), "times"
+    else:
+        units = np.arange(n_rows) if groups is None else _ranks(groups, n_rows, "groups")
+        noun = "rows" if groups is None else "groups"
+        units = check_random_state(random_state).permutation(units.max(initial=-1) + 1)[units]
+    rows_after = n_rows - np.cumsum(np.bincount(units))[:-1]
+    if len(rows_after) == 0:
+        raise ValueError(f"holding rows out needs at least 2 different {noun}")
+    return units > np.argmin(np.abs(rows_after - test_size * n_rows))
+
+
+def _ranks(labels: Any, n_rows: int, name: str) -> NDArray[np.intp]:
+    labels = _to_numpy(labels)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"{name} needs one value for each of the {n_rows} rows, got shape {labels.shape}")
+    ranks = pd.factorize(labels, sort=True)[0]
+    if (ranks < 0).any():
+        raise ValueError(f"{name} is missing in row {np.argmin(ranks)}")
+    return ranks
+
+
+def _rows(X: Any, rows: NDArray[np.intp]) -> Any:
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def _to_numpy(values: Any) -> NDArray[Any]:
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def _vector(values: Any, name: str) -> NDArray[np.float64]:
+    vector = _to_numpy(values).astype(np.float64)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must have one dimension, got shape {vector.shape}")
+    if not np.isfinite(vector).all():
+        raise ValueError(f"{name} holds NaN or infinity in row {np.argmin(np.isfinite(vector))}")
+    return vector
