@@ -28,7 +28,14 @@ def test_scores_equal_scipy_and_scikit_learn():
 
 @pytest.mark.parametrize("wrap", [np.asarray, pd.DataFrame, pl.DataFrame, torch.tensor, np.ndarray.tolist])
 def test_the_clone_sees_only_the_other_rows(wrap):
-    estimator = BayesianRidge()
+    class AnyInput(BayesianRidge):
+        def fit(self, X, y):
+            return super().fit(np.asarray(X), y)
+
+        def predict(self, X, return_std=False):
+            return super().predict(np.asarray(X), return_std)
+
+    estimator = AnyInput()
     score = holdout_score(estimator, wrap(X), y, random_state=1)
     train = np.setdiff1d(np.arange(50), score.test_rows)
     expected = BayesianRidge().fit(X[train], y[train]).predict(X[score.test_rows])
