@@ -1,0 +1,1 @@
+"""Studies of accuracy and speed, each run as ``python -m benchmarks.NAME``."""
