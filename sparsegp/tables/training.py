@@ -1,0 +1,205 @@
+"""Deciding what each column of a table is, and which rows can be fitted."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .dates import is_date, read_times
+from .numbers import MISSING_WORDS, read_numbers, require_finite
+from .recipe import Column, Recipe, read_labels
+from .suspects import bookkeeping_notes, missing_marker_notes
+from .table import UNNAMED, Table, counted, listed
+
+MAX_CATEGORIES = 30
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the user says about the columns, named as they typed them."""
+
+    target: str
+    drop: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    missing: Sequence[str] = ()
+    log_target: bool = False
+    drop_repeats: bool = False
+    order_by: str | None = None
+    group_by: str | None = None
+    date_format: str | None = None
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """Complete, finite rows, indexed by line number. ``include`` and ``exclude`` name columns of ``X``."""
+
+    X: pd.DataFrame
+    y: pd.Series
+    recipe: Recipe
+    include: list[str]
+    exclude: list[str]
+    order: pd.Series | None
+    groups: pd.Series | None
+
+
+def prepare(table: Table, roles: Roles) -> TrainingData:
+    """Turn ``table`` into numbers, adding to its notes whatever is left out or retyped."""
+    target = table.find(roles.target)
+    order_by, group_by = (table.find(name) if name else None for name in (roles.order_by, roles.group_by))
+    drop, include, exclude = map(table.find_all, (roles.drop, roles.include, roles.exclude))
+    categorical = table.find_all(roles.categorical)
+    if target in (*drop, *include, *exclude, *categorical):
+        raise ValueError(f"{target!r} is the target, so it cannot be dropped or treated as an input")
+    if both := [name for name in include if name in (*drop, *exclude)]:
+        raise ValueError(f"{listed(both)} cannot be both included and left out")
+
+    y = _read_target(table, target, roles)
+    inputs, units = {}, {}
+    for name in table.names:
+        if name == target or name in drop:
+            continue
+        try:
+            if name in (order_by, group_by) and name not in include:
+                raise _NotAnInput("it decides which rows are held out (--include makes it an input too)")
+            inputs[name], units[name] = _read_input(
+                table, name, y.notna(), roles.missing, name in categorical, name in include
+            )
+        except _NotAnInput as reason:
+            if name in include:
+                raise ValueError(f"cannot include column {name!r}: {reason}") from None
+            table.notes.append(f"left out column {name!r}: {reason}")
+    if not inputs:
+        raise ValueError("; ".join([f"no column is left to predict {target!r} from", *table.notes[-3:]]))
+
+    used = {target: y, **inputs}
+    numeric = {name: values for name, values in inputs.items() if pd.api.types.is_float_dtype(values)}
+    table.notes += missing_marker_notes({target: y, **numeric}) + bookkeeping_notes(numeric)
+    keys = {name: read_labels(table, name, roles.missing) for name in (order_by, group_by) if name}
+    if order_by:
+        keys[order_by] = _read_order(table, order_by, roles)
+    rows = _usable_rows(table, pd.DataFrame(keys | used), roles.drop_repeats)
+
+    columns = [_describe(table, name, values[rows], units[name]) for name, values in inputs.items()]
+    recipe = Recipe(columns, table.names, table.has_header, target, roles.log_target, list(roles.missing))
+    if clashes := [name for name, count in Counter(recipe.features).items() if count > 1]:
+        raise ValueError(f"{listed(clashes)} names both a column and a category; rename the column")
+    return TrainingData(
+        X=pd.concat([column.encode(inputs[column.name][rows]) for column in columns], axis=1),
+        y=_logarithm(table, target, y[rows]) if roles.log_target else y[rows],
+        recipe=recipe,
+        include=[feature for column in columns if column.name in include for feature in column.features],
+        exclude=[feature for column in columns if column.name in exclude for feature in column.features],
+        order=keys[order_by][rows] if order_by else None,
+        groups=keys[group_by][rows] if group_by else None,
+    )
+
+
+class _NotAnInput(Exception):
+    """Why a column is left out."""
+
+
+def _read_target(table: Table, name: str, roles: Roles) -> pd.Series:
+    numbers = read_numbers(table, name, roles.missing)
+    if numbers.values.isna().all():
+        content = table.describe_first(name, numbers.unreadable) if numbers.unreadable.any() else None
+        raise ValueError(f"the target {name!r} holds no numbers" + (f" ({content})" if content else ""))
+    _note_unit(table, name, numbers.unit)
+    return require_finite(table, name, numbers).rename(name)
+
+
+def _logarithm(table: Table, name: str, y: pd.Series) -> pd.Series:
+    if (y <= 0).any():
+        raise ValueError(
+            f"{table.describe_first(name, y <= 0)} has no logarithm; --log-target needs values above 0 "
+            "(--missing leaves such rows out)"
+        )
+    return np.log(y).rename(f"log({name})")
+
+
+def _read_input(
+    table: Table, name: str, has_target: pd.Series, missing: Sequence[str], categorical: bool, included: bool
+) -> tuple[pd.Series, str]:
+    """A column's numbers or labels, and the unit written in its cells."""
+    numbers = None if categorical else read_numbers(table, name, missing)
+    if numbers is None:
+        values, unit = read_labels(table, name, missing), ""
+    elif _is_text(table.cells[name], numbers.values, numbers.unreadable):
+        values, unit = read_labels(table, name, missing), ""
+        _require_categories(values)
+    else:
+        remedies = ", or pass the column to --drop or --categorical"
+        values, unit = require_finite(table, name, numbers, remedies), numbers.unit
+
+    share_missing = values[has_target].isna().mean()
+    if share_missing == 1:
+        raise _NotAnInput("it has no values")
+    if share_missing > 0.5 and not included:
+        raise _NotAnInput(f"{share_missing:.0%} of it is missing (--include keeps it and drops those rows)")
+    if name.startswith(UNNAMED) and not included:
+        raise _NotAnInput("it has no name, as row labels have none (--include keeps it)")
+    _note_unit(table, name, unit)
+    return values, unit
+
+
+def _is_text(cells: pd.Series, values: pd.Series, unreadable: pd.Series) -> bool:
+    """Words outnumber numbers, in cells and in variety. A few words among numbers are mistakes."""
+    return unreadable.sum() > values.count() and cells[unreadable].nunique() >= values.nunique()
+
+
+def _require_categories(labels: pd.Series) -> None:
+    distinct = [label for label in labels.dropna().unique() if label.lower() not in MISSING_WORDS]
+    if sum(map(is_date, distinct[:200])) > len(distinct[:200]) / 2:
+        raise _NotAnInput("it holds dates or times (--order-by holds out the latest rows)")
+    if len(distinct) > min(MAX_CATEGORIES, max(2, labels.count() / 2)):
+        raise _NotAnInput(
+            f"it is text with {len(distinct):,} different values, such as {listed(distinct[:2])} "
+            "(--categorical encodes it anyway)"
+        )
+
+
+def _note_unit(table: Table, name: str, unit: str) -> None:
+    if unit:
+        how = "as fractions, so 50% is 0.5" if unit == "%" else f"as numbers, without the {unit!r}"
+        table.notes.append(f"read column {name!r} {how}")
+
+
+def _read_order(table: Table, name: str, roles: Roles) -> pd.Series:
+    numbers = read_numbers(table, name, roles.missing)
+    if not roles.date_format and not _is_text(table.cells[name], numbers.values, numbers.unreadable):
+        return require_finite(table, name, numbers)
+    cells = table.text(name)[numbers.unreadable | numbers.values.notna()]
+    return read_times(table, name, cells, roles.date_format).reindex(table.cells.index)
+
+
+def _usable_rows(table: Table, used: pd.DataFrame, drop_repeats: bool) -> pd.Series:
+    absent = used.isna()
+    rows = ~absent.any(axis=1)
+    if not rows.all():
+        counts = absent.sum().sort_values(ascending=False, kind="stable")
+        causes = ", ".join(f"{count:,} in {name!r}" for name, count in counts[counts > 0].head(5).items())
+        causes += ", and others" if (counts > 0).sum() > 5 else ""
+        if not rows.any():
+            raise ValueError(f"every row has a missing cell ({causes}); --drop leaves a column out")
+        table.notes.append(
+            f"left out {(~rows).sum():,} of {counted(len(rows), 'row')} for missing cells ({causes}): "
+            f"line {listed(used.index[~rows], 5)}"
+        )
+    repeats = rows & used.duplicated()
+    if repeats.any() and drop_repeats:
+        table.notes.append(f"left out {counted(repeats.sum(), 'repeated row')}")
+        return rows & ~repeats
+    if repeats.any():
+        table.notes.append(f"kept {counted(repeats.sum(), 'repeated row')} (--drop-repeats leaves them out)")
+    return rows
+
+
+def _describe(table: Table, name: str, values: pd.Series, unit: str) -> Column:
+    if pd.api.types.is_float_dtype(values):
+        return Column(name, unit=unit)
+    categories = sorted(values.unique())
+    table.notes.append(f"encoded column {name!r} as categories: {listed(categories)}")
+    return Column(name, categories)
