@@ -51,7 +51,7 @@ def forward_order(full: ArdGP) -> Iterator[int]:
                 if chosen
                 else full.restricted(columns)
             )
-            fits[column] = optimise(full.X[:, columns], loss, start, tolerance=0.3)
+            fits[column] = optimise(full.X[:, columns], loss, start)
             theta = fits[column][0]
         chosen.append(min(fits, key=lambda j: fits[j][1]))
         remaining.remove(chosen[-1])
