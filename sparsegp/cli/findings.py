@@ -1,0 +1,135 @@
+"""What a fit found, as JSON-ready values and as text."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sparsegp.tables.table import counted
+from sparsegp.tables.training import TrainingData
+
+if TYPE_CHECKING:
+    from sparsegp import SparseProjectionRegressor
+    from sparsegp.validation import HoldoutScore
+
+_MAX_REJECTED_SHOWN = 40
+
+
+def collect_findings(
+    model: "SparseProjectionRegressor",
+    importance: pd.DataFrame | None,
+    data: TrainingData,
+    score: "HoldoutScore | None",
+    how: str,
+) -> dict[str, Any]:
+    """``selected`` and ``rejected`` name the table's columns; ``inputs`` has each category on its own."""
+    if importance is None:
+        unknown = {"importance": math.nan, "shortfall": math.nan, "substitutes": [()] * data.X.shape[1]}
+        importance = pd.DataFrame({"selected": model.get_support(), **unknown}, data.X.columns)
+    inputs = [
+        {
+            "name": feature,
+            "column": column.name,
+            "selected": bool(importance.at[feature, "selected"]),
+            "importance": _finite(importance.at[feature, "importance"]),
+            "shortfall": _finite(importance.at[feature, "shortfall"]),
+            "substitutes": list(importance.at[feature, "substitutes"]),
+        }
+        for column in data.recipe.inputs
+        for feature in column.features
+    ]
+    selected = dict.fromkeys(entry["column"] for entry in inputs if entry["selected"])
+    return {
+        "target": data.y.name,
+        "n_rows": int(model.n_rows_),
+        "selected": list(selected),
+        "rejected": [column.name for column in data.recipe.inputs if column.name not in selected],
+        "rank": int(model.rank_),
+        "kernel": model.kernel_,
+        "noise_std": float(model.noise_std_),
+        "formulas": model.formulas(),
+        "inputs": inputs,
+        "holdout": None if score is None else _holdout_findings(score, data, how),
+    }
+
+
+def _holdout_findings(score: "HoldoutScore", data: TrainingData, how: str) -> dict[str, Any]:
+    training_mean = np.delete(data.y.to_numpy(), score.test_rows).mean()
+    selected = set(score.estimator.get_feature_names_out())
+    return {
+        "split": how,
+        "n_rows": len(score.test_rows),
+        "mse": _finite(score.mse),
+        "nlpd": _finite(score.nlpd),
+        "coverage": score.coverage,
+        "baseline_mse": _finite(np.mean((score.observed - training_mean) ** 2)),
+        "selected": [column.name for column in data.recipe.columns_of(selected)],
+    }
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def format_findings(findings: dict[str, Any]) -> str:
+    n_columns = len(findings["selected"]) + len(findings["rejected"])
+    sections = [
+        [f"Target: {findings['target']} ({counted(findings['n_rows'], 'row')})"],
+        [f"Selected {len(findings['selected'])} of {counted(n_columns, 'variable')}", *_selection(findings)],
+        [
+            f"Rank {findings['rank']}, {findings['kernel']} kernel, noise sd {findings['noise_std']:.4g}",
+            *(f"  {formula}" for formula in findings["formulas"]),
+        ],
+        _scores(findings) if findings["holdout"] else [],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _selection(findings: dict[str, Any]) -> list[str]:
+    chosen = [entry for entry in findings["inputs"] if entry["selected"]]
+    chosen.sort(key=lambda entry: -(entry["importance"] or 0))
+    rows = []
+    for column in dict.fromkeys(entry["column"] for entry in chosen):
+        entries = [entry for entry in chosen if entry["column"] == column]
+        if entries[0]["name"] != column:
+            rows.append((column, ""))
+        for entry in entries:
+            label = column if entry["name"] == column else f"  = {entry['name'].removeprefix(column + '=')}"
+            rows.append((label, "" if entry["importance"] is None else f"{entry['importance']:.1f}"))
+
+    if rows:
+        width = max(len(label) for label, _ in rows)
+        heading = f"  {'':{width}}  importance (log-likelihood lost without it)"
+        lines = [heading] if any(value for _, value in rows) else []
+        lines += [f"  {label:{width}}  {value:>10}".rstrip() for label, value in rows]
+    else:
+        lines = ["  None of them predicts the target better than its mean does."]
+    lines += [
+        f"Near-duplicate: {' or '.join(entry['substitutes'])} would serve as well as {entry['name']}"
+        for entry in chosen
+        if entry["substitutes"]
+    ]
+    if rejected := findings["rejected"]:
+        more = len(rejected) - _MAX_REJECTED_SHOWN
+        names = ", ".join(rejected[:_MAX_REJECTED_SHOWN]) + (f" and {more} more" if more > 0 else "")
+        lines += textwrap.wrap(f"Not selected: {names}", 100, subsequent_indent="  ", break_on_hyphens=False)
+    return lines
+
+
+def _scores(findings: dict[str, Any]) -> list[str]:
+    holdout = findings["holdout"]
+    mse, baseline, nlpd = (
+        "not finite" if holdout[key] is None else f"{holdout[key]:.4g}"
+        for key in ("mse", "baseline_mse", "nlpd")
+    )
+    lines = [
+        f"Held out: {counted(holdout['n_rows'], 'row')} ({holdout['split']})",
+        f"  MSE   {mse} (predicting the mean: {baseline})",
+        f"  NLPD  {nlpd}",
+        f"  {holdout['coverage']:.0%} of them lie inside their 95% intervals",
+    ]
+    if holdout["selected"] != findings["selected"]:
+        lines.append(f"  The fit without these rows selected: {', '.join(holdout['selected']) or 'nothing'}")
+    return lines

@@ -1,0 +1,105 @@
+"""``sparsegp predict``: one row of predictions for each row of a table."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sparsegp._files import write_atomically
+from sparsegp.tables.numbers import is_number
+from sparsegp.tables.recipe import Column, Recipe
+from sparsegp.tables.table import Table, counted, listed, tidy
+
+from .console import say, say_notes
+from .files import check_outputs, read_input
+
+if TYPE_CHECKING:
+    from sparsegp import SparseProjectionRegressor
+
+_OTHER_FORMATS = {".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".bz2", ".xz", ".zst"}
+
+
+def run(args: argparse.Namespace) -> int:
+    check_outputs({"--out": args.out}, {"the table": args.table, "the model": args.model})
+    suffix = Path(args.out or "").suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        raise ValueError(f"--out writes CSV or TSV, not {suffix}")
+    Path(args.model).stat()  # A mistyped name should not wait for the table and for torch.
+    table = read_input(args)
+    kept = {name: table.cells[name] for name in table.find_all(args.keep)}
+    table.cells = table.cells.drop(columns=table.find_all(args.drop))
+
+    from sparsegp import SparseProjectionRegressor
+
+    predictions = _predict(
+        SparseProjectionRegressor.load(args.model, device=args.device), table, args.missing
+    )
+    say_notes(table.notes)
+    text = _to_csv(kept, predictions, "\t" if suffix == ".tsv" else ",")
+    if args.out:
+        write_atomically(args.out, text.encode())
+        say("saved", args.out)
+    else:
+        sys.stdout.write(text)
+    return 0
+
+
+def _recipe_of(model: "SparseProjectionRegressor") -> Recipe:
+    metadata = model.metadata_ or {}
+    if not isinstance(metadata.get("recipe"), dict):  # Saved from Python, so every input is a number.
+        names = [tidy(name) for name in model.variable_names()]
+        return Recipe([Column(name) for name in names], names, hasattr(model, "feature_names_in_"))
+    recipe = Recipe.from_json(metadata["recipe"])
+    if recipe.features != model.variable_names():
+        raise ValueError("the model's record of its table does not match its inputs")
+    return recipe
+
+
+def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str]) -> pd.DataFrame:
+    recipe = _recipe_of(model)
+    selected = [name for name, is_in in zip(recipe.features, model.get_support(), strict=True) if is_in]
+    given = recipe.apply(table, recipe.columns_of(set(selected)), missing)[selected]
+    complete = given.notna().all(axis=1)
+    if not complete.any():
+        raise ValueError(
+            "; ".join([f"no row has a usable value in all of {listed(selected)}", *table.notes[-1:]])
+        )
+    if not complete.all():
+        table.notes.append(
+            f"no prediction for {counted((~complete).sum(), 'row')} without a usable "
+            f"{listed(given.columns[given.isna().any()])}: line {listed(given.index[~complete], 5)}"
+        )
+
+    X = np.tile(model.x_mean_, (complete.sum(), 1))  # Unselected inputs have no effect.
+    X[:, model.get_support()] = given[complete]
+    named = pd.DataFrame(X, columns=model.feature_names_in_) if hasattr(model, "feature_names_in_") else X
+    mean, std = model.predict(named, return_std=True)
+    if recipe.log_target:
+        table.notes.append(f"the model is of log({recipe.target}); predictions are of {recipe.target} itself")
+    return _summarise(mean, std, recipe.log_target).set_axis(given.index[complete]).reindex(given.index)
+
+
+def _summarise(mean: np.ndarray, std: np.ndarray, log_target: bool) -> pd.DataFrame:
+    from scipy import stats
+
+    law = stats.lognorm(std, scale=np.exp(mean)) if log_target else stats.norm(mean, std)
+    lower, upper = law.interval(0.95)
+    return pd.DataFrame({"mean": law.mean(), "std": law.std(), "lower": lower, "upper": upper})
+
+
+def _to_csv(kept: dict[str, pd.Series], predictions: pd.DataFrame, separator: str) -> str:
+    copies = [
+        (cells if pd.api.types.is_float_dtype(cells) else cells.map(_as_text)).rename(
+            f"input_{name}" if name in predictions else _as_text(name)
+        )
+        for name, cells in kept.items()
+    ]
+    return pd.concat([*copies, predictions], axis=1).to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def _as_text(cell: str) -> str:
+    """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
