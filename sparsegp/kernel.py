@@ -1,0 +1,189 @@
+"""A stationary kernel on a sparse linear projection of the inputs."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from sparsegp._checks import check_integer
+
+__all__ = ["SparseProjectionKernel"]
+
+
+class SparseProjectionKernel(Kernel):
+    """The covariance ``base_kernel(S x1, S x2)``, with a learnable ``rank`` x ``num_dims`` matrix ``S``.
+
+    An input matters exactly when its column of ``S`` is not zero. `FSEG` finds a sparse ``S``. Any other
+    optimiser trains a dense one, from a start that is dense, non-zero and the same every time.
+
+    Parameters
+    ----------
+    num_dims : int
+        Number of inputs, counted after ``active_dims``.
+    rank : int
+        Rows of ``S``, at most ``num_dims``.
+    base_kernel : Kernel, optional
+        Any stationary kernel; Matérn 3/2 by default. Its lengthscale is frozen, since ``S`` carries it.
+    batch_shape : torch.Size, optional
+        Leading dimensions of ``S``, for a batch of kernels.
+    active_dims : sequence of int, optional
+        The columns of the data that this kernel sees.
+    S_prior : Prior, optional
+        A prior on the entries of ``S``.
+
+    Attributes
+    ----------
+    S : Parameter of shape (*batch_shape, rank, num_dims)
+    mask : boolean Tensor of the same shape
+        The entries that may be non-zero. See `freeze_support`.
+    """
+
+    mask: Tensor
+
+    def __init__(
+        self,
+        num_dims: int,
+        rank: int = 1,
+        base_kernel: Kernel | None = None,
+        *,
+        batch_shape: torch.Size | None = None,
+        active_dims: Sequence[int] | Tensor | None = None,
+        S_prior: Prior | None = None,
+    ) -> None:
+        check_integer("num_dims", num_dims, minimum=1)
+        check_integer("rank", rank, minimum=1)
+        if rank > num_dims:
+            raise ValueError(f"rank={rank} is above the number of inputs, num_dims={num_dims}")
+        if active_dims is not None and len(active_dims) != num_dims:
+            raise ValueError(f"active_dims names {len(active_dims)} columns, but num_dims={num_dims}")
+        base_kernel = MaternKernel(nu=1.5) if base_kernel is None else base_kernel
+        _check_base_kernel(base_kernel, rank)
+        super().__init__(batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
+        self.num_dims, self.rank, self.base_kernel = int(num_dims), int(rank), base_kernel
+        for module in base_kernel.modules():
+            if getattr(module, "has_lengthscale", False):
+                module.raw_lengthscale.requires_grad_(False)
+
+        # A zero row has zero gradient, so plain optimisers need a dense start. The private generator
+        # leaves the global seed alone.
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(rank, num_dims, generator=generator, device="cpu") / math.sqrt(rank * num_dims)
+        start = start.to(torch.get_default_device()).expand(*self.batch_shape, -1, -1).clone()
+        self.S = torch.nn.Parameter(start)
+        self.register_buffer("mask", torch.ones_like(start, dtype=torch.bool))
+        if S_prior is not None:
+            self.register_prior("S_prior", S_prior, _get_S, _set_S)
+        # Set by an objective for the length of one evaluation: maps (x, S x) to the features to use.
+        self._tap: Callable[[Tensor, Tensor], Tensor] | None = None
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
+    @property
+    def support(self) -> Tensor:
+        """Which inputs are in use: a boolean tensor of shape (*batch_shape, num_dims)."""
+        return ((self.S != 0) & self.mask).any(dim=-2)
+
+    def freeze_support(self) -> Self:
+        """Keep the entries of ``S`` that are zero now at exactly zero, under any optimiser."""
+        self.mask = self.mask & (self.S != 0)
+        return self
+
+    def unfreeze_support(self) -> Self:
+        """Undo `freeze_support`."""
+        self.mask = torch.ones_like(self.mask)
+        return self
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return ``S x`` for each row of ``x``: (..., n, num_dims) to (..., n, rank)."""
+        if x.shape[-1] != self.num_dims:
+            raise ValueError(
+                f"the data has {x.shape[-1]} columns, but the kernel has num_dims={self.num_dims}"
+            )
+        # GPyTorch's own kernels accept data of another precision than their parameters.
+        return x @ (self.S * self.mask).to(x.dtype if x.is_floating_point() else self.S.dtype).mT
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        if last_dim_is_batch:
+            raise ValueError("SparseProjectionKernel mixes its inputs, so last_dim_is_batch cannot apply")
+        # Moving the origin into the data keeps float32's digits for inputs that lie far from zero.
+        origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0
+        z1 = self._features(x1 - origin)
+        z2 = z1 if x2 is x1 else self._features(x2 - origin)
+        base = self.base_kernel
+        if type(base) not in (MaternKernel, RBFKernel, RQKernel) or base.active_dims is not None:
+            return base(z1, z2, diag=True, **params) if diag else base(z1, z2, **params).to_dense()
+        lengthscale = base.lengthscale.to(z1.dtype)
+        z1, z2 = z1 / lengthscale, z2 / lengthscale
+        # Both forms are exactly zero for equal rows, and take the gradient there to be zero.
+        if diag:
+            distance = torch.linalg.vector_norm(z1 - z2, dim=-1, keepdim=True)
+            return _correlation(base, distance).squeeze(-1)
+        return _correlation(base, torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist"))
+
+    def _features(self, x: Tensor) -> Tensor:
+        projected = self.project(x)
+        return projected if self._tap is None else self._tap(x, projected)
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        if diag and x1.dim() == 2 and self.batch_shape:
+            # GPyTorch takes n kernels' diagonals at n points for a full matrix, unless x is batched too.
+            x1 = x1.expand(*self.batch_shape, -1, -1)
+        return super().__call__(x1, x2, diag=diag, **params)
+
+    def __getitem__(self, index: Any) -> Kernel:
+        return self._rebatched(lambda: Kernel.__getitem__(self, index))
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        return self._rebatched(lambda: Kernel.expand_batch(self, *sizes))
+
+    def _rebatched(self, rebatch: Callable[[], Kernel]) -> Kernel:
+        """GPyTorch treats every buffer as batched, which would scramble ``active_dims``."""
+        active_dims = self._buffers["active_dims"]
+        self._buffers["active_dims"] = None
+        try:
+            kernel = rebatch()
+        finally:
+            self._buffers["active_dims"] = active_dims
+        kernel._buffers["active_dims"] = active_dims
+        return kernel
+
+
+def _check_base_kernel(base_kernel: Kernel, rank: int) -> None:
+    name = type(base_kernel).__name__
+    if not isinstance(base_kernel, Kernel):
+        raise TypeError(f"base_kernel must be a GPyTorch kernel, not {name}")
+    if not base_kernel.is_stationary:
+        raise ValueError(f"base_kernel must be stationary, and {name} is not")
+    if base_kernel.ard_num_dims not in (None, rank):
+        raise ValueError(
+            f"base_kernel sees rank={rank} features, but has ard_num_dims={base_kernel.ard_num_dims}"
+        )
+
+
+def _correlation(base: Kernel, distance: Tensor) -> Tensor:
+    if isinstance(base, RBFKernel):
+        return torch.exp(-0.5 * distance.square())
+    if isinstance(base, RQKernel):
+        alpha = base.alpha.unsqueeze(-1)
+        return (1 + distance.square() / (2 * alpha)).pow(-alpha)
+    r = math.sqrt(2 * base.nu) * distance
+    if base.nu == 0.5:
+        return torch.exp(-r)
+    return (1 + r if base.nu == 1.5 else 1 + r + r.square() / 3) * torch.exp(-r)
+
+
+# Module-level functions, because a prior's closures are pickled with the kernel.
+def _get_S(kernel: SparseProjectionKernel) -> Tensor:
+    return kernel.S
+
+
+def _set_S(kernel: SparseProjectionKernel, value: Tensor) -> None:
+    kernel.initialize(S=value)
