@@ -1,0 +1,1 @@
+"""Negative log likelihoods as functions of one flat parameter vector."""

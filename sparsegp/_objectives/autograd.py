@@ -1,0 +1,164 @@
+"""Objectives on a user's own GPyTorch model, differentiated by autograd."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from sparsegp._objectives.base import Evaluation, Layout
+from sparsegp._objectives.parameters import ModelParameters
+from sparsegp._objectives.sharded import moments
+
+_PROBE_LENGTH = 0.1
+_PROBE_ITERATIONS = 40
+
+
+@contextmanager
+def _tapped(parameters: ModelParameters, taps: list[Callable[[Tensor, Tensor], Tensor]]) -> Iterator[None]:
+    for kernel, tap in zip(parameters.kernels, taps, strict=True):
+        kernel._tap = tap
+    try:
+        yield
+    finally:
+        for kernel in parameters.kernels:
+            kernel._tap = None
+
+
+class AutogradObjective(ABC):
+    """A sum of terms, each differentiated before the next is built, so that memory stays bounded."""
+
+    layout: Layout
+    judges_single_moves = True
+
+    def __init__(self, parameters: ModelParameters) -> None:
+        self.parameters = parameters
+
+    @abstractmethod
+    def terms(self) -> Iterator[Tensor]:
+        """The scalar terms of L at the model's present parameters."""
+
+    def input_spreads(self, distributed: bool = False) -> list[Tensor]:
+        """The standard deviation of the inputs that reach each kernel, whatever the model did to them."""
+        seen: list[list[Tensor]] = [[] for _ in self.parameters.kernels]
+
+        def record(inputs: list[Tensor], x: Tensor, projected: Tensor) -> Tensor:
+            inputs.append(x.flatten(0, -2)[:4096].double())
+            return projected
+
+        with torch.no_grad(), _tapped(self.parameters, [partial(record, inputs) for inputs in seen]):
+            for _ in self.terms():
+                pass
+        if not all(seen):
+            raise ValueError("the model holds a SparseProjectionKernel that its loss never uses")
+        return [moments(torch.cat(inputs), distributed)[2] for inputs in seen]
+
+    def values(self, thetas: Tensor) -> Tensor:
+        return torch.stack([self._sum(theta, [])[0] for theta in thetas])
+
+    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
+        value, gradients = self._sum(theta, self.parameters.tensors)
+        gradient = self.parameters.flatten(gradients)
+        return Evaluation(theta, float(torch.where(gradient.isfinite().all(), value, math.inf)), gradient)
+
+    def axis_slopes(self, theta: Tensor) -> Tensor:
+        with self._probing(_PROBE_LENGTH) as (probes, units):
+            gradients = self._sum(theta, probes)[1]
+        return self._by_entry(
+            [g * p / (p * u).square() for g, p, u in zip(gradients, probes, units, strict=True)]
+        )
+
+    @contextmanager
+    def _probing(self, length: float) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
+        """Add a short row of its own for every input. Yields their sizes, in multiples of the units."""
+        kernels = self.parameters.kernels
+        units = [unit[..., :1, :] for unit in self._by_kernel(self.layout.unit)]
+        probes = [
+            torch.full_like(unit, length / math.sqrt(unit.shape[-1])).requires_grad_() for unit in units
+        ]
+
+        def append(probe: Tensor, unit: Tensor, x: Tensor, projected: Tensor) -> Tensor:
+            return torch.cat([projected, x * (probe * unit).to(x.dtype)], dim=-1)
+
+        def spread_over_rows(probe: Tensor, unit: Tensor, x: Tensor, projected: Tensor) -> Tensor:
+            # A base kernel with a parameter for each feature cannot take more features.
+            return projected + (x * (probe * unit).to(x.dtype)).sum(dim=-1, keepdim=True)
+
+        kinds = [spread_over_rows if kernel.base_kernel.ard_num_dims else append for kernel in kernels]
+        with _tapped(self.parameters, [partial(*tap) for tap in zip(kinds, probes, units, strict=True)]):
+            yield probes, units
+
+    def _by_kernel(self, entries: Tensor) -> list[Tensor]:
+        shapes = [kernel.S.shape for kernel in self.parameters.kernels]
+        parts = entries.split([shape.numel() for shape in shapes])
+        return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def _by_entry(self, by_column: list[Tensor]) -> Tensor:
+        pairs = zip(by_column, self.parameters.kernels, strict=True)
+        return torch.cat([values.detach().expand(kernel.S.shape).flatten() for values, kernel in pairs])
+
+    def _sum(self, theta: Tensor, variables: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """L at ``theta`` and its gradient in ``variables``. A point that breaks the model is infinitely bad."""
+        self.parameters.write(theta)
+        value, gradients = theta.new_zeros(()), [torch.zeros_like(variable) for variable in variables]
+        try:
+            with torch.set_grad_enabled(bool(variables)):
+                for term in self.terms():
+                    value += term.detach()
+                    if variables and term.requires_grad:
+                        parts = torch.autograd.grad(
+                            term, variables, retain_graph=True, materialize_grads=True
+                        )
+                        gradients = [so_far + part for so_far, part in zip(gradients, parts, strict=True)]
+        except NUMERICAL_FAILURES:
+            value += math.inf
+        return torch.where(value.isfinite(), value, math.inf), gradients
+
+
+# A distribution that is given NaN, or a value outside a prior's support, raises ValueError.
+NUMERICAL_FAILURES = (NanError, NotPSDError, torch.linalg.LinAlgError, ValueError)
+
+
+class ClosureObjective(AutogradObjective):
+    """``n_rows`` times a user's loss per row, such as the negative ELBO of a variational GP."""
+
+    # At a fixed variational distribution, a move of S looks useless or harmful.
+    judges_single_moves = False
+
+    def __init__(self, parameters: ModelParameters, closure: Callable[[], Tensor], n_rows: int) -> None:
+        super().__init__(parameters)
+        self._closure, self._n_rows = closure, n_rows
+        with torch.enable_grad():
+            loss = closure()
+        if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+            raise ValueError(
+                "closure must return the loss as a differentiable scalar tensor, and not call backward"
+            )
+        if not loss.isfinite():
+            raise ValueError(f"closure returned {loss.item()}: does the data hold NaN or infinity?")
+        self.layout = parameters.layout(self.input_spreads(), None, n_rows)
+        self.origin = parameters.origin(None, None)
+
+    def terms(self) -> Iterator[Tensor]:
+        yield self._closure().reshape(()).double() * self._n_rows
+
+    def axis_slopes(self, theta: Tensor) -> Tensor:
+        """Minus the squared size that each input's own row reaches in a short fit, as in ARD."""
+        m = self.layout.n_entries
+        rest = theta[m:].clone()
+        with self._probing(1.0) as (probes, units):
+            optimiser = torch.optim.Adam([*probes, rest], lr=0.1)
+            for _ in range(_PROBE_ITERATIONS):
+                point = torch.cat([theta[:m], rest]).clamp(self.layout.lower, self.layout.upper)
+                value, gradients = self._sum(point, [*probes, *self.parameters.tensors])
+                if not value.isfinite():
+                    break
+                for probe, gradient in zip(probes, gradients, strict=False):
+                    probe.grad = gradient
+                rest.grad = self.parameters.flatten(gradients[len(probes) :])[m:]
+                optimiser.step()
+        return self._by_entry([-(probe / unit).square() for probe, unit in zip(probes, units, strict=True)])

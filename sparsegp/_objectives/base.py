@@ -1,0 +1,68 @@
+"""What the optimiser knows of an objective."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The meaning of a parameter vector θ: entries of S first, then the covariance parameters."""
+
+    row: Tensor
+    """The row of S that each entry lies in. Rows are numbered on through several matrices."""
+    column: Tensor
+    """The column of each entry, numbered likewise."""
+    unit: Tensor
+    """For each entry, the size that makes its input's contribution to S x have unit spread."""
+    lower: Tensor
+    upper: Tensor
+    """Bounds on all of θ. Equal bounds hold a parameter fixed."""
+    signal: Tensor
+    """Marks the signal variances in θ, which nothing determines while S = 0."""
+    n_rows: int
+
+    @property
+    def n_entries(self) -> int:
+        return len(self.row)
+
+    def row_norms(self, entries: Tensor) -> Tensor:
+        """For each entry, the Euclidean norm of ``entries`` over its row."""
+        totals = torch.zeros_like(entries).index_add_(0, self.row, entries.square())
+        return totals.sqrt()[self.row]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """An objective at one point. ``value`` is infinite where it could not be computed."""
+
+    theta: Tensor
+    value: float
+    gradient: Tensor
+    curvature: Tensor | None = None
+    """A positive semi-definite stand-in for the Hessian, among the coordinates that were asked for."""
+
+
+class Objective(Protocol):
+    layout: Layout
+    judges_single_moves: bool
+    """False where a move of S shows its worth only once the other parameters have followed it."""
+
+    def values(self, thetas: Tensor) -> Tensor:
+        """L at each row of ``thetas``, in float64; infinite where it cannot be computed."""
+
+    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
+        """L and its gradient, and if it is cheap the curvature among the sorted coordinates ``among``."""
+
+    def axis_slopes(self, theta: Tensor) -> Tensor:
+        """For each entry, how L changes as its input joins the distance along a new row: lowest is best.
+
+        The gradient cannot say this, since it vanishes in a zero row.
+        """
+
+
+def matrices_per_chunk(size: int, device: torch.device) -> int:
+    """How many ``size`` x ``size`` matrices to factorise at once: a CPU is fastest within its cache."""
+    return max(1, (2**19 if device.type == "cpu" else 2**24) // size**2)

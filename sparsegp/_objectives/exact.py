@@ -1,0 +1,136 @@
+"""The marginal likelihood of a user's exact GP, whole or in blocks, with its priors."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models import ExactGP
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from sparsegp._objectives.autograd import NUMERICAL_FAILURES, AutogradObjective
+from sparsegp._objectives.base import matrices_per_chunk
+from sparsegp._objectives.gaussian import negative_log_likelihood
+from sparsegp._objectives.memory import check_exact_fits
+from sparsegp._objectives.parameters import ModelParameters
+from sparsegp._objectives.partition import chunk_blocks, partition
+from sparsegp._objectives.sharded import moments
+
+_MIN_ROWS = 3
+
+
+class ExactObjective(AutogradObjective):
+    """L = ½ rᵀK⁻¹r + ½ log|K| − log priors, by Cholesky at every size. The model must be in training mode."""
+
+    def __init__(self, parameters: ModelParameters, n_blocks: int = 1, distributed: bool = False) -> None:
+        super().__init__(parameters)
+        self.model: ExactGP = parameters.model
+        _check_data(self.model)
+        targets, self.chunks = self.model.train_targets, None
+        if n_blocks > 1:
+            self.chunks = chunk_blocks(self._blocks(n_blocks))
+        check_exact_fits(
+            math.ceil(self.model.train_inputs[0].shape[-2] / n_blocks), targets.device, n_matrices=12
+        )
+        # Every process adds the priors, and their sum must count them once.
+        self._prior_weight = 1 / torch.distributed.get_world_size() if distributed else 1.0
+        n_rows, mean, spread = moments(targets.flatten().double(), distributed)
+        variance = float(spread) ** 2 or 1.0
+        self.layout = parameters.layout(self.input_spreads(distributed), variance, n_rows)
+        self.origin = parameters.origin(float(mean), variance)
+
+    def terms(self) -> Iterator[Tensor]:
+        for covariance, residual in self._gaussians():
+            yield negative_log_likelihood(covariance, residual).sum()
+        yield self.prior_term()
+
+    def prior_term(self) -> Tensor:
+        term = self.model.train_targets.new_zeros((), dtype=torch.float64)
+        for _, module, prior, closure, _ in self.model.named_priors():
+            term = term - self._prior_weight * prior.log_prob(closure(module)).sum()
+        for added in self.model.added_loss_terms():
+            term = term - added.loss(*self.model.train_inputs).sum()
+        return term
+
+    @torch.no_grad()
+    def values(self, thetas: Tensor) -> Tensor:
+        if self.chunks is not None:  # The blocks are the batch.
+            return super().values(thetas)
+        size = matrices_per_chunk(self.model.train_targets.numel(), thetas.device)
+        return torch.cat([self._batched_values(chunk) for chunk in thetas.split(size)])
+
+    def _batched_values(self, thetas: Tensor) -> Tensor:
+        values, built = thetas.new_full((len(thetas),), math.inf), {}
+        for i, theta in enumerate(thetas):
+            self.parameters.write(theta)
+            try:
+                built[i] = (*next(self._gaussians()), self.prior_term())
+            except NUMERICAL_FAILURES:
+                continue
+        if built:
+            covariances, residuals, priors = map(torch.stack, zip(*built.values(), strict=True))
+            likelihoods = negative_log_likelihood(covariances, residuals).reshape(len(built), -1).sum(dim=1)
+            values[torch.tensor(list(built), device=thetas.device)] = likelihoods + priors
+        return values.nan_to_num(math.inf, math.inf, math.inf)
+
+    def _gaussians(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The covariance and the residual of the data, or of each chunk of blocks."""
+        model, inputs = self.model, self.model.train_inputs
+        prior = model(*inputs)
+        residual = model.train_targets - prior.mean
+        if self.chunks is None:
+            if len(prior.event_shape) == 2:  # Several tasks, laid out as in the covariance.
+                residual = (residual if prior._interleaved else residual.mT).flatten(-2)
+            covariance = model.likelihood(prior, *inputs).lazy_covariance_matrix.to_dense()
+            yield (
+                covariance,
+                residual.expand(covariance.shape[:-1]) if residual.dim() < covariance.dim() else residual,
+            )
+            return
+        lazy = prior.lazy_covariance_matrix
+        silent = MultivariateNormal(prior.mean, DiagLinearOperator(torch.zeros_like(residual)))
+        noise = model.likelihood(silent, *inputs).lazy_covariance_matrix.diagonal()
+        for rows in self.chunks:
+            x = lazy.x1[rows]
+            covariance = LazyEvaluatedKernelTensor(x, x, lazy.kernel, **lazy.params).to_dense()
+            yield covariance + torch.diag_embed(noise[rows]), residual[rows]
+
+    @torch.no_grad()
+    def _blocks(self, n_blocks: int) -> list[Tensor]:
+        prior = self.model(*self.model.train_inputs)
+        lazy = prior.lazy_covariance_matrix
+        if prior.mean.dim() != 1 or not isinstance(lazy, LazyEvaluatedKernelTensor):
+            raise ValueError(
+                "n_blocks needs a model with one output and no batch, whose covariance is one call of a kernel; "
+                f"{type(self.model).__name__} is not one"
+            )
+        if n_blocks > len(lazy.x1) // _MIN_ROWS:
+            raise ValueError(f"n_blocks={n_blocks} is too many for {len(lazy.x1)} rows")
+        _, mean, spread = moments(lazy.x1, False)
+        return partition((lazy.x1 - mean) / torch.where(spread > 0, spread, 1.0), n_blocks).blocks
+
+
+def _check_data(model: ExactGP) -> None:
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("the model has no training data: pass it to the model, or call set_train_data")
+    X, y = model.train_inputs[0], model.train_targets
+    for inputs in model.train_inputs:
+        broken = (~inputs.isfinite()).flatten(0, -2).any(dim=0).nonzero()
+        if len(broken):
+            raise ValueError(f"the training inputs hold NaN or infinity in column {int(broken[0])}")
+    if not y.isfinite().all():
+        raise ValueError("the training targets hold NaN or infinity")
+    if X.shape[-2] < _MIN_ROWS:
+        raise ValueError(f"too few rows: FSEG needs at least {_MIN_ROWS}, and the model has {X.shape[-2]}")
+    if X.shape[-2] not in y.shape[-2:]:
+        raise ValueError(
+            f"mismatched lengths: {X.shape[-2]} rows of inputs, but targets of shape {tuple(y.shape)}"
+        )
+    with torch.no_grad():
+        expected = model(*model.train_inputs).event_shape
+    if y.shape[-len(expected) :] != expected:
+        raise ValueError(
+            f"the model expects targets of shape {tuple(expected)}, but they have {tuple(y.shape)}"
+        )
