@@ -1,0 +1,1 @@
+"""The FSEG algorithm, on a flat parameter vector and any objective."""

@@ -1,0 +1,222 @@
+"""Algorithm 1 of Park et al.: forward stagewise with embedded gradient steps."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from sparsegp._objectives.base import Evaluation, Objective
+from sparsegp._optim import moves
+from sparsegp._optim.descent import Secants, descend, steepest_step
+from sparsegp._optim.penalty import Penalty
+
+_LAMBDA_DECAY = 0.5
+_NEGLIGIBLE_PENALTY = 1.0
+_PATIENCE = 3
+_DESCENT_ITERATIONS = 60
+
+
+class Step(NamedTuple):
+    """A point of the path, and the kind of step that reached it."""
+
+    theta: Tensor
+    lam: float
+    loss: float
+    kind: str
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With ``epsilon``, the steps are the printed ones. Without, their sizes adapt."""
+
+    epsilon: float | None = None
+    xi: float = 1e-2
+    r: float = 1.0
+    exhaustive: bool = False
+
+
+def bic(step: Step, n_entries: int, n_rows: int) -> float:
+    """2 L + ‖φ‖₀ log N. A covariance parameter counts even where its raw value happens to be zero."""
+    size = int(step.theta[:n_entries].count_nonzero()) + len(step.theta) - n_entries
+    return 2 * step.loss + size * math.log(n_rows)
+
+
+class Stagewise:
+    """Extends ``steps`` one step at a time. Every step lowers Γ = L + λ R by ξ, and none raises λ."""
+
+    def __init__(self, objective: Objective, start: Tensor, settings: Settings) -> None:
+        self.objective, self.settings, self.layout = objective, settings, objective.layout
+        self.finished = False
+        self._secants: Secants = []
+        self._evaluation: Evaluation | None = None
+        # At S = 0 this fits the covariance parameters alone.
+        here = descend(objective, start, tolerance=settings.xi / 100, max_iterations=_DESCENT_ITERATIONS)
+        if not math.isfinite(here.value):
+            raise ValueError(
+                "the likelihood cannot be computed at the start: is the noise variance large enough?"
+            )
+        self.steps = [Step(here.theta, math.inf, here.value, "start")]
+
+    def step(self) -> Step | None:
+        """Take the first of the three kinds of step that gains ξ. Return None once none does."""
+        if not self.finished:
+            found = (
+                self._tuned_step()
+                if self.settings.epsilon is None
+                else self._printed_step(self.settings.epsilon)
+            )
+            if found is not None:
+                self.steps.append(found)
+                return found
+            self.finished = True
+        return None
+
+    def run(self, max_steps: int) -> None:
+        """Step until the path ends, or warn that it has ``max_steps`` steps and has not."""
+        while not self.finished and len(self.steps) <= max_steps:
+            self.step()
+        if not self.finished:
+            message = f"FSEG ran out of iterations at max_steps={max_steps}, with λ = {self._last.lam:.3g}"
+            warnings.warn(f"{message}; better solutions may lie further on", ConvergenceWarning, stacklevel=3)
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values from which `restore` continues exactly."""
+        return {
+            "steps": [tuple(step) for step in self.steps],
+            "secants": list(self._secants),
+            "finished": self.finished,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        like = self.layout.lower
+        self.steps[:] = [Step(theta.to(like), *rest) for theta, *rest in state["steps"]]
+        self._secants = [(step.to(like), change.to(like)) for step, change in state["secants"]]
+        self.finished, self._evaluation = state["finished"], None
+
+    @property
+    def _last(self) -> Step:
+        return self.steps[-1]
+
+    @property
+    def _penalty(self) -> Penalty:
+        return Penalty(self.layout.n_entries, self.settings.r, self._last.lam)
+
+    def gamma(self, step: Step) -> float:
+        return step.loss + float(replace(self._penalty, lam=step.lam)(step.theta))
+
+    def _if_gains(self, step: Step) -> Step | None:
+        return step if self.gamma(step) <= self.gamma(self._last) - self.settings.xi else None
+
+    def _here(self) -> Evaluation:
+        if self._evaluation is None or self._evaluation.theta is not self._last.theta:
+            self._evaluation = self.objective.evaluate(self._last.theta)
+        return self._evaluation
+
+    def _try(self, index: Tensor, size: Tensor) -> moves.Moves:
+        return moves.try_moves(self.objective, self._penalty, self._last.theta, index, size)
+
+    def _coordinate_step(self, tried: moves.Moves, eligible: Tensor | None = None) -> Step | None:
+        if not len(tried):
+            return None
+        gamma = tried.gamma(self._last.lam)
+        if eligible is not None:
+            gamma = gamma.masked_fill(~eligible, math.inf)
+        best = int(gamma.argmin())
+        if not gamma[best].isfinite():
+            return None
+        return self._if_gains(Step(tried.point(best), self._last.lam, float(tried.loss[best]), "coordinate"))
+
+    def _forward_step(self, theta: Tensor, loss: float, ceiling: float) -> Step | None:
+        """Move to ``theta`` with the paper's λ update, held to [0, ``ceiling``]."""
+        last = self._last
+        growth = float(self._penalty.norm(theta) - self._penalty.norm(last.theta))
+        # The margin keeps rounding from breaking Theorem 1 where it holds with equality.
+        gain = last.loss - loss - self.settings.xi - 1e-13 * max(1.0, abs(loss))
+        lam = min(ceiling, gain / growth) if growth > 0 and gain > 0 else 0.0
+        return self._if_gains(Step(theta, lam, loss, "forward"))
+
+    def _printed_step(self, epsilon: float) -> Step | None:
+        last, m = self._last, self.layout.n_entries
+
+        def candidates(penalty: Penalty, count: int) -> moves.Moves:
+            if self.settings.exhaustive:
+                return self._try(*moves.every_move(count, epsilon, last.theta))
+            return self._try(*moves.screened_moves(self.objective, self._here(), penalty, count, epsilon))
+
+        tried = candidates(self._penalty, len(last.theta))
+        if (step := self._coordinate_step(tried)) or last.lam == 0:
+            return step
+        found = steepest_step(self.objective, self._penalty, last.theta, self.settings.xi)
+        if found and (step := self._if_gains(Step(found[0], last.lam, found[1], "gradient"))):
+            return step
+        if not self.settings.exhaustive:
+            tried = candidates(replace(self._penalty, lam=0.0), m)
+        losses = tried.loss.masked_fill(tried.index >= m, math.inf)
+        if len(losses) and losses.min() < last.loss:
+            return self._forward_step(tried.point(int(losses.argmin())), float(losses.min()), last.lam)
+        return self._forward_step(last.theta, last.loss, last.lam)
+
+    def _tuned_step(self) -> Step | None:
+        """The gradient step converges, so it goes first, and coordinate moves only change the support."""
+        last, exhaustive = self._last, self.settings.exhaustive
+        if last.kind in ("coordinate", "forward"):
+            end = self._descend(last.theta, self._penalty, self._secants, _DESCENT_ITERATIONS)
+            if step := self._if_gains(Step(end.theta, last.lam, end.value, "gradient")):
+                return step
+        if last.lam == 0 and self._past_the_best():
+            return None
+        if 0 < last.lam < math.inf:
+            leaving = self._try(*moves.leaving_moves(self.layout, last.theta, exhaustive))
+            if step := self._coordinate_step(leaving):
+                return step
+        joining = self._try(*moves.joining_moves(self.objective, self._here(), exhaustive))
+        # While the penalty shrinks S, idle inputs can stand in for the shrinkage, and could not leave later.
+        # So until λ = 0 an entry joins only if it lowers the BIC.
+        worthy = joining.loss < last.loss - 0.5 * math.log(self.layout.n_rows)
+        if self.objective.judges_single_moves and (
+            step := self._coordinate_step(joining, worthy if last.lam > 0 else None)
+        ):
+            return step
+        return self._tuned_forward_step(joining)
+
+    def _tuned_forward_step(self, joining: moves.Moves) -> Step | None:
+        last = self._last
+        theta, loss = self._best_addition(joining)
+        shrinkage = self.gamma(last) - last.loss
+        lower = _LAMBDA_DECAY * last.lam if shrinkage > _NEGLIGIBLE_PENALTY or last.lam == math.inf else 0.0
+        needed = 0.5 * math.log(self.layout.n_rows) if 0 < last.lam < math.inf else self.settings.xi
+        if last.loss - loss > needed:
+            return self._forward_step(theta, loss, lower)
+        return self._if_gains(Step(last.theta, lower, last.loss, "forward")) if last.lam < math.inf else None
+
+    def _best_addition(self, joining: moves.Moves) -> tuple[Tensor, float]:
+        if not len(joining):
+            return self._last.theta, self._last.loss
+        if self.objective.judges_single_moves:
+            best = int(joining.loss.argmin())
+            return joining.point(best), float(joining.loss[best])
+        # The larger move of each entry, once the other parameters have had a chance to follow it.
+        largest = {index: i for i, index in enumerate(joining.index.tolist())}
+        ends = [self._descend(joining.point(i), None, [], _DESCENT_ITERATIONS // 2) for i in largest.values()]
+        end = min(ends, key=lambda end: end.value)
+        return end.theta, end.value
+
+    def _descend(
+        self, theta: Tensor, penalty: Penalty | None, secants: Secants, iterations: int
+    ) -> Evaluation:
+        xi = self.settings.xi
+        return descend(
+            self.objective, theta, tolerance=xi, max_iterations=iterations, penalty=penalty, secants=secants
+        )
+
+    def _past_the_best(self) -> bool:
+        """Whether several entries have joined since the lowest BIC, so that the rest cannot win."""
+        m = self.layout.n_entries
+        best = min(self.steps, key=lambda step: bic(step, m, self.layout.n_rows))
+        return (
+            int(torch.count_nonzero(self._last.theta[:m]) - torch.count_nonzero(best.theta[:m])) >= _PATIENCE
+        )
