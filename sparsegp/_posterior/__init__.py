@@ -1,0 +1,19 @@
+"""Prediction at a fixed projection. Every predictor works on projected points and streams its queries."""
+
+from torch import Tensor
+
+from sparsegp._posterior.exact import ExactPosterior
+from sparsegp._posterior.neighbours import NeighbourPosterior
+from sparsegp._posterior.patchwork import PatchworkPosterior
+from sparsegp._posterior.process import Posterior, Process
+
+PREDICTORS = ("auto", "exact", "neighbours", "patchwork")
+_MAX_EXACT_ROWS = 8000
+
+
+def posterior(name: str, process: Process, Z: Tensor, y: Tensor, n_blocks: int) -> Posterior:
+    if name == "patchwork":
+        return PatchworkPosterior(process, Z, y, n_blocks)
+    if name == "exact" or (name == "auto" and len(Z) <= _MAX_EXACT_ROWS):
+        return ExactPosterior(process, Z, y)
+    return NeighbourPosterior(process, Z, y)

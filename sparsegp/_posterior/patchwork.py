@@ -1,0 +1,97 @@
+"""Patchwork Kriging (Park and Apley, 2018): a GP for each region, made to agree on the boundaries.
+
+The locals follow the equations of docs/large-data.md.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sparsegp._objectives.partition import Partition, Split, partition
+from sparsegp._posterior.exact import check_exact_prediction_fits
+from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, whiten
+
+_POINTS_PER_REGION = 8
+# T is dense, so its size is the memory bound.
+_MAX_POINTS = 4096
+
+
+class PatchworkPosterior:
+    def __init__(self, process: Process, Z: Tensor, y: Tensor, n_blocks: int) -> None:
+        check_exact_prediction_fits(math.ceil(len(Z) / n_blocks), Z.device)
+        self._process, self._Z, self._residual = process, Z, y - process.mean
+        self.partition = partition(Z, n_blocks)
+        self.boundary, self.sides = _boundary_points(self.partition, Z)
+
+        count = len(self.boundary)
+        T, u = Z.new_zeros(count, count), Z.new_zeros(count, 1)
+        for k in self.sides.unique().tolist():
+            own, sign, _, C, residual = self._region(k)
+            D = process.covariance(self.boundary[own], self.boundary[own]) * sign * sign[:, None]
+            T[own[:, None], own] += D - C.mT @ C
+            u[own] += C.mT @ residual
+        # Nearby boundary points say nearly the same thing, which makes T singular to rounding.
+        T.diagonal().add_(1e-10 * process.variance)
+        self._T_factor = torch.linalg.cholesky(T)
+        self._T_weights = torch.cholesky_solve(u, self._T_factor)[:, 0]
+
+    def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = queries.new_empty(2, len(queries))
+        regions = self.partition.locate(queries)
+        for k in regions.unique().tolist():
+            inside = regions == k
+            mean[inside], variance[inside] = self.predict_in_region(k, queries[inside])
+        return mean, variance
+
+    def predict_in_region(self, k: int, queries: Tensor) -> tuple[Tensor, Tensor]:
+        process, z = self._process, self._Z[self.partition.blocks[k]]
+        own, sign, factor, C, residual = self._region(k)
+        picker = queries.new_zeros(len(self.boundary), len(own))
+        picker[own, torch.arange(len(own), device=own.device)] = 1
+        root = whiten(self._T_factor, picker)
+        T_inverse = root.mT @ root
+        means, explained = [], []
+        for chunk in queries.split(max(1, ELEMENTS_PER_CHUNK // len(z))):
+            c = whiten(factor, process.covariance(z, chunk))
+            d = sign[:, None] * process.covariance(self.boundary[own], chunk) - C.mT @ c
+            means.append(residual[:, 0] @ c - self._T_weights[own] @ d)
+            explained.append(c.square().sum(dim=0) + (d * (T_inverse @ d)).sum(dim=0))
+        return process.mean + torch.cat(means), process.variance - torch.cat(explained)
+
+    def _region(self, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Region k's boundary points and their signs, A_k's factor, and C_k and y_k whitened by it.
+
+        Factors are recomputed rather than kept, since together they would outgrow the data.
+        """
+        rows = self.partition.blocks[k]
+        own, side = (self.sides == k).nonzero().unbind(dim=1)
+        sign = (1 - 2 * side).to(self._Z.dtype)
+        factor = self._process.factor(self._Z[rows])
+        C = whiten(factor, self._process.covariance(self._Z[rows], self.boundary[own]) * sign)
+        return own, sign, factor, C, whiten(factor, self._residual[rows, None])
+
+
+def _boundary_points(tree: Partition, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """Points on the cuts, and the two regions that meet at each: the nearest rows, moved onto the cut."""
+    n_blocks = len(tree.blocks)
+    per_region = min(_POINTS_PER_REGION, _MAX_POINTS / (n_blocks * max(1.0, math.log2(n_blocks))))
+    points, sides = [Z[:0]], [torch.empty(0, 2, dtype=torch.long, device=Z.device)]
+
+    def visit(node: Split | int) -> list[int]:
+        if isinstance(node, int):
+            return [node]
+        regions = visit(node.below) + visit(node.above)
+        z = Z[torch.cat([tree.blocks[k] for k in regions])]
+        gap = z @ node.normal - node.offset
+        count = min(len(z), int(per_region * len(regions)))
+        nearest = gap.abs().topk(min(count, 1) if Z.shape[1] == 1 else count, largest=False).indices
+        on_cut = z[nearest] - gap[nearest, None] * node.normal
+        points.append(on_cut)
+        sides.append(
+            torch.stack([Partition(side, []).locate(on_cut) for side in (node.below, node.above)], dim=1)
+        )
+        return regions
+
+    visit(tree.root)
+    return torch.cat(points), torch.cat(sides)
