@@ -1,0 +1,1 @@
+"""Choosing the variables, the rank and the base kernel, on standardised data."""

@@ -1,0 +1,185 @@
+"""The default selection: search on a sample of blocks, confirm on more, choose the kernel, and tidy S."""
+
+import math
+from dataclasses import replace
+
+from sparsegp._objectives.profiles import PROFILES
+from sparsegp._selection import pursuit
+from sparsegp._selection.axes import search_axes, with_signal
+from sparsegp._selection.candidate import Candidate
+from sparsegp._selection.criterion import Criterion
+from sparsegp._selection.fitter import Fitter
+from sparsegp._selection.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
+from sparsegp._selection.quadratic import Wald
+from sparsegp._selection.ranks import FIRST_RANK, along_gradients, lowered, raised, search_ranks
+from sparsegp._selection.rotation import sparsest_rotation
+from sparsegp._selection.sample import Sample
+from sparsegp._selection.stepwise import Stepwise
+
+_MAX_DISPERSION = 2.5
+# Blind search is tried where the best model explains less than this share of y's variance.
+_POOR_FIT = 0.3
+_PURSUED_DIRECTIONS, _PURSUIT_FINALISTS = 6, 3
+_PURSUIT_LENGTH = 5.0
+_PURSUIT_HURDLE = 0.5
+# Inverse lengthscales that give about the same correlations, from the roughest kernel to the smoothest.
+_EQUIVALENT_SCALES = {"exponential": 0.55, "matern32": 1.0, "matern52": 1.15, "rbf": 1.3}
+_ROUGHNESS_PRICE = 1.0
+_IDLE_ENTRY = 2.0
+_REPRUNE = 0
+_FINAL_TOLERANCE = 1e-2
+
+
+def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[Candidate]]:
+    """The last search, the chosen model, and the models compared on its rows, the winner first."""
+    search = _search_on(problem, fitter, problem.sample(SEARCH_ROWS))
+    fitter.announce("screening inputs")
+    axes, loose = search_axes(search, problem.first_profile)
+    search = _search_on(problem, fitter, search.sample, _dispersion(search.sample, axes))
+    models = [fitter.offer(search.sample.empty(problem.first_profile)), fitter.offer(axes)]
+    fitter.announce("searching projections")
+    if seed := loose if loose.columns else axes if axes.columns else None:
+        rank = min(max(FIRST_RANK, problem.ranks.start), problem.ranks[-1])
+        rival = axes if problem.allows(axes) else replace(axes, loss=math.inf)
+        models += search_ranks(
+            search, search.fit(along_gradients(search.sample, seed, rank)), problem.ranks, rival
+        )
+    models += _pursued(problem, search, _best(problem, search, models))
+    if problem.n_blocks > 1:
+        fitter.announce("confirming on more rows")
+        search, models = _confirmed(problem, search, models)
+
+    fitter.announce("choosing the kernel")
+    best = _best(problem, search, models)
+    if problem.profile is None and best.columns:
+        if kernels := _with_other_kernels(search, best):
+            models += [*kernels, best := _resettled(problem, search, kernels[-1])]
+    fitter.announce("finishing")
+    return search, _tidied(search, best), [best, *filter(problem.allows, models)]
+
+
+def _search_on(problem: Problem, fitter: Fitter, sample: Sample, dispersion: float = 1.0) -> Stepwise:
+    criterion = Criterion(sample.n_rows, len(problem.pool), dispersion)
+    fitter.judge_by(lambda model: criterion(model) if problem.allows(model) else math.inf)
+    return Stepwise(sample, fitter, criterion, problem.pool, problem.forced)
+
+
+def _best(problem: Problem, search: Stepwise, models: list[Candidate]) -> Candidate:
+    return min(filter(problem.allows, models), key=search.criterion)
+
+
+def _dispersion(sample: Sample, model: Candidate) -> float:
+    """A variance estimate's own variance, relative to Gaussian noise: (kurtosis − 1) / 2."""
+    kurtosis = float(sample.total(sample.residuals(model).pow(4).sum())) / sample.n_rows
+    return min(max((kurtosis - 1) / 2, 1.0), _MAX_DISPERSION)
+
+
+def _pursued(problem: Problem, search: Stepwise, best: Candidate) -> list[Candidate]:
+    """Models from a blind search for one sharp direction, if they beat ``best`` by more than luck would."""
+    sample, criterion = search.sample, search.criterion
+    empty = sample.empty(problem.first_profile)
+    explained = 1 - math.exp((criterion(best) - criterion(empty)) / sample.n_rows)
+    if explained > _POOR_FIT or not 2 <= len(problem.pool) <= pursuit.MAX_COLUMNS:
+        return []
+    search.fitter.announce("searching for sharp directions")
+    starts = []
+    for direction in pursuit.pursue(sample, problem.pool, _PURSUED_DIRECTIONS, problem.generator()):
+        used = [
+            i
+            for i, size in enumerate(direction.abs().tolist())
+            if size > 0.02 or problem.pool[i] in problem.forced
+        ]
+        columns, S = tuple(problem.pool[i] for i in used), _PURSUIT_LENGTH * direction[None, used]
+        starts.append(lowered(with_signal(empty, 0.3).changed(columns=columns, S=S), 1))
+    finalists = sorted(search.fitter.fit_each(sample, starts, 8), key=lambda model: model.loss)[
+        :_PURSUIT_FINALISTS
+    ]
+    if 2 in problem.ranks or problem.ranks.start > 2:
+        starts = [raised(sample, model) or model for model in finalists]
+        finalists = search.fitter.fit_each(sample, starts, 12)
+    found = min(finalists, key=lambda model: model.loss)
+    needed = criterion(best) - _PURSUIT_HURDLE * len(problem.pool)
+    # Even with all but three of its columns pruned for free, it would not win.
+    if 2 * found.loss + criterion.price(found, min(0, 3 - len(found.columns))) > needed:
+        return []
+    return [model for model in search_ranks(search, found, problem.ranks, empty) if criterion(model) < needed]
+
+
+def _confirmed(
+    problem: Problem, search: Stepwise, models: list[Candidate]
+) -> tuple[Stepwise, list[Candidate]]:
+    """Carry the best model of each family to more rows, in blocks that are local in the projected space."""
+    best = _best(problem, search, models)
+    leaders = {model.family: model for model in sorted(models, key=search.criterion, reverse=True)}
+    leaders[best.family] = best
+    search = _search_on(
+        problem, search.fitter, problem.sample(CONFIRMATION_ROWS, best), search.criterion.dispersion
+    )
+    axes = empty = search.fitter.offer(search.sample.empty(problem.first_profile))
+    refitted = {family: search.fit(model) for family, model in leaders.items() if family != "empty"}
+    if "axis" in refitted and problem.allows(refitted["axis"]):
+        axes = refitted["axis"]
+        axes = search.settle(axes) if axes is _best(problem, search, list(refitted.values())) else axes
+    elif not best.columns:
+        axes = search_axes(search, problem.first_profile)[0]
+    models = [empty, *refitted.values(), axes]
+    if (projection := refitted.get("projection")) and (
+        best.family == "projection" or search.criterion(projection) < search.criterion(axes)
+    ):
+        models += search_ranks(search, projection, problem.ranks, axes if problem.allows(axes) else empty)
+    return search, models
+
+
+def _with_other_kernels(search: Stepwise, model: Candidate) -> list[Candidate]:
+    """Step to smoother kernels while L falls, or else to rougher ones. Returns each improvement in turn."""
+    names, better = list(_EQUIVALENT_SCALES), [model]
+    position = names.index(model.profile.name)
+    for direction in (names[position + 1 :], names[:position][::-1]):
+        for name in direction:
+            last = better[-1]
+            ratio = _EQUIVALENT_SCALES[name] / _EQUIVALENT_SCALES[last.profile.name]
+            # A cusp lets a projection fit noise, by lining up rows that happen to agree.
+            cusp = name == "exponential" and not last.axis_aligned
+            goal = last.loss - cusp * _ROUGHNESS_PRICE * last.S.numel() / 2
+            fitted = search.fitter.fit(
+                search.sample, last.changed(profile=PROFILES[name], S=last.S * ratio), goal=goal
+            )
+            if fitted.loss >= goal:
+                break
+            better.append(fitted)
+        if len(better) > 1:
+            break
+    return better[1:]
+
+
+def _resettled(problem: Problem, search: Stepwise, model: Candidate) -> Candidate:
+    """A smoother kernel can reveal weak inputs and directions. A rougher one would only invent them."""
+    if model.profile.name == "exponential":
+        options = [search.prune(model) if _REPRUNE else model]
+    elif model.axis_aligned:
+        options = [search.settle(model)]
+    else:
+        options = search_ranks(search, model, problem.ranks, search.sample.empty(model.profile))
+    return _best(problem, search, [model, *options])
+
+
+def _tidied(search: Stepwise, model: Candidate) -> Candidate:
+    """Rotate S to its sparsest form, zero the entries that the data does not need, and finish in float64."""
+    fitter, sample = search.fitter, search.sample
+    if model.family == "projection" and model.rank > 1:
+        model = fitter.fit(sample, model.changed(S=sparsest_rotation(model.S)), iterations=0)
+        wald, kept = Wald(model, 1), (model.S != 0).cpu()
+        while True:
+            statistics = wald.statistics()
+            spare = kept & (kept.sum(dim=0) > 1) & (kept.sum(dim=1, keepdim=True) > 1)
+            entries = spare.mT.flatten().nonzero()[:, 0].tolist()
+            weakest = min(entries, key=statistics.__getitem__, default=None)
+            if weakest is None or statistics[weakest] > _IDLE_ENTRY:
+                break
+            wald.zero(weakest)
+            kept[weakest % model.rank, weakest // model.rank] = False
+        start = wald.model()
+        goal = model.loss + _IDLE_ENTRY * (int(model.S.count_nonzero()) - int(kept.sum()))
+        sparser = fitter.fit(sample, start.changed(S=start.S * kept.to(start.S.device)), goal=goal)
+        model = sparser if sparser.loss <= goal else model
+    return fitter.fit(sample, model, tolerance=_FINAL_TOLERANCE, iterations=5, precise=True)

@@ -1,0 +1,83 @@
+"""The search over dense projections and their rank."""
+
+import torch
+
+from sparsegp._selection.candidate import Candidate, principal_rows
+from sparsegp._selection.sample import Sample
+from sparsegp._selection.stepwise import Stepwise
+
+FIRST_RANK = 3
+# A higher rank is tried only while a few more gains like the last would catch the best model.
+_CATCH_UP_STEPS = 3
+_NUDGE = 1e-6
+
+
+def along_gradients(sample: Sample, model: Candidate, rank: int) -> Candidate:
+    """A start of this rank, on the directions in which the model's posterior mean varies most."""
+    slopes = torch.cat([part.mean_slope for part, _ in sample.sensitivities(model)])
+    directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes)).eigenvectors.flip(1)
+    return _dense(model, directions[:, :rank].mT @ model.S)
+
+
+def lowered(model: Candidate, rank: int) -> Candidate:
+    return _dense(model, principal_rows(model.S)[:rank])
+
+
+def raised(sample: Sample, model: Candidate, more_columns: tuple[int, ...] = ()) -> Candidate | None:
+    """A start with one more row, along the lowest eigenvector of G = ∂L/∂Q. None if the rank is full."""
+    extra = [column for column in more_columns if column not in model.columns]
+    wider = model.joined(extra, model.S.new_zeros(len(extra) * model.rank))
+    if wider.rank >= len(wider.columns):
+        return None
+    index = torch.tensor(wider.columns, device=model.S.device)
+    parts = [
+        part.metric_gradient(sample.X[rows[..., None], index]) for part, rows in sample.sensitivities(model)
+    ]
+    direction = torch.linalg.eigh(sample.total(torch.stack(parts).sum(dim=0))).eigenvectors[:, 0]
+    length = (0.3 * torch.linalg.svdvals(model.S)[-1]).clamp(_NUDGE, 1.0)
+    return _dense(wider, torch.cat([wider.S, length * direction[None]]))
+
+
+def _dense(model: Candidate, S: torch.Tensor) -> Candidate:
+    """An entry that is exactly zero would be off the support, and never move."""
+    return model.changed(S=torch.where(S == 0, _NUDGE, S), axis_aligned=False)
+
+
+def search_ranks(search: Stepwise, model: Candidate, ranks: range, axes: Candidate) -> list[Candidate]:
+    """From a fitted projection, walk down or up through ``ranks`` for as long as the criterion falls.
+
+    Returns every model that was compared. ``axes`` is the model to catch, and lends its columns.
+    """
+    criterion = search.criterion
+    best = search.thinned(model)
+    seen = [best]
+    for _ in range(2):
+        start = best
+        while best.rank > ranks.start:
+            seen.append(_challenge(search, lowered(best, best.rank - 1), best))
+            if criterion(seen[-1]) >= criterion(best):
+                break
+            best = seen[-1]
+        climbing = best is start
+        while climbing and best.rank + 1 in ranks and (higher := raised(search.sample, best, axes.columns)):
+            seen.append(_challenge(search, higher, best))
+            gain = criterion(best) - criterion(seen[-1])
+            if gain <= 0 or seen[-1].rank <= best.rank:
+                break
+            best = seen[-1]
+            if axes.columns and criterion(best) - _CATCH_UP_STEPS * gain > criterion(axes):
+                return seen
+        settled = search.settle(best)
+        if settled is best:
+            break
+        seen.append(best := settled)
+        if not best.columns:
+            break
+    return seen
+
+
+def _challenge(search: Stepwise, start: Candidate, rival: Candidate) -> Candidate:
+    """Fit ``start``, and thin it unless it is too far behind ``rival`` for that to matter."""
+    model, criterion = search.fit(start, rival), search.criterion
+    within_reach = criterion(model) - criterion(rival) < 2 * criterion.column_price(model)
+    return search.thinned(model) if within_reach else model
