@@ -1,0 +1,290 @@
+"""The scikit-learn estimator, which chooses the variables, the rank and the kernel."""
+
+import os
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from sparsegp import _fitting, _storage, _summary
+from sparsegp._checks import check_choice, check_integer
+from sparsegp._inputs import MIN_ROWS, checked_device, checked_inputs, checked_target, column_numbers
+from sparsegp._objectives.profiles import PROFILES, KernelProfile, Profile, standard_profile
+from sparsegp._objectives.sharded import check_process_group, total
+from sparsegp._posterior import PREDICTORS
+from sparsegp._posterior.exact import check_exact_prediction_fits
+from sparsegp._selection.problem import default_blocks
+from sparsegp._solution import Solution
+from sparsegp.path import Path
+
+__all__ = ["SparseProjectionRegressor"]
+
+
+class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
+    """Gaussian process regression on a sparse projection ``S x``, which selects its own inputs.
+
+    Parameters
+    ----------
+    kernel : {"auto", "exponential", "matern32", "matern52", "rbf"} or a GPyTorch kernel
+        The base kernel. One given as an object must depend on distance alone.
+    rank, max_rank : int, optional
+        The number of rows of ``S``, or a limit on it. By default the data decides.
+    criterion : {"auto", "bic"}
+        "auto" prices the search itself. "bic" is the paper's rule: λ by BIC, and the rank by mBIC.
+    include, exclude : list of column names or positions, optional
+        Variables to force in or out.
+    n_blocks : int, optional
+        The blocks of the likelihood; 1 is exact. By default, blocks of 400 rows above 1,000 rows.
+    predictor : {"auto", "exact", "neighbours", "patchwork"}
+        "auto" is exact up to 8,000 training rows, and nearest neighbours above. Can be changed after a fit.
+    device : str or torch.device, optional
+        By default a tensor's own device, and otherwise the CPU.
+    distributed : bool
+        Every process of the ``torch.distributed`` group calls `fit` with its own rows, and all get the same
+        ``S``. Each then predicts from its own rows.
+    checkpoint : path, optional
+        A file that records progress. Fitting again with it resumes, and reaches the same result.
+    n_jobs : int, optional
+        joblib workers for independent fits.
+    verbose : bool
+        Show progress.
+    random_state : int or RandomState, optional
+        Seeds the restarts and the choice of blocks. None is the same as 0.
+
+    Attributes
+    ----------
+    projection_ : ndarray of shape (rank_, n_features_in_)
+        ``S`` in the units of X, for a base kernel of unit lengthscale.
+    rank_ : int
+        0 if nothing was selected.
+    kernel_ : str
+    noise_std_ : float
+        In the units of y.
+    x_mean_, x_scale_, y_mean_, y_scale_
+        The standardisation that `model_` and `path_` work in.
+    n_rows_ : int
+    interrupted_ : bool
+        Whether Ctrl-C ended the fit, at the best model so far.
+    metadata_ : object
+        What `save` was given, on a loaded model; otherwise None.
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel: str | Kernel = "auto",
+        rank: int | None = None,
+        max_rank: int | None = None,
+        criterion: str = "auto",
+        include: Any = None,
+        exclude: Any = None,
+        n_blocks: int | None = None,
+        predictor: str = "auto",
+        device: str | torch.device | None = None,
+        distributed: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.rank = rank
+        self.max_rank = max_rank
+        self.criterion = criterion
+        self.include = include
+        self.exclude = exclude
+        self.n_blocks = n_blocks
+        self.predictor = predictor
+        self.device = device
+        self.distributed = distributed
+        self.checkpoint = checkpoint
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Select and fit. ``X`` (n, p) and ``y`` (n,) may be arrays, tensors or data frames."""
+        before = dict(vars(self))
+        try:
+            device = checked_device(self.device, X)
+            inputs = checked_inputs(self, X, reset=True)
+            target = checked_target(y, len(inputs))
+            request = self._request(len(inputs), device)
+            return self._adopt(_fitting.fit(inputs, target, self._names(), request), None)
+        except BaseException:  # A failed fit must not leave an earlier one with another table's names.
+            self.__dict__ = before
+            raise
+
+    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive mean in y's units, and if asked its standard deviation, noise included."""
+        check_choice("predictor", self.predictor, PREDICTORS)
+        mean, std = self._fitted.predict(checked_inputs(self, X, reset=False), self.predictor, return_std)
+        return (mean, std) if return_std else mean
+
+    def project(self, X: Any) -> np.ndarray:
+        """``S x`` for each row, of shape (n, rank_)."""
+        check_is_fitted(self)
+        return np.asarray(checked_inputs(self, X, reset=False) @ self.projection_.T)
+
+    def variable_names(self) -> list[str]:
+        """The names of all inputs: a data frame's own, or else x0, x1, …"""
+        check_is_fitted(self)
+        return self._names()
+
+    def formulas(self) -> list[str]:
+        """Each projected direction as text, in the units of X."""
+        names = self.variable_names()
+        return [_summary.formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
+
+    def importance(self) -> pd.DataFrame:
+        """How firmly each input is in or out. The first call refits once for each selected input.
+
+        Columns: ``selected``; ``importance``, the log likelihood lost without a selected input;
+        ``shortfall``, the log likelihood that a rejected one lacked; and ``substitutes``, the near-duplicates
+        that would serve as well as a selected one.
+        """
+        solution, names, selected = self._fitted, self._names(), self.get_support()
+        columns = {
+            "selected": selected,
+            "importance": solution.importance(self.n_jobs),
+            "shortfall": np.where(selected, np.nan, solution.shortfall),
+            "substitutes": [
+                tuple(names[i] for i in solution.substitutes.get(j, [])) for j in range(len(names))
+            ],
+        }
+        return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
+
+    def summary(self) -> str:
+        """The findings as text."""
+        return _summary.as_text(self)
+
+    @property
+    def candidates_(self) -> pd.DataFrame:
+        """The best model that was compared at each family, rank and kernel. A lower criterion is better."""
+        return pd.DataFrame(self._fitted.candidates)
+
+    @property
+    def model_(self) -> ExactGP:
+        """The fit as a GPyTorch model of standardised X and y. Changing it does not change `predict`."""
+        return self._fitted.gp
+
+    @property
+    def path_(self) -> Path:
+        """The FSEG path, whose points load into `model_`.
+
+        With ``criterion="bic"`` it is the path that chose the model. Otherwise it is traced on first use,
+        over the chosen entries of ``S``, and ends in the chosen model.
+        """
+        return self._fitted.path
+
+    def save(self, path: str | os.PathLike[str], metadata: Any = None) -> None:
+        """Write one file, atomically. It holds y and the training values of the selected columns."""
+        solution, arguments = self._fitted, self.get_params(deep=False)
+        # Where the fit ran is not part of the model.
+        arguments |= {"device": None, "distributed": False, "checkpoint": None}
+        if isinstance(self.random_state, np.random.RandomState):
+            arguments["random_state"] = solution.seed
+        names = self._names() if hasattr(self, "feature_names_in_") else None
+        _storage.save(path, solution, arguments, names, self.metadata_ if metadata is None else metadata)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], device: str | torch.device | None = None) -> Self:
+        """Read a file written by `save`, onto ``device`` (the CPU by default). No code in it is run."""
+        solution, header = _storage.load(path, checked_device(device))
+        estimator = cls(**{**header["arguments"], "device": device})
+        estimator.n_features_in_ = len(solution.scaling.x_mean)
+        if header["feature_names"] is not None:
+            estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
+        return estimator._adopt(solution, header["metadata"])
+
+    def _request(self, n_rows: int, device: torch.device) -> _fitting.Request:
+        names = self._names()
+        check_choice("criterion", self.criterion, ("auto", "bic"))
+        check_choice("predictor", self.predictor, PREDICTORS)
+        for name in ("rank", "max_rank", "n_blocks"):
+            check_integer(name, getattr(self, name), minimum=1, optional=True)
+        if self.rank and self.rank > len(names):
+            raise ValueError(f"rank={self.rank} is above the number of inputs, n_features={len(names)}")
+        if self.rank and self.max_rank and self.rank > self.max_rank:
+            raise ValueError(f"rank={self.rank} is above max_rank={self.max_rank}")
+        if self.n_blocks and self.n_blocks > n_rows // MIN_ROWS:
+            raise ValueError(
+                f"n_blocks={self.n_blocks} is too many for {n_rows} rows: a block needs {MIN_ROWS}"
+            )
+        include, exclude = (
+            column_numbers("include", self.include, names),
+            column_numbers("exclude", self.exclude, names),
+        )
+        if both := set(include) & set(exclude):
+            raise ValueError(f"{names[min(both)]!r} is in both include and exclude")
+        if self.predictor == "exact":
+            check_exact_prediction_fits(n_rows, device)
+        all_rows = n_rows
+        if self.distributed:
+            check_process_group()
+            if self.checkpoint is not None:
+                raise ValueError("checkpoint cannot be used with distributed=True")
+            all_rows = int(total(torch.tensor([n_rows], device=device), True))
+        seed = self.random_state or 0
+        return _fitting.Request(
+            profile=self._profile(),
+            rank=self.rank and int(self.rank),
+            max_rank=self.max_rank and min(int(self.max_rank), len(names)),
+            criterion=self.criterion,
+            include=include,
+            exclude=exclude,
+            n_blocks=int(self.n_blocks or max(1, round(default_blocks(all_rows) * n_rows / all_rows))),
+            device=device,
+            distributed=self.distributed,
+            checkpoint=self.checkpoint,
+            n_jobs=self.n_jobs,
+            verbose=bool(self.verbose),
+            seed=int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),
+        )
+
+    def _profile(self) -> Profile | None:
+        if isinstance(self.kernel, Kernel):
+            return standard_profile(self.kernel) or KernelProfile(self.kernel)
+        check_choice("kernel", self.kernel, ("auto", *PROFILES))
+        return PROFILES.get(self.kernel)
+
+    def _adopt(self, solution: Solution, metadata: Any) -> Self:
+        scaling, model = solution.scaling, solution.model
+        self._solution, self.metadata_ = solution, metadata
+        self.projection_ = solution.full_S(model).cpu().numpy() / scaling.x_scale
+        self.rank_, self.kernel_ = len(self.projection_), model.profile.name
+        self.noise_std_ = scaling.y_scale * float((model.hyper[1] / 2).exp())
+        self.x_mean_, self.x_scale_ = scaling.x_mean, scaling.x_scale
+        self.y_mean_, self.y_scale_ = scaling.y_mean, scaling.y_scale
+        self.n_rows_, self.interrupted_ = solution.n_rows, solution.interrupted
+        return self
+
+    @property
+    def _fitted(self) -> Solution:
+        check_is_fitted(self)
+        return self._solution
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_solution" in vars(self)
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)]))
+
+    def _get_support_mask(self) -> np.ndarray:
+        return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
+
+    def _repr_html_(self) -> str:
+        return _summary.as_html(self) if self.__sklearn_is_fitted__() else str(super()._repr_html_())
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return dict(super()._repr_mimebundle_(**kwargs))
+        return {"text/plain": str(self.summary()), "text/html": self._repr_html_()}
