@@ -1,0 +1,87 @@
+"""Each study, from its options to its page, on a few rows."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import appliances, large, real_tables, robustness, simulation, wide
+from benchmarks.datasets import Scenario
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(module, options, *more):
+        name = module.__name__.partition(".")[2]
+        module.main([*options.split(), *more, "--seeds", "1", "--out", str(tmp_path)])
+        records = [
+            json.loads(line) for line in (tmp_path / "runs" / f"{name}.jsonl").read_text().splitlines()
+        ]
+        page = (tmp_path / "results" / f"{name}.md").read_text(encoding="utf-8")
+        assert not [record for record in records if "error" in record]
+        assert str(tmp_path) not in page
+        return pd.DataFrame(record["case"] | row for record in records for row in record["rows"]), page
+
+    return run
+
+
+@pytest.fixture
+def tables(tmp_path):
+    """A table in which only T1 matters, under two of the public tables' names."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.uniform(size=(100, 2)), columns=["T1", "rv1"])
+    y = np.sin(4 * frame["T1"]) + 0.05 * rng.normal(size=100)
+    np.savetxt(tmp_path / "concrete.txt", np.c_[frame, y])
+    frame.assign(date=pd.date_range("2016", periods=100), Appliances=np.exp(y)).to_csv(
+        tmp_path / "energydata_complete.zip", index=False
+    )
+    return "--threads", "1", "--data-dir", str(tmp_path)
+
+
+def test_simulation(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(simulation, "SCENARIOS", [Scenario(1, 3, 0.1)])
+    rows, page = run(simulation, "--rows 50 --bic-seeds 1 --baselines-seeds 2")
+    assert set(rows["method"]) == {"default", "bic", "KL-F", "KL-S", "VAM", "ARD"}
+    assert f"| VAM | 2 | {rows.groupby('method')['fnr'].mean()['VAM']:.3f} |" in page
+    assert "every method ran" in page
+    assert (tmp_path / "results" / "simulation_roc.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_robustness(run, monkeypatch):
+    monkeypatch.setattr(robustness, "SCENARIOS", [Scenario(1, 3, 0.1)])
+    rows, page = run(robustness, "--noise-rows 50 --noise-inputs 2 --stress-rows 30 --stress-seeds 1")
+    assert rows["gap"].max() < 1e-6
+    assert "| 50 | 2 | 1 | 100% |" in page
+    assert "| skewed | 1 |" in page
+
+
+def test_real_tables(run, tables):
+    rows, page = run(real_tables, "--tables concrete", *tables)
+    ours, botorch, _ = rows.to_dict("records")
+    assert max(ours["rmse"], botorch["rmse"]) < 0.3
+    assert f"{ours['seconds'] / botorch['seconds']:.3f}× |" in page
+
+
+def test_wide(run):
+    rows, page = run(wide, "--threads 1 --scale 0.06 --botorch-seeds 0 --big-seeds 0")
+    assert rows["inputs"].tolist() == [6, 60, 60, 600, 12, 120]
+    assert f"| {rows['seconds'][1] / rows['seconds'][0]:.1f} |" in page
+
+
+def test_large(run, tables):
+    options = "--tables concrete --rows 40 60 --time-limit 0"
+    assert "Growth with the rows" not in run(large, f"{options} --parts peers predictors", *tables)[1]
+    rows, page = run(large, f"{options} --parts scaling", *tables)
+    predictors = rows[rows["part"] == "predictors"]
+    assert (len(predictors), predictors["seconds"].nunique()) == (3, 1)
+    assert predictors["rmse"].max() < 0.3
+    assert "8 of 8 planned runs" in page
+    assert "gpboost was unfinished after 0 s" in page
+
+
+def test_appliances(run, tables, tmp_path):
+    rows, page = run(appliances, "--blocks 2", *tables)
+    assert rows["selected"].tolist() == [["T1"], ["T1", "rv1"]] * 2
+    assert "(appliances_path_time_1000.png)" in page
+    assert (tmp_path / "results" / "appliances_path_time_1000.png").exists()
