@@ -19,7 +19,9 @@ is a sum over {blocks} blocks. The `reduced` GP selects its inputs, and the `ful
 
 Both splits are 80/20. The rows are autocorrelated, so the `random` split tests filling gaps, and the split
 by `time` tests the last fifth of the period. The paper reports MSE 0.0475 and NLPD −0.60 for its full GP, and
-0.0434 and −1.09 for its reduced GP of ten factors, on its own data."""
+0.0434 and −1.09 for its reduced GP of ten factors, on its own data.
+
+Each path is traced after the timed fit, over the chosen entries of S, and ends in the chosen model."""
 
 
 def _draw_path(path: Any, names: list[str], file: Path) -> None:
