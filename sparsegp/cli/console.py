@@ -8,7 +8,9 @@ INTERRUPTED = 130  # What shells report for Ctrl-C.
 
 def say(kind: str, message: str) -> None:
     """Print one line, whatever line breaks ``message`` has."""
-    print(f"{kind}: {' '.join(line.strip() for line in message.splitlines())}", file=sys.stderr)
+    from tqdm import tqdm  # It writes above a progress bar, not into it.
+
+    tqdm.write(f"{kind}: {' '.join(line.strip() for line in message.splitlines())}", file=sys.stderr)
 
 
 def say_notes(notes: Iterable[str]) -> None:
