@@ -1,0 +1,17 @@
+"""Matplotlib figures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from sparsegp.plots._predictions import plot_predictions
+from sparsegp.plots._projection import plot_projection
+from sparsegp.plots._response import plot_response
+from sparsegp.plots._search import plot_path, plot_ranks
+from sparsegp.plots._variables import plot_frequency, plot_importance
+
+__all__ = [
+    "plot_frequency",
+    "plot_importance",
+    "plot_path",
+    "plot_predictions",
+    "plot_projection",
+    "plot_ranks",
+    "plot_response",
+]
