@@ -1,0 +1,100 @@
+"""Stability selection: how often each input is selected when the rows change."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils import check_random_state
+
+from sparsegp._checks import check_integer
+from sparsegp._inputs import checked_inputs, checked_target
+from sparsegp.validation import _ranks, _rows
+
+if TYPE_CHECKING:
+    from sparsegp.estimator import SparseProjectionRegressor
+
+__all__ = ["stability_selection"]
+
+
+def stability_selection(
+    estimator: SparseProjectionRegressor,
+    X: Any,
+    y: ArrayLike,
+    *,
+    n_resamples: int = 50,
+    fraction: float = 0.5,
+    groups: ArrayLike | None = None,
+    n_jobs: int | None = None,
+    random_state: int | np.random.RandomState | None = None,
+) -> pd.Series:
+    """Refit on random subsamples, and return the share of fits that selected each input.
+
+    A frequency is not a probability of relevance. A weak input needs more rows than a subsample has,
+    and near-duplicates split their frequency between them.
+
+    Parameters
+    ----------
+    estimator : SparseProjectionRegressor
+        Gives the settings, and is left as it is. Its clones run without a checkpoint or a progress bar.
+    X : array, tensor or data frame of shape (n, p)
+    y : array-like of shape (n,)
+    n_resamples : int
+        The number of fits.
+    fraction : float
+        The share of rows, or of groups, in each subsample. They are drawn without replacement.
+    groups : array-like of shape (n,), optional
+        Each row's group, such as its day or specimen. Whole groups are drawn.
+    n_jobs : int, optional
+        Fits to run at once, through joblib. The subsamples and their seeds do not depend on it.
+    random_state : int or RandomState, optional
+        Seeds the subsamples and their fits.
+
+    Returns
+    -------
+    Series
+        Frequencies between 0 and 1, by name, in the order of X's columns.
+    """
+    check_integer("n_resamples", n_resamples, minimum=1)
+    if not 0 < fraction < 1:
+        raise ValueError(f"fraction must be between 0 and 1, got {fraction!r}")
+    if estimator.distributed:
+        raise ValueError(
+            "stability selection needs all rows in one process: use n_jobs, not distributed=True"
+        )
+    # The whole table is checked first, since a subsample might miss a bad cell or misreport its row.
+    checker = clone(estimator)
+    X = checked_inputs(checker, X, reset=True)
+    y = checked_target(y, len(X))
+    X = pd.DataFrame(X, columns=checker.feature_names_in_) if hasattr(checker, "feature_names_in_") else X
+    units = np.arange(len(y)) if groups is None else _ranks(groups, len(y), "groups")
+    n_units = int(units.max(initial=-1)) + 1
+    n_drawn = round(fraction * n_units)
+    if not 0 < n_drawn < n_units:
+        noun = "rows" if groups is None else "groups"
+        raise ValueError(f"fraction={fraction} of {n_units} {noun} would draw none or all of them")
+
+    template = clone(estimator).set_params(checkpoint=None, verbose=False, n_jobs=None)
+    seeds = check_random_state(random_state).randint(2**31 - 1, size=n_resamples).tolist()
+    supports = Parallel(n_jobs=n_jobs)(
+        delayed(_support_of_subsample)(template, X, y, units, n_drawn, seed) for seed in seeds
+    )
+    return pd.Series(np.mean(supports, axis=0), index=supports[0].index, name="frequency")
+
+
+def _support_of_subsample(
+    template: SparseProjectionRegressor, X: Any, y: np.ndarray, units: np.ndarray, n_drawn: int, seed: int
+) -> pd.Series:
+    drawn = np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False)
+    rows = np.flatnonzero(np.isin(units, drawn))
+    try:
+        fitted = clone(template).set_params(random_state=seed).fit(_rows(X, rows), y[rows])
+    except ValueError as error:
+        raise ValueError(f"in a subsample of {len(rows)} of the {len(y)} rows: {error}") from error
+    if fitted.interrupted_:  # The fit absorbed Ctrl-C. A half-finished search must not be counted.
+        raise KeyboardInterrupt
+    return pd.Series(fitted.get_support(), index=fitted.variable_names())
