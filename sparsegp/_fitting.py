@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from sparsegp._inputs import standardised
+from sparsegp._inputs import MIN_ROWS, standardised, without_copies
 from sparsegp._objectives.memory import check_exact_fits
 from sparsegp._objectives.profiles import Profile
 from sparsegp._objectives.sharded import total
@@ -61,6 +61,9 @@ class _Outcome:
 
 def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Solution:
     check_exact_fits(math.ceil(len(X) / request.n_blocks), request.device, n_matrices=4)
+    n_rows = int(total(torch.tensor([len(X)], device=request.device), request.distributed))
+    X, y = without_copies(X, y)
+    request = replace(request, n_blocks=min(request.n_blocks, len(X) // MIN_ROWS))
     inputs, x_mean, x_scale = standardised(X, request.device, request.distributed)
     target, y_mean, y_scale = standardised(y[:, None], request.device, request.distributed)
     target = target[:, 0].float().double()  # Rounded like the inputs, so y's units do not matter either.
@@ -83,7 +86,6 @@ def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Sol
         found = evidence.substitutes(outcome.search, outcome.model, twins)
         substitutes = {order[i]: sorted(order[j] for j in others) for i, others in found.items() if others}
     model, trace, stored = _in_user_columns(outcome, columns)
-    n_rows = int(total(target.new_tensor([len(target)]), request.distributed))
     return Solution(
         model=model,
         X=inputs[:, stored].mul_(columns.sign[stored]),
@@ -93,6 +95,7 @@ def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Sol
         n_rows=n_rows,
         n_blocks=request.n_blocks,
         seed=request.seed,
+        variance_inflation=_variance_inflation(model, n_rows),
         min_rank=request.rank or 0,
         candidates=_records(outcome.scores),
         shortfall=shortfall,
@@ -198,6 +201,11 @@ def _in_user_columns(
         )
         steps.append(step._replace(theta=template.theta))
     return model, paths.Trace(template, steps, trace.chosen), stored
+
+
+def _variance_inflation(model: Candidate, n_rows: int) -> float:
+    """Fitting d entries of S flatters L by about d on new data, as a variance too small by exp(2 d / N) would."""
+    return math.exp(2 * min(int(model.S.count_nonzero()) / n_rows, 1.0))
 
 
 def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:

@@ -46,6 +46,7 @@ class Solution:
     """Over all processes."""
     n_blocks: int
     seed: int
+    variance_inflation: float
     min_rank: int
     """A rank that the user fixed, which zero rows make up."""
     candidates: list[dict[str, Any]]
@@ -87,7 +88,9 @@ class Solution:
             mean[rows], variance[rows] = (
                 torch.stack(self._posteriors[predictor].predict(queries, with_std)).cpu().numpy()
             )
-        return scaling.y_mean + scaling.y_scale * mean, scaling.y_scale * np.sqrt(variance.clip(0) + noise)
+        return scaling.y_mean + scaling.y_scale * mean, scaling.y_scale * np.sqrt(
+            self.variance_inflation * (variance.clip(0) + noise)
+        )
 
     def importance(self, n_jobs: int | None) -> np.ndarray:
         if self._importance is None:

@@ -16,7 +16,16 @@ from sparsegp._selection.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution import Scaling, Solution
 
 FORMAT_VERSION = 1
-_PLAIN_FIELDS = ("columns", "n_rows", "n_blocks", "seed", "min_rank", "candidates", "interrupted")
+_PLAIN_FIELDS = (
+    "columns",
+    "n_rows",
+    "n_blocks",
+    "seed",
+    "variance_inflation",
+    "min_rank",
+    "candidates",
+    "interrupted",
+)
 
 
 def save(
@@ -56,7 +65,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     header, tensors = read_archive(path, "model", FORMAT_VERSION)
     try:
         S, hyper, X, y = (tensors[name].to(device) for name in ("S", "hyper", "X", "y"))
-        profile = PROFILES.get(header["kernel"]) or KernelProfile({"rq": RQKernel}[header["kernel"]]())
+        profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
         model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"])
         trace = None
         if header["path"]:
@@ -81,10 +90,15 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             **{name: header[name] for name in _PLAIN_FIELDS},
         )
         if header["arguments"]["kernel"] == "rq":
-            header["arguments"]["kernel"] = RQKernel()
+            header["arguments"]["kernel"] = _kernel_object("rq")
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is a damaged sparsegp model: {error!r}") from error
     return solution, header
+
+
+def _kernel_object(name: str) -> Kernel:
+    with torch.device("cpu"):
+        return {"rq": RQKernel}[name]()
 
 
 def _plain(value: Any) -> Any:

@@ -21,7 +21,7 @@ class Layout:
     upper: Tensor
     """Bounds on all of θ. Equal bounds hold a parameter fixed."""
     signal: Tensor
-    """Marks the signal variances in θ, which nothing determines while S = 0."""
+    """Marks the kernel's other parameters. They wait while S = 0, where the best signal variance is none."""
     n_rows: int
 
     @property

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from gpytorch.kernels import ScaleKernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import ConstantMean
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from sparsegp.kernel import SparseProjectionKernel
 
 # In units of var(y). Near zero signal no move of S changes L, and without a cap the penalty is evaded by
 # shrinking S as the signal grows. The noise floor bounds L below.
-_SIGNAL_BOUNDS, _SIGNAL_START = (0.05, 20.0), 0.5
+_SIGNAL_BOUNDS = (0.05, 100.0)
 _NOISE_FLOOR = 1e-6
 
 
@@ -95,6 +95,9 @@ class ModelParameters:
         lower[: self.n_entries].masked_fill_(closed, 0.0)
         upper[: self.n_entries].masked_fill_(closed, 0.0)
         for module in self.model.modules():
+            if isinstance(module, Kernel):
+                for parameter in filter(lambda p: p.requires_grad, module.parameters(recurse=False)):
+                    signal[self._span(parameter)] = not isinstance(module, SparseProjectionKernel)
             # BoTorch's constraints have no transform, and leave it to the optimiser to enforce them.
             for name, parameter in module.named_parameters(recurse=False):
                 constraint = getattr(module, f"{name}_constraint", None)
@@ -104,7 +107,6 @@ class ModelParameters:
                     upper[span] = constraint.upper_bound.expand_as(parameter).flatten()
         for module, name in self._variances():
             span = self._span(getattr(module, name))
-            signal[span] = name == "raw_outputscale"
             low, high = _SIGNAL_BOUNDS if name == "raw_outputscale" else (_NOISE_FLOOR, math.inf)
             if variance is not None or name == "raw_outputscale":
                 lower[span] = lower[span].fmax(_raw(module, name, low * (variance or 1.0)))
@@ -118,7 +120,7 @@ class ModelParameters:
         if mean is None or variance is None:
             return theta
         for module, name in self._variances():
-            raw = _raw(module, name, variance * (_SIGNAL_START if name == "raw_outputscale" else 1.0))
+            raw = _raw(module, name, variance)
             span = self._span(getattr(module, name))
             theta[span] = torch.where(raw.isnan(), theta[span], raw)
         for module in self.model.modules():

@@ -62,7 +62,7 @@ def _longest_axis(points: Tensor) -> Tensor:
     """By power iteration, so that the cost is linear in the number of columns."""
     centred = points - points.mean(dim=0)
     axis = torch.zeros_like(centred[0])
-    axis[centred.square().sum(dim=0).argmax()] = 1
+    axis[centred.square().sum(dim=0).float().argmax()] = 1  # Standardised columns tie but for rounding.
     for _ in range(8):
         axis = torch.nn.functional.normalize(centred.mT @ (centred @ axis) + 1e-9 * axis, dim=0)
     return axis

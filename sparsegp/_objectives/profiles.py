@@ -56,7 +56,8 @@ class StandardProfile:
         return []
 
     def kernel(self, shape: Tensor) -> Kernel:
-        kernel = (RBFKernel() if self.nu == math.inf else MaternKernel(nu=self.nu)).to(shape)
+        with shape.device:
+            kernel = (RBFKernel() if self.nu == math.inf else MaternKernel(nu=self.nu)).to(shape)
         kernel.lengthscale = shape.new_ones(())
         return kernel
 
@@ -143,6 +144,10 @@ def standard_profile(kernel: Kernel) -> Profile | None:
 
 def correlation(profile: Profile, shape: Tensor, z1: Tensor, z2: Tensor) -> Tensor:
     """k(‖z1 − z2‖) between two sets of projected points, with leading batch dimensions allowed."""
-    squared = torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist").square_().mul_(profile.stretch)
+    # The matrix product is several times faster, and in float64 about a nearby origin it is accurate enough.
+    origin = z2[..., :1, :] if z2.shape[-2] else 0.0
+    z1, z2 = z1 - origin, z2 - origin
+    norms1, norms2 = z1.square().sum(dim=-1, keepdim=True), z2.square().sum(dim=-1, keepdim=True)
+    squared = (z1 @ (-2 * z2).mT).add_(norms1).add_(norms2.mT).mul_(profile.stretch)
     profile.fill(squared, torch.empty_like(squared), shape, with_slope=False)
     return squared

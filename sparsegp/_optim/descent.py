@@ -55,12 +55,14 @@ def descend(
     """Lower Γ on the support of ``theta`` by quasi-Newton steps with a line search.
 
     Stops when a step promises less than ``tolerance``, or when progress is too slow to reach ``goal``.
-    The curvature in the result is among ``free_coordinates`` of the starting point.
+    Without a penalty, the curvature in the result is among ``free_coordinates`` of the starting point.
     """
     layout = objective.layout
     penalty = penalty or Penalty(layout.n_entries)
     secants = [] if secants is None else secants
-    among = free_coordinates(layout, theta).nonzero()[:, 0]
+    # Under a penalty the kernel's parameters are tied down, or S would shrink as the signal variance grew.
+    movable = free_coordinates(layout, theta) & ~(layout.signal & (penalty.lam > 0))
+    among = movable.nonzero()[:, 0]
     here = objective.evaluate(theta, among)
     gamma, gain = here.value + float(penalty(theta)), math.inf
     if not (math.isfinite(gamma) and len(among)):
@@ -123,7 +125,8 @@ def _direction(layout: Layout, here: Evaluation, gradient: Tensor, among: Tensor
     """The L-BFGS direction, started from the objective's own curvature where it has one."""
     theta, m = here.theta, layout.n_entries
     blocked = ((theta <= layout.lower) & (gradient > 0)) | ((theta >= layout.upper) & (gradient < 0))
-    free = free_coordinates(layout, theta) & ~blocked
+    free = torch.zeros_like(blocked).index_fill_(0, among, True) & ~blocked
+    free[:m] &= theta[:m] != 0
     gradient = gradient * free
 
     # Damping of |gradient| / radius keeps a step within the radius, and vanishes at the optimum.
@@ -159,4 +162,7 @@ def _direction(layout: Layout, here: Evaluation, gradient: Tensor, among: Tensor
         direction = direction * metric * scale
     for (step, change, rho), weight in zip(pairs, reversed(weights), strict=True):
         direction = direction + (weight - rho * (change @ direction)) * step
-    return -direction / (direction / (2 * unit * radius)).abs().max().clamp_min(1.0)
+    overshoot = (direction / (2 * unit * radius)).abs().max().clamp_min(1.0)
+    if pairs and here.curvature is not None and overshoot > 1:  # A nearly flat pair has misled it.
+        return _direction(layout, here, gradient, among, [])
+    return -direction / overshoot

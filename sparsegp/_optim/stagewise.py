@@ -18,6 +18,7 @@ _LAMBDA_DECAY = 0.5
 _NEGLIGIBLE_PENALTY = 1.0
 _PATIENCE = 3
 _DESCENT_ITERATIONS = 60
+_FOLLOWING_ITERATIONS = 20
 
 
 class Step(NamedTuple):
@@ -105,11 +106,11 @@ class Stagewise:
     def _penalty(self) -> Penalty:
         return Penalty(self.layout.n_entries, self.settings.r, self._last.lam)
 
-    def gamma(self, step: Step) -> float:
+    def _gamma(self, step: Step) -> float:
         return step.loss + float(replace(self._penalty, lam=step.lam)(step.theta))
 
     def _if_gains(self, step: Step) -> Step | None:
-        return step if self.gamma(step) <= self.gamma(self._last) - self.settings.xi else None
+        return step if self._gamma(step) <= self._gamma(self._last) - self.settings.xi else None
 
     def _here(self) -> Evaluation:
         if self._evaluation is None or self._evaluation.theta is not self._last.theta:
@@ -163,7 +164,9 @@ class Stagewise:
     def _tuned_step(self) -> Step | None:
         """The gradient step converges, so it goes first, and coordinate moves only change the support."""
         last, exhaustive = self._last, self.settings.exhaustive
-        if last.kind in ("coordinate", "forward"):
+        # A descent that gained much may have run out of iterations, and its rest would be credited to a move.
+        unfinished = last.kind == "gradient" and self._gamma(self.steps[-2]) - self._gamma(last) > 1
+        if last.kind in ("coordinate", "forward") or (unfinished and not self.objective.judges_single_moves):
             end = self._descend(last.theta, self._penalty, self._secants, _DESCENT_ITERATIONS)
             if step := self._if_gains(Step(end.theta, last.lam, end.value, "gradient")):
                 return step
@@ -186,7 +189,7 @@ class Stagewise:
     def _tuned_forward_step(self, joining: moves.Moves) -> Step | None:
         last = self._last
         theta, loss = self._best_addition(joining)
-        shrinkage = self.gamma(last) - last.loss
+        shrinkage = self._gamma(last) - last.loss
         lower = _LAMBDA_DECAY * last.lam if shrinkage > _NEGLIGIBLE_PENALTY or last.lam == math.inf else 0.0
         needed = 0.5 * math.log(self.layout.n_rows) if 0 < last.lam < math.inf else self.settings.xi
         if last.loss - loss > needed:
@@ -199,9 +202,14 @@ class Stagewise:
         if self.objective.judges_single_moves:
             best = int(joining.loss.argmin())
             return joining.point(best), float(joining.loss[best])
-        # The larger move of each entry, once the other parameters have had a chance to follow it.
+        # The larger move of each entry, once the other parameters have followed it. They follow at the
+        # present λ, or undoing the shrinkage would pass for the entry's own gain.
         largest = {index: i for i, index in enumerate(joining.index.tolist())}
-        ends = [self._descend(joining.point(i), None, [], _DESCENT_ITERATIONS // 2) for i in largest.values()]
+        penalty = self._penalty if self._last.lam < math.inf else None
+        ends = [
+            self._descend(joining.point(i), penalty, list(self._secants), _FOLLOWING_ITERATIONS)
+            for i in largest.values()
+        ]
         end = min(ends, key=lambda end: end.value)
         return end.theta, end.value
 

@@ -36,7 +36,7 @@ class Process:
         for jitter in (0.0, 1e-10, 1e-8, 1e-6):
             for start in range(0, n, strip):
                 matrix[..., start : start + strip, :] = self.covariance(z[..., start : start + strip, :], z)
-            matrix.diagonal(dim1=-2, dim2=-1).add_(self.noise + jitter * self.variance)
+            matrix.diagonal(dim1=-2, dim2=-1).copy_(self.noise + (1 + jitter) * self.variance)
             torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, failed))
             if not failed.any():
                 return matrix.mT

@@ -21,12 +21,11 @@ _MAX_DISPERSION = 2.5
 _POOR_FIT = 0.3
 _PURSUED_DIRECTIONS, _PURSUIT_FINALISTS = 6, 3
 _PURSUIT_LENGTH = 5.0
-_PURSUIT_HURDLE = 0.5
+_PURSUIT_HURDLE = 0.3
 # Inverse lengthscales that give about the same correlations, from the roughest kernel to the smoothest.
 _EQUIVALENT_SCALES = {"exponential": 0.55, "matern32": 1.0, "matern52": 1.15, "rbf": 1.3}
 _ROUGHNESS_PRICE = 1.0
 _IDLE_ENTRY = 2.0
-_REPRUNE = 0
 _FINAL_TOLERANCE = 1e-2
 
 
@@ -35,7 +34,7 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
     search = _search_on(problem, fitter, problem.sample(SEARCH_ROWS))
     fitter.announce("screening inputs")
     axes, loose = search_axes(search, problem.first_profile)
-    search = _search_on(problem, fitter, search.sample, _dispersion(search.sample, axes))
+    search = _search_on(problem, fitter, search.sample, _calibrated(search, axes))
     models = [fitter.offer(search.sample.empty(problem.first_profile)), fitter.offer(axes)]
     fitter.announce("searching projections")
     if seed := loose if loose.columns else axes if axes.columns else None:
@@ -58,8 +57,10 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
     return search, _tidied(search, best), [best, *filter(problem.allows, models)]
 
 
-def _search_on(problem: Problem, fitter: Fitter, sample: Sample, dispersion: float = 1.0) -> Stepwise:
-    criterion = Criterion(sample.n_rows, len(problem.pool), dispersion)
+def _search_on(
+    problem: Problem, fitter: Fitter, sample: Sample, earlier: Criterion | None = None
+) -> Stepwise:
+    criterion = replace(earlier or Criterion(0, len(problem.pool)), n_rows=sample.n_rows)
     fitter.judge_by(lambda model: criterion(model) if problem.allows(model) else math.inf)
     return Stepwise(sample, fitter, criterion, problem.pool, problem.forced)
 
@@ -68,10 +69,13 @@ def _best(problem: Problem, search: Stepwise, models: list[Candidate]) -> Candid
     return min(filter(problem.allows, models), key=search.criterion)
 
 
-def _dispersion(sample: Sample, model: Candidate) -> float:
-    """A variance estimate's own variance, relative to Gaussian noise: (kurtosis − 1) / 2."""
-    kurtosis = float(sample.total(sample.residuals(model).pow(4).sum())) / sample.n_rows
-    return min(max((kurtosis - 1) / 2, 1.0), _MAX_DISPERSION)
+def _calibrated(search: Stepwise, axes: Candidate) -> Criterion:
+    """The criterion, with what the axis-aligned fit shows of the noise."""
+    sample = search.sample
+    kurtosis = float(sample.total(sample.residuals(axes).pow(4).sum())) / sample.n_rows
+    # A variance estimate's own variance, relative to Gaussian noise, is (kurtosis − 1) / 2.
+    dispersion = min(max((kurtosis - 1) / 2, 1.0), _MAX_DISPERSION)
+    return replace(search.criterion, dispersion=dispersion)
 
 
 def _pursued(problem: Problem, search: Stepwise, best: Candidate) -> list[Candidate]:
@@ -112,9 +116,7 @@ def _confirmed(
     best = _best(problem, search, models)
     leaders = {model.family: model for model in sorted(models, key=search.criterion, reverse=True)}
     leaders[best.family] = best
-    search = _search_on(
-        problem, search.fitter, problem.sample(CONFIRMATION_ROWS, best), search.criterion.dispersion
-    )
+    search = _search_on(problem, search.fitter, problem.sample(CONFIRMATION_ROWS, best), search.criterion)
     axes = empty = search.fitter.offer(search.sample.empty(problem.first_profile))
     refitted = {family: search.fit(model) for family, model in leaders.items() if family != "empty"}
     if "axis" in refitted and problem.allows(refitted["axis"]):
@@ -153,10 +155,8 @@ def _with_other_kernels(search: Stepwise, model: Candidate) -> list[Candidate]:
 
 
 def _resettled(problem: Problem, search: Stepwise, model: Candidate) -> Candidate:
-    """A smoother kernel can reveal weak inputs and directions. A rougher one would only invent them."""
-    if model.profile.name == "exponential":
-        options = [search.prune(model) if _REPRUNE else model]
-    elif model.axis_aligned:
+    """A better kernel can reveal weak inputs and directions, or make others needless."""
+    if model.axis_aligned:
         options = [search.settle(model)]
     else:
         options = search_ranks(search, model, problem.ranks, search.sample.empty(model.profile))

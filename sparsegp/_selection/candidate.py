@@ -1,6 +1,7 @@
 """One model under comparison."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, Self
 
 import torch
@@ -44,6 +45,25 @@ class Candidate:
     def column_size(self) -> int:
         """How many entries of `theta` each column has."""
         return 1 if self.axis_aligned else self.rank
+
+    @cached_property
+    def occam_factors(self) -> list[float]:
+        """For each principal row of a dense S, twice the log of how far the data narrows it down.
+
+        This is Laplace's approximation, under a prior that gives a row its fitted length and no preferred
+        direction. A fit to noise depends on S being just so, and pays for that here.
+        """
+        assert self.information is not None
+        rank, k = self.S.shape
+        left, lengths, _ = torch.linalg.svd(self.S, full_matrices=False)
+        prior_root = left * lengths / k**0.5
+        information = self.information[: rank * k, : rank * k].reshape(k, rank, k, rank)
+        scaled = (
+            torch.einsum("ar,iajb,bs->risj", prior_root, information, prior_root).flatten(2).flatten(0, 1)
+        )
+        scaled = scaled + torch.diag(1 + 1e-5 * scaled.diagonal())
+        pivots = torch.linalg.cholesky_ex(scaled).L.diagonal().nan_to_num(1.0).clamp_min(1.0)
+        return (2 * pivots.log()).view(-1, k).sum(dim=1).tolist()
 
     def changed(self, **changes: object) -> Self:
         """A copy with other parameters, whose loss is not known."""

@@ -3,18 +3,16 @@
 import math
 from dataclasses import dataclass
 
-import torch
-
 from sparsegp._selection.candidate import Candidate
 
 # Prices in units of 2 L, set on simulated and real tables with seeds that no reported result uses.
 _ANY_SIGNAL = 4.0
-_AXIS_VARIABLE = 4.0
-_PROJECTED_VARIABLE = 5.0
-_FURTHER_ENTRY = 4.0
-_RESOLUTION = 1.0
-_SIGMA0 = 1.0
+_AXIS_VARIABLE = 3.0
+_PROJECTED_VARIABLE = 4.0
+_FURTHER_ENTRY = 3.25
 _ROWS_AT_BASE_PRICE = 500
+# With fewer rows, a projected variable's price falls by up to this much.
+_FEW_ROWS_DISCOUNT = 1.5
 
 
 @dataclass(frozen=True)
@@ -30,22 +28,28 @@ class Criterion:
         return 2 * model.loss + self.price(model)
 
     def price(self, model: Candidate, more_columns: int = 0) -> float:
-        """The price of ``model``, or of one like it with more or fewer columns."""
+        """The price of ``model``, or of one like it with more or fewer columns. Before a fit, a lower bound."""
         k = len(model.columns) + more_columns
         if k == 0:
             return 0.0
         # 2 log C(p, k), as in the extended BIC, except that a variable never gets cheaper than its base price.
-        choice = sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
-        # As in the BIC, a parameter's price grows with log N.
-        growth = max(0.0, math.log(self.n_rows / _ROWS_AT_BASE_PRICE))
-        price = _ANY_SIGNAL + choice
+        price = _ANY_SIGNAL + sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
+        # As in the BIC, a parameter's price follows log N.
+        growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
         if model.axis_aligned:
-            return price + k * (_AXIS_VARIABLE + growth)
-        for row, length in enumerate(torch.linalg.svdvals(model.S).tolist()[:k]):
-            base = _PROJECTED_VARIABLE if row == 0 else _FURTHER_ENTRY * self.dispersion
-            # A row of length ℓ can point in about ℓ distinguishable ways for each of its free entries.
-            resolution = _RESOLUTION * 2 * math.log(max(1.0, length / _SIGMA0))
-            price += (k - row) * (base + growth) + (k - row - 1) * resolution
+            return price + k * (_AXIS_VARIABLE + max(growth, 0.0))
+        for row in range(min(model.rank, k, len(model.columns))):
+            per_entry = _FURTHER_ENTRY * self.dispersion if row else _PROJECTED_VARIABLE
+            per_entry += max(growth, 0.0)
+            if model.information is not None:
+                # The prior's density adds 1 to the Occam factor, and heavy tails more.
+                per_entry = max(
+                    per_entry, model.occam_factors[row] / (len(model.columns) - row) + 2 * self.dispersion - 1
+                )
+            if row == 0:
+                per_entry += _FEW_ROWS_DISCOUNT * min(max(growth, -1.0), 0.0)
+            # Rotations leave the distance as it is, so each row has one free entry fewer than the last.
+            price += (k - row) * per_entry
         return price
 
     def column_price(self, model: Candidate, more_columns: int = 0) -> float:

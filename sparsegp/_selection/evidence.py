@@ -12,6 +12,7 @@ from sparsegp._selection.stepwise import MAX_SCORED_COLUMNS, Stepwise
 
 _NEAR_DUPLICATE = 0.9
 _SUBSTITUTES_TRIED = 3
+_REFIT_RECOVERS = 3.0
 _IMPORTANCE_ITERATIONS = 10
 
 
@@ -67,6 +68,7 @@ def substitutes(search: Stepwise, model: Candidate, twins: dict[int, list[int]])
             S = model.S.clone()
             S[:, position] *= math.copysign(1, correlation)
             swapped = model.changed(columns=(*selected[:position], unused[i], *selected[position + 1 :]), S=S)
-            if sample.fit(swapped, tolerance=0.1, max_iterations=5, goal=allowed).loss < allowed:
+            hopeful = sample.losses([swapped])[0] < allowed + _REFIT_RECOVERS * (allowed - model.loss)
+            if hopeful and sample.fit(swapped, tolerance=0.1, max_iterations=5, goal=allowed).loss < allowed:
                 found[column] += [unused[i], *twins.get(unused[i], [])]
     return found

@@ -84,10 +84,16 @@ def trace_to(sample: Sample, model: Candidate) -> Trace:
     search = Stagewise(objective, origin.theta, _SETTINGS)
     loss = float(sample.losses([model])[0])
     steps = search.steps[:1]
-    while len(steps) < _MAX_STEPS and (step := search.step()) and search.gamma(step) >= loss + _SETTINGS.xi:
+    while len(steps) < _MAX_STEPS and (step := search.step()) and step.loss >= loss + _SETTINGS.xi:
         steps.append(step)
-    if search.gamma(steps[-1]) < loss + _SETTINGS.xi:  # Forced inputs that explain nothing.
+    if steps[-1].loss < loss + _SETTINGS.xi:  # Forced inputs that explain nothing.
         return Trace(model, [Step(model.theta, 0.0, loss, "start")], 0)
+    # A row's sign is arbitrary. The model's own keeps the last step from flipping it.
+    signs = torch.where((model.at(steps[-1].theta).S * model.S).sum(dim=1, keepdim=True) < 0, -1.0, 1.0)
+    points = (model.at(step.theta) for step in steps)
+    steps = [
+        step._replace(theta=at.changed(S=at.S * signs).theta) for step, at in zip(steps, points, strict=True)
+    ]
     return Trace(model, [*steps, Step(model.theta, 0.0, loss, "refit")], len(steps))
 
 
@@ -103,7 +109,7 @@ def unpack_steps(packed: Tensor) -> list[Step]:
 
 
 def _origin(sample: Sample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
-    start = with_signal(sample.empty(profile), 0.5)
+    start = with_signal(sample.empty(profile), 0.9)
     return start.changed(columns=columns, S=sample.X.new_zeros(rank, len(columns)), axis_aligned=False)
 
 

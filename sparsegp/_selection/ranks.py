@@ -7,7 +7,7 @@ from sparsegp._selection.sample import Sample
 from sparsegp._selection.stepwise import Stepwise
 
 FIRST_RANK = 3
-# A higher rank is tried only while a few more gains like the last would catch the best model.
+# The search goes on only while a few more gains like the last, or columns for free, would catch the best model.
 _CATCH_UP_STEPS = 3
 _NUDGE = 1e-6
 
@@ -67,6 +67,10 @@ def search_ranks(search: Stepwise, model: Candidate, ranks: range, axes: Candida
             best = seen[-1]
             if axes.columns and criterion(best) - _CATCH_UP_STEPS * gain > criterion(axes):
                 return seen
+        if axes.columns and criterion(best) - _CATCH_UP_STEPS * criterion.column_price(best) > criterion(
+            axes
+        ):
+            break
         settled = search.settle(best)
         if settled is best:
             break

@@ -1,0 +1,29 @@
+"""One of two processes of a distributed fit, started by test_distributed.py."""
+
+import json
+import os
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch.distributed as dist
+
+from sparsegp import FSEG, SparseProjectionRegressor
+from sparsegp._optim.stagewise import Stagewise
+from tests.support import make_model
+from tests.test_distributed import halves
+
+dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+rank = dist.get_rank()
+X, y = halves()[rank]
+if sys.argv[2] == "die" and rank == 1:
+    Stagewise.step = lambda search: os._exit(0)
+path = FSEG(make_model(X, y, rank=1), distributed=True).run()
+gp = SparseProjectionRegressor(distributed=True).fit(X, y)
+result = {
+    "losses": [point.loss for point in path],
+    "projection": gp.projection_.tolist(),
+    "n_rows": gp.n_rows_,
+}
+Path(sys.argv[1], f"{rank}.json").write_text(json.dumps(result))
+dist.destroy_process_group()

@@ -1,0 +1,67 @@
+"""Two real processes on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from sparsegp import FSEG, SparseProjectionRegressor
+from sparsegp._objectives.partition import partition
+from tests.support import make_data, make_model
+
+
+def halves():
+    """The two blocks that one process makes of the whole table."""
+    X, y = make_data(160, seed=1)
+    blocks = partition(torch.tensor((X - X.mean(0)) / X.std(0)), 2).blocks
+    return [(X[rows], y[rows]) for rows in blocks]
+
+
+def torchrun(folder, mode):
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    command = [sys.executable, *launcher, "-m", "tests.distributed_worker", str(folder), mode]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    root = Path(__file__).parents[1]
+    return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True, timeout=240)
+
+
+def test_two_processes_match_one_on_the_same_blocks(tmp_path):
+    finished = torchrun(tmp_path, "live")
+    assert finished.returncode == 0, finished.stderr
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    assert first == second
+    X, y = make_data(160, seed=1)
+    alone = FSEG(make_model(X, y, rank=1), n_blocks=2).run()
+    np.testing.assert_allclose(first["losses"], [point.loss for point in alone], atol=1e-6)
+    # The estimator confirms on blocks that each process cuts for itself, so it agrees only statistically.
+    np.testing.assert_allclose(
+        first["projection"], SparseProjectionRegressor(n_blocks=2).fit(X, y).projection_, rtol=0.3
+    )
+    assert first["n_rows"] == 160
+
+
+def test_a_dead_worker_ends_the_run_with_an_error(tmp_path):
+    # The worker exits with status 0, so that it is not torchrun that stops the other.
+    finished = torchrun(tmp_path, "die")
+    assert finished.returncode != 0
+    assert "another process of the distributed fit died" in finished.stderr
+
+
+def test_a_missing_process_group_is_named():
+    with pytest.raises(RuntimeError, match="init_process_group"):
+        SparseProjectionRegressor(distributed=True).fit(*make_data())
