@@ -33,7 +33,7 @@ def markdown(frame: pd.DataFrame) -> str:
 
 def summarise(rows: pd.DataFrame, by: list[str], columns: Columns) -> pd.DataFrame:
     """Formatted aggregates, one line for each group of ``by``. A field that no row has is left empty."""
-    rows = rows.reindex(columns=rows.columns.union([field for field, _, _ in columns.values()]))
+    rows = rows.reindex(columns=rows.columns.union(list({field for field, _, _ in columns.values()})))
     groups = rows.groupby(by, sort=False)
     cells = {
         title: groups[field].agg(how).map(f"{{:{spec}}}".format, na_action="ignore")

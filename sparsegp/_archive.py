@@ -52,8 +52,8 @@ def read_archive(
         raise ValueError(f"{path} is not a sparsegp {kind}")
     if header["version"] > version:
         raise ValueError(
-            f"{path} has the newer format version {header['version']}, and this sparsegp reads up to {version}: "
-            "upgrade sparsegp"
+            f"{path} has the newer format version {header['version']}, and this sparsegp reads up to "
+            f"{version}: upgrade sparsegp"
         )
     if metadata.get("sha256") != _digest(metadata[_KEY], tensors):
         raise ValueError(f"{damaged}: its checksum does not match")

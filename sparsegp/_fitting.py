@@ -204,7 +204,7 @@ def _in_user_columns(
 
 
 def _variance_inflation(model: Candidate, n_rows: int) -> float:
-    """Fitting d entries of S flatters L by about d on new data, as a variance too small by exp(2 d / N) would."""
+    """Fitting d entries of S flatters L by about d, as a variance too small by exp(2 d / N) would."""
     return math.exp(2 * min(int(model.S.count_nonzero()) / n_rows, 1.0))
 
 

@@ -35,7 +35,7 @@ class Scaling:
 
 @dataclass(eq=False)
 class Solution:
-    """``X`` holds the standardised training values of the user's ``columns``, which ``model`` refers to by position."""
+    """``X`` holds the user's ``columns``, standardised. ``model`` refers to them by position."""
 
     model: Candidate
     X: Tensor

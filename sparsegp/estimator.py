@@ -168,7 +168,10 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
 
     @property
     def candidates_(self) -> pd.DataFrame:
-        """The best model that was compared at each family, rank and kernel. A lower criterion is better."""
+        """The best model that was compared at each family, rank and kernel.
+
+        A lower criterion is better. The default rule compares it within a kernel, and kernels by likelihood.
+        """
         return pd.DataFrame(self._fitted.candidates)
 
     @property

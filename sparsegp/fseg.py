@@ -159,8 +159,8 @@ class FSEG(torch.optim.Optimizer):
         model = self._parameters.model
         if not isinstance(model, ExactGP):
             raise TypeError(
-                f"{type(model).__name__} is not an ExactGP. Pass its loss as FSEG(model, closure=..., n_rows=...), "
-                "or fit the members of a model list one by one"
+                f"{type(model).__name__} is not an ExactGP. Pass its loss as "
+                "FSEG(model, closure=..., n_rows=...), or fit the members of a model list one by one"
             )
         if distributed:
             check_process_group()

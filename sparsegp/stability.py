@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
+from sparsegp._arrays import label_ranks, take_rows
 from sparsegp._checks import check_integer
 from sparsegp._inputs import checked_inputs, checked_target
-from sparsegp.validation import _ranks, _rows
 
 if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
@@ -71,7 +71,7 @@ def stability_selection(
     X = checked_inputs(checker, X, reset=True)
     y = checked_target(y, len(X))
     X = pd.DataFrame(X, columns=checker.feature_names_in_) if hasattr(checker, "feature_names_in_") else X
-    units = np.arange(len(y)) if groups is None else _ranks(groups, len(y), "groups")
+    units = np.arange(len(y)) if groups is None else label_ranks(groups, len(y), "groups")
     n_units = int(units.max(initial=-1)) + 1
     n_drawn = round(fraction * n_units)
     if not 0 < n_drawn < n_units:
@@ -92,7 +92,7 @@ def _support_of_subsample(
     drawn = np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False)
     rows = np.flatnonzero(np.isin(units, drawn))
     try:
-        fitted = clone(template).set_params(random_state=seed).fit(_rows(X, rows), y[rows])
+        fitted = clone(template).set_params(random_state=seed).fit(take_rows(X, rows), y[rows])
     except ValueError as error:
         raise ValueError(f"in a subsample of {len(rows)} of the {len(y)} rows: {error}") from error
     if fitted.interrupted_:  # The fit absorbed Ctrl-C. A half-finished search must not be counted.

@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
-__all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
+from sparsegp._arrays import Z_95, finite_vector, label_ranks, take_rows
 
-_Z_95 = NormalDist().inv_cdf(0.975)
+__all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
 
 
 class PredictiveScores(NamedTuple):
@@ -63,7 +61,7 @@ def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> Predicti
     PredictiveScores
         ``mse`` and ``nlpd`` (lower is better), and ``coverage`` (0.95 when the intervals are right).
     """
-    y, mean, std = _vector(y, "y"), _vector(mean, "mean"), _vector(std, "std")
+    y, mean, std = finite_vector(y, "y"), finite_vector(mean, "mean"), finite_vector(std, "std")
     if not len(y) == len(mean) == len(std) > 0:
         raise ValueError(f"y, mean and std need one length above 0, got {len(y)}, {len(mean)} and {len(std)}")
     if (std <= 0).any():
@@ -72,7 +70,7 @@ def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> Predicti
     return PredictiveScores(
         mse=float(np.mean((y - mean) ** 2)),
         nlpd=float(np.mean(0.5 * z**2 + np.log(std)) + 0.5 * math.log(2 * math.pi)),
-        coverage=float(np.mean(np.abs(z) <= _Z_95)),
+        coverage=float(np.mean(np.abs(z) <= Z_95)),
     )
 
 
@@ -107,7 +105,7 @@ def holdout_score(
     random_state : int or RandomState, optional
         Seeds the split.
     """
-    y = _vector(y, "y")
+    y = finite_vector(y, "y")
     if not hasattr(X, "shape"):
         X = np.asarray(X)
     if X.shape[0] != len(y):
@@ -120,9 +118,9 @@ def holdout_score(
         if name.rpartition("__")[2] == "checkpoint" and value is not None:
             # A fit on other rows must neither resume nor overwrite the estimator's own.
             fitted.set_params(**{name: f"{value}.holdout"})
-    fitted.fit(_rows(X, train_rows), y[train_rows])
-    mean, std = fitted.predict(_rows(X, test_rows), return_std=True)
-    observed, mean, std = y[test_rows], _vector(mean, "mean"), _vector(std, "std")
+    fitted.fit(take_rows(X, train_rows), y[train_rows])
+    mean, std = fitted.predict(take_rows(X, test_rows), return_std=True)
+    observed, mean, std = y[test_rows], finite_vector(mean, "mean"), finite_vector(std, "std")
     return HoldoutScore(*predictive_scores(observed, mean, std), fitted, test_rows, observed, mean, std)
 
 
@@ -135,41 +133,12 @@ def _held_out_mask(
     if order is not None and groups is not None:
         raise ValueError("hold out by order or by groups, not both")
     if order is not None:
-        units, noun = _ranks(order, n_rows, "order"), "times"
+        units, noun = label_ranks(order, n_rows, "order"), "times"
     else:
-        units = np.arange(n_rows) if groups is None else _ranks(groups, n_rows, "groups")
+        units = np.arange(n_rows) if groups is None else label_ranks(groups, n_rows, "groups")
         noun = "rows" if groups is None else "groups"
         units = check_random_state(random_state).permutation(units.max(initial=-1) + 1)[units]
     rows_after = n_rows - np.cumsum(np.bincount(units))[:-1]
     if len(rows_after) == 0:
         raise ValueError(f"holding rows out needs at least 2 different {noun}")
     return units > np.argmin(np.abs(rows_after - test_size * n_rows))
-
-
-def _ranks(labels: Any, n_rows: int, name: str) -> NDArray[np.intp]:
-    labels = _to_numpy(labels)
-    if labels.shape != (n_rows,):
-        raise ValueError(f"{name} needs one value for each of the {n_rows} rows, got shape {labels.shape}")
-    ranks = pd.factorize(labels, sort=True)[0]
-    if (ranks < 0).any():
-        raise ValueError(f"{name} is missing in row {np.argmin(ranks)}")
-    return ranks
-
-
-def _rows(X: Any, rows: NDArray[np.intp]) -> Any:
-    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
-
-
-def _to_numpy(values: Any) -> NDArray[Any]:
-    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
-
-
-def _vector(values: Any, name: str) -> NDArray[np.float64]:
-    vector = _to_numpy(values).astype(np.float64)
-    if vector.ndim == 2 and vector.shape[1] == 1:
-        vector = vector[:, 0]
-    if vector.ndim != 1:
-        raise ValueError(f"{name} must have one dimension, got shape {vector.shape}")
-    if not np.isfinite(vector).all():
-        raise ValueError(f"{name} holds NaN or infinity in row {np.argmin(np.isfinite(vector))}")
-    return vector

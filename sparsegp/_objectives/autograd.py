@@ -89,7 +89,10 @@ class AutogradObjective(ABC):
             return projected + (x * (probe * unit).to(x.dtype)).sum(dim=-1, keepdim=True)
 
         kinds = [spread_over_rows if kernel.base_kernel.ard_num_dims else append for kernel in kernels]
-        with _tapped(self.parameters, [partial(*tap) for tap in zip(kinds, probes, units, strict=True)]):
+        with _tapped(
+            self.parameters,
+            [partial(kind, *sizes) for kind, *sizes in zip(kinds, probes, units, strict=True)],
+        ):
             yield probes, units
 
     def _by_kernel(self, entries: Tensor) -> list[Tensor]:
@@ -102,7 +105,7 @@ class AutogradObjective(ABC):
         return torch.cat([values.detach().expand(kernel.S.shape).flatten() for values, kernel in pairs])
 
     def _sum(self, theta: Tensor, variables: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """L at ``theta`` and its gradient in ``variables``. A point that breaks the model is infinitely bad."""
+        """L at ``theta`` and its gradient in ``variables``. L is infinite where the model breaks."""
         self.parameters.write(theta)
         value, gradients = theta.new_zeros(()), [torch.zeros_like(variable) for variable in variables]
         try:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -26,7 +27,7 @@ class ExactObjective(AutogradObjective):
 
     def __init__(self, parameters: ModelParameters, n_blocks: int = 1, distributed: bool = False) -> None:
         super().__init__(parameters)
-        self.model: ExactGP = parameters.model
+        self.model = cast(ExactGP, parameters.model)
         _check_data(self.model)
         targets, self.chunks = self.model.train_targets, None
         if n_blocks > 1:
@@ -103,8 +104,8 @@ class ExactObjective(AutogradObjective):
         lazy = prior.lazy_covariance_matrix
         if prior.mean.dim() != 1 or not isinstance(lazy, LazyEvaluatedKernelTensor):
             raise ValueError(
-                "n_blocks needs a model with one output and no batch, whose covariance is one call of a kernel; "
-                f"{type(self.model).__name__} is not one"
+                "n_blocks needs a model with one output and no batch, whose covariance is one call of a "
+                f"kernel; {type(self.model).__name__} is not one"
             )
         if n_blocks > len(lazy.x1) // _MIN_ROWS:
             raise ValueError(f"n_blocks={n_blocks} is too many for {len(lazy.x1)} rows")

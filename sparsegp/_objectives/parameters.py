@@ -124,8 +124,10 @@ class ModelParameters:
             span = self._span(getattr(module, name))
             theta[span] = torch.where(raw.isnan(), theta[span], raw)
         for module in self.model.modules():
-            if type(module) is ConstantMean and module.raw_constant.requires_grad and not module._constraints:
-                theta[self._span(module.raw_constant)] = mean
+            if type(module) is ConstantMean and not hasattr(module, "raw_constant_constraint"):
+                constant = module.get_parameter("raw_constant")
+                if constant.requires_grad:
+                    theta[self._span(constant)] = mean
         return theta
 
     def _variances(self) -> list[tuple[nn.Module, str]]:

@@ -86,8 +86,8 @@ class KernelProfile:
             if torch.allclose(squared, kernel(points).to_dense(), atol=1e-6):
                 return
         raise ValueError(
-            f"kernel must depend on distance alone, with no ard_num_dims or batch_shape, and this {self.name} "
-            "does not; use FSEG on your own GPyTorch model instead"
+            f"kernel must depend on distance alone, with no ard_num_dims or batch_shape, and this "
+            f"{self.name} does not; use FSEG on your own GPyTorch model instead"
         )
 
     def fill(self, squared: Tensor, slope: Tensor, shape: Tensor, with_slope: bool = True) -> list[Tensor]:

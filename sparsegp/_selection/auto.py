@@ -44,15 +44,14 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
             search, search.fit(along_gradients(search.sample, seed, rank)), problem.ranks, rival
         )
     models += _pursued(problem, search, _best(problem, search, models))
-    if problem.n_blocks > 1:
+    if search.sample.total(problem.y.new_tensor([problem.n_blocks > 1])):  # In any process.
         fitter.announce("confirming on more rows")
         search, models = _confirmed(problem, search, models)
 
     fitter.announce("choosing the kernel")
     best = _best(problem, search, models)
-    if problem.profile is None and best.columns:
-        if kernels := _with_other_kernels(search, best):
-            models += [*kernels, best := _resettled(problem, search, kernels[-1])]
+    if problem.profile is None and best.columns and (kernels := _with_other_kernels(search, best)):
+        models += [*kernels, best := _resettled(problem, search, kernels[-1])]
     fitter.announce("finishing")
     return search, _tidied(search, best), [best, *filter(problem.allows, models)]
 

@@ -28,11 +28,11 @@ class Criterion:
         return 2 * model.loss + self.price(model)
 
     def price(self, model: Candidate, more_columns: int = 0) -> float:
-        """The price of ``model``, or of one like it with more or fewer columns. Before a fit, a lower bound."""
+        """The price of ``model``, or of one with more or fewer columns. Before a fit, a lower bound."""
         k = len(model.columns) + more_columns
         if k == 0:
             return 0.0
-        # 2 log C(p, k), as in the extended BIC, except that a variable never gets cheaper than its base price.
+        # 2 log C(p, k), as in the extended BIC, except that no variable's share is negative.
         price = _ANY_SIGNAL + sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
         # As in the BIC, a parameter's price follows log N.
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)

@@ -1,10 +1,11 @@
 """Running the search's fits: in parallel where they are independent, with progress and checkpoints."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from torch import Tensor
 
 from sparsegp._selection.candidate import Candidate
@@ -78,16 +79,23 @@ class Fitter:
 
     def map(
         self, function: Callable[[Task], Tensor], tasks: Sequence[Task], keys: Sequence[str]
-    ) -> list[Tensor]:
+    ) -> Iterator[Tensor]:
         """``function`` of each task through joblib, except for those that the checkpoint has."""
         done = {} if self._journal is None else self._journal.results
         pending = {key: task for key, task in zip(keys, tasks, strict=True) if key not in done}
-        results = Parallel(n_jobs=self.n_jobs)(delayed(function)(task) for task in pending.values())
-        for key, result in zip(pending, results, strict=True):
-            done[key] = result
-            if self._journal is not None:
-                self._journal.record(key, result)
-        return [done[key] for key in keys]
+        parallel = Parallel(n_jobs=self.n_jobs, return_as="generator" if _can_stream() else "list")
+        results = iter(parallel(delayed(function)(task) for task in pending.values()))
+        for key in keys:
+            if key not in done:
+                done[key] = next(results)
+                if self._journal is not None:
+                    self._journal.record(key, done[key])
+            yield done[key]
+
+
+def _can_stream() -> bool:
+    """Some of joblib's back ends return results only all at once."""
+    return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
 
 
 def _fitted_theta(task: tuple[Sample, Candidate, int]) -> Tensor:

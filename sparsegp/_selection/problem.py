@@ -55,7 +55,7 @@ class Problem:
         return torch.Generator().manual_seed(self.seed)
 
     def sample(self, max_rows: int, model: Candidate | None = None) -> Sample:
-        """Blocks of nearby rows, in ``model``'s projected space or else in X, with about ``max_rows`` in all."""
+        """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X."""
         device, generator = self.X.device, self.generator()
         if self.n_blocks == 1:
             return Sample(

@@ -7,7 +7,7 @@ from sparsegp._selection.sample import Sample
 from sparsegp._selection.stepwise import Stepwise
 
 FIRST_RANK = 3
-# The search goes on only while a few more gains like the last, or columns for free, would catch the best model.
+# The search goes on only while a few more gains like the last, or free columns, would catch the best model.
 _CATCH_UP_STEPS = 3
 _NUDGE = 1e-6
 

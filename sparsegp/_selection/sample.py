@@ -113,5 +113,6 @@ class Sample:
         found = descend(objective, theta, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
         free = free_coordinates(objective.layout, theta).nonzero()[:, 0]
         information = theta.new_zeros(len(theta), len(theta))
+        assert found.curvature is not None
         information[free[:, None], free] = found.curvature
         return replace(start.at(found.theta), loss=found.value, information=information)

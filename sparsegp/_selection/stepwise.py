@@ -76,13 +76,14 @@ class Stepwise:
         return model
 
     def thinned(self, model: Candidate, limit: float | None = None) -> Candidate:
-        """One quick round of pruning, of the columns that cost far less than their price, or than ``limit``."""
+        """One quick round of pruning, of columns worth far less than their price, or than ``limit``."""
         return self._without_idle(model, self._doubtful_drops(model), limit) or model
 
     def _without_idle(
         self, model: Candidate, drops: list[_Drop], limit: float | None = None
     ) -> Candidate | None:
-        wald, dropped = Wald(model, model.column_size), []
+        wald = Wald(model, model.column_size)
+        dropped: list[int] = []
         for drop in drops[: len(model.columns) - 1]:
             bound = limit or _SURELY_IDLE * self.criterion.column_price(model, -len(dropped))
             # The Wald statistic sees when a column was idle only while its twin was there.
@@ -111,7 +112,7 @@ class Stepwise:
             return []
         if len(model.columns) == 1:
             return [_Drop(2 * (self.sample.empty(model.profile).loss - model.loss), 0, model.without([0]))]
-        drops = self._drops(model, {i: model for i in doubtful})
+        drops = self._drops(model, dict.fromkeys(doubtful, model))
         unsure = {
             drop.position: wald.without(drop.position)
             for drop in drops

@@ -5,8 +5,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from sparsegp.tables.reading import read_table
-from sparsegp.tables.table import ReadOptions, Table
+from sparsegp._tables.reading import read_table
+from sparsegp._tables.table import ReadOptions, Table
 
 
 def read_input(args: argparse.Namespace) -> Table:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._files import write_atomically
-from sparsegp.tables.numbers import is_number
-from sparsegp.tables.recipe import Column, Recipe
-from sparsegp.tables.table import Table, counted, listed, tidy
+from sparsegp._tables.numbers import is_number
+from sparsegp._tables.recipe import Column, Recipe
+from sparsegp._tables.table import Table, counted, listed, tidy
 
 from .console import say, say_notes
 from .files import check_outputs, read_input

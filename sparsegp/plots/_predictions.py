@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from sparsegp._arrays import Z_95, finite_vector
 from sparsegp.plots._canvas import BLUE, PLAIN, VERMILION, label, panels, spread_rows
-from sparsegp.validation import _Z_95, _vector, predictive_scores
+from sparsegp.validation import predictive_scores
 
 
 def plot_predictions(
@@ -25,8 +26,12 @@ def plot_predictions(
     """
     name = label(target or getattr(observed, "name", None) or "response")
     coverage = predictive_scores(observed, mean, std).coverage
-    y, centre, spread = _vector(observed, "observed"), _vector(mean, "mean"), _vector(std, "std")
-    covered = np.abs(y - centre) <= _Z_95 * spread
+    y, centre, spread = (
+        finite_vector(observed, "observed"),
+        finite_vector(mean, "mean"),
+        finite_vector(std, "std"),
+    )
+    covered = np.abs(y - centre) <= Z_95 * spread
     drawn = spread_rows(len(y), limit=300)
     (axis,) = panels(ax, (5.2, 4.8))
     for rows, colour, marker, meaning in [
@@ -34,7 +39,7 @@ def plot_predictions(
         (drawn[~covered[drawn]], VERMILION, "x", "Interval misses it"),
     ]:
         if len(rows):
-            low, high = centre[rows] - _Z_95 * spread[rows], centre[rows] + _Z_95 * spread[rows]
+            low, high = centre[rows] - Z_95 * spread[rows], centre[rows] + Z_95 * spread[rows]
             axis.vlines(y[rows], low, high, color=colour, alpha=0.25, linewidth=0.8)
             axis.plot(y[rows], centre[rows], marker, color=colour, markersize=4, label=meaning)
     axis.axline((y.mean(), y.mean()), slope=1, color="black", linestyle="--", linewidth=0.8)

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from sparsegp._arrays import Z_95, finite_vector
 from sparsegp.plots._canvas import BLUE, DARK_GREY, PLAIN, Panels, label, panels, say, spread_rows
-from sparsegp.validation import _Z_95, _vector
 
 if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
@@ -51,7 +51,7 @@ def plot_response(
     if n_directions == 2 and estimator.rank_ == 1:
         raise ValueError("the model has one direction, so use n_directions=1")
     name = label(target or getattr(y, "name", None) or "Response")
-    observed = None if y is None else _vector(y, "y")
+    observed = None if y is None else finite_vector(y, "y")
     if observed is not None and len(observed) != len(Z):
         raise ValueError(f"X has {len(Z)} rows but y has {len(observed)}")
     axes = panels(ax, (6.4 if n_directions == 1 else 10.5, 4.2), (1, n_directions))
@@ -74,7 +74,7 @@ def _draw_curve(
     x = grid[:, 0] / unit
     ax.plot(x, mean, color=BLUE, label="Mean", zorder=3)
     for spread, alpha, meaning in [(latent_std, 0.3, "the mean"), (std, 0.12, "a new observation")]:
-        low, high = mean - _Z_95 * spread, mean + _Z_95 * spread
+        low, high = mean - Z_95 * spread, mean + Z_95 * spread
         ax.fill_between(x, low, high, color=BLUE, alpha=alpha, linewidth=0, label=f"95% for {meaning}")
     if y is not None:
         rows = spread_rows(len(Z))

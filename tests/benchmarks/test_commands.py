@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import appliances, large, real_tables, robustness, simulation, wide
+from benchmarks import appliances, large, real_tables, robustness, simulation, speed, wide
 from benchmarks.datasets import Scenario
 
 
@@ -85,3 +85,9 @@ def test_appliances(run, tables, tmp_path):
     assert rows["selected"].tolist() == [["T1"], ["T1", "rv1"]] * 2
     assert "(appliances_path_time_1000.png)" in page
     assert (tmp_path / "results" / "appliances_path_time_1000.png").exists()
+
+
+def test_speed(run, tmp_path):
+    rows, page = run(speed, "--scale 0.1 --patience 1 --threads 1 --data-dir", str(tmp_path / "none"))
+    assert rows["method"].value_counts().to_dict() == {"likelihood": 3, "path": 2}
+    assert f"| 40 | 36 | {rows['ours'][2]:.1f} | {rows['over_floor'][2]:.2f} |" in page

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sparsegp.tables.numbers import read_numbers, require_finite
-from sparsegp.tables.table import TEXT, Table
+from sparsegp._tables.numbers import read_numbers, require_finite
+from sparsegp._tables.table import TEXT, Table
 
 
 def values(cells, other=None, missing=(), **about):

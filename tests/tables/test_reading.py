@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from sparsegp.tables.reading import read_table
-from sparsegp.tables.table import ReadOptions
-from sparsegp.tables.training import Roles, prepare
+from sparsegp._tables.reading import read_table
+from sparsegp._tables.table import ReadOptions
+from sparsegp._tables.training import Roles, prepare
 
 FRAME = pd.DataFrame(
     {"größe": [1.5, -2.25, 3.125, 4.0], "load": [1200, 35, 48000, 7], "y": [0.5, 0.25, 8.0, 9.5]}
@@ -160,7 +160,7 @@ def test_line_numbers_are_the_files_own(read):
 
 
 def test_long_tables_join_their_chunks(read, monkeypatch):
-    monkeypatch.setattr("sparsegp.tables.delimited._CHUNK_CELLS", 2)
+    monkeypatch.setattr("sparsegp._tables.delimited._CHUNK_CELLS", 2)
     assert read("Title\n\n" + CSV).cells["load"].tolist() == ["1200", "35", "48000", "7"]
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparsegp.tables.recipe import Recipe
-from sparsegp.tables.table import TEXT, Table
-from sparsegp.tables.training import Roles, prepare
+from sparsegp._tables.recipe import Recipe
+from sparsegp._tables.table import TEXT, Table
+from sparsegp._tables.training import Roles, prepare
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(

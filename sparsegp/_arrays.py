@@ -1,0 +1,39 @@
+"""Small helpers for the vectors, labels and tables that users pass."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Z_95 = NormalDist().inv_cdf(0.975)
+
+
+def label_ranks(labels: Any, n_rows: int, name: str) -> NDArray[np.intp]:
+    labels = _to_numpy(labels)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"{name} needs one value for each of the {n_rows} rows, got shape {labels.shape}")
+    ranks = pd.factorize(labels, sort=True)[0]
+    if (ranks < 0).any():
+        raise ValueError(f"{name} is missing in row {np.argmin(ranks)}")
+    return ranks
+
+
+def take_rows(X: Any, rows: NDArray[np.intp]) -> Any:
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def _to_numpy(values: Any) -> NDArray[Any]:
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def finite_vector(values: Any, name: str) -> NDArray[np.float64]:
+    vector = _to_numpy(values).astype(np.float64)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must have one dimension, got shape {vector.shape}")
+    if not np.isfinite(vector).all():
+        raise ValueError(f"{name} holds NaN or infinity in row {np.argmin(np.isfinite(vector))}")
+    return vector
