@@ -216,7 +216,8 @@ class Stagewise:
     def _descend(
         self, theta: Tensor, penalty: Penalty | None, secants: Secants, iterations: int
     ) -> Evaluation:
-        xi = self.settings.xi
+        # Variational parameters converge slowly, so that small promises add up to much.
+        xi = self.settings.xi / (1 if self.objective.judges_single_moves else 1000)
         return descend(
             self.objective, theta, tolerance=xi, max_iterations=iterations, penalty=penalty, secants=secants
         )
