@@ -7,6 +7,7 @@ from gpytorch.kernels import ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, ZeroMean
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from sparsegp._objectives.autograd import NUMERICAL_FAILURES
@@ -34,17 +35,7 @@ def fastest_form(exact: ExactObjective) -> Objective:
     ):
         return exact
     scale = lazy.kernel if type(lazy.kernel) is ScaleKernel else None
-    known = [
-        kernel.S,
-        *(
-            getattr(module, name, None)
-            for module, name in [
-                (scale, "raw_outputscale"),
-                (model.likelihood, "raw_noise"),
-                (mean_module, "raw_constant"),
-            ]
-        ),
-    ]
+    known = [kernel.S, *_raw_scalars(model, scale)]
     standard = (
         (lazy.kernel if scale is None else scale.base_kernel) is kernel
         and type(model.likelihood) is GaussianLikelihood
@@ -66,59 +57,74 @@ class StandardObjective:
 
     def __init__(self, exact: ExactObjective, X: Tensor, profile: Profile, scale: ScaleKernel | None) -> None:
         self.layout, self._exact, self._scale = exact.layout, exact, scale
-        X, y = X.double(), exact.model.train_targets.double()
-        X = (X - X.mean(dim=0)) / exact.parameters.kernels[0].base_kernel.lengthscale.double()
+        model, parameters = exact.model, exact.parameters
+        X, y = X.double(), model.train_targets.double()
+        X = (X - X.mean(dim=0)) / parameters.kernels[0].base_kernel.lengthscale.double()
         chunks = (
             [(X[None], y[None])] if exact.chunks is None else [(X[rows], y[rows]) for rows in exact.chunks]
         )
-        single = exact.model.train_targets.dtype != torch.float64
+        single = model.train_targets.dtype != torch.float64
         self._fused = FusedObjective(chunks, exact.layout, profile, mixed_precision=single)
+        self._has_priors = any(True for _ in model.named_priors())
+        # Each raw parameter after S drives one of the fused likelihood's last three.
+        scalars = _raw_scalars(model, scale)
+        self._drives = torch.tensor(
+            [i for raw in parameters.tensors[1:] for i, scalar in enumerate(scalars) if raw is scalar],
+            dtype=torch.long,
+            device=X.device,
+        )
 
+    @torch.no_grad()
     def values(self, thetas: Tensor) -> Tensor:
-        with torch.no_grad():
-            naturals, priors = map(torch.stack, zip(*map(self._natural, thetas), strict=True))
-        return self._fused.values(naturals) + priors
+        scalars, priors = map(torch.stack, zip(*map(self._scalars_and_prior, thetas), strict=True))
+        return self._fused.values(torch.cat([thetas[:, : self.layout.n_entries], scalars], dim=1)) + priors
 
     def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        m, parameters = self.layout.n_entries, self._exact.parameters
-
-        def gradient_of(output: Tensor) -> Tensor:
-            if not output.requires_grad:
-                return torch.zeros_like(theta)
-            return parameters.flatten(
-                list(torch.autograd.grad(output, parameters.tensors, retain_graph=True, allow_unused=True))
-            )
-
+        m = self.layout.n_entries
         with torch.enable_grad():
-            natural, prior = self._natural(theta)
-            jacobian = torch.stack([gradient_of(output)[m:] for output in natural[m:]])
-            gradient = gradient_of(prior)
-        entries = None if among is None else among[among < m]
-        wanted = (
-            None if entries is None else torch.cat([entries, torch.arange(m, m + 3, device=theta.device)])
-        )
-        inner = self._fused.evaluate(natural.detach(), wanted)
-        gradient += torch.cat([inner.gradient[:m], inner.gradient[m:] @ jacobian])
+            scalars, prior = self._scalars_and_prior(theta)
+            slopes, gradient = self._gradient(scalars.sum(), theta), self._gradient(prior, theta)
+        slopes[:m] = 1
+        source = torch.cat([torch.arange(m, device=theta.device), m + self._drives])
+        wanted, positions = (None, None) if among is None else source[among].sort()
+        inner = self._fused.evaluate(torch.cat([theta[:m], scalars.detach()]), wanted)
+        gradient += slopes * inner.gradient[source]
         value = inner.value + float(prior.detach())
-        if among is None or entries is None or inner.curvature is None:
+        if positions is None or inner.curvature is None:
             return Evaluation(theta, value, gradient)
-        identity = torch.eye(len(entries), dtype=theta.dtype, device=theta.device)
-        chain = torch.block_diag(identity, jacobian[:, among[len(entries) :] - m])
-        return Evaluation(theta, value, gradient, chain.mT @ inner.curvature @ chain)
+        order, slopes = positions.argsort(), slopes[among]
+        return Evaluation(theta, value, gradient, inner.curvature[order][:, order] * slopes * slopes[:, None])
 
+    @torch.no_grad()
     def axis_slopes(self, theta: Tensor) -> Tensor:
-        with torch.no_grad():
-            return self._fused.axis_slopes(self._natural(theta)[0])
+        return self._fused.axis_slopes(
+            torch.cat([theta[: self.layout.n_entries], self._scalars_and_prior(theta)[0]])
+        )
 
-    def _natural(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The fused likelihood's parameters at ``theta``, and the priors' term."""
-        model = self._exact.model
+    def _gradient(self, output: Tensor, theta: Tensor) -> Tensor:
+        if not output.requires_grad:
+            return torch.zeros_like(theta)
+        parameters = self._exact.parameters
+        return parameters.flatten(list(torch.autograd.grad(output, parameters.tensors, allow_unused=True)))
+
+    def _scalars_and_prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """log s², log σ² and the mean at ``theta``, and the priors' term."""
+        model, prior = self._exact.model, theta.new_zeros(())
         self._exact.parameters.write(theta)
-        signal = theta.new_ones(()) if self._scale is None else self._scale.outputscale
-        mean = getattr(model.mean_module, "constant", theta.new_zeros(()))
-        rest = [signal.double().log(), model.likelihood.noise.double().log(), mean.double()]
+        signal = prior + 1 if self._scale is None else self._scale.outputscale
+        mean = getattr(model.mean_module, "constant", prior)
+        scalars = torch.cat(
+            [value.reshape(1).double() for value in (signal.log(), model.likelihood.noise.log(), mean)]
+        )
         try:
-            prior = self._exact.prior_term().nan_to_num(math.inf, math.inf, math.inf)
+            if self._has_priors:
+                prior = self._exact.prior_term().nan_to_num(math.inf, math.inf, math.inf)
         except NUMERICAL_FAILURES:
-            prior = theta.new_tensor(math.inf)
-        return torch.cat([theta[: self.layout.n_entries], *(value.reshape(1) for value in rest)]), prior
+            prior = prior + math.inf
+        return scalars, prior
+
+
+def _raw_scalars(model: ExactGP, scale: ScaleKernel | None) -> list[Tensor | None]:
+    """The raw output scale, noise and mean, where the model has them."""
+    owners = {"raw_outputscale": scale, "raw_noise": model.likelihood, "raw_constant": model.mean_module}
+    return [getattr(owner, name, None) for name, owner in owners.items()]

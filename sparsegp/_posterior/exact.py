@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._objectives.memory import check_exact_fits
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, whiten
+from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
 
 
 def check_exact_prediction_fits(n_rows: int, device: torch.device) -> None:
@@ -19,11 +19,9 @@ class ExactPosterior:
         self._alpha = torch.linalg.solve_triangular(self._factor.mT, whitened, upper=True)[:, 0]
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
-        process, means, explained = self._process, [], []
-        for chunk in queries.split(max(1, ELEMENTS_PER_CHUNK // len(self._Z))):
-            cross = process.covariance(chunk, self._Z)
-            means.append(cross @ self._alpha)
-            explained.append(
-                whiten(self._factor, cross.mT).square().sum(dim=0) if with_variance else means[-1] * 0
-            )
-        return process.mean + torch.cat(means), process.variance - torch.cat(explained)
+        def condition(chunk: Tensor) -> tuple[Tensor, Tensor]:
+            cross = self._process.covariance(chunk, self._Z)
+            explained = whiten(self._factor, cross.mT).square().sum(dim=0) if with_variance else 0
+            return self._process.mean + cross @ self._alpha, self._process.variance - explained
+
+        return streamed(condition, queries, ELEMENTS_PER_CHUNK // len(self._Z))

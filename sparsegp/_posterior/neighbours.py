@@ -5,9 +5,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from sparsegp._objectives.base import matrices_per_chunk
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, whiten
+from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
 
 _NEIGHBOURS = 192
+_QUERIES_PER_SEARCH = 256
 # In more dimensions a tree visits most points anyway.
 _MAX_TREE_DIMENSIONS = 10
 
@@ -20,18 +21,23 @@ class NeighbourPosterior:
         self._tree = KDTree(Z.numpy()) if use_tree else None
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
-        process, means, explained = self._process, [], []
-        size = matrices_per_chunk(self._count, queries.device)
-        for batch in queries.split(256):
-            for chunk, rows in zip(batch.split(size), self._nearest(batch).split(size), strict=True):
-                z = self._Z[rows]
-                right = torch.cat(
-                    [process.covariance(z, chunk[:, None]), self._residual[rows][..., None]], dim=-1
-                )
-                cross, residual = whiten(process.factor(z), right).unbind(dim=-1)
-                means.append((cross * residual).sum(dim=-1))
-                explained.append(cross.square().sum(dim=-1))
-        return process.mean + torch.cat(means), process.variance - torch.cat(explained)
+        return streamed(self._predict_batch, queries, _QUERIES_PER_SEARCH)
+
+    def _predict_batch(self, queries: Tensor) -> tuple[Tensor, Tensor]:
+        nearest = self._nearest(queries)
+
+        def condition(positions: Tensor) -> tuple[Tensor, Tensor]:
+            process, rows = self._process, nearest[positions]
+            z = self._Z[rows]
+            cross = process.covariance(z, queries[positions, None])
+            whitened = whiten(process.factor(z), torch.cat([cross, self._residual[rows][..., None]], dim=-1))
+            cross, residual = whitened.unbind(dim=-1)
+            return process.mean + (cross * residual).sum(dim=-1), process.variance - cross.square().sum(
+                dim=-1
+            )
+
+        positions = torch.arange(len(queries), device=queries.device)
+        return streamed(condition, positions, matrices_per_chunk(self._count, queries.device))
 
     def _nearest(self, queries: Tensor) -> Tensor:
         if self._tree is not None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sparsegp._objectives.partition import Partition, Split, partition
 from sparsegp._posterior.exact import check_exact_prediction_fits
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, whiten
+from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
 
 _POINTS_PER_REGION = 8
 # T is dense, so its size is the memory bound.
@@ -51,13 +51,14 @@ class PatchworkPosterior:
         picker[own, torch.arange(len(own), device=own.device)] = 1
         root = whiten(self._T_factor, picker)
         T_inverse = root.mT @ root
-        means, explained = [], []
-        for chunk in queries.split(max(1, ELEMENTS_PER_CHUNK // len(z))):
+
+        def condition(chunk: Tensor) -> tuple[Tensor, Tensor]:
             c = whiten(factor, process.covariance(z, chunk))
             d = sign[:, None] * process.covariance(self.boundary[own], chunk) - C.mT @ c
-            means.append(residual[:, 0] @ c - self._T_weights[own] @ d)
-            explained.append(c.square().sum(dim=0) + (d * (T_inverse @ d)).sum(dim=0))
-        return process.mean + torch.cat(means), process.variance - torch.cat(explained)
+            explained = c.square().sum(dim=0) + (d * (T_inverse @ d)).sum(dim=0)
+            return process.mean + residual[:, 0] @ c - self._T_weights[own] @ d, process.variance - explained
+
+        return streamed(condition, queries, ELEMENTS_PER_CHUNK // len(z))
 
     def _region(self, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Region k's boundary points and their signs, A_k's factor, and C_k and y_k whitened by it.

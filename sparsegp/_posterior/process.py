@@ -1,5 +1,6 @@
 """The fitted prior, on projected points."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -45,3 +46,17 @@ class Process:
 
 def whiten(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def streamed(
+    predict: Callable[[Tensor], tuple[Tensor, Tensor]], queries: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """``predict`` on chunks of ``size`` queries.
+
+    Results go straight into place. Small tensors kept between the large ones would fragment the heap.
+    """
+    mean, variance = torch.empty(2, len(queries), dtype=torch.float64, device=queries.device)
+    for start in range(0, len(queries), max(1, size)):
+        chunk = slice(start, start + max(1, size))
+        mean[chunk], variance[chunk] = predict(queries[chunk])
+    return mean, variance

@@ -8,11 +8,10 @@ from sparsegp._selection import pursuit
 from sparsegp._selection.axes import search_axes, with_signal
 from sparsegp._selection.candidate import Candidate
 from sparsegp._selection.criterion import Criterion
+from sparsegp._selection.finishing import tidied, without_negligible
 from sparsegp._selection.fitter import Fitter
 from sparsegp._selection.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
-from sparsegp._selection.quadratic import Wald
 from sparsegp._selection.ranks import FIRST_RANK, along_gradients, lowered, raised, search_ranks
-from sparsegp._selection.rotation import sparsest_rotation
 from sparsegp._selection.sample import Sample
 from sparsegp._selection.stepwise import Stepwise
 
@@ -25,8 +24,6 @@ _PURSUIT_HURDLE = 0.3
 # Inverse lengthscales that give about the same correlations, from the roughest kernel to the smoothest.
 _EQUIVALENT_SCALES = {"exponential": 0.55, "matern32": 1.0, "matern52": 1.15, "rbf": 1.3}
 _ROUGHNESS_PRICE = 1.0
-_IDLE_ENTRY = 2.0
-_FINAL_TOLERANCE = 1e-2
 
 
 def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[Candidate]]:
@@ -53,7 +50,8 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
     if problem.profile is None and best.columns and (kernels := _with_other_kernels(search, best)):
         models += [*kernels, best := _resettled(problem, search, kernels[-1])]
     fitter.announce("finishing")
-    return search, _tidied(search, best), [best, *filter(problem.allows, models)]
+    best = without_negligible(problem, search, best)
+    return search, tidied(search, best), [best, *filter(problem.allows, models)]
 
 
 def _search_on(
@@ -160,25 +158,3 @@ def _resettled(problem: Problem, search: Stepwise, model: Candidate) -> Candidat
     else:
         options = search_ranks(search, model, problem.ranks, search.sample.empty(model.profile))
     return _best(problem, search, [model, *options])
-
-
-def _tidied(search: Stepwise, model: Candidate) -> Candidate:
-    """Rotate S to its sparsest form, zero the entries that the data does not need, and finish in float64."""
-    fitter, sample = search.fitter, search.sample
-    if model.family == "projection" and model.rank > 1:
-        model = fitter.fit(sample, model.changed(S=sparsest_rotation(model.S)), iterations=0)
-        wald, kept = Wald(model, 1), (model.S != 0).cpu()
-        while True:
-            statistics = wald.statistics()
-            spare = kept & (kept.sum(dim=0) > 1) & (kept.sum(dim=1, keepdim=True) > 1)
-            entries = spare.mT.flatten().nonzero()[:, 0].tolist()
-            weakest = min(entries, key=statistics.__getitem__, default=None)
-            if weakest is None or statistics[weakest] > _IDLE_ENTRY:
-                break
-            wald.zero(weakest)
-            kept[weakest % model.rank, weakest // model.rank] = False
-        start = wald.model()
-        goal = model.loss + _IDLE_ENTRY * (int(model.S.count_nonzero()) - int(kept.sum()))
-        sparser = fitter.fit(sample, start.changed(S=start.S * kept.to(start.S.device)), goal=goal)
-        model = sparser if sparser.loss <= goal else model
-    return fitter.fit(sample, model, tolerance=_FINAL_TOLERANCE, iterations=5, precise=True)

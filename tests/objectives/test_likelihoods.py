@@ -151,3 +151,18 @@ def test_a_partition_is_balanced_and_locates_its_own_points(n, n_blocks, dims):
     assert len(sizes) == n_blocks and sum(sizes) == n and max(sizes) - min(sizes) <= 1
     for k, rows in enumerate(tree.blocks):
         assert (tree.locate(points[rows]) == k).all()
+
+
+def test_a_models_curvature_is_in_its_raw_parameters():
+    X, y = make_data(25, 3)
+    objective = objective_of(make_model(X, y, rank=1), fast=True)
+    theta, among = random_theta(objective), [0, 2, 3, 5]
+
+    def covariance(theta):
+        Z, (noise, _, signal) = X @ theta[:3, None] / np.log(2), np.logaddexp(0, theta[3:])
+        return signal * correlation("matern32", Z, Z) + (noise + 1e-4) * np.eye(25)
+
+    inverse = np.linalg.inv(covariance(theta))
+    V = (finite_differences(covariance, theta) @ inverse @ (y - theta[4]))[among]
+    found = objective.evaluate(torch.tensor(theta), torch.tensor(among)).curvature
+    np.testing.assert_allclose(found, 0.5 * V @ inverse @ V.T, atol=1e-6)
