@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -11,7 +12,7 @@ from benchmarks.datasets import SCENARIOS, Scenario, scenario_data
 from benchmarks.methods import fit, selection_scores
 from benchmarks.metrics import projection_mse
 from benchmarks.runner import Case, Row, Study, make_parser
-from benchmarks.tables import RUNS, markdown, summarise
+from benchmarks.tables import RUNS, markdown, summarise, table
 
 PARAMETERS = {"default": {}, "bic": {"criterion": "bic", "kernel": "exponential"}}
 SCENARIO = "(q, p₀, σ²)"
@@ -86,6 +87,26 @@ def _ranks(rows: pd.DataFrame) -> str:
     return markdown(shares.map("{:.1%}".format).add_prefix("q* = ").reset_index())
 
 
+def _by_sharpness(rows: pd.DataFrame) -> list[str]:
+    """The default's results by the longest row of the true S, which does not depend on the method."""
+    lengths = [
+        np.linalg.norm(scenario_data(Scenario(*run.scenario), run.seed, run.rows).S, axis=1).max()  # type: ignore[arg-type]
+        for run in rows.itertuples()
+    ]
+    bands = pd.cut(
+        lengths, [0, 10, 30, 100, np.inf], labels=["under 10", "10 to 30", "30 to 100", "over 100"]
+    )
+    banded = rows.assign(longest_row=bands).sort_values("longest_row").astype({"longest_row": str})
+    note = (
+        "A row of length 100 has a correlation length of 0.01 on inputs of range 1: y is nearly white noise."
+    )
+    return [
+        "### The default, by the longest row of S",
+        note,
+        table(banded, ["longest_row"], {**RUNS, **OVERALL}),
+    ]
+
+
 def _by_scenario(rows: pd.DataFrame, field: str, digits: int) -> str:
     def cell(values: pd.Series) -> str:
         spread = f" ({values.std():.{digits}f})" if len(values) > 1 else ""
@@ -139,6 +160,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     ]
     for size, runs in rows.groupby("rows", sort=False):
         sections += [f"## N = {size}", *_overall(runs)]
+        if len(defaults := runs[runs["method"] == "default"]):
+            sections += _by_sharpness(defaults)
         if len(projections := runs[runs["method"].isin(PARAMETERS)]):
             sections += ["### True rank q and estimated rank q*", _ranks(projections)]
             sections += ["### MSE of S: mean (sd)", _by_scenario(projections, "mse_of_s", 4)]
