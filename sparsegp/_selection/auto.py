@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from sparsegp._objectives.profiles import PROFILES
 from sparsegp._selection import pursuit
 from sparsegp._selection.axes import search_axes, with_signal
 from sparsegp._selection.candidate import Candidate
@@ -13,17 +12,16 @@ from sparsegp._selection.fitter import Fitter
 from sparsegp._selection.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
 from sparsegp._selection.ranks import FIRST_RANK, along_gradients, lowered, raised, search_ranks
 from sparsegp._selection.sample import Sample
+from sparsegp._selection.smoothness import with_other_kernels
 from sparsegp._selection.stepwise import Stepwise
 
 _MAX_DISPERSION = 2.5
 # Blind search is tried where the best model explains less than this share of y's variance.
 _POOR_FIT = 0.3
 _PURSUED_DIRECTIONS, _PURSUIT_FINALISTS = 6, 3
-_PURSUIT_LENGTH = 5.0
+_PURSUIT_LENGTH, _IDLE_WEIGHT = 5.0, 0.02
+# For each input: the best of many starts is luckier the more directions there are.
 _PURSUIT_HURDLE = 0.3
-# Inverse lengthscales that give about the same correlations, from the roughest kernel to the smoothest.
-_EQUIVALENT_SCALES = {"exponential": 0.55, "matern32": 1.0, "matern52": 1.15, "rbf": 1.3}
-_ROUGHNESS_PRICE = 1.0
 
 
 def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[Candidate]]:
@@ -34,7 +32,7 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
     search = _search_on(problem, fitter, search.sample, _calibrated(search, axes))
     models = [fitter.offer(search.sample.empty(problem.first_profile)), fitter.offer(axes)]
     fitter.announce("searching projections")
-    if seed := loose if loose.columns else axes if axes.columns else None:
+    if (seed := loose if loose.columns else axes).columns:
         rank = min(max(FIRST_RANK, problem.ranks.start), problem.ranks[-1])
         rival = axes if problem.allows(axes) else replace(axes, loss=math.inf)
         models += search_ranks(
@@ -47,7 +45,7 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
 
     fitter.announce("choosing the kernel")
     best = _best(problem, search, models)
-    if problem.profile is None and best.columns and (kernels := _with_other_kernels(search, best)):
+    if problem.profile is None and best.columns and (kernels := with_other_kernels(search, best)):
         models += [*kernels, best := _resettled(problem, search, kernels[-1])]
     fitter.announce("finishing")
     best = without_negligible(problem, search, best)
@@ -88,16 +86,15 @@ def _pursued(problem: Problem, search: Stepwise, best: Candidate) -> list[Candid
         used = [
             i
             for i, size in enumerate(direction.abs().tolist())
-            if size > 0.02 or problem.pool[i] in problem.forced
+            if size > _IDLE_WEIGHT or problem.pool[i] in problem.forced
         ]
         columns, S = tuple(problem.pool[i] for i in used), _PURSUIT_LENGTH * direction[None, used]
         starts.append(lowered(with_signal(empty, 0.3).changed(columns=columns, S=S), 1))
-    finalists = sorted(search.fitter.fit_each(sample, starts, 8), key=lambda model: model.loss)[
-        :_PURSUIT_FINALISTS
-    ]
-    if 2 in problem.ranks or problem.ranks.start > 2:
+    fitted = search.fitter.fit_each(sample, starts, iterations=8)
+    finalists = sorted(fitted, key=lambda model: model.loss)[:_PURSUIT_FINALISTS]
+    if problem.ranks[-1] > 1:  # A second direction may hide most of the first one's gain.
         starts = [raised(sample, model) or model for model in finalists]
-        finalists = search.fitter.fit_each(sample, starts, 12)
+        finalists = search.fitter.fit_each(sample, starts, iterations=12)
     found = min(finalists, key=lambda model: model.loss)
     needed = criterion(best) - _PURSUIT_HURDLE * len(problem.pool)
     # Even with all but three of its columns pruned for free, it would not win.
@@ -127,28 +124,6 @@ def _confirmed(
     ):
         models += search_ranks(search, projection, problem.ranks, axes if problem.allows(axes) else empty)
     return search, models
-
-
-def _with_other_kernels(search: Stepwise, model: Candidate) -> list[Candidate]:
-    """Step to smoother kernels while L falls, or else to rougher ones. Returns each improvement in turn."""
-    names, better = list(_EQUIVALENT_SCALES), [model]
-    position = names.index(model.profile.name)
-    for direction in (names[position + 1 :], names[:position][::-1]):
-        for name in direction:
-            last = better[-1]
-            ratio = _EQUIVALENT_SCALES[name] / _EQUIVALENT_SCALES[last.profile.name]
-            # A cusp lets a projection fit noise, by lining up rows that happen to agree.
-            cusp = name == "exponential" and not last.axis_aligned
-            goal = last.loss - cusp * _ROUGHNESS_PRICE * last.S.numel() / 2
-            fitted = search.fitter.fit(
-                search.sample, last.changed(profile=PROFILES[name], S=last.S * ratio), goal=goal
-            )
-            if fitted.loss >= goal:
-                break
-            better.append(fitted)
-        if len(better) > 1:
-            break
-    return better[1:]
 
 
 def _resettled(problem: Problem, search: Stepwise, model: Candidate) -> Candidate:
