@@ -3,25 +3,19 @@
 import math
 from dataclasses import replace
 
-from sparsegp._selection import pursuit
-from sparsegp._selection.axes import search_axes, with_signal
+from sparsegp._selection.axes import search_axes
 from sparsegp._selection.candidate import Candidate
 from sparsegp._selection.criterion import Criterion
 from sparsegp._selection.finishing import tidied, without_negligible
 from sparsegp._selection.fitter import Fitter
+from sparsegp._selection.hidden import search_hidden
 from sparsegp._selection.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
-from sparsegp._selection.ranks import FIRST_RANK, along_gradients, lowered, raised, search_ranks
+from sparsegp._selection.ranks import FIRST_RANK, along_gradients, search_ranks
 from sparsegp._selection.sample import Sample
 from sparsegp._selection.smoothness import with_other_kernels
 from sparsegp._selection.stepwise import Stepwise
 
 _MAX_DISPERSION = 2.5
-# Blind search is tried where the best model explains less than this share of y's variance.
-_POOR_FIT = 0.3
-_PURSUED_DIRECTIONS, _PURSUIT_FINALISTS = 6, 3
-_PURSUIT_LENGTH, _IDLE_WEIGHT = 5.0, 0.02
-# For each input: the best of many starts is luckier the more directions there are.
-_PURSUIT_HURDLE = 0.3
 
 
 def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[Candidate]]:
@@ -38,7 +32,7 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
         models += search_ranks(
             search, search.fit(along_gradients(search.sample, seed, rank)), problem.ranks, rival
         )
-    models += _pursued(problem, search, _best(problem, search, models))
+    models += search_hidden(problem, search, _best(problem, search, models))
     if search.sample.total(problem.y.new_tensor([problem.n_blocks > 1])):  # In any process.
         fitter.announce("confirming on more rows")
         search, models = _confirmed(problem, search, models)
@@ -71,36 +65,6 @@ def _calibrated(search: Stepwise, axes: Candidate) -> Criterion:
     # A variance estimate's own variance, relative to Gaussian noise, is (kurtosis − 1) / 2.
     dispersion = min(max((kurtosis - 1) / 2, 1.0), _MAX_DISPERSION)
     return replace(search.criterion, dispersion=dispersion)
-
-
-def _pursued(problem: Problem, search: Stepwise, best: Candidate) -> list[Candidate]:
-    """Models from a blind search for one sharp direction, if they beat ``best`` by more than luck would."""
-    sample, criterion = search.sample, search.criterion
-    empty = sample.empty(problem.first_profile)
-    explained = 1 - math.exp((criterion(best) - criterion(empty)) / sample.n_rows)
-    if explained > _POOR_FIT or not 2 <= len(problem.pool) <= pursuit.MAX_COLUMNS:
-        return []
-    search.fitter.announce("searching for sharp directions")
-    starts = []
-    for direction in pursuit.pursue(sample, problem.pool, _PURSUED_DIRECTIONS, problem.generator()):
-        used = [
-            i
-            for i, size in enumerate(direction.abs().tolist())
-            if size > _IDLE_WEIGHT or problem.pool[i] in problem.forced
-        ]
-        columns, S = tuple(problem.pool[i] for i in used), _PURSUIT_LENGTH * direction[None, used]
-        starts.append(lowered(with_signal(empty, 0.3).changed(columns=columns, S=S), 1))
-    fitted = search.fitter.fit_each(sample, starts, iterations=8)
-    finalists = sorted(fitted, key=lambda model: model.loss)[:_PURSUIT_FINALISTS]
-    if problem.ranks[-1] > 1:  # A second direction may hide most of the first one's gain.
-        starts = [raised(sample, model) or model for model in finalists]
-        finalists = search.fitter.fit_each(sample, starts, iterations=12)
-    found = min(finalists, key=lambda model: model.loss)
-    needed = criterion(best) - _PURSUIT_HURDLE * len(problem.pool)
-    # Even with all but three of its columns pruned for free, it would not win.
-    if 2 * found.loss + criterion.price(found, min(0, 3 - len(found.columns))) > needed:
-        return []
-    return [model for model in search_ranks(search, found, problem.ranks, empty) if criterion(model) < needed]
 
 
 def _confirmed(

@@ -1,8 +1,4 @@
-"""Projection pursuit from many random starts, for a response that varies fast along one direction.
-
-Such a response looks like noise from every direction but nearly the right one, so no local search from an
-axis-aligned model finds it. Binning makes one trial cost O(N), where a likelihood costs O(N³).
-"""
+"""Projection pursuit from many random starts. Binning makes one trial cost O(N), and a likelihood O(N³)."""
 
 import torch
 from torch import Tensor
@@ -10,58 +6,80 @@ from torch.nn.functional import normalize, softshrink
 
 from sparsegp._selection.sample import Sample
 
-# The directions to tell apart grow exponentially with the columns. Past this, a blind search finds none.
-MAX_COLUMNS = 16
-_STARTS_PER_COLUMN = 300
 _MAX_ROWS = 1000
 _BINS, _HALF_RANGE = 128, 3.0
-_BANDWIDTHS = (0.1, 0.07, 0.04)
-_ITERATIONS = 10
-_SURVIVORS = 0.25
+_ITERATIONS = 5
+_SURVIVORS = 0.15
+_AT_ONCE = 512
+_MAX_COMPARED = 4000
+# In standard deviations of the score under noise. A direction with more inputs has more ways to be lucky.
+_INPUT_HANDICAP = 0.8
 
 
-def pursue(sample: Sample, columns: list[int], count: int, generator: torch.Generator) -> Tensor:
-    """The ``count`` distinct unit directions over ``columns`` along which nearby rows agree most in y."""
-    device = sample.X.device
-    rows = torch.cat([chunk.flatten() for chunk in sample.chunks])
-    rows = rows[:: -(-len(rows) // _MAX_ROWS)]
-    X, y = sample.X[rows][:, columns].float(), sample.y[rows].clamp(-4, 4).float()
-    shape = (_STARTS_PER_COLUMN * len(columns), len(columns))
-    # Uneven weights favour directions that use few columns.
-    weights = torch.rand(shape, generator=generator, device="cpu").square()
-    directions = normalize((torch.randn(shape, generator=generator, device="cpu") * weights).to(X))
-    centres = (
-        torch.arange(_BINS, device=device, dtype=X.dtype) + 0.5
-    ) / _BINS * 2 * _HALF_RANGE - _HALF_RANGE
-    gaps = (centres[:, None] - centres).square()
-    sparseness = (torch.exp(-centres.square() / 2) + 0.15).rsqrt()
-    sparseness = sparseness * sparseness[:, None]
+class Pursuit:
+    """Finds unit directions over ``columns`` along which nearby rows agree most in y."""
 
-    def binned(directions: Tensor) -> tuple[Tensor, Tensor]:
-        position = (directions @ X.mT).mul_(_BINS / (2 * _HALF_RANGE)).add_(_BINS / 2)
+    def __init__(self, sample: Sample, columns: list[int], generator: torch.Generator) -> None:
+        rows = torch.cat([chunk.flatten() for chunk in sample.chunks])
+        rows = rows[:: -(-len(rows) // _MAX_ROWS)]
+        self._X, self._y = sample.X[rows][:, columns].float(), sample.y[rows].clamp(-4, 4).float()
+        self._total, self._generator = sample.total, generator
+        steps = torch.arange(_BINS, device=rows.device, dtype=torch.float32) + 0.5
+        centres = _HALF_RANGE * (2 * steps / _BINS - 1)
+        self._gaps = (centres[:, None] - centres).square()
+        density = torch.exp(-centres.square() / 2)
+        self._expected_rows = density / density.sum() * sample.total(density.new_tensor([len(rows)]))
+        # Pairs in the tails are few, and would otherwise count for nothing.
+        sparseness = (density + 0.15).rsqrt()
+        self._pair_weights = sparseness * sparseness[:, None]
+
+    def best(self, count: int, n_starts: int, bandwidths: tuple[float, ...]) -> Tensor:
+        """Up to ``count`` distinct directions, best first. Fewer go on to each narrower bandwidth."""
+        directions = self._starts(n_starts)
+        for bandwidth in bandwidths:
+            kernel = torch.exp(-self._gaps / (2 * bandwidth**2))
+            kernel += 0.3 * torch.exp(-self._gaps / (2 * (3 * bandwidth) ** 2))
+            kernel.clamp_(min=1e-12)  # Subnormal numbers are slow.
+            directions = self._climbed(directions, kernel, bandwidth)
+            n_inputs = (directions.abs() / (2 * bandwidth)).clamp_max(1).sum(dim=1)
+            scores = self._agreement(directions, kernel) - _INPUT_HANDICAP * n_inputs
+            kept = max(count, int(len(directions) * _SURVIVORS))
+            directions = directions[scores.argsort(descending=True, stable=True)[: 2 * kept][:_MAX_COMPARED]]
+            repeated = ((directions @ directions.mT).abs_().triu_(1) > 1 - bandwidth**2 / 2).any(dim=0)
+            directions = directions[~repeated][:kept]
+        return directions[:count].double()
+
+    def _starts(self, count: int) -> Tensor:
+        """Random directions, each on two or more random columns."""
+        shape, generator = (count, self._X.shape[1]), self._generator
+        sizes = torch.randint(2, shape[1] + 1, (count, 1), generator=generator, device="cpu")
+        used = torch.rand(shape, generator=generator, device="cpu").argsort(dim=1) < sizes
+        return normalize((torch.randn(shape, generator=generator, device="cpu") * used).to(self._X))
+
+    def _binned(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's bin along each direction, and each bin's sum of y."""
+        position = (directions @ self._X.mT).mul_(_BINS / (2 * _HALF_RANGE)).add_(_BINS / 2)
         bins = position.clamp_(0, _BINS - 1).long()
-        return bins, sample.total(
-            X.new_zeros(len(directions), _BINS).scatter_add_(1, bins, y.expand_as(bins))
-        )
+        sums = position.new_zeros(len(directions), _BINS).scatter_add_(1, bins, self._y.expand_as(bins))
+        return bins, self._total(sums)
 
-    for bandwidth in _BANDWIDTHS:
-        kernel = torch.exp(-gaps / (2 * bandwidth**2)) + 0.3 * torch.exp(-gaps / (2 * (3 * bandwidth) ** 2))
-        kernel = kernel.clamp_min(1e-12)  # Subnormal numbers are slow.
-        slope = (torch.gradient(kernel, dim=0)[0] * sparseness).mT
-        velocity = torch.zeros_like(directions)
+    def _climbed(self, directions: Tensor, kernel: Tensor, bandwidth: float) -> Tensor:
+        slope = (torch.gradient(kernel, dim=0)[0] * self._pair_weights).mT
+        weighted, velocity = self._X * self._y[:, None], torch.zeros_like(directions)
         for iteration in range(_ITERATIONS):
-            parts = [
-                (sums @ slope).gather(1, bins) @ (X * y[:, None])
-                for bins, sums in map(binned, directions.split(512))
-            ]
-            gradient = sample.total(torch.cat(parts))
+            parts = map(self._binned, directions.split(_AT_ONCE))
+            gradient = self._total(
+                torch.cat([(sums @ slope).gather(1, bins) @ weighted for bins, sums in parts])
+            )
             gradient -= directions * (gradient * directions).sum(dim=1, keepdim=True)
             velocity = 0.5 * velocity + normalize(gradient)
             step = 2 * bandwidth * (1 - 0.7 * iteration / _ITERATIONS)
             directions = normalize(softshrink(directions + step * velocity, 0.2 * step))
-        sums = binned(directions)[1]
-        order = ((sums @ (kernel * sparseness)) * sums).sum(dim=1).argsort(descending=True, stable=True)
-        directions = directions[order[: len(order) // 2 + 1]]
-        repeated = ((directions @ directions.mT).abs().triu_(1) > 1 - bandwidth**2 / 2).any(dim=0)
-        directions = directions[~repeated][: max(64, int(len(order) * _SURVIVORS))]
-    return directions[:count].double()
+        return directions
+
+    def _agreement(self, directions: Tensor, kernel: Tensor) -> Tensor:
+        """Σ y_i y_j k_ij along each direction, in units of its standard deviation under noise."""
+        kernel = kernel * self._pair_weights
+        parts = map(self._binned, directions.split(_AT_ONCE))
+        scores = torch.cat([((sums @ kernel) * sums).sum(dim=1) for _, sums in parts])
+        return scores / (2 * self._expected_rows @ kernel.square() @ self._expected_rows).sqrt()
