@@ -71,7 +71,7 @@ def test_the_path_is_valid_and_holds_the_model(options):
     gp = SparseProjectionRegressor(**options).fit(X, Y)
     assert gp.get_support(indices=True).tolist() == [0, 2]
     assert_valid_path(gp.path_, 1e-2)
-    np.testing.assert_allclose(gp.path_.best.S / gp.x_scale_, gp.projection_)
+    np.testing.assert_allclose(gp.path_.best.S.numpy() / gp.x_scale_, gp.projection_)
     gp.path_.load(0)
     assert not gp.model_.covar_module.base_kernel.S.any()
     chosen = gp.candidates_.query("chosen")

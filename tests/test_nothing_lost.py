@@ -51,7 +51,7 @@ def test_version_1_files_still_open(name):
     gp = SparseProjectionRegressor.load(FIXTURES / f"version1_{name}.sgp")
     assert gp.get_feature_names_out().tolist() == ["a", "c"]
     np.testing.assert_allclose(gp.predict(FRAME[:3] + 0.1, return_std=True), expected, rtol=1e-7)
-    np.testing.assert_allclose(gp.path_.best.S / gp.x_scale_, gp.projection_)
+    np.testing.assert_allclose(gp.path_.best.S.numpy() / gp.x_scale_, gp.projection_)
 
 
 GOOD = (FIXTURES / "version1_auto.sgp").read_bytes()

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._objectives.base import Evaluation, Layout, matrices_per_chunk
+from sparsegp._objectives.inverse import invert
 from sparsegp._objectives.profiles import Profile
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
@@ -170,32 +171,32 @@ class FusedObjective:
         M = torch.bmm(left, right.mT, out=self._workspace.get("float64", z, torch.float64))
         if dtype != torch.float64:
             M = self._workspace.get("float32", z, dtype).copy_(M)
-        M.diagonal(dim1=-2, dim2=-1).zero_()
+        diagonal = M.diagonal(dim1=-2, dim2=-1).zero_()
         slope = self._workspace.get("slope", z, dtype)
         by_shape = self.profile.fill(M, slope, thetas[0, m + 3 :], with_slope)
         slope.diagonal(dim1=-2, dim2=-1).zero_()
-        M.diagonal(dim1=-2, dim2=-1).add_((log_noise - log_signal).exp()[:, None])
+        diagonal.add_((log_noise - log_signal).exp()[:, None])
 
         # M is symmetric, so its transpose is the column-major matrix that LAPACK factorises in place.
         cholesky, failed = M.mT, torch.empty(len(M), dtype=torch.int32, device=M.device)
         torch.linalg.cholesky_ex(cholesky, out=(cholesky, failed))
-        residual = (y.repeat(count, 1) - mean[:, None]).to(dtype)[..., None]
+        residual = (y - mean.view(count, blocks, 1)).to(dtype).view(-1, n, 1)
         whitened = torch.linalg.solve_triangular(cholesky, residual, upper=False)
         values = (
             0.5 * whitened.double().square().sum(dim=(1, 2)) / log_signal.exp()
-            + cholesky.diagonal(dim1=-2, dim2=-1).double().log().sum(dim=-1)
+            + diagonal.double().log().sum(dim=-1)
             + 0.5 * n * log_signal
         )
-        values = torch.where((failed == 0) & values.isfinite(), values, math.inf)
+        broken = failed.bool()
+        values = values.nan_to_num_(math.inf, math.inf, math.inf).masked_fill_(broken, math.inf)
         # A failed factor may hold a zero pivot, which the inverse would raise on.
-        cholesky.diagonal(dim1=-2, dim2=-1).masked_fill_((failed != 0)[:, None], 1.0)
+        diagonal.masked_fill_(broken[:, None], 1.0)
         return _Factored(
             z.to(dtype), cholesky, slope, by_shape, residual, whitened, values.view(count, -1).sum(1)
         )
 
     def _invert(self, part: _Factored) -> Tensor:
-        out = self._workspace.get("inverse", part.z, part.z.dtype)
-        return torch.cholesky_inverse(part.cholesky, out=out.mT).mT
+        return invert(part.cholesky, self._workspace.get("inverse", part.z, part.z.dtype))
 
     def _evaluate(self, theta: Tensor, among: Tensor | None, dtype: torch.dtype) -> Evaluation:
         m = self.layout.n_entries
@@ -209,8 +210,8 @@ class FusedObjective:
             if entries is not None:
                 curvature += self._information(theta, X, part, a, inverse, entries)
             gradient += self._gradient(theta, X, part, a, inverse)
-        finite = (gradient.sum() + curvature.sum()).isfinite()
-        total = float(torch.where(finite, value, math.inf))
+        total = float(value + 0 * (gradient.sum() + curvature.sum()))  # NaN unless both are finite.
+        total = math.inf if math.isnan(total) else total
         if among is None or entries is None:
             return Evaluation(theta, total, gradient)
         kept = torch.cat(
@@ -226,7 +227,7 @@ class FusedObjective:
         by_noise = 0.5 * eta * W.diagonal(dim1=-2, dim2=-1).double().sum()
         by_scale = 0.5 * (a.numel() - part.whitened.double().square().sum() / signal)
         by_shape = [0.5 * (W * derivative).sum().double() for derivative in part.by_shape]
-        sums = W.mul_(part.slope) @ torch.cat([part.z, torch.ones_like(a)], dim=-1)
+        sums = (torch.cat([part.z.mT, torch.ones_like(a.mT)], dim=1) @ W.mul_(part.slope).mT).mT
         by_z = (sums[..., -1:] * part.z - sums[..., :-1]).double()
         by_z -= by_z.mean(dim=1, keepdim=True)  # Zero but for rounding, which X's offset would magnify.
         by_S = (by_z.flatten(0, 1).mT @ X.flatten(0, 1))[self.layout.row, self.layout.column]

@@ -38,16 +38,17 @@ class StandardProfile:
 
     def fill(self, squared: Tensor, slope: Tensor, shape: Tensor, with_slope: bool = True) -> list[Tensor]:
         if self.nu == math.inf:
-            slope.copy_(squared.clamp_(0, _MAX_DECAY).neg_().exp_())
+            slope.copy_(_decay(squared.clamp_(0, _MAX_DECAY), out=squared))
             return []
-        r = squared.clamp_(0, _MAX_DECAY**2).sqrt_()
+        squared.clamp_(1e-30, _MAX_DECAY**2)
+        r = squared.mul_(torch.rsqrt(squared, out=slope))
         if self.nu == 0.5:
             # The cusp has no slope. Pairs that rounding cannot tell apart count as sitting on it.
             cusp = 1e-7 if r.dtype == torch.float64 else 1e-4
             torch.threshold(r, cusp, math.inf, out=slope)
-            torch.div(r.neg_().exp_(), slope, out=slope)
+            torch.div(_decay(r, out=r), slope, out=slope)
             return []
-        decay = torch.neg(r, out=slope).exp_()
+        decay = _decay(r, out=slope)
         if self.nu == 1.5:
             torch.addcmul(decay, r, decay, out=r)
         else:
@@ -60,6 +61,11 @@ class StandardProfile:
             kernel = (RBFKernel() if self.nu == math.inf else MaternKernel(nu=self.nu)).to(shape)
         kernel.lengthscale = shape.new_ones(())
         return kernel
+
+
+def _decay(r: Tensor, out: Tensor) -> Tensor:
+    """exp(−r). On AMD processors, PyTorch's `exp2` and `rsqrt` are over twice as fast as `exp` and `sqrt`."""
+    return torch.mul(r, -math.log2(math.e), out=out).exp2_()
 
 
 class KernelProfile:

@@ -1,8 +1,10 @@
 """Running a user's model on the fused likelihood, when it is the standard one."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import GaussianLikelihood
@@ -35,7 +37,7 @@ def fastest_form(exact: ExactObjective) -> Objective:
     ):
         return exact
     scale = lazy.kernel if type(lazy.kernel) is ScaleKernel else None
-    known = [kernel.S, *_raw_scalars(model, scale)]
+    known = [kernel.S, *(scalar.raw for scalar in _scalars(model, scale))]
     standard = (
         (lazy.kernel if scale is None else scale.base_kernel) is kernel
         and type(model.likelihood) is GaussianLikelihood
@@ -56,7 +58,7 @@ class StandardObjective:
     judges_single_moves = True
 
     def __init__(self, exact: ExactObjective, X: Tensor, profile: Profile, scale: ScaleKernel | None) -> None:
-        self.layout, self._exact, self._scale = exact.layout, exact, scale
+        self.layout, self._exact = exact.layout, exact
         model, parameters = exact.model, exact.parameters
         X, y = X.double(), model.train_targets.double()
         X = (X - X.mean(dim=0)) / parameters.kernels[0].base_kernel.lengthscale.double()
@@ -67,29 +69,28 @@ class StandardObjective:
         self._fused = FusedObjective(chunks, exact.layout, profile, mixed_precision=single)
         self._has_priors = any(True for _ in model.named_priors())
         # Each raw parameter after S drives one of the fused likelihood's last three.
-        scalars = _raw_scalars(model, scale)
-        self._drives = torch.tensor(
-            [i for raw in parameters.tensors[1:] for i, scalar in enumerate(scalars) if raw is scalar],
-            dtype=torch.long,
-            device=X.device,
-        )
+        self._scalars, m = _scalars(model, scale), self.layout.n_entries
+        self._drives = [
+            i for raw in parameters.tensors[1:] for i, scalar in enumerate(self._scalars) if raw is scalar.raw
+        ]
+        self._source = torch.tensor([*range(m), *(m + i for i in self._drives)], device=X.device)
 
     @torch.no_grad()
     def values(self, thetas: Tensor) -> Tensor:
-        scalars, priors = map(torch.stack, zip(*map(self._scalars_and_prior, thetas), strict=True))
-        return self._fused.values(torch.cat([thetas[:, : self.layout.n_entries], scalars], dim=1)) + priors
+        values = self._fused.values(self._natural(thetas))
+        return values + torch.stack([self._prior(theta) for theta in thetas]) if self._has_priors else values
 
     def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        m = self.layout.n_entries
         with torch.enable_grad():
-            scalars, prior = self._scalars_and_prior(theta)
-            slopes, gradient = self._gradient(scalars.sum(), theta), self._gradient(prior, theta)
-        slopes[:m] = 1
-        source = torch.cat([torch.arange(m, device=theta.device), m + self._drives])
-        wanted, positions = (None, None) if among is None else source[among].sort()
-        inner = self._fused.evaluate(torch.cat([theta[:m], scalars.detach()]), wanted)
-        gradient += slopes * inner.gradient[source]
-        value = inner.value + float(prior.detach())
+            raw = theta.detach().requires_grad_()
+            natural = self._natural(raw)
+            (slopes,) = torch.autograd.grad(natural.sum(), raw)
+        wanted, positions = (None, None) if among is None else self._source[among].sort()
+        inner = self._fused.evaluate(natural.detach(), wanted)
+        value, gradient = inner.value, slopes * inner.gradient[self._source]
+        if self._has_priors:
+            prior, by_prior = self._prior_and_gradient(theta)
+            value, gradient = value + prior, gradient + by_prior
         if positions is None or inner.curvature is None:
             return Evaluation(theta, value, gradient)
         order, slopes = positions.argsort(), slopes[among]
@@ -97,34 +98,50 @@ class StandardObjective:
 
     @torch.no_grad()
     def axis_slopes(self, theta: Tensor) -> Tensor:
-        return self._fused.axis_slopes(
-            torch.cat([theta[: self.layout.n_entries], self._scalars_and_prior(theta)[0]])
-        )
+        return self._fused.axis_slopes(self._natural(theta))
 
-    def _gradient(self, output: Tensor, theta: Tensor) -> Tensor:
-        if not output.requires_grad:
-            return torch.zeros_like(theta)
-        parameters = self._exact.parameters
-        return parameters.flatten(list(torch.autograd.grad(output, parameters.tensors, allow_unused=True)))
+    def _natural(self, thetas: Tensor) -> Tensor:
+        """The fused likelihood's parameters: the entries of S, log s², log σ² and the mean."""
+        entries, *raws = thetas.split([self.layout.n_entries] + [1] * len(self._drives), dim=-1)
+        trained, parts = dict(zip(self._drives, raws, strict=True)), [entries]
+        for i, scalar in enumerate(self._scalars):
+            if scalar.raw is None:
+                parts.append(torch.zeros_like(entries[..., :1]))
+                continue
+            value = trained[i] if i in trained else scalar.raw.detach().double().expand_as(entries[..., :1])
+            value = value if scalar.constraint is None else scalar.constraint.transform(value)
+            parts.append(value.log() if scalar.is_variance else value)
+        return torch.cat(parts, dim=-1)
 
-    def _scalars_and_prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """log s², log σ² and the mean at ``theta``, and the priors' term."""
-        model, prior = self._exact.model, theta.new_zeros(())
+    def _prior(self, theta: Tensor) -> Tensor:
         self._exact.parameters.write(theta)
-        signal = prior + 1 if self._scale is None else self._scale.outputscale
-        mean = getattr(model.mean_module, "constant", prior)
-        scalars = torch.cat(
-            [value.reshape(1).double() for value in (signal.log(), model.likelihood.noise.log(), mean)]
-        )
         try:
-            if self._has_priors:
-                prior = self._exact.prior_term().nan_to_num(math.inf, math.inf, math.inf)
+            return self._exact.prior_term().nan_to_num(math.inf, math.inf, math.inf)
         except NUMERICAL_FAILURES:
-            prior = prior + math.inf
-        return scalars, prior
+            return theta.new_full((), math.inf)
+
+    @torch.enable_grad()
+    def _prior_and_gradient(self, theta: Tensor) -> tuple[float, Tensor]:
+        prior, parameters = self._prior(theta), self._exact.parameters
+        if not prior.requires_grad:
+            return float(prior), torch.zeros_like(theta)
+        gradients = torch.autograd.grad(prior, parameters.tensors, allow_unused=True)
+        return float(prior.detach()), parameters.flatten(list(gradients))
 
 
-def _raw_scalars(model: ExactGP, scale: ScaleKernel | None) -> list[Tensor | None]:
-    """The raw output scale, noise and mean, where the model has them."""
-    owners = {"raw_outputscale": scale, "raw_noise": model.likelihood, "raw_constant": model.mean_module}
-    return [getattr(owner, name, None) for name, owner in owners.items()]
+class _Scalar(NamedTuple):
+    raw: Tensor | None
+    constraint: Interval | None
+    is_variance: bool
+
+
+def _scalars(model: ExactGP, scale: ScaleKernel | None) -> list[_Scalar]:
+    """The output scale, noise and mean. ``raw`` is None where the model has no such parameter."""
+    noise = getattr(model.likelihood, "noise_covar", None)
+    owners = {"raw_outputscale": scale, "raw_noise": noise, "raw_constant": model.mean_module}
+    return [
+        _Scalar(
+            getattr(owner, name, None), getattr(owner, f"{name}_constraint", None), name != "raw_constant"
+        )
+        for name, owner in owners.items()
+    ]

@@ -10,7 +10,7 @@ from sparsegp._selection.finishing import tidied, without_negligible
 from sparsegp._selection.fitter import Fitter
 from sparsegp._selection.hidden import search_hidden
 from sparsegp._selection.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
-from sparsegp._selection.ranks import FIRST_RANK, along_gradients, search_ranks
+from sparsegp._selection.ranks import search_projections, search_ranks
 from sparsegp._selection.sample import Sample
 from sparsegp._selection.smoothness import with_other_kernels
 from sparsegp._selection.stepwise import Stepwise
@@ -27,11 +27,8 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
     models = [fitter.offer(search.sample.empty(problem.first_profile)), fitter.offer(axes)]
     fitter.announce("searching projections")
     if (seed := loose if loose.columns else axes).columns:
-        rank = min(max(FIRST_RANK, problem.ranks.start), problem.ranks[-1])
         rival = axes if problem.allows(axes) else replace(axes, loss=math.inf)
-        models += search_ranks(
-            search, search.fit(along_gradients(search.sample, seed, rank)), problem.ranks, rival
-        )
+        models += search_projections(search, seed, problem.ranks, rival)
     models += search_hidden(problem, search, _best(problem, search, models))
     if search.sample.total(problem.y.new_tensor([problem.n_blocks > 1])):  # In any process.
         fitter.announce("confirming on more rows")

@@ -6,17 +6,31 @@ from sparsegp._selection.candidate import Candidate, principal_rows
 from sparsegp._selection.sample import Sample
 from sparsegp._selection.stepwise import Stepwise
 
-FIRST_RANK = 3
+_FIRST_RANK = 3
+_NEGLIGIBLE_VARIATION = 0.02
 # The search goes on only while a few more gains like the last, or free columns, would catch the best model.
 _CATCH_UP_STEPS = 3
 _NUDGE = 1e-6
 
 
-def along_gradients(sample: Sample, model: Candidate, rank: int) -> Candidate:
-    """A start of this rank, on the directions in which the model's posterior mean varies most."""
-    slopes = torch.cat([part.mean_slope for part, _ in sample.sensitivities(model)])
-    directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes)).eigenvectors.flip(1)
-    return _dense(model, directions[:, :rank].mT @ model.S)
+def search_projections(search: Stepwise, seed: Candidate, ranks: range, axes: Candidate) -> list[Candidate]:
+    """Search from the directions in which the posterior mean of the axis-aligned ``seed`` varies most."""
+    sample, criterion = search.sample, search.criterion
+    slopes = torch.cat([part.mean_slope for part, _ in sample.sensitivities(seed)])
+    variation, directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes))
+
+    def start(rank: int) -> Candidate:
+        return _dense(seed, directions.flip(1)[:, :rank].mT @ seed.S)
+
+    first = min(max(_FIRST_RANK, ranks.start), ranks[-1])
+    seen = search_ranks(search, search.fit(start(first)), ranks, axes)
+    # At too low a rank a projection can fit so badly that it drops columns, and never climbs.
+    needed = min(int((variation.cumsum(dim=0) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
+    if first < needed < seed.rank and min(model.loss for model in seen) > seed.loss:
+        model = search.fit(start(needed), axes)
+        if criterion(model) - _CATCH_UP_STEPS * criterion.column_price(model) < criterion(axes):
+            seen += search_ranks(search, model, ranks, axes)
+    return seen
 
 
 def lowered(model: Candidate, rank: int) -> Candidate:

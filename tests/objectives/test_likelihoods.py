@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsegp._objectives.exact import ExactObjective
+from sparsegp._objectives.inverse import invert
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.partition import partition
 from sparsegp._objectives.profiles import PROFILES, KernelProfile
@@ -166,3 +167,24 @@ def test_a_models_curvature_is_in_its_raw_parameters():
     V = (finite_differences(covariance, theta) @ inverse @ (y - theta[4]))[among]
     found = objective.evaluate(torch.tensor(theta), torch.tensor(among)).curvature
     np.testing.assert_allclose(found, 0.5 * V @ inverse @ V.T, atol=1e-6)
+
+
+@pytest.mark.parametrize(("batch", "n"), [(1, 150), (3, 40), (2, 129), (3, 192)])
+def test_inverses_equal_numpy(batch, n):
+    points = np.random.default_rng(0).standard_normal((batch, n, 5))
+    matrices = points @ points.transpose(0, 2, 1) + np.eye(n)
+    cholesky = torch.linalg.cholesky(torch.tensor(matrices))
+    found = invert(cholesky, torch.full((batch, n, n), torch.nan, dtype=torch.float64))
+    np.testing.assert_allclose(found, np.linalg.inv(matrices), atol=1e-12)
+
+
+@pytest.mark.parametrize("frozen", ["raw_noise", "raw_constant", "raw_outputscale"])
+def test_a_frozen_parameter_keeps_its_value_in_the_fast_form(frozen):
+    model = make_model(*make_data(30))
+    parameter = next(value for name, value in model.named_parameters() if name.endswith(frozen))
+    parameter.requires_grad_(False).fill_(0.7)
+    fast, plain = objective_of(model, True), objective_of(model, False)
+    assert isinstance(fast, StandardObjective)
+    thetas = torch.tensor(np.stack([random_theta(fast, seed) for seed in range(2)]))
+    torch.testing.assert_close(fast.values(thetas), plain.values(thetas))
+    torch.testing.assert_close(fast.evaluate(thetas[0]).gradient, plain.evaluate(thetas[0]).gradient)
