@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from sparsegp._inputs import MIN_ROWS, standardised, without_copies
+from sparsegp._copies import without_copies
+from sparsegp._inputs import MIN_ROWS, standardised
 from sparsegp._objectives.memory import check_exact_fits
 from sparsegp._objectives.profiles import Profile
 from sparsegp._objectives.sharded import total

@@ -69,26 +69,6 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
     return np.asarray(values)
 
 
-def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Keep one of each set of identical rows, if they look like copies and not like repeated measurements.
-
-    Copies agree perfectly, which the likelihood takes for proof that there is no noise. Measurements
-    repeated at the same inputs mostly disagree, and are all kept.
-    """
-    if len(np.unique(y)) == len(y):
-        return X, y
-    hashes = [
-        pd.util.hash_pandas_object(pd.DataFrame(X[i : i + 2**15]), index=False)
-        for i in range(0, len(X), 2**15)
-    ]
-    rows = pd.DataFrame({"x": np.concatenate(hashes), "y": y})
-    copies = rows.duplicated().to_numpy()
-    disagreeing = (rows.groupby("x")["y"].transform("nunique") > 1).sum()
-    if copies.sum() <= disagreeing or (~copies).sum() < MIN_ROWS:
-        return X, y
-    return X[~copies], y[~copies]
-
-
 def column_numbers(argument: str, columns: Any, names: list[str]) -> list[int]:
     """Column names or positions, as sorted positions."""
     if columns is None:

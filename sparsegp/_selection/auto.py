@@ -24,6 +24,7 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[
     fitter.announce("screening inputs")
     axes, loose = search_axes(search, problem.first_profile)
     search = _search_on(problem, fitter, search.sample, _calibrated(search, axes))
+    axes = search.prune(axes)
     models = [fitter.offer(search.sample.empty(problem.first_profile)), fitter.offer(axes)]
     fitter.announce("searching projections")
     if (seed := loose if loose.columns else axes).columns:

@@ -36,15 +36,16 @@ class Criterion:
         price = _ANY_SIGNAL + sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
         # As in the BIC, a parameter's price follows log N.
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
+        heavy_tails = 2 * (self.dispersion - 1)
         if model.axis_aligned:
-            return price + k * (_AXIS_VARIABLE + max(growth, 0.0))
+            return price + k * (_AXIS_VARIABLE + heavy_tails + max(growth, 0.0))
         for row in range(min(model.rank, k, len(model.columns))):
             per_entry = _FURTHER_ENTRY * self.dispersion if row else _PROJECTED_VARIABLE
             per_entry += max(growth, 0.0)
             if model.information is not None:
                 # The prior's density adds 1 to the Occam factor, and heavy tails more.
                 per_entry = max(
-                    per_entry, model.occam_factors[row] / (len(model.columns) - row) + 2 * self.dispersion - 1
+                    per_entry, model.occam_factors[row] / (len(model.columns) - row) + 1 + heavy_tails
                 )
             if row == 0:
                 per_entry += _FEW_ROWS_DISCOUNT * min(max(growth, -1.0), 0.0)
