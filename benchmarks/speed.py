@@ -32,6 +32,7 @@ PATH: Columns = {
     "Exhaustive, s": ("exhaustive", "median", ".1f"),
     "Ratio": ("ratio", "median", ".0f"),
     "Reached the same L": ("reached", "mean", ".0%"),
+    "Ended short of it": ("ended_short", "mean", ".0%"),
     "Share of the fall in L": ("share", "median", ".0%"),
     "Default's memory, MB": ("default_mb", "max", ".0f"),
     "Exhaustive's, MB": ("exhaustive_mb", "max", ".0f"),
@@ -43,8 +44,9 @@ with `backward`, on Cholesky, for its own Matérn kernel on the projected inputs
 times are medians."""
 PATH_NOTE = """\
 One data set of the paper's simulation (rank 2, five relevant inputs, noise sd 0.3). The default runs its
-whole path. The exhaustive search runs until it reaches the L of the default's chosen point, or for
-{patience:g} times the default's time. Where it has not reached it, the ratio is a lower bound."""
+whole path. The exhaustive search runs until it reaches the L of the default's chosen point, until its own
+path ends, or for {patience:g} times the default's time. Unless it reached that L, the ratio is a
+lower bound."""
 
 
 class _Reference(gpytorch.models.ExactGP):
@@ -125,6 +127,7 @@ def _path(case: Case) -> Row:
         "exhaustive": exhaustive["seconds"],
         "ratio": exhaustive["seconds"] / default["seconds"],
         "reached": loss <= path.best.loss,
+        "ended_short": optimiser.converged and loss > path.best.loss,
         "share": (path[0].loss - loss) / max(path[0].loss - path.best.loss, 1e-12),
         "default_mb": default["added_mb"],
         "exhaustive_mb": exhaustive["added_mb"],
@@ -150,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the study and write its page, and then that of the real tables if their folder exists."""
     parser = make_parser(__doc__, seeds=1, timed=True, tables=True)
     parser.add_argument(
-        "--patience", type=float, default=40, help="the exhaustive search's time, in default paths"
+        "--patience", type=float, default=32, help="the exhaustive search's time, in default paths"
     )
     parser.add_argument("--scale", type=float, default=1.0, help="multiply every N by this, for a quick look")
     study = Study("speed", parser, argv)

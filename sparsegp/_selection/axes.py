@@ -12,6 +12,7 @@ _ROWS_PER_COLUMN = 5
 _ROUNDS = 12
 _FIRST_ITERATIONS = 12
 _LOOSE_LIMIT = 1.0
+_DOUBTFUL_FIT = 0.12
 # A column that the all-at-once fit rejected needs evidence of this many times its price to be tried again.
 _SECOND_CHANCE = 3.0
 
@@ -23,11 +24,15 @@ def search_axes(search: Stepwise, profile: Profile) -> tuple[Candidate, Candidat
     enough, and then in shortlists screened from the residuals.
     """
     sample, criterion = search.sample, search.criterion
-    best = loose = sample.empty(profile)
+    best = loose = empty = sample.empty(profile)
     narrow = len(search.pool) <= min(MAX_SCORED_COLUMNS, max(_MANY, sample.n_rows // _ROWS_PER_COLUMN))
     if narrow or search.forced:
         loose, tight = _with_group(search, best, search.pool if narrow else search.forced)
         best = tight if search.forced else min(best, tight, key=criterion)
+    if best.columns and not search.forced and criterion.explained(best, empty) < _DOUBTFUL_FIT:
+        # A fit to noise can mask in its residuals what screening would find in y itself.
+        wider, tight = _with_group(search, empty, shortlist(sample, empty, search.pool, _FEW))
+        best, loose = (tight, wider) if criterion(tight) < criterion(best) else (best, loose)
     for _ in range(_ROUNDS):
         threshold = _SECOND_CHANCE * criterion.column_price(best, 1) if narrow and best.columns else -math.inf
         nominees = shortlist(sample, best, search.unused(best), _FEW if narrow else _MANY, threshold)

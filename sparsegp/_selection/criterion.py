@@ -53,6 +53,10 @@ class Criterion:
             price += (k - row) * per_entry
         return price
 
+    def explained(self, model: Candidate, empty: Candidate) -> float:
+        """The share of y's variance that ``model`` explains, after paying its price."""
+        return 1 - math.exp((self(model) - self(empty)) / self.n_rows)
+
     def column_price(self, model: Candidate, more_columns: int = 0) -> float:
         """What the last column costs, in a model with ``more_columns`` more than this one."""
         return self.price(model, more_columns) - self.price(model, more_columns - 1)

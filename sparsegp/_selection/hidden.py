@@ -37,7 +37,7 @@ def search_hidden(problem: Problem, search: Stepwise, best: Candidate) -> list[C
     """Models from a blind search, if they beat ``best`` by more than luck would."""
     sample, criterion = search.sample, search.criterion
     empty = sample.empty(problem.first_profile)
-    explained = 1 - math.exp((criterion(best) - criterion(empty)) / sample.n_rows)
+    explained = criterion.explained(best, empty)
     if explained > _POOR_FIT or not 2 <= len(problem.pool) <= _MAX_COLUMNS:
         return []
     search.fitter.announce("searching for hidden directions")

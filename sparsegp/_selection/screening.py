@@ -1,6 +1,7 @@
 """Shortlisting inputs from a model's residuals, in time and memory linear in their number."""
 
 import math
+from collections.abc import Iterator
 from itertools import zip_longest
 
 import torch
@@ -10,6 +11,7 @@ from sparsegp._selection.candidate import Candidate
 from sparsegp._selection.sample import Sample
 
 _FREQUENCIES = 6
+_PRODUCT_FREQUENCIES = 4
 _LEADERS = 64
 _COLUMNS_AT_ONCE = 512
 
@@ -20,9 +22,9 @@ def shortlist(
     """Up to ``size`` columns of ``pool`` that may explain what ``model`` leaves over.
 
     Each kind of evidence nominates its best in turn: a curve in the input alone, a change in the residuals'
-    spread, a product of two inputs, and an interaction with the model's directions.
-    All are on the scale of χ² with one degree of freedom,
-    less the price of their own search, and must exceed ``threshold``.
+    spread, a product of curves in two inputs, and an interaction with the model's directions. All are on the
+    scale of χ² with one degree of freedom, less the price of their own search, and must exceed
+    ``threshold``.
     """
     if not pool:
         return []
@@ -46,8 +48,8 @@ def shortlist(
     # are paired with all others, which keeps the cost linear.
     leaders = (torch.cat(spreads) + curve / 2).argsort(descending=True, stable=True)[:_LEADERS]
     partners = [pool[i] for i in leaders.tolist()] + list(model.columns)
-    weighted = (_quantiles(sample, partners) * math.sqrt(12) * residual[:, None]).mT
-    pairs = torch.cat([_correlations(sample, weighted, _quantiles(sample, part)) for part in parts], dim=1)
+    weighted = [(shape * residual[:, None]).mT for shape in _shapes(_quantiles(sample, partners))]
+    pairs = torch.cat([_products(sample, weighted, part) for part in parts], dim=1)
     product = pairs.amax(dim=0)
     product[leaders] = torch.maximum(product[leaders], pairs[: len(leaders)].amax(dim=1))
 
@@ -62,6 +64,22 @@ def shortlist(
         rankings.append(order[best > threshold][:size].tolist())
     merged = dict.fromkeys(i for turn in zip_longest(*rankings) for i in turn if i is not None)
     return [pool[i] for i in merged][:size]
+
+
+def _shapes(quantiles: Tensor) -> Iterator[Tensor]:
+    """A line, then ever faster waves, each of unit variance."""
+    yield quantiles * math.sqrt(12)
+    for k in range(2, _PRODUCT_FREQUENCIES + 1):
+        yield (k * math.pi * (quantiles + 0.5)).cos() * math.sqrt(2)
+
+
+def _products(sample: Sample, weighted: list[Tensor], columns: list[int]) -> Tensor:
+    """For each partner (row) and column, the best score of a pair of shapes. Faster waves pay more."""
+    best = weighted[0].new_full((len(weighted[0]), len(columns)), -math.inf)
+    for k, shape in enumerate(_shapes(_quantiles(sample, columns)), 1):
+        for j, responses in enumerate(weighted, 1):
+            best = best.maximum(_correlations(sample, responses, shape) - 6 * math.log(j * k))
+    return best
 
 
 def _metric_slopes(sample: Sample, model: Candidate, parts: list[list[int]]) -> Tensor:

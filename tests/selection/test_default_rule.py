@@ -74,8 +74,13 @@ def test_a_sharp_direction_is_found():
 
 @pytest.mark.parametrize(
     ("function", "relevant"),
-    [(lambda a, b: a + np.cos(6 * b), 2), (lambda a, b, c: a + 3 * b * c, 3), (lambda a, b: a * b, 2)],
-    ids=["curve", "hidden product", "product alone"],
+    [
+        (lambda a, b: a + np.cos(6 * b), 2),
+        (lambda a, b, c: a + 3 * b * c, 3),
+        (lambda a, b: a * b, 2),
+        (lambda a, b: a * np.cos(6 * b), 2),
+    ],
+    ids=["curve", "hidden product", "product alone", "product with a wave"],
 )
 def test_wide_screening_keeps_what_correlation_misses(function, relevant):
     assert chosen(fit(*uniform_problem(function, 150, 500, noise=0.05))) == list(range(relevant))
