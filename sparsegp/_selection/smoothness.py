@@ -13,6 +13,8 @@ def with_other_kernels(search: Stepwise, model: Candidate) -> list[Candidate]:
     """Step to smoother kernels while L falls, or else to rougher ones. Returns each improvement in turn."""
     names, better = list(_EQUIVALENT_SCALES), [model]
     position = names.index(model.profile.name)
+    # A kernel can also lower L by interpolating noise, which shows in the price.
+    ceiling = max(search.criterion(search.sample.empty(model.profile)), search.criterion(model))
     for direction in (names[position + 1 :], names[:position][::-1]):
         for name in direction:
             last = better[-1]
@@ -23,7 +25,7 @@ def with_other_kernels(search: Stepwise, model: Candidate) -> list[Candidate]:
             fitted = search.fitter.fit(
                 search.sample, last.changed(profile=PROFILES[name], S=last.S * ratio), goal=goal
             )
-            if fitted.loss >= goal:
+            if fitted.loss >= goal or search.criterion(fitted) > ceiling:
                 break
             better.append(fitted)
         if len(better) > 1:

@@ -193,7 +193,10 @@ def _usable_rows(table: Table, used: pd.DataFrame, drop_repeats: bool) -> pd.Ser
         table.notes.append(f"left out {counted(repeats.sum(), 'repeated row')}")
         return rows & ~repeats
     if repeats.any():
-        table.notes.append(f"kept {counted(repeats.sum(), 'repeated row')} (--drop-repeats leaves them out)")
+        table.notes.append(
+            f"kept {counted(repeats.sum(), 'repeated row')}, which the fit ignores if they look like copies "
+            "(--drop-repeats always leaves them out)"
+        )
     return rows
 
 

@@ -186,3 +186,10 @@ def test_every_rotation_is_reported_as_the_same_sparse_one(seed):
     )
     found = sparsest_rotation(torch.tensor(ortho_group.rvs(3, random_state=seed)) @ S)
     torch.testing.assert_close(row_arrangement(found) @ found, S)
+
+
+def test_a_smoother_kernel_that_loses_to_the_empty_model_is_refused():
+    rng = np.random.default_rng(2)
+    inputs = rng.lognormal(0, 0.5, (60, 6))
+    scores = fit(inputs, (0.5 * rng.normal(size=60) + 0.4 * inputs[:, 0]).round()).candidates_
+    assert scores[scores.chosen].criterion.item() <= scores[scores.family == "empty"].criterion.item()
