@@ -12,6 +12,7 @@ from sparsegp._selection.hidden import search_hidden
 from sparsegp._selection.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
 from sparsegp._selection.ranks import search_projections, search_ranks
 from sparsegp._selection.sample import Sample
+from sparsegp._selection.skew import unskewed
 from sparsegp._selection.smoothness import with_other_kernels
 from sparsegp._selection.stepwise import Stepwise
 
@@ -20,6 +21,23 @@ _MAX_DISPERSION = 2.5
 
 def select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[Candidate]]:
     """The last search, the chosen model, and the models compared on its rows, the winner first."""
+    scores = unskewed(problem.y, problem.distributed)
+    if scores is None:
+        return _select(problem, fitter)
+    # The same inputs matter on any monotone scale of y, so they are chosen on one that suits the likelihood.
+    fitter.context = "normal scores"
+    model = _select(replace(problem, y=scores), fitter)[1]
+    fitter.context = ""
+    if not model.columns:
+        search = _search_on(problem, fitter, problem.sample(SEARCH_ROWS))
+        empty = fitter.offer(search.sample.empty(problem.first_profile))
+        return search, empty, [empty]
+    chosen = sorted(model.columns)
+    search, model, compared = _select(replace(problem, pool=chosen, forced=chosen), fitter)
+    return replace(search, pool=problem.pool), model, compared
+
+
+def _select(problem: Problem, fitter: Fitter) -> tuple[Stepwise, Candidate, list[Candidate]]:
     search = _search_on(problem, fitter, problem.sample(SEARCH_ROWS))
     fitter.announce("screening inputs")
     axes, loose = search_axes(search, problem.first_profile)

@@ -27,6 +27,8 @@ class Fitter:
     ) -> None:
         self.n_jobs, self._journal, self._progress = n_jobs, journal, progress
         self.best: Candidate | None = None
+        self.context = ""
+        """Tells apart, in the checkpoint, fits from the same start to different responses."""
         self._judge: Callable[[Candidate], float] = lambda model: math.inf
         self._best_score = math.inf
 
@@ -60,7 +62,9 @@ class Fitter:
         iterations = _SEARCH_ITERATIONS if iterations is None else iterations
         if self._journal is None or not start.columns:
             return self.offer(sample.fit(start, max_iterations=iterations, **options))
-        key = fingerprint(sample.n_rows, start.columns, start.profile.name, start.theta, iterations, options)
+        key = fingerprint(
+            self.context, sample.n_rows, start.columns, start.profile.name, start.theta, iterations, options
+        )
         if (theta := self._journal.results.get(key)) is not None:
             start, iterations = start.at(theta.to(sample.X.device)), 0
         fitted = sample.fit(start, max_iterations=iterations, **options)
@@ -72,7 +76,10 @@ class Fitter:
         if effective_n_jobs(self.n_jobs) == 1:
             return [self.fit(sample, start, iterations=iterations) for start in starts]
         tasks = [(sample.for_another_thread(), start, iterations) for start in starts]
-        keys = [fingerprint(sample.n_rows, start.columns, start.theta, iterations) for start in starts]
+        keys = [
+            fingerprint(self.context, sample.n_rows, start.columns, start.theta, iterations)
+            for start in starts
+        ]
         thetas = self.map(_fitted_theta, tasks, keys)
         ends = [start.at(theta.to(sample.X.device)) for start, theta in zip(starts, thetas, strict=True)]
         return [self.fit(sample, end, iterations=0) for end in ends]

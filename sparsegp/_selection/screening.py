@@ -30,7 +30,7 @@ def shortlist(
         return []
     parts = [pool[i : i + _COLUMNS_AT_ONCE] for i in range(0, len(pool), _COLUMNS_AT_ONCE)]
     residual = sample.residuals(model).clamp(-4, 4)
-    spread = _uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)
+    spread = uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)
     curves, spreads = [], []
     for part in parts:
         angle = math.pi * (_quantiles(sample, part) + 0.5)
@@ -94,10 +94,10 @@ def _metric_slopes(sample: Sample, model: Candidate, parts: list[list[int]]) -> 
 
 
 def _quantiles(sample: Sample, columns: list[int]) -> Tensor:
-    return _uniformised(torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)]))
+    return uniformised(torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)]))
 
 
-def _uniformised(values: Tensor) -> Tensor:
+def uniformised(values: Tensor) -> Tensor:
     """Each column's mid-ranks, scaled to (−½, ½), so that no distribution or outlier is favoured."""
     by_column = values.mT.contiguous()
     ordered = by_column.sort(dim=1).values

@@ -193,3 +193,22 @@ def test_a_smoother_kernel_that_loses_to_the_empty_model_is_refused():
     inputs = rng.lognormal(0, 0.5, (60, 6))
     scores = fit(inputs, (0.5 * rng.normal(size=60) + 0.4 * inputs[:, 0]).round()).candidates_
     assert scores[scores.chosen].criterion.item() <= scores[scores.family == "empty"].criterion.item()
+
+
+def test_a_skewed_response_selects_as_its_logarithm_does_and_resumes(tmp_path):
+    inputs, log_y = uniform_problem(lambda a, b: np.sin(2 * a) + b, 150, 8, noise=0.5)
+    y = np.exp(1.5 * log_y)
+    gp = fit(inputs, y)
+    assert chosen(gp) == [0, 1]
+    assert gp.predict(inputs).mean() == pytest.approx(y.mean(), rel=0.05)
+    assert np.isfinite(gp.importance()["shortfall"][2:]).all()
+    for _ in range(2):
+        resumed = fit(inputs[:, :2], y, checkpoint=tmp_path / "checkpoint")
+        np.testing.assert_array_equal(resumed.projection_, fit(inputs[:, :2], y).projection_)
+
+
+def test_skewed_noise_selects_nothing():
+    inputs, log_y = uniform_problem(lambda a: 0 * a, 100, 8, noise=1.5)
+    gp = fit(inputs, np.exp(log_y))
+    assert chosen(gp) == []
+    np.testing.assert_allclose(gp.predict(inputs[:2]), np.exp(log_y).mean())
