@@ -20,7 +20,8 @@ from sparsegp.simulation import simulate
 class Dataset:
     """Training rows, test rows (there may be none), and what is known about the inputs.
 
-    ``decoy`` marks the columns built to be irrelevant, and ``S`` is the true projection where there is one.
+    ``decoy`` marks the columns built to be irrelevant. ``S`` is the true projection and ``f_test`` the true
+    mean of ``y_test``, where they are known.
     """
 
     X: np.ndarray
@@ -30,6 +31,7 @@ class Dataset:
     decoy: np.ndarray
     S: np.ndarray | None = None
     names: list[str] = field(default_factory=list)
+    f_test: np.ndarray | None = None
 
     @property
     def support(self) -> np.ndarray:
@@ -47,7 +49,15 @@ class Scenario(NamedTuple):
 
 SCENARIOS = tuple(Scenario(*values) for values in product((1, 2, 3), (3, 5, 7), (0.1, 0.3, 0.5)))
 STRESSES = ("correlated", "student_t", "skewed")
-REAL_TABLES = ("concrete", "wine", "kin8nm", "pumadyn", "diabetes", "appliances")
+UCI_TABLES = tuple(
+    f"uci/{name}"
+    for name in (
+        "airfoil", "autompg", "breastcancer", "concrete", "concreteslump", "fertility", "gas", "keggdirected",
+        "pendulum", "skillcraft", "solar", "stock",
+    )
+)  # fmt: skip
+DENSE_TABLES = ("lift", "drag", "plums", "tecator")
+REAL_TABLES = ("concrete", "wine", "kin8nm", "pumadyn", "diabetes", "appliances", *UCI_TABLES, *DENSE_TABLES)
 WIDE_DESIGNS = {"sines": (300, 100), "additive": (100, 1000), "friedman": (750, 200)}  # Rows and inputs.
 
 
@@ -66,6 +76,16 @@ def _table(name: str, data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
             frame = pd.read_csv(data_dir / "energydata_complete.zip", parse_dates=["date"])
             frame = frame.sort_values("date", kind="stable")
             return frame.drop(columns=["date", "Appliances"]), np.log(frame["Appliances"])
+        case "lift" | "drag":
+            frame = pd.read_csv(data_dir / "onera-m6.csv.gz")
+            return frame.filter(regex=r"^x\d"), frame[name.capitalize()]
+        case "plums":
+            frame = pd.read_csv(data_dir / "as-published" / "plums.csv", index_col=0)
+            return frame.drop(columns=["Brix", "Firmness"]), frame["Brix"]
+        case "tecator":
+            frame = pd.read_csv(data_dir / "tecator.csv")
+        case _ if name in UCI_TABLES:
+            frame = pd.read_csv(data_dir / f"{name}.csv.gz", header=None).add_prefix("x")
         case _:
             raise ValueError(f"unknown table {name!r}: choose from {', '.join(REAL_TABLES)}")
     return frame.iloc[:, :-1], frame.iloc[:, -1]
@@ -126,7 +146,9 @@ def scenario_data(scenario: Scenario, seed: int, n_rows: int = 400, stress: str 
     return Dataset(X, y, X[:0], y[:0], ~draw.support, draw.S)
 
 
-def _split(X: np.ndarray, y: np.ndarray, n_rows: int, n_relevant: int, rng: np.random.Generator) -> Dataset:
+def shuffled_split(
+    X: np.ndarray, y: np.ndarray, n_rows: int, n_relevant: int, rng: np.random.Generator
+) -> Dataset:
     """Hold out the rows after ``n_rows``, and shuffle the columns, whose first ones are the relevant."""
     columns = rng.permutation(X.shape[1])
     X = X[:, columns]
@@ -136,7 +158,7 @@ def _split(X: np.ndarray, y: np.ndarray, n_rows: int, n_relevant: int, rng: np.r
 def pure_noise(n_rows: int, n_inputs: int, seed: int) -> Dataset:
     """Uniform inputs and a standard normal response that ignores them, with 100 test rows."""
     rng = np.random.default_rng([seed, n_rows, n_inputs])
-    return _split(
+    return shuffled_split(
         rng.uniform(size=(n_rows + 100, n_inputs)), rng.standard_normal(n_rows + 100), n_rows, 0, rng
     )
 
@@ -167,7 +189,7 @@ def wide_design(name: str, seed: int, *, n_rows: int | None = None, n_inputs: in
     else:
         f = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
         noise_std = 0.5 * f.std()
-    return _split(X, f + noise_std * rng.standard_normal(len(f)), n_rows, n_relevant, rng)
+    return shuffled_split(X, f + noise_std * rng.standard_normal(len(f)), n_rows, n_relevant, rng)
 
 
 def tall_design(n_rows: int, seed: int) -> Dataset:
@@ -179,4 +201,4 @@ def tall_design(n_rows: int, seed: int) -> Dataset:
     X = rng.uniform(-1, 1, size=(n_rows + 2000, 27))
     first, second = X[:, :3] @ [1.5, -1.0, 0.7], X[:, 3:6] @ [1.2, 0.9, -0.6]
     y = np.sin(first) * np.cos(second) + 0.5 * np.tanh(second) + 0.2 * rng.standard_normal(len(X))
-    return _split(X, y, n_rows, 6, rng)
+    return shuffled_split(X, y, n_rows, 6, rng)

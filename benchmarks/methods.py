@@ -37,14 +37,15 @@ def _predictor(method: str, model: Any) -> Callable[[np.ndarray], tuple[np.ndarr
 
 
 @cache
-def _warm_up(method: str, device: str) -> None:
+def warm_up(method: str, device: str) -> None:
+    """Fit and predict once, so that a timing does not include first imports."""
     data = wide_design("sines", 0, n_rows=40, n_inputs=5)
     _predictor(method, fit({"method": method, "seed": 0, "device": device}, data))(data.X)
 
 
 def timed_fit(case: Case, data: Dataset, **parameters: Any) -> tuple[Any, Row]:
     """`fit` after a warm-up, and its cost in time and memory."""
-    _warm_up(case["method"], case["device"])
+    warm_up(case["method"], case["device"])
     with measured() as cost:
         model = fit(case, data, **parameters)
     return model, cost

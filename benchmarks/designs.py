@@ -1,0 +1,138 @@
+"""Small simulated problems, one for each way in which real tables differ from the paper's simulation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from benchmarks.datasets import Dataset, shuffled_split
+
+_TEST_ROWS = 1000
+
+
+class _Draw(NamedTuple):
+    """Training rows first, and the relevant columns first. ``f`` is the mean of y."""
+
+    X: np.ndarray
+    f: np.ndarray
+    y: np.ndarray
+    n_relevant: int
+
+
+def _noisy(X: np.ndarray, f: np.ndarray, noise: float, n_relevant: int, rng: Generator) -> _Draw:
+    return _Draw(X, f, f + noise * f.std() * rng.standard_normal(len(f)), n_relevant)
+
+
+def _dense_direction(rng: Generator) -> _Draw:
+    """Forty inputs of about equal weight, through a gently bent link."""
+    X = rng.standard_normal((110 + _TEST_ROWS, 40))
+    z = X @ (rng.choice([-1, 1], 40) * rng.uniform(0.7, 1.3, 40)) / 40**0.5
+    return _noisy(X, z + 0.05 * z**2, 0.05, 40, rng)
+
+
+def _weak_effects(rng: Generator) -> _Draw:
+    """Eighteen weak linear effects among 45 inputs."""
+    X = rng.uniform(-1, 1, (150 + _TEST_ROWS, 45))
+    return _noisy(X, X[:, :18] @ rng.choice([-1, 1], 18), 0.5, 18, rng)
+
+
+def _collinear_contrast(rng: Generator) -> _Draw:
+    """A small peak on a sloping baseline, seen in four channels of a spectrum."""
+    n = 50 + _TEST_ROWS
+    peak, level, slope = rng.standard_normal((3, n))
+    X = level[:, None] + np.outer(slope, np.linspace(0, 0.6, 4)) + np.outer(peak, [0, 0.02, 0.02, 0])
+    return _noisy(X + 0.002 * rng.standard_normal((n, 4)), peak, 0.2, 4, rng)
+
+
+def _fast_curve(rng: Generator) -> _Draw:
+    """Nine periods of a wave in one of three inputs."""
+    X = rng.uniform(size=(110 + _TEST_ROWS, 3))
+    return _noisy(X, np.cos(18 * np.pi * X[:, 0] + rng.uniform(0, 6)), 0.15, 1, rng)
+
+
+def _few_exact_points(rng: Generator) -> _Draw:
+    """Nine noiseless points on one period of a wave."""
+    X = np.append(np.linspace(-1, 1, 9), rng.uniform(-1, 1, _TEST_ROWS))[:, None]
+    return _noisy(X, np.sin(np.pi * X[:, 0] + rng.uniform(0, 6)), 0.0, 1, rng)
+
+
+def _smooth_simulator(rng: Generator) -> _Draw:
+    """The three-hump camel function, without noise, beside an idle input."""
+    X = rng.uniform(-2.5, 2.5, (180 + _TEST_ROWS, 3))
+    u, v = X[:, 0], X[:, 1]
+    return _noisy(X, 2 * u**2 - 1.05 * u**4 + u**6 / 6 + u * v + v**2, 0.0, 2, rng)
+
+
+def _sum_of_curves(rng: Generator) -> _Draw:
+    """A wave of its own in each of nine inputs, among 28."""
+    X = rng.uniform(size=(200 + _TEST_ROWS, 28))
+    waves = np.cos(X[:, :9] * rng.uniform(4, 13, 9) + rng.uniform(0, 6, 9))
+    return _noisy(X, waves.sum(axis=1), 0.14, 9, rng)
+
+
+def _inputs_over_decades(rng: Generator) -> _Draw:
+    """Log-normal inputs that act through their logarithms, two of them in a product."""
+    logs = rng.standard_normal((200 + _TEST_ROWS, 12))
+    f = np.tanh(logs[:, 0]) + 0.7 * logs[:, 1] + 0.3 * logs[:, 1] * logs[:, 2] + 0.4 * logs[:, 2]
+    return _noisy(10**logs, f, 0.15, 3, rng)
+
+
+def _three_curves(rng: Generator) -> _Draw:
+    X = rng.uniform(-1, 1, (200 + _TEST_ROWS, 12))
+    return _noisy(X, 8 + np.cos(3 * X[:, 0]) + 0.6 * X[:, 1] + 0.5 * np.abs(X[:, 2]), 0.12, 3, rng)
+
+
+def _misplaced_decimal(rng: Generator) -> _Draw:
+    """One y is ten times too large."""
+    draw = _three_curves(rng)
+    draw.y[rng.integers(200)] *= 10
+    return draw
+
+
+def _gross_errors(rng: Generator) -> _Draw:
+    """One row in twenty has an error of many standard deviations."""
+    draw = _three_curves(rng)
+    rows = rng.choice(len(draw.y), len(draw.y) // 20, replace=False)
+    draw.y[rows] += 7 * rng.standard_normal(len(rows))
+    return draw
+
+
+def _skewed_target(rng: Generator) -> _Draw:
+    """A log-normal response to a size that five log-normal inputs measure."""
+    size = rng.standard_normal(150 + _TEST_ROWS)
+    X = np.exp(size[:, None] + 0.35 * rng.standard_normal((len(size), 5)))
+    y = np.exp(0.9 * size + 0.3 * rng.standard_normal(len(size)))
+    return _Draw(X, np.exp(0.9 * size + 0.3**2 / 2), y, 5)
+
+
+def _repeated_readings(rng: Generator) -> _Draw:
+    """Four readings of each of 36 specimens, whose own errors far exceed a reading's."""
+    specimens = _noisy(
+        X := rng.standard_normal((36 + _TEST_ROWS, 7)), X[:, 0] + np.tanh(X[:, 1]), 0.25, 2, rng
+    )
+    rows = np.append(np.arange(36).repeat(4), np.arange(36, len(X)))
+    return _Draw(X[rows], specimens.f[rows], specimens.y[rows] + 0.03 * rng.standard_normal(len(rows)), 2)
+
+
+def _unrelated_drifts(rng: Generator) -> _Draw:
+    """The inputs and y are independent random walks."""
+    y, *inputs = rng.standard_normal((9, 250 + _TEST_ROWS)).cumsum(axis=1)
+    return _Draw(np.column_stack(inputs), y, y, 0)
+
+
+_GENERATORS = (
+    _dense_direction, _weak_effects, _collinear_contrast, _fast_curve, _few_exact_points, _smooth_simulator,
+    _sum_of_curves, _inputs_over_decades, _misplaced_decimal, _gross_errors, _skewed_target,
+    _repeated_readings, _unrelated_drifts,
+)  # fmt: skip
+DESIGNS: dict[str, Callable[[Generator], _Draw]] = {draw.__name__[1:]: draw for draw in _GENERATORS}
+
+
+def design(name: str, seed: int) -> Dataset:
+    """One draw with shuffled columns and 1,000 test rows, whose true mean is known."""
+    rng = np.random.default_rng([seed, list(DESIGNS).index(name)])
+    X, f, y, n_relevant = DESIGNS[name](rng)
+    data = shuffled_split(X, y, len(X) - _TEST_ROWS, n_relevant, rng)
+    return replace(data, f_test=f[-_TEST_ROWS:])
