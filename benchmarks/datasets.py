@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import product
+from itertools import count, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -144,6 +144,12 @@ def scenario_data(scenario: Scenario, seed: int, n_rows: int = 400, stress: str 
     elif stress == "skewed":
         y = np.exp((y - y.mean()) / y.std())
     return Dataset(X, y, X[:0], y[:0], ~draw.support, draw.S)
+
+
+def sharp_data(scenario: Scenario, seed: int) -> Dataset:
+    """A run of a scenario whose longest row is 15 to 80, so that y varies too fast to show on any axis."""
+    draws = (scenario_data(scenario, 10**6 + 1000 * seed + attempt) for attempt in count())
+    return next(data for data in draws if data.S is not None and 15 < np.linalg.norm(data.S, 2) < 80)
 
 
 def shuffled_split(

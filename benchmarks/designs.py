@@ -47,14 +47,14 @@ def _collinear_contrast(rng: Generator) -> _Draw:
 
 
 def _fast_curve(rng: Generator) -> _Draw:
-    """Nine periods of a wave in one of three inputs."""
-    X = rng.uniform(size=(110 + _TEST_ROWS, 3))
-    return _noisy(X, np.cos(18 * np.pi * X[:, 0] + rng.uniform(0, 6)), 0.15, 1, rng)
+    """Eleven periods of a wave in one of two inputs."""
+    X = rng.uniform(size=(100 + _TEST_ROWS, 2))
+    return _noisy(X, np.cos(22 * np.pi * X[:, 0] + rng.uniform(0, 6)), 0.15, 1, rng)
 
 
 def _few_exact_points(rng: Generator) -> _Draw:
-    """Nine noiseless points on one period of a wave."""
-    X = np.append(np.linspace(-1, 1, 9), rng.uniform(-1, 1, _TEST_ROWS))[:, None]
+    """Seven noiseless points on one period of a wave."""
+    X = np.append(np.linspace(-1, 1, 7), rng.uniform(-1, 1, _TEST_ROWS))[:, None]
     return _noisy(X, np.sin(np.pi * X[:, 0] + rng.uniform(0, 6)), 0.0, 1, rng)
 
 

@@ -19,7 +19,7 @@ from benchmarks.methods import fit, selection_scores, warm_up
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import markdown
 
-PARTS = ("simulation", "stress", "noise", "wide", "designs", "tables", "decoys", "dense", "tall")
+PARTS = ("simulation", "sharp", "stress", "noise", "wide", "designs", "tables", "decoys", "dense", "tall")
 KEY = ["method", "name", "variant", "seed"]
 # For each column: the field of a row, and its format.
 FIGURES = {
@@ -46,6 +46,8 @@ def _settings(part: str, seeds: int) -> Iterator[tuple[int, str, Any]]:
     match part:
         case "simulation":
             yield from ((seeds, f"N = {n}", i) for n, i in product((400, 200), range(len(SCENARIOS))))
+        case "sharp":
+            yield from ((seeds, "N = 400", i) for i in range(1, len(SCENARIOS), 6))
         case "stress":
             yield from ((few, name, i) for name, i in product(datasets.STRESSES, range(len(SCENARIOS))))
         case "noise":
@@ -70,6 +72,8 @@ def data_of(case: Case, data_dir: Path) -> Dataset:
     match case["method"]:
         case "simulation":
             return datasets.scenario_data(SCENARIOS[variant], seed, int(name.removeprefix("N = ")))
+        case "sharp":
+            return datasets.sharp_data(SCENARIOS[variant], seed)
         case "stress":
             return datasets.scenario_data(SCENARIOS[variant], seed, 300, name)
         case "noise":
