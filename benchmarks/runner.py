@@ -15,7 +15,7 @@ import torch
 from joblib import Parallel, cpu_count, delayed
 
 from benchmarks.resources import limited_threads, processor
-from sparsegp._files import write_atomically
+from sparsegp._files.atomic import write_atomically
 
 # A case says what to run, and has at least "method", "seed" and "device". A row is a case and its result.
 Case = dict[str, Any]

@@ -13,8 +13,9 @@ from benchmarks.resources import measured
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import Columns, table
 from sparsegp import FSEG
-from sparsegp._model import ProjectionGP
+from sparsegp._model.gp import ProjectionGP
 from sparsegp._objectives.exact import ExactObjective
+from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.standard import fastest_form
 from sparsegp.simulation import simulate
 
@@ -79,7 +80,7 @@ def _likelihood(case: Case) -> Row:
     generator = torch.Generator().manual_seed(case["seed"])
     X, y = (torch.randn(shape, generator=generator).double().to(device) for shape in ((n, 10), (n,)))
     model = ProjectionGP(X, y, 2, gpytorch.kernels.MaternKernel(nu=1.5))
-    exact = ExactObjective(model.flat_parameters, case["blocks"])
+    exact = ExactObjective(ModelParameters(model), case["blocks"])
     objective, theta = fastest_form(exact), exact.parameters.read()
     rows = torch.cat(exact.chunks) if exact.chunks else slice(None)
     reference = _Reference(X[rows], y[rows], model.covar_module.base_kernel.S)

@@ -14,15 +14,17 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from sparsegp import _fitting, _storage, _summary
-from sparsegp._checks import check_choice, check_integer
-from sparsegp._inputs import MIN_ROWS, checked_device, checked_inputs, checked_target, column_numbers
-from sparsegp._objectives.profiles import PROFILES, KernelProfile, Profile, standard_profile
-from sparsegp._objectives.sharded import check_process_group, total
+from sparsegp._checks.arguments import check_choice, check_integer
+from sparsegp._data.inputs import MIN_ROWS, checked_device, checked_inputs, checked_target, column_numbers
+from sparsegp._data.shards import check_process_group, total
+from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
-from sparsegp._selection.problem import default_blocks
-from sparsegp._solution import Solution
+from sparsegp._search.problem import default_blocks
+from sparsegp._solution import fitting
+from sparsegp._solution.solution import Solution
+from sparsegp._solution.summary import Findings, as_html, as_text, findings, formula
+from sparsegp._storage import models
 from sparsegp.path import Path
 
 __all__ = ["SparseProjectionRegressor"]
@@ -118,7 +120,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             inputs = checked_inputs(self, X, reset=True)
             target = checked_target(y, len(inputs))
             request = self._request(len(inputs), device)
-            return self._adopt(_fitting.fit(inputs, target, self._names(), request), None)
+            return self._adopt(fitting.fit(inputs, target, self._names(), request), None)
         except BaseException:  # A failed fit must not leave an earlier one with another table's names.
             self.__dict__ = before
             raise
@@ -142,7 +144,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def formulas(self) -> list[str]:
         """Each projected direction as text, in the units of X."""
         names = self.variable_names()
-        return [_summary.formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
+        return [formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
 
     def importance(self) -> pd.DataFrame:
         """How firmly each input is in or out. The first call refits once for each selected input.
@@ -164,7 +166,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
 
     def summary(self) -> str:
         """The findings as text."""
-        return _summary.as_text(self)
+        return as_text(self._findings())
 
     @property
     def candidates_(self) -> pd.DataFrame:
@@ -196,19 +198,19 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         if isinstance(self.random_state, np.random.RandomState):
             arguments["random_state"] = solution.seed
         names = self._names() if hasattr(self, "feature_names_in_") else None
-        _storage.save(path, solution, arguments, names, self.metadata_ if metadata is None else metadata)
+        models.save(path, solution, arguments, names, self.metadata_ if metadata is None else metadata)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str | torch.device | None = None) -> Self:
         """Read a file written by `save`, onto ``device`` (the CPU by default). No code in it is run."""
-        solution, header = _storage.load(path, checked_device(device))
+        solution, header = models.load(path, checked_device(device))
         estimator = cls(**{**header["arguments"], "device": device})
         estimator.n_features_in_ = len(solution.scaling.x_mean)
         if header["feature_names"] is not None:
             estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
         return estimator._adopt(solution, header["metadata"])
 
-    def _request(self, n_rows: int, device: torch.device) -> _fitting.Request:
+    def _request(self, n_rows: int, device: torch.device) -> fitting.Request:
         names = self._names()
         check_choice("criterion", self.criterion, ("auto", "bic"))
         check_choice("predictor", self.predictor, PREDICTORS)
@@ -237,7 +239,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
                 raise ValueError("checkpoint cannot be used with distributed=True")
             all_rows = int(total(torch.tensor([n_rows], device=device), True))
         seed = self.random_state or 0
-        return _fitting.Request(
+        return fitting.Request(
             profile=self._profile(),
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
@@ -262,13 +264,16 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def _adopt(self, solution: Solution, metadata: Any) -> Self:
         scaling, model = solution.scaling, solution.model
         self._solution, self.metadata_ = solution, metadata
-        self.projection_ = solution.full_S(model).cpu().numpy() / scaling.x_scale
+        self.projection_ = solution.projection
         self.rank_, self.kernel_ = len(self.projection_), model.profile.name
-        self.noise_std_ = scaling.y_scale * float((model.hyper[1] / 2).exp())
+        self.noise_std_ = solution.noise_std
         self.x_mean_, self.x_scale_ = scaling.x_mean, scaling.x_scale
         self.y_mean_, self.y_scale_ = scaling.y_mean, scaling.y_scale
         self.n_rows_, self.interrupted_ = solution.n_rows, solution.interrupted
         return self
+
+    def _findings(self) -> Findings:
+        return findings(self._fitted, self.importance(), self.formulas())
 
     @property
     def _fitted(self) -> Solution:
@@ -285,7 +290,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self) if self.__sklearn_is_fitted__() else str(super()._repr_html_())
+        return as_html(self._findings()) if self.__sklearn_is_fitted__() else str(super()._repr_html_())
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         if not self.__sklearn_is_fitted__():

@@ -10,12 +10,13 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
-from sparsegp._checks import check_integer, check_positive
+from sparsegp._checks.arguments import check_integer, check_positive
+from sparsegp._data.shards import check_process_group, total
 from sparsegp._objectives.autograd import ClosureObjective
 from sparsegp._objectives.base import Objective
 from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.sharded import ShardedObjective, check_process_group, total
+from sparsegp._objectives.sharded import ShardedObjective
 from sparsegp._objectives.standard import fastest_form
 from sparsegp._optim.stagewise import Settings, Stagewise
 from sparsegp.path import Path

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from sparsegp._checks import check_integer
+from sparsegp._checks.arguments import check_integer
 
 __all__ = ["SparseProjectionKernel"]
 

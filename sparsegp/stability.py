@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
-from sparsegp._arrays import label_ranks, take_rows
-from sparsegp._checks import check_integer
-from sparsegp._inputs import checked_inputs, checked_target
+from sparsegp._checks.arguments import check_integer
+from sparsegp._checks.vectors import label_ranks, take_rows
+from sparsegp._data.inputs import checked_inputs, checked_target
 
 if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
-from sparsegp._arrays import Z_95, finite_vector, label_ranks, take_rows
+from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
 
 __all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
 

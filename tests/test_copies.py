@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._copies import without_copies
+from sparsegp._data.copies import without_copies
 
 
 def table(seed, n=200):

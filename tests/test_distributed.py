@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from sparsegp import FSEG, SparseProjectionRegressor
-from sparsegp._objectives.partition import partition
+from sparsegp._data.partition import partition
 from tests.support import make_data, make_model
 
 

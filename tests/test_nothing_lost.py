@@ -12,9 +12,10 @@ import safetensors.torch
 import torch
 from gpytorch.kernels import RQKernel, ScaleKernel
 
-from sparsegp import SparseProjectionRegressor, _storage
-from sparsegp._selection import journal
-from sparsegp._selection.sample import Sample
+from sparsegp import SparseProjectionRegressor
+from sparsegp._search import journal
+from sparsegp._search.sample import Sample
+from sparsegp._storage import models
 from tests.support import make_data
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -77,7 +78,7 @@ def test_a_bad_file_is_named(content, message, tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_storage, "FORMAT_VERSION", 2)
+        patch.setattr(models, "FORMAT_VERSION", 2)
         SparseProjectionRegressor.load(FIXTURES / "version1_auto.sgp").save(tmp_path / "new.sgp")
     with pytest.raises(ValueError, match=r"newer format version 2.*upgrade"):
         SparseProjectionRegressor.load(tmp_path / "new.sgp")

@@ -10,9 +10,9 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from sparsegp._data.shards import moments
 from sparsegp._objectives.base import Evaluation, Layout
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.sharded import moments
 
 _PROBE_LENGTH = 0.1
 _PROBE_ITERATIONS = 40

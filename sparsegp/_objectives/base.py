@@ -61,8 +61,3 @@ class Objective(Protocol):
 
         The gradient cannot say this, since it vanishes in a zero row.
         """
-
-
-def matrices_per_chunk(size: int, device: torch.device) -> int:
-    """How many ``size`` x ``size`` matrices to factorise at once: a CPU is fastest within its cache."""
-    return max(1, (2**19 if device.type == "cpu" else 2**24) // size**2)

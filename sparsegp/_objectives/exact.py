@@ -11,13 +11,12 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from sparsegp._checks.memory import check_exact_fits
+from sparsegp._data.partition import chunk_blocks, matrices_per_chunk, partition
+from sparsegp._data.shards import moments
 from sparsegp._objectives.autograd import NUMERICAL_FAILURES, AutogradObjective
-from sparsegp._objectives.base import matrices_per_chunk
 from sparsegp._objectives.gaussian import negative_log_likelihood
-from sparsegp._objectives.memory import check_exact_fits
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.partition import chunk_blocks, partition
-from sparsegp._objectives.sharded import moments
 
 _MIN_ROWS = 3
 

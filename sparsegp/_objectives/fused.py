@@ -15,9 +15,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.base import Evaluation, Layout, matrices_per_chunk
+from sparsegp._data.partition import matrices_per_chunk
+from sparsegp._model.profiles import Profile
+from sparsegp._objectives.base import Evaluation, Layout
 from sparsegp._objectives.inverse import invert
-from sparsegp._objectives.profiles import Profile
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3

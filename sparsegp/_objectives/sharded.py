@@ -1,38 +1,10 @@
-"""Sums over processes that each hold their own rows."""
+"""One objective over the rows of several processes."""
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
+from sparsegp._data.shards import total
 from sparsegp._objectives.base import Evaluation, Objective
-
-
-def check_process_group() -> None:
-    if not (dist.is_available() and dist.is_initialized()):
-        raise RuntimeError(
-            "distributed=True needs a process group: start with torchrun and call "
-            "torch.distributed.init_process_group() first"
-        )
-
-
-def total(tensor: Tensor, distributed: bool) -> Tensor:
-    """``tensor`` summed over all processes, or itself in a single process."""
-    if not distributed:
-        return tensor
-    summed = tensor.clone(memory_format=torch.contiguous_format)
-    try:
-        dist.all_reduce(summed)
-    except RuntimeError as error:
-        raise RuntimeError(f"another process of the distributed fit died or timed out: {error}") from error
-    return summed
-
-
-def moments(values: Tensor, distributed: bool) -> tuple[int, Tensor, Tensor]:
-    """The number of rows over all processes, and each column's mean and standard deviation."""
-    count = int(total(values.new_tensor([len(values)], dtype=torch.float64), distributed))
-    mean = total(values.sum(dim=0), distributed) / count
-    squares = sum(((part - mean).square().sum(dim=0) for part in values.split(4096)), torch.zeros_like(mean))
-    return count, mean, (total(squares, distributed) / count).sqrt()
 
 
 class ShardedObjective:

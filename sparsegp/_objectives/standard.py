@@ -12,11 +12,11 @@ from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from sparsegp._model.profiles import Profile, standard_profile
 from sparsegp._objectives.autograd import NUMERICAL_FAILURES
 from sparsegp._objectives.base import Evaluation, Objective
 from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.fused import FusedObjective
-from sparsegp._objectives.profiles import Profile, standard_profile
 
 
 def fastest_form(exact: ExactObjective) -> Objective:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.memory import check_exact_fits
+from sparsegp._checks.memory import check_exact_fits
 from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
 
 

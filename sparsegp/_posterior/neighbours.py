@@ -4,7 +4,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from sparsegp._objectives.base import matrices_per_chunk
+from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
 
 _NEIGHBOURS = 192

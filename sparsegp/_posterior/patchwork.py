@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.partition import Partition, Split, partition
+from sparsegp._data.partition import Partition, Split, partition
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
 

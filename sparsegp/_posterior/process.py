@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.profiles import Profile, correlation
+from sparsegp._model.profiles import Profile, correlation
 
 ELEMENTS_PER_CHUNK = 2**21
 

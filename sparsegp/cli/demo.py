@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 from sklearn.datasets import load_diabetes
 
-from sparsegp._tables.table import Table
-from sparsegp._tables.training import Roles, prepare
+from sparsegp.cli.tables.table import Table
+from sparsegp.cli.tables.training import Roles, prepare
 
 from .fit import check_results, fit_and_present, random_split
 

@@ -5,8 +5,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from sparsegp._tables.reading import read_table
-from sparsegp._tables.table import ReadOptions, Table
+from sparsegp.cli.tables.reading import read_table
+from sparsegp.cli.tables.table import ReadOptions, Table
 
 
 def read_input(args: argparse.Namespace) -> Table:

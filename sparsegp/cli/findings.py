@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sparsegp._tables.table import counted
-from sparsegp._tables.training import TrainingData
+from sparsegp.cli.tables.table import counted
+from sparsegp.cli.tables.training import TrainingData
 
 if TYPE_CHECKING:
     from sparsegp import SparseProjectionRegressor

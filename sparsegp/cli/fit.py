@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsegp._files import write_atomically
-from sparsegp._tables.table import counted
-from sparsegp._tables.training import Roles, TrainingData, prepare
+from sparsegp._files.atomic import write_atomically
+from sparsegp.cli.tables.table import counted
+from sparsegp.cli.tables.training import Roles, TrainingData, prepare
 
 from .console import INTERRUPTED, say, say_notes
 from .files import check_outputs, read_input

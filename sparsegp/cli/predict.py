@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sparsegp._files import write_atomically
-from sparsegp._tables.numbers import is_number
-from sparsegp._tables.recipe import Column, Recipe
-from sparsegp._tables.table import Table, counted, listed, tidy
+from sparsegp._files.atomic import write_atomically
+from sparsegp.cli.tables.numbers import is_number
+from sparsegp.cli.tables.recipe import Column, Recipe
+from sparsegp.cli.tables.table import Table, counted, listed, tidy
 
 from .console import say, say_notes
 from .files import check_outputs, read_input

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from sparsegp._arrays import Z_95, finite_vector
+from sparsegp._checks.vectors import Z_95, finite_vector
 from sparsegp.plots._canvas import BLUE, PLAIN, VERMILION, label, panels, spread_rows
 from sparsegp.validation import predictive_scores
 

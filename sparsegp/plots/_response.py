@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from sparsegp._arrays import Z_95, finite_vector
+from sparsegp._checks.vectors import Z_95, finite_vector
 from sparsegp.plots._canvas import BLUE, DARK_GREY, PLAIN, Panels, label, panels, say, spread_rows
 
 if TYPE_CHECKING:

@@ -8,14 +8,14 @@ from gpytorch.priors import GammaPrior
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sparsegp._data.partition import partition
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.profiles import PROFILES, KernelProfile
 from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.inverse import invert
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.partition import partition
-from sparsegp._objectives.profiles import PROFILES, KernelProfile
 from sparsegp._objectives.standard import StandardObjective, fastest_form
-from sparsegp._selection.candidate import Candidate
-from sparsegp._selection.sample import Sample
+from sparsegp._search.sample import Sample
 from tests.support import (
     BASES,
     correlation,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from sparsegp._objectives.profiles import PROFILES
+from sparsegp._model.profiles import PROFILES
 from sparsegp._posterior import exact, neighbours
 from sparsegp._posterior.exact import ExactPosterior
 from sparsegp._posterior.neighbours import NeighbourPosterior

@@ -1,0 +1,1 @@
+"""Refusing bad arguments, and work that cannot fit in memory, with an error that names the cause."""

@@ -1,0 +1,1 @@
+"""From the user's arrays to a standardised design, in blocks and across processes."""

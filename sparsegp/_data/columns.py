@@ -1,0 +1,55 @@
+"""A canonical form of the table, so that the search cannot depend on its columns' order, units or signs."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.shards import total
+
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class CanonicalColumns:
+    """Canonical column ``i`` is ``sign[i]`` times the user's column ``order[i]``."""
+
+    order: list[int]
+    sign: Tensor
+    pool: list[int]
+    """The canonical columns that may be selected."""
+    forced: list[int]
+    twins: dict[int, list[int]]
+    """Exact copies of pool columns. Only one of each can be selected, so the rest sit out."""
+
+
+def canonicalise(
+    X: Tensor, y: Tensor, include: list[int], exclude: list[int], distributed: bool
+) -> CanonicalColumns:
+    """Rearrange the standardised ``X`` in place, by falling correlation with ``y``.
+
+    Values are also rounded to float32's precision, which hides the last bits that a change of units alters.
+    """
+    # The second response breaks ties, as between the columns of a designed experiment.
+    responses = torch.stack([y, torch.arange(1, len(y) + 1, dtype=y.dtype, device=y.device).square().sin()])
+    n_rows = total(y.new_tensor([len(y)]), distributed)
+    main, tiebreak = (total(responses @ X, distributed) / n_rows).round(decimals=10)
+    sign = torch.where(torch.where(main == 0, tiebreak, main) < 0, -1.0, 1.0).to(X)
+    keys = list(zip((-main * sign).tolist(), (tiebreak * sign).tolist(), strict=True))
+    order = sorted(range(X.shape[1]), key=lambda j: (keys[j], j not in include))
+    sign = sign[order]
+    for rows in X.split(_ROWS_AT_ONCE):
+        rows.copy_((rows[:, order] * sign).float())
+
+    varies = (total(X.amax(dim=0) - X.amin(dim=0) + X[0].abs(), distributed) > 0).tolist()
+    pool: list[int] = []
+    twins: dict[int, list[int]] = {}
+    for i, j in enumerate(order):
+        if not varies[i] or j in exclude:
+            continue
+        is_copy = pool and keys[order[pool[-1]]] == keys[j] and j not in include
+        if is_copy and total((X[:, i] - X[:, pool[-1]]).abs().amax(), distributed) < 1e-5:
+            twins.setdefault(pool[-1], []).append(i)
+        else:
+            pool.append(i)
+    return CanonicalColumns(order, sign, pool, [i for i in pool if order[i] in include], twins)

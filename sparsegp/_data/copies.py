@@ -1,0 +1,55 @@
+"""Rows that were entered twice. They agree perfectly, which the likelihood takes for proof of no noise."""
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from sparsegp._data.inputs import MIN_ROWS
+
+_ROWS_AT_ONCE = 2**15
+# The share of chance ties that pass for copies, and how many times that many it takes to believe in any.
+_FALSE_ALARMS, _EXCESS = 0.05, 3
+_MIN_NEAR_COPIES = 3
+# Values of y this much closer than usual may be one value, rounded in two ways.
+_ROUNDING = 0.21
+
+
+def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep one row of each set of copies."""
+    for find in (_exact_copies, _near_copies):
+        if len(np.unique(y)) < len(y) and (copies := find(X, y)).any() and (~copies).sum() >= MIN_ROWS:
+            X, y = X[~copies], y[~copies]
+    return X, y
+
+
+def _exact_copies(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Identical rows, unless they look like repeated measurements, which mostly disagree."""
+    hashes = [
+        pd.util.hash_pandas_object(pd.DataFrame(X[i : i + _ROWS_AT_ONCE]), index=False)
+        for i in range(0, len(X), _ROWS_AT_ONCE)
+    ]
+    rows = pd.DataFrame({"x": np.concatenate(hashes), "y": y})
+    copies = rows.duplicated().to_numpy()
+    disagreeing = (rows.groupby("x")["y"].transform("nunique") > 1).sum()
+    return copies & (copies.sum() > disagreeing)
+
+
+def _near_copies(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Rows that were rounded differently, or that differ in some columns only, such as a serial number.
+
+    They have the same y, and inputs far more alike than those of rows whose y is merely next in order.
+    """
+    order, copies = np.argsort(y, kind="stable"), np.zeros(len(y), dtype=bool)
+    steps = np.diff(y[order])
+    tied, nearly_tied = steps == 0, steps <= _ROUNDING * np.median(steps)
+    if nearly_tied.mean() > 0.5:  # A tie in so coarse a y means nothing.
+        return copies
+    likeness = np.zeros(len(tied))  # Fisher's combination of how rare so small a gap is in each column.
+    for column in X.T:
+        gaps = np.abs(np.diff(column[order] / 2))
+        # Rounded, so that equal gaps stay equal in any units.
+        likeness -= np.log(rankdata(np.round(gaps / (gaps.max() or 1.0), 7), method="max"))
+    alike = likeness > np.quantile(likeness[~nearly_tied], 1 - _FALSE_ALARMS) + 1e-9
+    if (alike & tied).sum() >= _MIN_NEAR_COPIES + _EXCESS * _FALSE_ALARMS * tied.sum():
+        copies[order[1:]] = alike & nearly_tied
+    return copies

@@ -1,0 +1,74 @@
+"""How firmly each input is in or out, in units of log likelihood."""
+
+import math
+
+import torch
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.fitter import Fitter
+from sparsegp._search.quadratic import score_columns
+from sparsegp._search.sample import Sample
+from sparsegp._search.stepwise import MAX_SCORED_COLUMNS, Stepwise
+
+_NEAR_DUPLICATE = 0.9
+_SUBSTITUTES_TRIED = 3
+_REFIT_RECOVERS = 3.0
+_IMPORTANCE_ITERATIONS = 10
+
+
+def importances(sample: Sample, fitter: Fitter, model: Candidate) -> list[float]:
+    """For each column, the rise in L when the model is refitted without it."""
+    if not model.columns:
+        return []
+    starts = [model, *(model.without([position]) for position in range(len(model.columns)))]
+    full, *smaller = fitter.fit_each(sample, starts, _IMPORTANCE_ITERATIONS)
+    empty = sample.empty(model.profile)
+    return [max(0.0, min(fit.loss, empty.loss) - full.loss) for fit in smaller]
+
+
+def shortfalls(search: Stepwise, model: Candidate) -> dict[int, float]:
+    """For each rejected column, its price less the fall in L that a score test expects of it."""
+    unused, sample = search.unused(model), search.sample
+    gains: list[float] = []
+    for start in range(0, len(unused), MAX_SCORED_COLUMNS):
+        columns = unused[start : start + MAX_SCORED_COLUMNS]
+        gains += score_columns(sample, model, columns)[0] if model.columns else _linear_gains(sample, columns)
+    price = search.criterion.column_price(model, 1)
+    return {column: max(0.0, price - gain) / 2 for column, gain in zip(unused, gains, strict=True)}
+
+
+def _linear_gains(sample: Sample, columns: list[int]) -> list[float]:
+    pairs = zip(sample.inputs(columns), sample.chunks, strict=True)
+    products = torch.stack([sample.y[rows].flatten() @ X.flatten(0, 1) for X, rows in pairs]).sum(dim=0)
+    scores = (sample.total(products).square() / sample.n_rows).tolist()
+    # The most that a variance component can gain from a normal score z: z² − 1 − log z².
+    return [score - 1 - math.log(score) if score > 1 else 0.0 for score in scores]
+
+
+def substitutes(search: Stepwise, model: Candidate, twins: dict[int, list[int]]) -> dict[int, list[int]]:
+    """For each selected column, the rejected ones that could replace it for less than its price.
+
+    ``twins`` holds the exact copies that were kept out of the search.
+    """
+    unused, sample = search.unused(model), search.sample
+    found = {column: list(twins.get(column, [])) for column in model.columns}
+    if not (unused and model.columns):
+        return found
+    rows = torch.cat([chunk.flatten() for chunk in sample.chunks])[:4096]
+    X = sample.X[rows]
+    squares = sample.total(X.square().sum(dim=0)).clamp_min(1e-300).sqrt()
+    selected = list(model.columns)
+    correlations = (sample.total(X[:, selected].mT @ X) / squares / squares[selected, None])[:, unused]
+    allowed = model.loss + search.criterion.column_price(model) / 2
+    for position, column in enumerate(model.columns):
+        closest = correlations[position].abs().argsort(descending=True, stable=True)[:_SUBSTITUTES_TRIED]
+        for i, correlation in zip(closest.tolist(), correlations[position, closest].tolist(), strict=True):
+            if abs(correlation) < _NEAR_DUPLICATE:
+                break
+            S = model.S.clone()
+            S[:, position] *= math.copysign(1, correlation)
+            swapped = model.changed(columns=(*selected[:position], unused[i], *selected[position + 1 :]), S=S)
+            hopeful = sample.losses([swapped])[0] < allowed + _REFIT_RECOVERS * (allowed - model.loss)
+            if hopeful and sample.fit(swapped, tolerance=0.1, max_iterations=5, goal=allowed).loss < allowed:
+                found[column] += [unused[i], *twins.get(unused[i], [])]
+    return found

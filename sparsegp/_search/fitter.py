@@ -1,0 +1,110 @@
+"""Running the search's fits: in parallel where they are independent, with progress and checkpoints."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.journal import Journal, fingerprint
+from sparsegp._search.sample import Sample
+
+# In units of L. Decisions turn on differences of 2 or more.
+SEARCH_TOLERANCE = 0.1
+_SEARCH_ITERATIONS = 20
+
+Task = TypeVar("Task")
+
+
+class Fitter:
+    """Also keeps the best model so far, by ``judge``, for when the search is interrupted."""
+
+    def __init__(
+        self, n_jobs: int | None = None, journal: Journal | None = None, progress: Any = None
+    ) -> None:
+        self.n_jobs, self._journal, self._progress = n_jobs, journal, progress
+        self.best: Candidate | None = None
+        self.context = ""
+        """Tells apart, in the checkpoint, fits from the same start to different responses."""
+        self._judge: Callable[[Candidate], float] = lambda model: math.inf
+        self._best_score = math.inf
+
+    def judge_by(self, judge: Callable[[Candidate], float]) -> None:
+        """Start a new comparison. The last one's best model stands until this one has its own."""
+        self._judge, self._best_score = judge, math.inf
+
+    def announce(self, stage: str) -> None:
+        if self._progress is not None:
+            self._progress.set_description(stage)
+
+    def offer(self, model: Candidate) -> Candidate:
+        if (score := self._judge(model)) < self._best_score:
+            self.best, self._best_score = model, score
+        if self._progress is not None and self.best is not None:
+            self._progress.set_postfix(variables=len(self.best.columns), rank=self.best.rank, refresh=False)
+            self._progress.update()
+        return model
+
+    def fit(
+        self,
+        sample: Sample,
+        start: Candidate,
+        *,
+        goal: float = math.inf,
+        iterations: int | None = None,
+        tolerance: float = SEARCH_TOLERANCE,
+        precise: bool = False,
+    ) -> Candidate:
+        options: dict[str, Any] = {"tolerance": tolerance, "goal": goal, "precise": precise}
+        iterations = _SEARCH_ITERATIONS if iterations is None else iterations
+        if self._journal is None or not start.columns:
+            return self.offer(sample.fit(start, max_iterations=iterations, **options))
+        key = fingerprint(
+            self.context, sample.n_rows, start.columns, start.profile.name, start.theta, iterations, options
+        )
+        if (theta := self._journal.results.get(key)) is not None:
+            start, iterations = start.at(theta.to(sample.X.device)), 0
+        fitted = sample.fit(start, max_iterations=iterations, **options)
+        self._journal.record(key, fitted.theta)
+        return self.offer(fitted)
+
+    def fit_each(self, sample: Sample, starts: Sequence[Candidate], iterations: int) -> list[Candidate]:
+        """Independent fits, under ``n_jobs``."""
+        if effective_n_jobs(self.n_jobs) == 1:
+            return [self.fit(sample, start, iterations=iterations) for start in starts]
+        tasks = [(sample.for_another_thread(), start, iterations) for start in starts]
+        keys = [
+            fingerprint(self.context, sample.n_rows, start.columns, start.theta, iterations)
+            for start in starts
+        ]
+        thetas = self.map(_fitted_theta, tasks, keys)
+        ends = [start.at(theta.to(sample.X.device)) for start, theta in zip(starts, thetas, strict=True)]
+        return [self.fit(sample, end, iterations=0) for end in ends]
+
+    def map(
+        self, function: Callable[[Task], Tensor], tasks: Sequence[Task], keys: Sequence[str]
+    ) -> Iterator[Tensor]:
+        """``function`` of each task through joblib, except for those that the checkpoint has."""
+        done = {} if self._journal is None else self._journal.results
+        pending = {key: task for key, task in zip(keys, tasks, strict=True) if key not in done}
+        parallel = Parallel(n_jobs=self.n_jobs, return_as="generator" if _can_stream() else "list")
+        results = iter(parallel(delayed(function)(task) for task in pending.values()))
+        for key in keys:
+            if key not in done:
+                done[key] = next(results)
+                if self._journal is not None:
+                    self._journal.record(key, done[key])
+            yield done[key]
+
+
+def _can_stream() -> bool:
+    """Some of joblib's back ends return results only all at once."""
+    return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
+
+
+def _fitted_theta(task: tuple[Sample, Candidate, int]) -> Tensor:
+    sample, start, iterations = task
+    return sample.fit(start, tolerance=SEARCH_TOLERANCE, max_iterations=iterations).theta

@@ -1,0 +1,46 @@
+"""Checkpoints. The search is deterministic, so it resumes by replaying the fits that it had finished."""
+
+import hashlib
+import os
+import time
+from pathlib import Path
+
+from torch import Tensor
+
+from sparsegp._files.archive import read_archive, write_archive
+
+_VERSION = 1
+_SECONDS_BETWEEN_WRITES = 2.0
+
+
+def fingerprint(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(
+            part.cpu().contiguous().numpy().data if isinstance(part, Tensor) else repr(part).encode()
+        )
+    return digest.hexdigest()[:32]
+
+
+class Journal:
+    """Results by the fingerprint of their inputs. ``problem`` identifies the data and the arguments."""
+
+    def __init__(self, path: str | os.PathLike[str], problem: str) -> None:
+        self._path, self._problem = path, problem
+        self.results: dict[str, Tensor] = {}
+        if Path(path).exists():
+            header, self.results = read_archive(path, "checkpoint", _VERSION)
+            if header["problem"] != problem:
+                raise ValueError(
+                    f"the checkpoint {path} is of other data or arguments: delete it, or name another file"
+                )
+        self.write()  # A path that cannot be written should fail now, not after the first long fit.
+
+    def record(self, key: str, result: Tensor) -> None:
+        self.results[key] = result
+        if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
+            self.write()
+
+    def write(self) -> None:
+        write_archive(self._path, "checkpoint", _VERSION, {"problem": self._problem}, self.results)
+        self._written = time.monotonic()

@@ -1,0 +1,85 @@
+"""Projection pursuit from many random starts. Binning makes one trial cost O(N), and a likelihood O(N³)."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, softshrink
+
+from sparsegp._search.sample import Sample
+
+_MAX_ROWS = 1000
+_BINS, _HALF_RANGE = 128, 3.0
+_ITERATIONS = 5
+_SURVIVORS = 0.15
+_AT_ONCE = 512
+_MAX_COMPARED = 4000
+# In standard deviations of the score under noise. A direction with more inputs has more ways to be lucky.
+_INPUT_HANDICAP = 0.8
+
+
+class Pursuit:
+    """Finds unit directions over ``columns`` along which nearby rows agree most in y."""
+
+    def __init__(self, sample: Sample, columns: list[int], generator: torch.Generator) -> None:
+        rows = torch.cat([chunk.flatten() for chunk in sample.chunks])
+        rows = rows[:: -(-len(rows) // _MAX_ROWS)]
+        self._X, self._y = sample.X[rows][:, columns].float(), sample.y[rows].clamp(-4, 4).float()
+        self._total, self._generator = sample.total, generator
+        steps = torch.arange(_BINS, device=rows.device, dtype=torch.float32) + 0.5
+        centres = _HALF_RANGE * (2 * steps / _BINS - 1)
+        self._gaps = (centres[:, None] - centres).square()
+        density = torch.exp(-centres.square() / 2)
+        self._expected_rows = density / density.sum() * sample.total(density.new_tensor([len(rows)]))
+        # Pairs in the tails are few, and would otherwise count for nothing.
+        sparseness = (density + 0.15).rsqrt()
+        self._pair_weights = sparseness * sparseness[:, None]
+
+    def best(self, count: int, n_starts: int, bandwidths: tuple[float, ...]) -> Tensor:
+        """Up to ``count`` distinct directions, best first. Fewer go on to each narrower bandwidth."""
+        directions = self._starts(n_starts)
+        for bandwidth in bandwidths:
+            kernel = torch.exp(-self._gaps / (2 * bandwidth**2))
+            kernel += 0.3 * torch.exp(-self._gaps / (2 * (3 * bandwidth) ** 2))
+            kernel.clamp_(min=1e-12)  # Subnormal numbers are slow.
+            directions = self._climbed(directions, kernel, bandwidth)
+            n_inputs = (directions.abs() / (2 * bandwidth)).clamp_max(1).sum(dim=1)
+            scores = self._agreement(directions, kernel) - _INPUT_HANDICAP * n_inputs
+            kept = max(count, int(len(directions) * _SURVIVORS))
+            directions = directions[scores.argsort(descending=True, stable=True)[: 2 * kept][:_MAX_COMPARED]]
+            repeated = ((directions @ directions.mT).abs_().triu_(1) > 1 - bandwidth**2 / 2).any(dim=0)
+            directions = directions[~repeated][:kept]
+        return directions[:count].double()
+
+    def _starts(self, count: int) -> Tensor:
+        """Random directions, each on two or more random columns."""
+        shape, generator = (count, self._X.shape[1]), self._generator
+        sizes = torch.randint(2, shape[1] + 1, (count, 1), generator=generator, device="cpu")
+        used = torch.rand(shape, generator=generator, device="cpu").argsort(dim=1) < sizes
+        return normalize((torch.randn(shape, generator=generator, device="cpu") * used).to(self._X))
+
+    def _binned(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's bin along each direction, and each bin's sum of y."""
+        position = (directions @ self._X.mT).mul_(_BINS / (2 * _HALF_RANGE)).add_(_BINS / 2)
+        bins = position.clamp_(0, _BINS - 1).long()
+        sums = position.new_zeros(len(directions), _BINS).scatter_add_(1, bins, self._y.expand_as(bins))
+        return bins, self._total(sums)
+
+    def _climbed(self, directions: Tensor, kernel: Tensor, bandwidth: float) -> Tensor:
+        slope = (torch.gradient(kernel, dim=0)[0] * self._pair_weights).mT
+        weighted, velocity = self._X * self._y[:, None], torch.zeros_like(directions)
+        for iteration in range(_ITERATIONS):
+            parts = map(self._binned, directions.split(_AT_ONCE))
+            gradient = self._total(
+                torch.cat([(sums @ slope).gather(1, bins) @ weighted for bins, sums in parts])
+            )
+            gradient -= directions * (gradient * directions).sum(dim=1, keepdim=True)
+            velocity = 0.5 * velocity + normalize(gradient)
+            step = 2 * bandwidth * (1 - 0.7 * iteration / _ITERATIONS)
+            directions = normalize(softshrink(directions + step * velocity, 0.2 * step))
+        return directions
+
+    def _agreement(self, directions: Tensor, kernel: Tensor) -> Tensor:
+        """Σ y_i y_j k_ij along each direction, in units of its standard deviation under noise."""
+        kernel = kernel * self._pair_weights
+        parts = map(self._binned, directions.split(_AT_ONCE))
+        scores = torch.cat([((sums @ kernel) * sums).sum(dim=1) for _, sums in parts])
+        return scores / (2 * self._expected_rows @ kernel.square() @ self._expected_rows).sqrt()

@@ -1,0 +1,92 @@
+"""What dropping or adding parameters would do, read off the information matrix without a refit."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.sample import Sample
+
+# Without this the signal variance would grow for free to make up for any shrinking of S.
+_SIGNAL_PRECISION = 4.0
+_PROBE = 1e-2
+
+
+def _covariance(information: Tensor, n_entries: int) -> Tensor:
+    ridge = 1e-5 * information.diagonal() + 1e-3
+    ridge[n_entries:] += 0.1
+    ridge[n_entries] += _SIGNAL_PRECISION
+    return torch.linalg.inv_ex(information + torch.diag(ridge)).inverse
+
+
+def _diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
+    count = len(matrix) // size
+    return matrix.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+
+
+class Wald:
+    """A Gaussian picture of a fitted model, in which groups of ``size`` entries can be set to zero."""
+
+    def __init__(self, model: Candidate, size: int) -> None:
+        assert model.information is not None
+        self._model, self._size = model, size
+        self._theta = model.theta
+        self._n_entries = len(self._theta) - len(model.hyper)
+        # Entries that are zero stay so.
+        active = (self._theta != 0) | (
+            torch.arange(len(self._theta), device=self._theta.device) >= self._n_entries
+        )
+        self._covariance = _covariance(model.information, self._n_entries) * active * active[:, None]
+        self._jitter = 1e-14 * torch.eye(size, dtype=self._theta.dtype, device=self._theta.device)
+
+    def statistics(self) -> list[float]:
+        """The rise in 2 L from zeroing each group."""
+        blocks = _diagonal_blocks(self._covariance[: self._n_entries, : self._n_entries], self._size)
+        groups = self._theta[: self._n_entries].view(-1, self._size, 1)
+        return (groups * torch.linalg.solve_ex(blocks + self._jitter, groups).result).sum(dim=(1, 2)).tolist()
+
+    def zero(self, group: int) -> None:
+        """Set a group to zero, and let the other parameters make up for it."""
+        span = slice(group * self._size, (group + 1) * self._size)
+        gain = torch.linalg.solve_ex(
+            self._covariance[span, span] + self._jitter, self._covariance[span]
+        ).result.mT
+        self._theta = self._theta - gain @ self._theta[span]
+        self._covariance = self._covariance - gain @ self._covariance[span]
+
+    def without(self, group: int) -> Candidate:
+        """The predicted model if ``group`` were zeroed as well."""
+        twin = copy.copy(self)
+        twin.zero(group)
+        return twin.model()
+
+    def model(self) -> Candidate:
+        """The predicted model, as a start for a refit. The picture is trusted only so far."""
+        start = self._model.theta
+        step = self._theta - start
+        return self._model.at(start + step / (2 * step[self._n_entries :].abs().max()).clamp_min(1.0))
+
+
+def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> tuple[list[float], Tensor]:
+    """Score tests: the fall in 2 L from adding each column alone, and the entries it would have."""
+    size, count = model.column_size, len(columns)
+    n_entries = len(model.columns) * size
+    # The gradient vanishes in a zero row, so an axis is probed at a small scale.
+    probe = _PROBE * float(model.S.norm()) / len(model.columns) ** 0.5 if model.axis_aligned else 0.0
+    here = sample.evaluate(model.joined(columns, model.S.new_full((count * size,), probe)))
+    assert here.curvature is not None
+    new = torch.zeros_like(here.theta, dtype=torch.bool)
+    new[n_entries : n_entries + count * size] = True
+    cross, own = here.curvature[new][:, ~new], here.curvature[new][:, new]
+    follow = cross @ _covariance(here.curvature[~new][:, ~new], n_entries)
+    gradient = (here.gradient[new] - follow @ here.gradient[~new]).view(count, size, 1)
+    ridge = torch.diag_embed(1e-4 * own.diagonal().view(count, size) + 1e-12)
+    step = -torch.linalg.solve_ex(_diagonal_blocks(own - follow @ cross.mT, size) + ridge, gradient).result
+    gains, entries = -(step * gradient).sum(dim=(1, 2)), step[..., 0]
+    if model.axis_aligned:  # L depends on the square of a scale, which cannot fall below zero.
+        gains, entries = (
+            gains * (entries[:, 0] > 0),
+            (2 * probe * entries.clamp_min(0)).sqrt().clamp(probe, 1.0),
+        )
+    return gains.nan_to_num(0.0).tolist(), entries

@@ -1,0 +1,1 @@
+"""The estimator's fit, and what is computed from it."""

@@ -1,0 +1,203 @@
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from sparsegp.cli.tables.reading import read_table
+from sparsegp.cli.tables.table import ReadOptions
+from sparsegp.cli.tables.training import Roles, prepare
+
+FRAME = pd.DataFrame(
+    {"größe": [1.5, -2.25, 3.125, 4.0], "load": [1200, 35, 48000, 7], "y": [0.5, 0.25, 8.0, 9.5]}
+)
+CSV = FRAME.to_csv(index=False, lineterminator="\n")
+HEADER, BODY = CSV.split("\n", 1)
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return buffer.getvalue()
+
+
+def tarred(data):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        entry = tarfile.TarInfo("table.csv")
+        entry.size = len(data)
+        archive.addfile(entry, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+def workbook(**sheets):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+ROWS = [list(FRAME.columns), *FRAME.to_numpy().tolist()]
+SAME_TABLE = {
+    "plain": CSV,
+    "tabs": CSV.replace(",", "\t"),
+    "pipes": CSV.replace(",", " | "),
+    "aligned": FRAME.to_string(index=False),
+    "numpy": "# " + CSV.replace(",", " "),
+    "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "quoted": FRAME.to_csv(index=False, quoting=1).replace(",", " , "),
+    "thousands": CSV.replace("1200", '"1,200"').replace("48000", '"48,000"'),
+    "sep line": "sep=;\n" + CSV.replace(",", ";"),
+    "old mac": CSV.replace("\n", "\r"),
+    "title": "Trial 4, second run,\n,,\n" + CSV,
+    "comments": "# Exported: 2020-01-01\n# By: lab\n" + CSV,
+    "sentence above whitespace": "Loads measured on the second day\n" + FRAME.to_string(index=False),
+    "units": f"{HEADER}\nmm,kg,(score)\n{BODY}",
+    "groups": f"inputs,inputs,output\n{CSV}",
+    "total": CSV + "Total,49242,18.25\nSource: our lab\n",
+    "empty rows and columns": "".join(f",{line},,\n\n" for line in CSV.splitlines()) + ",,,,,\n",
+    "joined files": CSV.replace("\n3.125", f"\n{HEADER}\n3.125"),
+    "pandas index": FRAME.to_csv(),
+    "R row names": HEADER + "".join(f'\n"{i}",{line}' for i, line in enumerate(BODY.splitlines(), 1)),
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{module.__name__: module.compress(CSV.encode()) for module in (gzip, bz2, lzma)},
+    "zstd": pa.compress(CSV.encode(), "zstd", asbytes=True),
+    "zip": zipped(**{"t.csv": CSV, "README": "About", "__MACOSX/._t.csv": "x"}),
+    "tar.gz": tarred(CSV.encode()),
+    "xlsx": workbook(about=[["Notes"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
+    "parquet": FRAME.set_axis([7, 3, 9, 1]).to_parquet(),
+    "parquet.gz": gzip.compress(FRAME.to_parquet()),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(str(path), ReadOptions(**options))
+
+    return read
+
+
+@pytest.mark.parametrize("form", SAME_TABLE)
+def test_every_form_gives_the_same_numbers(read, form):
+    data = prepare(read(SAME_TABLE[form]), Roles("Y"))
+    assert list(data.X) == ["größe", "load"]
+    np.testing.assert_array_equal(np.c_[data.X, data.y], FRAME)
+
+
+@pytest.mark.parametrize(
+    ("form", "note"),
+    [
+        ("title", "skipped line 1, above"),
+        ("units", "mm kg (score)"),
+        ("total", "skipped line 6, below"),
+        ("joined files", "repeated header on line 4"),
+        ("cp1252", "read as cp1252; if 'größe' looks wrong"),
+        ("xlsx", "read sheet 'data'"),
+        ("zip", "read 't.csv'"),
+    ],
+)
+def test_what_is_skipped_or_guessed_is_noted(read, form, note):
+    assert note in "\n".join(read(SAME_TABLE[form]).notes)
+
+
+@pytest.mark.parametrize("body", [BODY, BODY.replace(",", "  "), BODY.replace(",", ";").replace(".", ",")])
+@pytest.mark.parametrize("target", ["last", "3", "Column3"])
+def test_without_a_header_columns_go_by_number(read, body, target):
+    data = prepare(read(body), Roles(target))
+    np.testing.assert_array_equal(np.c_[data.X, data.y], FRAME)
+
+
+@pytest.mark.parametrize("names", ["400,402,protein", "0,1,2", "column1,column2,y", "m,s,kg"])
+def test_unusual_headers_are_found(read, names):
+    table = read(f"{names}\n{BODY}")
+    assert table.names == names.split(",")
+    assert prepare(table, Roles("last")).X.shape == (4, 2)
+
+
+def test_options_overrule_detection(read):
+    assert read("5,6,7\n" + BODY, header=1).names == ["5", "6", "7"]
+    assert len(read("0,1,2\n" + BODY, header=0).cells) == 5
+    assert read(CSV.replace(",", "~"), separator="~").names == list(FRAME)
+    assert read(CSV.encode("cp850"), encoding="cp850").names == list(FRAME)
+    assert read(workbook(a=ROWS, b=[["z"], [1]]), sheet="B").names == ["z"]
+    assert read(zipped(**{"a.csv": CSV, "b.csv": "z\n1\n"}), sheet="b.csv").names == ["z"]
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"), [("температура,давление,выход", "cp1251"), ("温度,圧力,収量です", "cp932")]
+)
+def test_code_pages_of_other_scripts(read, names, encoding):
+    assert read(f"{names}\n{BODY}".encode(encoding)).names == names.split(",")
+
+
+def test_one_column_keeps_its_decimal_commas_and_blank_cells(read):
+    assert read("dose rate\n1,5\n\n2,5\n").cells["dose rate"].tolist() == ["1,5", "", "2,5"]
+
+
+def test_repeated_names_are_set_apart(read):
+    assert read("a,a,y\n" + BODY).names == ["a", "a_2", "y"]
+
+
+def test_line_numbers_are_the_files_own(read):
+    assert list(read('a,b\n\n1,"two\nlines"\n,\n2,x\n').cells.index) == [3, 5, 6]
+
+
+def test_long_tables_join_their_chunks(read, monkeypatch):
+    monkeypatch.setattr("sparsegp.cli.tables.delimited._CHUNK_CELLS", 2)
+    assert read("Title\n\n" + CSV).cells["load"].tolist() == ["1200", "35", "48000", "7"]
+
+
+REFUSED = {
+    "file is empty": " \n\n",
+    "no rows of data": HEADER,
+    "line 3 has 4 cells where the header has 3": CSV.replace("-2.25", "-2,25"),
+    "line 3 has 2 cells": CSV.replace(",35", "").replace(",", " "),
+    "line 3 opens a quote": CSV.replace("-2.25", '"-2.25'),
+    "line 6 is not valid utf-8": CSV.encode() + b"1,2,\xe9\n",
+    "damaged, cut off": gzip.compress(CSV.encode())[:-12],
+    "damaged, cut off or encrypted": workbook(a=ROWS)[:-200],
+    "Parquet file is damaged": FRAME.to_parquet()[:-20],
+    "not a readable xlsx": zipped(**{"[Content_Types].xml": "<broken"}),
+    "choose a table with --sheet": zipped(**{"a.csv": CSV, "b.csv": CSV}),
+    "save the sheet as xlsx": b"\xd0\xcf\x11\xe0" + bytes(100),
+    "not a text table": np.random.default_rng(0).bytes(2000),
+    "holds JSON": FRAME.to_json(),
+    "20,001 columns": ",".join(["1"] * 20_001),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refusals_name_the_cause(read, message):
+    with pytest.raises(ValueError, match=message):
+        read(REFUSED[message])
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        str.encode,
+        lambda text: gzip.compress(text.encode()),
+        lambda text: zipped(table=text),
+        lambda text: pd.read_csv(io.StringIO(text)).to_parquet(),
+    ],
+)
+def test_the_size_limit_counts_unpacked_data(read, pack):
+    with pytest.raises(ValueError, match=r"limit of 0\.1 MB"):
+        read(pack(CSV + BODY * 5000), max_megabytes=0.1)
