@@ -19,7 +19,19 @@ from benchmarks.methods import fit, selection_scores, warm_up
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import markdown
 
-PARTS = ("simulation", "sharp", "stress", "noise", "wide", "designs", "tables", "decoys", "dense", "tall")
+PARTS = (
+    "simulation",
+    "sharp",
+    "stress",
+    "noise",
+    "wide",
+    "designs",
+    "tables",
+    "decoys",
+    "dense",
+    "arms",
+    "tall",
+)
 KEY = ["method", "name", "variant", "seed"]
 # For each column: the field of a row, and its format.
 FIGURES = {
@@ -62,6 +74,8 @@ def _settings(part: str, seeds: int) -> Iterator[tuple[int, str, Any]]:
             yield from ((2 * few, name, 400) for name in datasets.UCI_TABLES)
         case "dense":
             yield from ((2 * few, name, 100 if name == "lift" else 200) for name in datasets.DENSE_TABLES)
+        case "arms":
+            yield from ((seeds, name, 500) for name in ("kin8nm", "pumadyn"))
         case "tall":
             yield from ((few, name, 4000) for name in ("simulated", "pumadyn", "appliances"))
 
@@ -84,7 +98,9 @@ def data_of(case: Case, data_dir: Path) -> Dataset:
             return design(name, seed)
         case "tall" if name == "simulated":
             return datasets.tall_design(variant, seed)
-    return datasets.real_split(name, data_dir, seed, variant, n_decoys=10 * (case["method"] == "decoys"))
+    return datasets.real_split(
+        name, data_dir, seed, variant, n_decoys=10 * (case["method"] in ("decoys", "arms"))
+    )
 
 
 def scores(model: Any, data: Dataset) -> Row:

@@ -117,7 +117,7 @@ def _path(case: Case) -> Row:
 
     FSEG(model()).step()  # A warm-up.
     with measured() as default:
-        path = FSEG(model()).run()
+        path = FSEG(model(), criterion="bic").run()
     deadline = time.perf_counter() + case["patience"] * default["seconds"]
     with measured() as exhaustive:
         optimiser, loss = FSEG(model(), epsilon=case["epsilon"], exhaustive=True), path[0].loss

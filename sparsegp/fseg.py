@@ -1,42 +1,44 @@
 """FSEG as a PyTorch optimiser for a user's own GPyTorch model."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
-from sparsegp._checks.arguments import check_integer, check_positive
-from sparsegp._data.shards import check_process_group, total
-from sparsegp._objectives.autograd import ClosureObjective
-from sparsegp._objectives.base import Objective
-from sparsegp._objectives.exact import ExactObjective
-from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.sharded import ShardedObjective
-from sparsegp._objectives.standard import fastest_form
-from sparsegp._optim.stagewise import Settings, Stagewise
+from sparsegp._checks.arguments import check_choice, check_integer, check_positive
+from sparsegp._objectives.binding import Binding, Loss
+from sparsegp._optim.stagewise import Settings, Stagewise, Step, ending_in
+from sparsegp._search.user_model import select
 from sparsegp.path import Path
 
 __all__ = ["FSEG"]
+
+_STATE_VERSION = 2
 
 
 class FSEG(torch.optim.Optimizer):
     """Forward stagewise selection with embedded gradient steps (Park et al., Algorithm 1).
 
     Starts at S = 0 and follows the minimum of Γ = L + λ Σ |S_ij|^r as λ falls. Every step lowers Γ by at
-    least ``xi``, and entries that are not selected are exactly zero.
+    least ``xi``, and entries that are not selected are exactly zero. Where the path ends, the estimator's
+    search and rule choose the inputs and the rows of S, and their result is the last step.
+
+    If the model's data or trainable parameters change, the next `step` or `run` starts a new path.
 
     Parameters
     ----------
     model : gpytorch.models.GP
         A model with a `SparseProjectionKernel`. Its mean, scales, noise, priors and constraints are used
         as they are. Inputs and targets of about unit spread suit the penalty and GPyTorch's defaults.
+    criterion : {"auto", "bic"}
+        "auto" goes on from the path with the search, for which the kernel's rank is a limit. "bic" is the
+        paper's rule: the point of the path with the lowest BIC.
     epsilon : float, optional
-        The paper's fixed step ε, which also selects its plain gradient step. By default the steps adapt.
+        The paper's fixed step ε, which also selects its plain gradient step and its rule. By default the
+        steps adapt.
     xi : float, optional
         The least gain ξ of a step: 0.01, or with ``epsilon`` the paper's 1e-6.
     max_steps : int
@@ -61,6 +63,7 @@ class FSEG(torch.optim.Optimizer):
         self,
         model: nn.Module,
         *,
+        criterion: str = "auto",
         epsilon: float | None = None,
         xi: float | None = None,
         max_steps: int = 1000,
@@ -71,40 +74,40 @@ class FSEG(torch.optim.Optimizer):
         n_rows: int | None = None,
         distributed: bool = False,
     ) -> None:
+        check_choice("criterion", criterion, ("auto", "bic"))
         check_positive("epsilon", epsilon)
         check_positive("xi", xi)
         check_integer("max_steps", max_steps, minimum=1)
         check_integer("n_blocks", n_blocks, minimum=1)
         if not 0 < r <= 1:
             raise ValueError(f"r must be in (0, 1], got {r!r}")
-        self._parameters = ModelParameters(model)
+        if closure is None:
+            if n_rows is not None:
+                raise ValueError("n_rows goes with a closure; an exact GP knows its own rows")
+        else:
+            if n_blocks > 1 or distributed:
+                raise ValueError("n_blocks and distributed apply to an exact GP, not to a closure")
+            if n_rows is None:
+                raise ValueError("a closure needs n_rows, the number of rows that its loss averages over")
+            check_integer("n_rows", n_rows, minimum=2)
         self._settings = Settings(epsilon, xi or (Settings.xi if epsilon is None else 1e-6), r, exhaustive)
-        self._max_steps = max_steps
-        super().__init__(self._parameters.tensors, {})
-        with self._training():
-            if closure is None:
-                if n_rows is not None:
-                    raise ValueError("n_rows goes with a closure; an exact GP knows its own rows")
-                self._objective, self._origin = self._exact_objective(n_blocks, distributed)
-            else:
-                if n_blocks > 1 or distributed:
-                    raise ValueError("n_blocks and distributed apply to an exact GP, not to a closure")
-                if n_rows is None:
-                    raise ValueError("a closure needs n_rows, the number of rows that its loss averages over")
-                check_integer("n_rows", n_rows, minimum=2)
-                objective = ClosureObjective(self._parameters, closure, n_rows)
-                self._objective, self._origin = objective, objective.origin
-        self._search: Stagewise | None = None
+        self._criterion, self._max_steps = criterion, max_steps
+        self._binding = Binding(model, Loss(closure, n_rows, n_blocks, distributed))
+        self._stagewise: Stagewise | None = None
+        self._selected: Step | None = None
+        super().__init__(self._binding.parameters.tensors, {})
 
     @property
     def path(self) -> Path:
         """The solutions so far."""
-        return Path(self._started().steps, self._parameters, self._objective.layout.n_rows)
+        steps, parameters = self._steps(), self._binding.parameters
+        chosen = None if self._selected is None else len(steps) - 1
+        return Path(steps, parameters, self._binding.objective.layout.n_rows, chosen)
 
     @property
     def converged(self) -> bool:
         """Whether the path has ended."""
-        return self._search is not None and self._search.finished
+        return self._stagewise is not None and self._stagewise.finished and not self._search_is_due
 
     def step(self, closure: None = None) -> float:  # type: ignore[override]
         """Take one step if the path has not ended, leave the model at its last point, and return L there."""
@@ -112,21 +115,26 @@ class FSEG(torch.optim.Optimizer):
             raise TypeError(
                 "FSEG evaluates the loss itself; a closure is given once, as FSEG(model, closure=...)"
             )
-        search = self._started()
-        with self._training():
-            search.step()
-        self._parameters.load(search.steps[-1].theta)
-        return search.steps[-1].loss
+        self._follow_the_model()
+        stagewise = self._started()
+        with self._binding.borrowed():
+            stagewise.step()
+            self._search_if_due()
+        last = self._steps()[-1]
+        self._binding.parameters.load(last.theta)
+        return last.loss
 
     def run(self) -> Path:
-        """Follow the path to its end, and leave the model at the solution with the lowest BIC.
+        """Follow the path to its end, and leave the model at the chosen solution, ``path.best``.
 
-        Ctrl-C ends the run with a warning, at the best solution so far. Calling `run` again continues.
+        Ctrl-C ends the run with a warning, at the lowest BIC so far. Calling `run` again continues.
         """
-        search = self._started()
+        self._follow_the_model()
+        stagewise = self._started()
         try:
-            with self._training():
-                search.run(self._max_steps)
+            with self._binding.borrowed():
+                stagewise.run(self._max_steps)
+                self._search_if_due()
         except KeyboardInterrupt:
             warnings.warn("FSEG was interrupted; the model is at the best solution so far", stacklevel=2)
         path = self.path
@@ -135,60 +143,75 @@ class FSEG(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The path so far, as tensors and plain values that ``torch.load(weights_only=True)`` accepts."""
-        own = {"version": 1, "settings": asdict(self._settings), "search": self._started().state()}
+        own = {
+            "version": _STATE_VERSION,
+            "settings": asdict(self._settings),
+            "search": self._started().state(),
+            "criterion": self._criterion,
+            "selected": self._selected and tuple(self._selected),
+        }
         return {**super().state_dict(), "fseg": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue a saved path, with its settings, on the same model and data."""
         own = state_dict.get("fseg", {})
-        if own.get("version") != 1:
+        if own.get("version") not in range(1, _STATE_VERSION + 1):
             raise ValueError("this is not the state of an FSEG optimiser of this or an earlier version")
-        if len(own["search"]["steps"][0][0]) != len(self._origin):
-            raise ValueError("the state was saved for a model with another number of parameters")
+        self._follow_the_model()
+        self._check_same_problem(Step(*own["search"]["steps"][-1]))
         super().load_state_dict({key: value for key, value in state_dict.items() if key != "fseg"})
-        search = self._started()
-        self._settings = search.settings = Settings(**own["settings"])
-        search.restore(own["search"])
-        self._parameters.load(search.steps[-1].theta)
+        stagewise = self._started()
+        self._settings = stagewise.settings = Settings(**own["settings"])
+        stagewise.restore(own["search"])
+        self._criterion, selected = own.get("criterion", self._criterion), own.get("selected")
+        self._selected = selected and Step(selected[0].to(self._binding.origin), *selected[1:])
+        self._binding.parameters.load(self._steps()[-1].theta)
 
     def __getstate__(self) -> dict[str, Any]:
         # Optimizer keeps only its own three attributes in a copy or a pickle.
-        own = ("_parameters", "_settings", "_max_steps", "_objective", "_origin", "_search")
+        own = ("_binding", "_settings", "_criterion", "_max_steps", "_stagewise", "_selected")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
-    def _exact_objective(self, n_blocks: int, distributed: bool) -> tuple[Objective, Tensor]:
-        model = self._parameters.model
-        if not isinstance(model, ExactGP):
-            raise TypeError(
-                f"{type(model).__name__} is not an ExactGP. Pass its loss as "
-                "FSEG(model, closure=..., n_rows=...), or fit the members of a model list one by one"
-            )
-        if distributed:
-            check_process_group()
-        exact = ExactObjective(self._parameters, n_blocks, distributed)
-        if not distributed:
-            return fastest_form(exact), exact.origin
-        first_origin = total(exact.origin * (torch.distributed.get_rank() == 0), True)
-        return ShardedObjective(fastest_form(exact)), first_origin
+    @property
+    def _search_is_due(self) -> bool:
+        searches = self._criterion == "auto" and self._settings.epsilon is None
+        return searches and self._started().finished and self._selected is None
+
+    def _search_if_due(self) -> None:
+        if self._search_is_due:
+            steps = self._started().steps
+            self._selected = select(self._binding, steps[0].theta, steps[self.path.best_index].theta)
+
+    def _steps(self) -> list[Step]:
+        steps = self._started().steps
+        if self._selected is None:
+            return steps
+        return ending_in(steps, self._selected, self._settings, self._binding.parameters.n_entries)
 
     def _started(self) -> Stagewise:
-        if self._search is None:
-            layout = self._objective.layout
-            with self._training():
-                self._search = Stagewise(
-                    self._objective, self._origin.clamp(layout.lower, layout.upper), self._settings
-                )
-        return self._search
+        if self._stagewise is None:
+            self._follow_the_model()
+            binding, layout = self._binding, self._binding.objective.layout
+            with binding.borrowed():
+                origin = binding.origin.clamp(layout.lower, layout.upper)
+                self._stagewise = Stagewise(binding.objective, origin, self._settings)
+        return self._stagewise
 
-    @contextmanager
-    def _training(self) -> Iterator[None]:
-        """Trial points pass through the model. Whatever happens, it gets its parameters and mode back."""
-        model = self._parameters.model
-        training = model.training
-        model.train()
-        before = self._parameters.read()
-        try:
-            yield
-        finally:
-            self._parameters.write(before)
-            model.train(training)
+    def _follow_the_model(self) -> None:
+        if not self._binding.is_current():
+            self._binding = Binding(self._binding.parameters.model, self._binding.loss)
+            self.param_groups[0]["params"] = self._binding.parameters.tensors
+            self._stagewise = self._selected = None
+
+    def _check_same_problem(self, saved: Step) -> None:
+        binding = self._binding
+        if len(saved.theta) != len(binding.origin):
+            raise ValueError("the state was saved for a model with another number of parameters")
+        with binding.borrowed():
+            loss = float(binding.objective.values(saved.theta.to(binding.origin)[None]))
+        # Another device or precision moves L by less than this.
+        if not abs(loss - saved.loss) <= 1e-3 * (abs(loss) + binding.objective.layout.n_rows):
+            raise ValueError(
+                f"the state was saved for other data or another model: its last point had L = "
+                f"{saved.loss:.6g}, and here it has {loss:.6g}"
+            )

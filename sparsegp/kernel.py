@@ -1,6 +1,7 @@
 """A stationary kernel on a sparse linear projection of the inputs."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -43,6 +44,8 @@ class SparseProjectionKernel(Kernel):
     """
 
     mask: Tensor
+    # Whether the mask came with a state dict, so that the user may not know of it.
+    _mask_was_loaded = False
 
     def __init__(
         self,
@@ -91,12 +94,12 @@ class SparseProjectionKernel(Kernel):
 
     def freeze_support(self) -> Self:
         """Keep the entries of ``S`` that are zero now at exactly zero, under any optimiser."""
-        self.mask = self.mask & (self.S != 0)
+        self.mask, self._mask_was_loaded = self.mask & (self.S != 0), False
         return self
 
     def unfreeze_support(self) -> Self:
         """Undo `freeze_support`."""
-        self.mask = torch.ones_like(self.mask)
+        self.mask, self._mask_was_loaded = torch.ones_like(self.mask), False
         return self
 
     def project(self, x: Tensor) -> Tensor:
@@ -122,11 +125,9 @@ class SparseProjectionKernel(Kernel):
             return base(z1, z2, diag=True, **params) if diag else base(z1, z2, **params).to_dense()
         lengthscale = base.lengthscale.to(z1.dtype)
         z1, z2 = z1 / lengthscale, z2 / lengthscale
-        # Both forms are exactly zero for equal rows, and take the gradient there to be zero.
         if diag:
-            distance = torch.linalg.vector_norm(z1 - z2, dim=-1, keepdim=True)
-            return _correlation(base, distance).squeeze(-1)
-        return _correlation(base, torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist"))
+            return _correlation(base, (z1 - z2).square().sum(dim=-1, keepdim=True)).squeeze(-1)
+        return _correlation(base, _squared_distances(z1, z2))
 
     def _features(self, x: Tensor) -> Tensor:
         projected = self.project(x)
@@ -137,6 +138,12 @@ class SparseProjectionKernel(Kernel):
             # GPyTorch takes n kernels' diagonals at n points for a full matrix, unless x is batched too.
             x1 = x1.expand(*self.batch_shape, -1, -1)
         return super().__call__(x1, x2, diag=diag, **params)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        before = self.mask.clone()
+        super()._load_from_state_dict(*args, **kwargs)
+        if not torch.equal(self.mask, before):
+            self._mask_was_loaded = not self.mask.all()
 
     def __getitem__(self, index: Any) -> Kernel:
         return self._rebatched(lambda: Kernel.__getitem__(self, index))
@@ -166,18 +173,45 @@ def _check_base_kernel(base_kernel: Kernel, rank: int) -> None:
         raise ValueError(
             f"base_kernel sees rank={rank} features, but has ard_num_dims={base_kernel.ard_num_dims}"
         )
+    _check_active_dims(base_kernel, rank)
 
 
-def _correlation(base: Kernel, distance: Tensor) -> Tensor:
+def _check_active_dims(base_kernel: Kernel, rank: int) -> None:
+    """Parts of a sum or product may share out the rows of S. Anything else was probably meant for x."""
+    meaning = (
+        f"the base kernel's active_dims pick among the rank={rank} rows of S x, not among the inputs; to "
+        "pick inputs, give active_dims to the SparseProjectionKernel"
+    )
+    kernels = (module for module in base_kernel.modules() if isinstance(module, Kernel))
+    if any(kernel.active_dims is not None and kernel.active_dims.max() >= rank for kernel in kernels):
+        raise ValueError(meaning)
+    if base_kernel.active_dims is not None:
+        warnings.warn(meaning, stacklevel=3)
+
+
+def _squared_distances(z1: Tensor, z2: Tensor) -> Tensor:
+    """Exact values, which are zero for equal rows, with derivatives of every order."""
+    exact = torch.cdist(z1.detach(), z2.detach(), compute_mode="donot_use_mm_for_euclid_dist").square()
+    # `cdist` has no second derivative. The expanded square has, but its value loses half the digits.
+    norms1, norms2 = z1.square().sum(dim=-1, keepdim=True), z2.square().sum(dim=-1, keepdim=True)
+    left = torch.cat([-2 * z1, norms1, torch.ones_like(norms1)], dim=-1)
+    expanded = left @ torch.cat([z2, torch.ones_like(norms2), norms2], dim=-1).mT
+    return exact + (expanded - expanded.detach())
+
+
+def _correlation(base: Kernel, squared: Tensor) -> Tensor:
     if isinstance(base, RBFKernel):
-        return torch.exp(-0.5 * distance.square())
+        return torch.exp(-0.5 * squared)
     if isinstance(base, RQKernel):
         alpha = base.alpha.unsqueeze(-1)
-        return (1 + distance.square() / (2 * alpha)).pow(-alpha)
-    r = math.sqrt(2 * base.nu) * distance
+        return (1 + squared / (2 * alpha)).pow(-alpha)
+    # The root has no derivative at zero. Near it, a series serves, and the exponential's cusp counts as flat.
+    near = squared < torch.finfo(squared.dtype).eps
+    r = (2 * base.nu * squared.masked_fill(near, 1.0)).sqrt()
     if base.nu == 0.5:
-        return torch.exp(-r)
-    return (1 + r if base.nu == 1.5 else 1 + r + r.square() / 3) * torch.exp(-r)
+        return torch.exp(-torch.where(near, squared.detach().sqrt(), r))
+    polynomial = 1 + r if base.nu == 1.5 else 1 + r + r.square() / 3
+    return torch.where(near, 1 - base.nu / (2 * base.nu - 2) * squared, polynomial * torch.exp(-r))
 
 
 # Module-level functions, because a prior's closures are pickled with the kernel.

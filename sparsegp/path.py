@@ -74,7 +74,7 @@ class Path(Sequence[PathPoint]):
 
     @property
     def best_index(self) -> int:
-        """The position of the chosen point: for `FSEG`, the one with the lowest BIC."""
+        """The position of the chosen point: the search's result, or else the one with the lowest BIC."""
         if self._chosen is not None:
             return self._chosen
         return min(range(len(self)), key=lambda index: self._bic(self._steps[index]))

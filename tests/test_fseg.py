@@ -38,7 +38,7 @@ def test_defaults_find_the_variables(base):
     assert_valid_path(path, 1e-2)
     assert selected(kernel_of(model)) == [0, 2]
     assert torch.equal(kernel_of(model).S, path.best.S)
-    assert path.best.bic == min(point.bic for point in path)
+    assert path.best_index == len(path) - 1
     assert {"start", "forward", "gradient"} <= {point.kind for point in path}
 
 
@@ -61,7 +61,7 @@ def test_theorem_1_holds_on_every_path(seed, base, r, epsilon, exhaustive, noise
 def test_every_point_reports_its_criteria_and_drives_the_predictions():
     X, y = make_data(50)
     model = make_model(X, y)
-    path = FSEG(model).run()
+    path = FSEG(model, criterion="bic").run()
     model.eval()
     for index, point in enumerate(path):
         Z = X @ point.S.numpy().T / SOFTPLUS_OF_ZERO
@@ -196,6 +196,7 @@ def with_nan():
         (lambda: make_model(make_data()[0], np.zeros(70)), {}, "mismatched lengths"),
         (lambda: make_model(*make_data(2)), {}, "too few rows"),
         (lambda: make_model(*make_data()), {"r": 1.5}, r"r must be in \(0, 1\]"),
+        (lambda: make_model(*make_data()), {"criterion": "aic"}, "criterion must be one of"),
         (lambda: make_model(*make_data()), {"epsilon": 0}, "epsilon must be"),
         (lambda: make_model(*make_data()), {"n_blocks": 50}, "too many"),
     ],

@@ -14,7 +14,7 @@ from gpytorch.kernels import RQKernel, ScaleKernel
 
 from sparsegp import SparseProjectionRegressor
 from sparsegp._search import journal
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.base import Sample
 from sparsegp._storage import models
 from tests.support import make_data
 

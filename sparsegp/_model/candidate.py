@@ -1,5 +1,6 @@
 """One model under comparison."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self
@@ -26,7 +27,7 @@ class Candidate:
     axis_aligned: bool
     loss: float = float("nan")
     information: Tensor | None = field(default=None, repr=False)
-    """The curvature of L among all of `theta`, zero for entries of S that are zero."""
+    """The curvature of L among all of `theta` or its entries of S alone, zero for entries that are zero."""
 
     @property
     def rank(self) -> int:
@@ -35,6 +36,11 @@ class Candidate:
     @property
     def family(self) -> Literal["empty", "axis", "projection"]:
         return "empty" if not self.columns else "axis" if self.axis_aligned else "projection"
+
+    @cached_property
+    def structure(self) -> tuple[object, ...]:
+        """All but the values of its parameters."""
+        return self.family, frozenset(self.columns), self.rank, self.profile.name
 
     @property
     def theta(self) -> Tensor:
@@ -65,14 +71,36 @@ class Candidate:
         pivots = torch.linalg.cholesky_ex(scaled).L.diagonal().nan_to_num(1.0).clamp_min(1.0)
         return (2 * pivots.log()).view(-1, k).sum(dim=1).tolist()
 
+    def entry_positions(self) -> tuple[Tensor, Tensor]:
+        """The row and the column of S for each of its entries in `theta`."""
+        entries = torch.arange(len(self.columns) * self.column_size, device=self.S.device)
+        column = entries // max(self.column_size, 1)
+        return column if self.axis_aligned else entries % max(self.rank, 1), column
+
     def changed(self, **changes: object) -> Self:
         """A copy with other parameters, whose loss is not known."""
         return replace(self, loss=float("nan"), information=None, **changes)  # type: ignore[arg-type]
 
     def at(self, theta: Tensor) -> Self:
-        entries, hyper = theta[: -len(self.hyper)], theta[-len(self.hyper) :]
+        entries, hyper = theta.split([len(theta) - len(self.hyper), len(self.hyper)])
         S = torch.diag(entries) if self.axis_aligned else entries.reshape(len(self.columns), self.rank).mT
         return self.changed(S=S, hyper=hyper)
+
+    def with_signal(self, share: float) -> Self:
+        """This model, or for the empty one a start with this share of y's variance as signal."""
+        if self.columns:
+            return self
+        hyper = self.hyper.clone()
+        hyper[0], hyper[1] = math.log(share), math.log(1 - share)
+        return self.changed(hyper=hyper)
+
+    def dense(self, S: Tensor) -> Self:
+        """A start at ``S`` whose entries are all free. One that is exactly zero would never move."""
+        return self.changed(S=torch.where(S == 0, 1e-6, S), axis_aligned=False)
+
+    def lowered(self, rank: int) -> Self:
+        """A dense start on the leading principal rows."""
+        return self.dense(principal_rows(self.S)[:rank])
 
     def zeroed(self, positions: list[int]) -> Self:
         """The same shape, with the columns at these positions set to zero."""

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -19,7 +19,9 @@ _PROBE_ITERATIONS = 40
 
 
 @contextmanager
-def _tapped(parameters: ModelParameters, taps: list[Callable[[Tensor, Tensor], Tensor]]) -> Iterator[None]:
+def tapped(
+    parameters: ModelParameters, taps: Sequence[Callable[[Tensor, Tensor], Tensor] | None]
+) -> Iterator[None]:
     for kernel, tap in zip(parameters.kernels, taps, strict=True):
         kernel._tap = tap
     try:
@@ -50,7 +52,7 @@ class AutogradObjective(ABC):
             inputs.append(x.flatten(0, -2)[:4096].double())
             return projected
 
-        with torch.no_grad(), _tapped(self.parameters, [partial(record, inputs) for inputs in seen]):
+        with torch.no_grad(), tapped(self.parameters, [partial(record, inputs) for inputs in seen]):
             for _ in self.terms():
                 pass
         if not all(seen):
@@ -89,7 +91,7 @@ class AutogradObjective(ABC):
             return projected + (x * (probe * unit).to(x.dtype)).sum(dim=-1, keepdim=True)
 
         kinds = [spread_over_rows if kernel.base_kernel.ard_num_dims else append for kernel in kernels]
-        with _tapped(
+        with tapped(
             self.parameters,
             [partial(kind, *sizes) for kind, *sizes in zip(kinds, probes, units, strict=True)],
         ):

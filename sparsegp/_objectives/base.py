@@ -61,3 +61,12 @@ class Objective(Protocol):
 
         The gradient cannot say this, since it vanishes in a zero row.
         """
+
+
+def generic_point(layout: Layout, origin: Tensor, length: float) -> Tensor:
+    """A repeatable θ near ``origin`` with nothing special about it, where S x spreads over ``length``."""
+    generator = torch.Generator().manual_seed(0)
+    offsets = torch.randn(len(origin), generator=generator, dtype=torch.float64, device="cpu").to(origin)
+    offsets[: layout.n_entries] *= length * layout.unit / layout.n_entries**0.5
+    offsets[layout.n_entries :] *= 0.3
+    return (origin + offsets).clamp(layout.lower, layout.upper)

@@ -1,7 +1,9 @@
 """The marginal likelihood of a user's exact GP, whole or in blocks, with its priors."""
 
+import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import cast
 
 import torch
@@ -14,7 +16,7 @@ from torch import Tensor
 from sparsegp._checks.memory import check_exact_fits
 from sparsegp._data.partition import chunk_blocks, matrices_per_chunk, partition
 from sparsegp._data.shards import moments
-from sparsegp._objectives.autograd import NUMERICAL_FAILURES, AutogradObjective
+from sparsegp._objectives.autograd import NUMERICAL_FAILURES, AutogradObjective, tapped
 from sparsegp._objectives.gaussian import negative_log_likelihood
 from sparsegp._objectives.parameters import ModelParameters
 
@@ -23,6 +25,8 @@ _MIN_ROWS = 3
 
 class ExactObjective(AutogradObjective):
     """L = ½ rᵀK⁻¹r + ½ log|K| − log priors, by Cholesky at every size. The model must be in training mode."""
+
+    _log_nugget: Tensor | None = None
 
     def __init__(self, parameters: ModelParameters, n_blocks: int = 1, distributed: bool = False) -> None:
         super().__init__(parameters)
@@ -37,9 +41,49 @@ class ExactObjective(AutogradObjective):
         # Every process adds the priors, and their sum must count them once.
         self._prior_weight = 1 / torch.distributed.get_world_size() if distributed else 1.0
         n_rows, mean, spread = moments(targets.flatten().double(), distributed)
-        variance = float(spread) ** 2 or 1.0
+        self.variance = variance = float(spread) ** 2 or 1.0
         self.layout = parameters.layout(self.input_spreads(distributed), variance, n_rows)
         self.origin = parameters.origin(float(mean), variance)
+
+    def with_nugget(self) -> "ExactObjective":
+        """The same model with further noise on every row, whose log variance is a new, last parameter."""
+        twin, layout = copy.copy(self), self.layout
+        twin._log_nugget = self.origin.new_zeros(1, requires_grad=True)
+        twin.parameters = copy.copy(self.parameters)
+        twin.parameters.tensors = [*self.parameters.tensors, twin._log_nugget]
+        low, high = (self.origin.new_tensor([share * self.variance]).log() for share in (1e-9, 4.0))
+        twin.layout = replace(
+            layout,
+            lower=torch.cat([layout.lower, low]),
+            upper=torch.cat([layout.upper, high]),
+            signal=torch.cat([layout.signal, layout.signal.new_zeros(1)]),
+        )
+        return twin
+
+    @torch.no_grad()
+    def regression(self, theta: Tensor, kernel: int) -> tuple[Tensor, Tensor] | None:
+        """The inputs that reach a kernel, (batch, n, p), and the targets less the mean, (outputs, n).
+
+        None where the kernel does not see the training rows one for one.
+        """
+        self.parameters.write(theta)
+        model, seen = self.model, []
+
+        def record(x: Tensor, projected: Tensor) -> Tensor:
+            seen.append(x)
+            return projected
+
+        with tapped(
+            self.parameters, [record if i == kernel else None for i in range(len(self.parameters.kernels))]
+        ):
+            prior = model(*model.train_inputs)
+            prior.lazy_covariance_matrix.diagonal()
+        n, residual = model.train_inputs[0].shape[-2], model.train_targets - prior.mean
+        residual = residual.mT if len(prior.event_shape) == 2 else residual
+        X = next((x for x in seen if x.shape[-2] == n), None)
+        return (
+            None if X is None else (X.reshape(-1, *X.shape[-2:]).double(), residual.reshape(-1, n).double())
+        )
 
     def terms(self) -> Iterator[Tensor]:
         for covariance, residual in self._gaussians():
@@ -85,7 +129,7 @@ class ExactObjective(AutogradObjective):
                 residual = (residual if prior._interleaved else residual.mT).flatten(-2)
             covariance = model.likelihood(prior, *inputs).lazy_covariance_matrix.to_dense()
             yield (
-                covariance,
+                self._with_nugget(covariance),
                 residual.expand(covariance.shape[:-1]) if residual.dim() < covariance.dim() else residual,
             )
             return
@@ -95,7 +139,12 @@ class ExactObjective(AutogradObjective):
         for rows in self.chunks:
             x = lazy.x1[rows]
             covariance = LazyEvaluatedKernelTensor(x, x, lazy.kernel, **lazy.params).to_dense()
-            yield covariance + torch.diag_embed(noise[rows]), residual[rows]
+            yield self._with_nugget(covariance + torch.diag_embed(noise[rows])), residual[rows]
+
+    def _with_nugget(self, covariance: Tensor) -> Tensor:
+        if self._log_nugget is None:
+            return covariance
+        return covariance + torch.diag(self._log_nugget.exp().expand(covariance.shape[-1]).to(covariance))
 
     @torch.no_grad()
     def _blocks(self, n_blocks: int) -> list[Tensor]:

@@ -9,6 +9,7 @@ from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
 from sparsegp._objectives.base import Layout
+from sparsegp._objectives.modes import modes_restored
 from sparsegp.kernel import SparseProjectionKernel
 
 # In units of var(y). Near zero signal no move of S changes L, and without a cap the penalty is evaded by
@@ -60,10 +61,9 @@ class ModelParameters:
 
     def load(self, theta: Tensor) -> None:
         """Write, and drop the caches that GPyTorch keeps for prediction."""
-        training = self.model.training
-        self.model.train()
-        self.write(theta)
-        self.model.train(training)
+        with modes_restored(self.model):
+            self.model.train()
+            self.write(theta)
 
     def constrained(self, theta: Tensor) -> dict[str, Tensor]:
         """All but the first S, by name and in natural units: ``noise``, not ``raw_noise``."""
@@ -119,10 +119,8 @@ class ModelParameters:
         theta[: self.n_entries] = 0
         if mean is None or variance is None:
             return theta
-        for module, name in self._variances():
-            raw = _raw(module, name, variance)
-            span = self._span(getattr(module, name))
-            theta[span] = torch.where(raw.isnan(), theta[span], raw)
+        for kernel in self.kernels:
+            theta = self.with_variances(theta, kernel, variance, variance)
         for module in self.model.modules():
             if type(module) is ConstantMean and not hasattr(module, "raw_constant_constraint"):
                 constant = module.get_parameter("raw_constant")
@@ -130,13 +128,30 @@ class ModelParameters:
                     theta[self._span(constant)] = mean
         return theta
 
-    def _variances(self) -> list[tuple[nn.Module, str]]:
+    def with_variances(
+        self, theta: Tensor, kernel: SparseProjectionKernel, signal: float, noise: float | None = None
+    ) -> Tensor:
+        """``theta`` with this output scale for ``kernel`` and this noise, where constraints allow them."""
+        theta = theta.clone()
+        for module, name in self._variances([kernel]):
+            if (value := noise if name == "raw_noise" else signal) is not None:
+                raw, span = _raw(module, name, value), self._span(getattr(module, name))
+                theta[span] = torch.where(raw.isnan(), theta[span], raw)
+        return theta
+
+    def learns_noise(self, variance: float) -> bool:
+        """Whether the model could put all of this variance down to noise."""
+        noises = [_raw(module, name, variance) for module, name in self._variances() if name == "raw_noise"]
+        return any(raw.isfinite().all() for raw in noises)
+
+    def _variances(self, kernels: list[SparseProjectionKernel] | None = None) -> list[tuple[nn.Module, str]]:
         """The trainable noise variances, and the output scales that multiply a projection."""
+        kernels = kernels or self.kernels
         found: list[tuple[nn.Module, str]] = []
         for module in self.model.modules():
             if isinstance(module, HomoskedasticNoise):
                 found.append((module, "raw_noise"))
-            elif isinstance(module, ScaleKernel) and any(inner in self.kernels for inner in module.modules()):
+            elif isinstance(module, ScaleKernel) and any(inner in kernels for inner in module.modules()):
                 found.append((module, "raw_outputscale"))
         return [(module, name) for module, name in found if getattr(module, name).requires_grad]
 

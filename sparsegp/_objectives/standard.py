@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sparsegp._model.profiles import Profile, standard_profile
 from sparsegp._objectives.autograd import NUMERICAL_FAILURES
-from sparsegp._objectives.base import Evaluation, Objective
+from sparsegp._objectives.base import Evaluation, Objective, generic_point
 from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.fused import FusedObjective
 
@@ -23,7 +23,8 @@ def fastest_form(exact: ExactObjective) -> Objective:
     """The same objective on the fused likelihood if the model is the standard one, or else ``exact``.
 
     Standard means a constant or zero mean, one Matérn or RBF projection with or without an output scale,
-    one noise variance, and nothing else to train. Any constraints and priors are allowed.
+    one noise variance, and nothing else to train. Any constraints and priors are allowed. A model can look
+    standard and compute something else, so the fast form must also agree with ``exact``.
     """
     model, kernels = exact.model, exact.parameters.kernels
     kernel, mean_module = kernels[0], getattr(model, "mean_module", None)
@@ -47,9 +48,13 @@ def fastest_form(exact: ExactObjective) -> Objective:
         and not lazy.x1.requires_grad
         and kernel.base_kernel.lengthscale.numel() == 1
         and kernel.base_kernel.active_dims is None
-        and torch.equal(prior.mean, mean_module(lazy.x1))  # type: ignore[misc]
+        and not any(True for _ in model.added_loss_terms())
     )
-    return StandardObjective(exact, lazy.x1, profile, scale) if standard else exact
+    if not standard:
+        return exact
+    fast = StandardObjective(exact, lazy.x1, profile, scale)
+    points = [generic_point(exact.layout, exact.origin, length) for length in (0.5, 5.0)]
+    return fast if all(map(fast.agrees_at, points)) else exact
 
 
 class StandardObjective:
@@ -99,6 +104,18 @@ class StandardObjective:
     @torch.no_grad()
     def axis_slopes(self, theta: Tensor) -> Tensor:
         return self._fused.axis_slopes(self._natural(theta))
+
+    def agrees_at(self, theta: Tensor) -> bool:
+        """Whether L and its gradient are the model's own, as far as the model's precision can tell."""
+        ours, own = self.evaluate(theta), self._exact.evaluate(theta)
+        m, dtype = self.layout.n_entries, self._exact.model.train_targets.dtype
+        log_signal, log_noise = self._natural(theta)[m : m + 2].tolist()
+        rounding = max(1e3 * torch.finfo(dtype).eps, 1e-9) * math.exp(max(log_signal - log_noise, 0.0))
+        if own.value == math.inf:  # Float32 can fail where the fused form turns to float64.
+            return ours.value == math.inf or dtype != torch.float64
+        unit = torch.cat([self.layout.unit, torch.ones_like(theta[m:])])
+        gaps = ((ours.gradient - own.gradient) * unit).norm() + abs(ours.value - own.value)
+        return bool(gaps <= rounding * ((own.gradient * unit).norm() + abs(own.value) + self.layout.n_rows))
 
     def _natural(self, thetas: Tensor) -> Tensor:
         """The fused likelihood's parameters: the entries of S, log s², log σ² and the mean."""

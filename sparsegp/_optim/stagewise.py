@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import torch
@@ -44,6 +45,20 @@ def bic(step: Step, n_entries: int, n_rows: int) -> float:
     """2 L + ‖φ‖₀ log N. A covariance parameter counts even where its raw value happens to be zero."""
     size = int(step.theta[:n_entries].count_nonzero()) + len(step.theta) - n_entries
     return 2 * step.loss + size * math.log(n_rows)
+
+
+def ending_in(steps: list[Step], last: Step, settings: Settings, n_entries: int) -> list[Step]:
+    """A path with ``last`` added at λ = 0, cut where it stops being worse, so that Theorem 1 still holds."""
+
+    def is_worse(step: Step) -> bool:
+        return (
+            step.loss + float(Penalty(n_entries, settings.r, step.lam)(step.theta)) >= last.loss + settings.xi
+        )
+
+    kept = list(takewhile(is_worse, steps))
+    if kept:
+        return [*kept, last]
+    return [last._replace(kind="start")] if last.theta[:n_entries].any() else steps[:1]
 
 
 class Stagewise:

@@ -1,1 +1,1 @@
-"""Choosing the variables, the rank and the base kernel, on standardised data."""
+"""Choosing the inputs, the rank and the base kernel: one loop of proposals, refits and one rule."""

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.journal import Journal, fingerprint
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.base import Sample
+from sparsegp._search.samples.table import TableSample
 
-# In units of L. Decisions turn on differences of 2 or more.
+# In units of L, where decisions turn on differences of 2 or more. Tighter fits only cost time.
 SEARCH_TOLERANCE = 0.1
 _SEARCH_ITERATIONS = 20
 
@@ -27,8 +28,6 @@ class Fitter:
     ) -> None:
         self.n_jobs, self._journal, self._progress = n_jobs, journal, progress
         self.best: Candidate | None = None
-        self.context = ""
-        """Tells apart, in the checkpoint, fits from the same start to different responses."""
         self._judge: Callable[[Candidate], float] = lambda model: math.inf
         self._best_score = math.inf
 
@@ -54,32 +53,28 @@ class Fitter:
         start: Candidate,
         *,
         goal: float = math.inf,
-        iterations: int | None = None,
+        iterations: int = _SEARCH_ITERATIONS,
         tolerance: float = SEARCH_TOLERANCE,
         precise: bool = False,
     ) -> Candidate:
         options: dict[str, Any] = {"tolerance": tolerance, "goal": goal, "precise": precise}
-        iterations = _SEARCH_ITERATIONS if iterations is None else iterations
         if self._journal is None or not start.columns:
             return self.offer(sample.fit(start, max_iterations=iterations, **options))
-        key = fingerprint(
-            self.context, sample.n_rows, start.columns, start.profile.name, start.theta, iterations, options
-        )
+        key = _key(sample, start, iterations, options)
         if (theta := self._journal.results.get(key)) is not None:
-            start, iterations = start.at(theta.to(sample.X.device)), 0
+            start, iterations = start.at(theta.to(start.S.device)), 0
         fitted = sample.fit(start, max_iterations=iterations, **options)
         self._journal.record(key, fitted.theta)
         return self.offer(fitted)
 
-    def fit_each(self, sample: Sample, starts: Sequence[Candidate], iterations: int) -> list[Candidate]:
-        """Independent fits, under ``n_jobs``."""
+    def fit_each(
+        self, sample: TableSample, starts: Sequence[Candidate], iterations: int = _SEARCH_ITERATIONS // 2
+    ) -> list[Candidate]:
+        """Brief independent fits, under ``n_jobs``."""
         if effective_n_jobs(self.n_jobs) == 1:
             return [self.fit(sample, start, iterations=iterations) for start in starts]
         tasks = [(sample.for_another_thread(), start, iterations) for start in starts]
-        keys = [
-            fingerprint(self.context, sample.n_rows, start.columns, start.theta, iterations)
-            for start in starts
-        ]
+        keys = [_key(sample, start, iterations) for start in starts]
         thetas = self.map(_fitted_theta, tasks, keys)
         ends = [start.at(theta.to(sample.X.device)) for start, theta in zip(starts, thetas, strict=True)]
         return [self.fit(sample, end, iterations=0) for end in ends]
@@ -100,11 +95,15 @@ class Fitter:
             yield done[key]
 
 
+def _key(sample: Sample, start: Candidate, *options: object) -> str:
+    return fingerprint(sample.identity, start.columns, start.profile.name, start.theta, *options)
+
+
 def _can_stream() -> bool:
     """Some of joblib's back ends return results only all at once."""
     return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
 
 
-def _fitted_theta(task: tuple[Sample, Candidate, int]) -> Tensor:
+def _fitted_theta(task: tuple[TableSample, Candidate, int]) -> Tensor:
     sample, start, iterations = task
     return sample.fit(start, tolerance=SEARCH_TOLERANCE, max_iterations=iterations).theta

@@ -9,8 +9,10 @@ from torch import Tensor
 from sparsegp._data.partition import partition
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.space import Space
 
+# Each of these trades time against the weakest effect that can be found.
 _MAX_EXACT_ROWS = 1000
 _BLOCK_ROWS = 400
 SEARCH_ROWS = 3200
@@ -42,25 +44,19 @@ class Problem:
         return self.profile or PROFILES["matern32"]
 
     @property
-    def ranks(self) -> range:
-        return range(self.rank or 1, (self.rank or self.max_rank or len(self.pool)) + 1)
+    def space(self) -> Space:
+        ranks = range(self.rank or 1, (self.rank or self.max_rank or len(self.pool)) + 1)
+        return Space(self.pool, self.forced, ranks, self.seed)
 
-    def allows(self, model: Candidate) -> bool:
-        """A model with too few columns for a fixed rank is allowed, and is reported with zero rows."""
-        if not set(self.forced) <= set(model.columns):
-            return False
-        return model.rank in self.ranks or model.rank == len(model.columns) < self.ranks.start
-
-    def generator(self) -> torch.Generator:
-        return torch.Generator().manual_seed(self.seed)
-
-    def sample(self, max_rows: int, model: Candidate | None = None) -> Sample:
+    def sample(self, max_rows: int, model: Candidate | None = None) -> TableSample:
         """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X."""
-        device, generator = self.X.device, self.generator()
+        blocks = self._blocks(max_rows, model)
+        return TableSample(self.X, self.y, blocks, self.first_profile, distributed=self.distributed)
+
+    def _blocks(self, max_rows: int, model: Candidate | None) -> list[Tensor]:
+        device, generator = self.X.device, torch.Generator().manual_seed(self.seed)
         if self.n_blocks == 1:
-            return Sample(
-                self.X, self.y, [torch.arange(len(self.X), device=device)], distributed=self.distributed
-            )
+            return [torch.arange(len(self.X), device=device)]
         block_rows = len(self.X) // self.n_blocks
         rows, n_blocks = torch.arange(len(self.X), device=device), self.n_blocks
         if len(self.X) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
@@ -74,6 +70,4 @@ class Problem:
             points = self.X[rows[:, None], torch.tensor(self.pool, device=device)]
         blocks = partition(points, n_blocks).blocks
         chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
-        return Sample(
-            self.X, self.y, [rows[blocks[k]] for k in sorted(chosen.tolist())], distributed=self.distributed
-        )
+        return [rows[blocks[k]] for k in sorted(chosen.tolist())]

@@ -1,12 +1,14 @@
 """What dropping or adding parameters would do, read off the information matrix without a refit."""
 
 import copy
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.base import Sample
 
 # Without this the signal variance would grow for free to make up for any shrinking of S.
 _SIGNAL_PRECISION = 4.0
@@ -16,7 +18,7 @@ _PROBE = 1e-2
 def _covariance(information: Tensor, n_entries: int) -> Tensor:
     ridge = 1e-5 * information.diagonal() + 1e-3
     ridge[n_entries:] += 0.1
-    ridge[n_entries] += _SIGNAL_PRECISION
+    ridge[n_entries : n_entries + 1] += _SIGNAL_PRECISION
     return torch.linalg.inv_ex(information + torch.diag(ridge)).inverse
 
 
@@ -31,8 +33,8 @@ class Wald:
     def __init__(self, model: Candidate, size: int) -> None:
         assert model.information is not None
         self._model, self._size = model, size
-        self._theta = model.theta
-        self._n_entries = len(self._theta) - len(model.hyper)
+        self._theta = model.theta[: len(model.information)]
+        self._n_entries = len(model.columns) * model.column_size
         # Entries that are zero stay so.
         active = (self._theta != 0) | (
             torch.arange(len(self._theta), device=self._theta.device) >= self._n_entries
@@ -64,20 +66,32 @@ class Wald:
     def model(self) -> Candidate:
         """The predicted model, as a start for a refit. The picture is trusted only so far."""
         start = self._model.theta
-        step = self._theta - start
-        return self._model.at(start + step / (2 * step[self._n_entries :].abs().max()).clamp_min(1.0))
+        step = torch.cat([self._theta, start[len(self._theta) :]]) - start
+        largest = torch.cat([step[self._n_entries :].abs(), step.new_full((1,), 0.5)]).max()
+        return self._model.at(start + step / (2 * largest))
 
 
-def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> tuple[list[float], Tensor]:
-    """Score tests: the fall in 2 L from adding each column alone, and the entries it would have."""
+class Addition(NamedTuple):
+    gain: float
+    """The fall in 2 L that a score test expects, or infinity where only a refit can tell."""
+    column: int
+    entries: Tensor
+
+
+def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[Addition]:
+    """What adding each column alone would do, best first."""
     size, count = model.column_size, len(columns)
-    n_entries = len(model.columns) * size
+    n_entries, typical = len(model.columns) * size, float(model.S.norm()) / len(model.columns) ** 0.5
     # The gradient vanishes in a zero row, so an axis is probed at a small scale.
-    probe = _PROBE * float(model.S.norm()) / len(model.columns) ** 0.5 if model.axis_aligned else 0.0
+    probe = _PROBE * typical if model.axis_aligned else 0.0
     here = sample.evaluate(model.joined(columns, model.S.new_full((count * size,), probe)))
-    assert here.curvature is not None
     new = torch.zeros_like(here.theta, dtype=torch.bool)
     new[n_entries : n_entries + count * size] = True
+    if here.curvature is None:
+        slopes = here.gradient[new].view(count, size)
+        steps = -0.1 * typical * torch.nn.functional.normalize(slopes)
+        order = slopes.norm(dim=1).argsort(descending=True, stable=True).tolist()
+        return [Addition(math.inf, columns[i], steps[i]) for i in order]
     cross, own = here.curvature[new][:, ~new], here.curvature[new][:, new]
     follow = cross @ _covariance(here.curvature[~new][:, ~new], n_entries)
     gradient = (here.gradient[new] - follow @ here.gradient[~new]).view(count, size, 1)
@@ -89,4 +103,5 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> tuple
             gains * (entries[:, 0] > 0),
             (2 * probe * entries.clamp_min(0)).sqrt().clamp(probe, 1.0),
         )
-    return gains.nan_to_num(0.0).tolist(), entries
+    additions = list(map(Addition, gains.nan_to_num(0.0).tolist(), columns, entries))
+    return sorted(additions, key=lambda addition: -addition.gain)

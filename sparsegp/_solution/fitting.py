@@ -18,14 +18,14 @@ from sparsegp._data.shards import total
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import Profile
 from sparsegp._model.rotation import row_arrangement
-from sparsegp._search import auto, evidence, paths
-from sparsegp._search.axes import with_signal
-from sparsegp._search.criterion import Criterion
+from sparsegp._search import table
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import Journal, fingerprint
 from sparsegp._search.problem import Problem
-from sparsegp._search.ranks import lowered
-from sparsegp._search.stepwise import Stepwise
+from sparsegp._search.rule import Rule
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._solution import evidence, paths
 from sparsegp._solution.solution import Scaling, Solution
 
 
@@ -55,7 +55,7 @@ class _Outcome:
     model: Candidate
     scores: list[tuple[Candidate, float]]
     """The models compared, the chosen one first."""
-    search: Stepwise | None = None
+    search: Search[TableSample] | None = None
     trace: paths.Trace | None = None
     interrupted: bool = False
 
@@ -82,7 +82,7 @@ def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Sol
         order, twins = columns.order, columns.twins
         gaps = evidence.shortfalls(outcome.search, outcome.model)
         for i in columns.pool:  # A copy of a selected column would add nothing to it.
-            gap = gaps.get(i, outcome.search.criterion.column_price(outcome.model, 1) / 2)
+            gap = gaps.get(i, outcome.search.rule.column_price(outcome.model, 1) / 2)
             shortfall[[order[j] for j in (i, *twins.get(i, []))]] = gap
         found = evidence.substitutes(outcome.search, outcome.model, twins)
         substitutes = {order[i]: sorted(order[j] for j in others) for i, others in found.items() if others}
@@ -131,12 +131,13 @@ def _watched(problem: Problem, request: Request) -> _Outcome:
 
 
 def _empty(problem: Problem) -> Candidate:
-    return replace(problem, n_blocks=1).sample(len(problem.y)).empty(problem.first_profile)
+    return replace(problem, n_blocks=1).sample(len(problem.y)).empty
 
 
 def _by_default(problem: Problem, fitter: Fitter) -> _Outcome:
-    search, model, compared = auto.select(problem, fitter)
-    return _Outcome(model, [(each, search.criterion(each)) for each in compared], search)
+    search, model = table.select(problem, fitter)
+    others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
+    return _Outcome(model, [(model, search.rule(search.best)), *others], search)
 
 
 def _by_bic(problem: Problem, fitter: Fitter) -> _Outcome:
@@ -146,15 +147,13 @@ def _by_bic(problem: Problem, fitter: Fitter) -> _Outcome:
         (model, paths.mbic(trace.model(trace.chosen), sample.n_rows))
         for model, trace in zip(models, traces, strict=True)
     ]
-    model = models[0] if models[0].columns else sample.empty(models[0].profile)
-    search = Stepwise(
-        sample, fitter, Criterion(sample.n_rows, len(problem.pool)), problem.pool, problem.forced
-    )
+    model = models[0] if models[0].columns else replace(sample.empty, profile=models[0].profile)
+    search = Search(sample, problem.space, Rule(sample.n_rows, len(problem.pool)), fitter)
     if missing := [column for column in problem.forced if column not in model.columns]:
-        start = with_signal(model, 0.5).joined(
+        start = model.with_signal(0.5).joined(
             missing, model.S.new_full((len(missing) * model.column_size,), 0.1)
         )
-        return _Outcome(search.fit(lowered(start, max(1, model.rank))), scores, search)
+        return _Outcome(search.fit(start.lowered(max(1, model.rank))), scores, search)
     return _Outcome(model, scores, search, traces[0])
 
 

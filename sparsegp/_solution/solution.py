@@ -14,11 +14,11 @@ from sparsegp._model.gp import ProjectionGP
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
 from sparsegp._posterior.process import Posterior, Process
-from sparsegp._search.evidence import importances
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.paths import Trace, trace_to
 from sparsegp._search.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.table import TableSample
+from sparsegp._solution.evidence import importances
+from sparsegp._solution.paths import Trace, trace_to
 from sparsegp.path import Path
 
 _QUERIES_AT_ONCE = 2**17
@@ -128,7 +128,7 @@ class Solution:
         sample = self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS)
         trace = self.trace or trace_to(
             sample,
-            self.model if self.selected else replace(self.model, loss=sample.empty(self.model.profile).loss),
+            self.model if self.selected else replace(self.model, loss=sample.empty.loss),
         )
         models = map(trace.model, range(len(trace.steps)))
         steps = [
@@ -137,7 +137,7 @@ class Solution:
         ]
         return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen)
 
-    def _sample(self, max_rows: int) -> Sample:
+    def _sample(self, max_rows: int) -> TableSample:
         n_blocks = self.n_blocks if self.columns else 1
         return Problem(self.X, self.y, n_blocks, self.seed, list(range(len(self.columns))), []).sample(
             max_rows, self.model

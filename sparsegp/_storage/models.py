@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
-from sparsegp._search.paths import Trace, pack_steps, unpack_steps
+from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Scaling, Solution
 
 FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import appliances, large, real_tables, robustness, simulation, speed, wide
+from benchmarks import appliances, large, own_models, real_tables, robustness, simulation, speed, wide
 from benchmarks.datasets import Scenario
 
 
@@ -54,6 +54,14 @@ def test_robustness(run, monkeypatch):
     assert rows["gap"].max() < 1e-6
     assert "| 50 | 2 | 1 | 100% |" in page
     assert "| skewed | 1 |" in page
+
+
+def test_own_models(run, monkeypatch):
+    monkeypatch.setattr(own_models, "SCENARIOS", [Scenario(1, 3, 0.1)])
+    monkeypatch.setattr(own_models, "INDUCING_POINTS", 4)
+    rows, page = run(own_models, "--rows 30 --noise-rows 20 --noise-seeds 1 --variant-rows 30")
+    assert set(rows["method"]) == {"plain", "estimator", *own_models.VARIANTS}
+    assert f"| 30 | plain | 1 | {rows['fnr'][0]:.3f} |" in page
 
 
 def test_real_tables(run, tables):

@@ -15,7 +15,7 @@ from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.inverse import invert
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.standard import StandardObjective, fastest_form
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.table import TableSample
 from tests.support import (
     BASES,
     correlation,
@@ -107,7 +107,7 @@ def test_axis_slopes_rank_the_inputs_at_a_zero_projection(base, fast):
 def candidate_on(X, y, profile, seed=0):
     S = torch.tensor(np.random.default_rng(seed).standard_normal((2, X.shape[1]))) / 2
     hyper = torch.tensor([0.2, -1.5, 0.1, *profile.start], dtype=torch.float64)
-    sample = Sample(torch.tensor(X), torch.tensor(y), [torch.arange(len(y))])
+    sample = TableSample(torch.tensor(X), torch.tensor(y), [torch.arange(len(y))], profile)
     return sample, Candidate(tuple(range(X.shape[1])), S, hyper, profile, False)
 
 

@@ -9,11 +9,10 @@ from torch import Tensor
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, bic
-from sparsegp._search.axes import with_signal
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.problem import CONFIRMATION_ROWS, Problem
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.table import TableSample
 
 KINDS = ("start", "coordinate", "gradient", "forward", "refit")
 _MAX_STEPS = 1000
@@ -37,7 +36,7 @@ def mbic(model: Candidate, n_rows: int) -> float:
     return 2 * model.loss + model.rank * int(model.S.any(dim=0).sum()) * math.log(n_rows)
 
 
-def select_by_bic(problem: Problem, fitter: Fitter) -> tuple[Sample, list[Trace]]:
+def select_by_bic(problem: Problem, fitter: Fitter) -> tuple[TableSample, list[Trace]]:
     """Section 2.3 of the paper: a path for each rank, λ by BIC, and the rank by mBIC. Best first."""
     sample = problem.sample(CONFIRMATION_ROWS)
     fitter.judge_by(lambda model: mbic(model, sample.n_rows))
@@ -56,7 +55,7 @@ def select_by_bic(problem: Problem, fitter: Fitter) -> tuple[Sample, list[Trace]
         traces.sort(key=lambda trace: mbic(trace.model(trace.chosen), sample.n_rows))
         return traces[0].template
 
-    ranks = problem.ranks
+    ranks = problem.space.ranks
     first = ranks if problem.max_rank else ranks[:_PAPER_MAX_RANK]
     best = add([(rank, problem.first_profile) for rank in first])
     for rank in ranks[len(first) :]:
@@ -68,7 +67,7 @@ def select_by_bic(problem: Problem, fitter: Fitter) -> tuple[Sample, list[Trace]
     return sample, traces
 
 
-def trace_to(sample: Sample, model: Candidate) -> Trace:
+def trace_to(sample: TableSample, model: Candidate) -> Trace:
     """FSEG's path on the support of ``model``, ending in a "refit" step to the model itself.
 
     The path is cut where it stops being worse than that model, so the last step also lowers Γ by ξ.
@@ -108,12 +107,13 @@ def unpack_steps(packed: Tensor) -> list[Step]:
     return [Step(theta, lam, loss, KINDS[int(kind)]) for theta, (lam, loss, kind) in heads]
 
 
-def _origin(sample: Sample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
-    start = with_signal(sample.empty(profile), 0.9)
-    return start.changed(columns=columns, S=sample.X.new_zeros(rank, len(columns)), axis_aligned=False)
+def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
+    start = sample.empty.with_signal(0.9)
+    hyper = torch.cat([start.hyper[:3], start.hyper.new_tensor(profile.start)])
+    return Candidate(columns, sample.X.new_zeros(rank, len(columns)), hyper, profile, axis_aligned=False)
 
 
-def _packed_path(task: tuple[Sample, Candidate]) -> Tensor:
+def _packed_path(task: tuple[TableSample, Candidate]) -> Tensor:
     sample, origin = task
     search = Stagewise(sample.objective(origin), origin.theta, _SETTINGS)
     search.run(_MAX_STEPS)

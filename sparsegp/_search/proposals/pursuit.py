@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, softshrink
 
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.table import TableSample
 
 _MAX_ROWS = 1000
 _BINS, _HALF_RANGE = 128, 3.0
+_BANDWIDTHS = (0.08, 0.06, 0.045, 0.03)
 _ITERATIONS = 5
 _SURVIVORS = 0.15
 _AT_ONCE = 512
@@ -19,11 +20,11 @@ _INPUT_HANDICAP = 0.8
 class Pursuit:
     """Finds unit directions over ``columns`` along which nearby rows agree most in y."""
 
-    def __init__(self, sample: Sample, columns: list[int], generator: torch.Generator) -> None:
+    def __init__(self, sample: TableSample, columns: list[int], seed: int) -> None:
         rows = torch.cat([chunk.flatten() for chunk in sample.chunks])
         rows = rows[:: -(-len(rows) // _MAX_ROWS)]
         self._X, self._y = sample.X[rows][:, columns].float(), sample.y[rows].clamp(-4, 4).float()
-        self._total, self._generator = sample.total, generator
+        self._total, self._generator = sample.total, torch.Generator().manual_seed(seed)
         steps = torch.arange(_BINS, device=rows.device, dtype=torch.float32) + 0.5
         centres = _HALF_RANGE * (2 * steps / _BINS - 1)
         self._gaps = (centres[:, None] - centres).square()
@@ -33,10 +34,12 @@ class Pursuit:
         sparseness = (density + 0.15).rsqrt()
         self._pair_weights = sparseness * sparseness[:, None]
 
-    def best(self, count: int, n_starts: int, bandwidths: tuple[float, ...]) -> Tensor:
-        """Up to ``count`` distinct directions, best first. Fewer go on to each narrower bandwidth."""
-        directions = self._starts(n_starts)
-        for bandwidth in bandwidths:
+    def best(self, n_starts: int) -> Tensor:
+        """The best few distinct directions, one for each thousand starts. Fewer go on to each bandwidth."""
+        # Few columns have few directions that the widest bandwidth can tell apart.
+        n_starts = max(_AT_ONCE // 2, min(n_starts, round(_BANDWIDTHS[0] ** (1 - self._X.shape[1]))))
+        directions, count = self._starts(n_starts), 8 + n_starts // 1000
+        for bandwidth in _BANDWIDTHS:
             kernel = torch.exp(-self._gaps / (2 * bandwidth**2))
             kernel += 0.3 * torch.exp(-self._gaps / (2 * (3 * bandwidth) ** 2))
             kernel.clamp_(min=1e-12)  # Subnormal numbers are slow.

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 
 from sparsegp._model.candidate import Candidate
 
-# Prices in units of 2 L, set on simulated and real tables with seeds that no reported result uses.
+# Prices are in units of 2 L. Each trades false inputs, if lower, against missed ones, if higher.
 _ANY_SIGNAL = 4.0
-_AXIS_VARIABLE = 3.0
-_PROJECTED_VARIABLE = 4.0
-_FURTHER_ENTRY = 3.25
+_ENTRY = 3.25
+# Above this many rows an entry's price grows as log N, as in the BIC. Below, the first row of a dense S costs
+# up to the discount less, which finds more of a small table's weak inputs.
 _ROWS_AT_BASE_PRICE = 500
-# With fewer rows, a projected variable's price falls by up to this much.
 _FEW_ROWS_DISCOUNT = 1.5
 
 
 @dataclass(frozen=True)
-class Criterion:
+class Rule:
     """Lower is better. ``n_candidates`` is the number of inputs that could be selected."""
 
     n_rows: int
@@ -30,32 +29,25 @@ class Criterion:
     def price(self, model: Candidate, more_columns: int = 0) -> float:
         """The price of ``model``, or of one with more or fewer columns. Before a fit, a lower bound."""
         k = len(model.columns) + more_columns
-        if k == 0:
+        if k <= 0:
             return 0.0
         # 2 log C(p, k), as in the extended BIC, except that no variable's share is negative.
         price = _ANY_SIGNAL + sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
-        # As in the BIC, a parameter's price follows log N.
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
         heavy_tails = 2 * (self.dispersion - 1)
         if model.axis_aligned:
-            return price + k * (_AXIS_VARIABLE + heavy_tails + max(growth, 0.0))
+            return price + k * (_ENTRY + heavy_tails + max(growth, 0.0))
         for row in range(min(model.rank, k, len(model.columns))):
-            per_entry = _FURTHER_ENTRY * self.dispersion if row else _PROJECTED_VARIABLE
-            per_entry += max(growth, 0.0)
+            per_entry = _ENTRY * (self.dispersion if row else 1.0) + max(growth, 0.0)
             if model.information is not None:
                 # The prior's density adds 1 to the Occam factor, and heavy tails more.
-                per_entry = max(
-                    per_entry, model.occam_factors[row] / (len(model.columns) - row) + 1 + heavy_tails
-                )
+                occam = model.occam_factors[row] / (len(model.columns) - row)
+                per_entry = max(per_entry, occam + 1 + heavy_tails)
             if row == 0:
                 per_entry += _FEW_ROWS_DISCOUNT * min(max(growth, -1.0), 0.0)
             # Rotations leave the distance as it is, so each row has one free entry fewer than the last.
             price += (k - row) * per_entry
         return price
-
-    def explained(self, model: Candidate, empty: Candidate) -> float:
-        """The share of y's variance that ``model`` explains, after paying its price."""
-        return 1 - math.exp((self(model) - self(empty)) / self.n_rows)
 
     def column_price(self, model: Candidate, more_columns: int = 0) -> float:
         """What the last column costs, in a model with ``more_columns`` more than this one."""

@@ -2,42 +2,39 @@
 
 import math
 from collections.abc import Iterator
-from itertools import zip_longest
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.quantiles import uniformised
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.sample import Sample
+from sparsegp._search.samples.table import TableSample
 
-_FREQUENCIES = 6
-_PRODUCT_FREQUENCIES = 4
-_LEADERS = 64
-_COLUMNS_AT_ONCE = 512
+# More columns than this are screened before any is fitted or scored, whose cost grows as their square.
+MAX_COLUMNS_AT_ONCE = 48
+# The fastest wave that is looked for, in half periods, alone and in a product. More find faster curves, and
+# give idle inputs more chances.
+_FREQUENCIES, _PRODUCT_FREQUENCIES = 6, 4
+_COLUMNS_PER_PART = 512
 
 
-def shortlist(
-    sample: Sample, model: Candidate, pool: list[int], size: int, threshold: float = -math.inf
-) -> list[int]:
+def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int) -> list[int]:
     """Up to ``size`` columns of ``pool`` that may explain what ``model`` leaves over.
 
     Each kind of evidence nominates its best in turn: a curve in the input alone, a change in the residuals'
-    spread, a product of curves in two inputs, and an interaction with the model's directions. All are on the
-    scale of χ² with one degree of freedom, less the price of their own search, and must exceed
-    ``threshold``.
+    spread, a product of curves in two inputs, and an interaction with the model's directions.
     """
     if not pool:
         return []
-    parts = [pool[i : i + _COLUMNS_AT_ONCE] for i in range(0, len(pool), _COLUMNS_AT_ONCE)]
+    parts = [pool[i : i + _COLUMNS_PER_PART] for i in range(0, len(pool), _COLUMNS_PER_PART)]
     residual = sample.residuals(model).clamp(-4, 4)
     spread = uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)
+    quantiles = [_quantiles(sample, part) for part in parts]
     curves, spreads = [], []
-    for part in parts:
-        angle = math.pi * (_quantiles(sample, part) + 0.5)
+    for part in quantiles:
         waves = (
-            _correlations(sample, torch.stack([residual, spread]), (k * angle).cos())
-            for k in range(1, _FREQUENCIES + 1)
+            _correlations(sample, torch.stack([residual, spread]), shape)
+            for shape in _shapes(part, _FREQUENCIES)
         )
         by_frequency = torch.stack(list(waves))
         # Neyman's smooth test: the best number of frequencies, each at a price.
@@ -47,43 +44,40 @@ def shortlist(
 
     # An input that acts only through a product changes the residuals' spread. The inputs that do so most
     # are paired with all others, which keeps the cost linear.
-    leaders = (torch.cat(spreads) + curve / 2).argsort(descending=True, stable=True)[:_LEADERS]
-    partners = [pool[i] for i in leaders.tolist()] + list(model.columns)
-    weighted = [(shape * residual[:, None]).mT for shape in _shapes(_quantiles(sample, partners))]
-    pairs = torch.cat([_products(sample, weighted, part) for part in parts], dim=1)
+    leaders = (torch.cat(spreads) + curve / 2).argsort(descending=True, stable=True)[:MAX_COLUMNS_AT_ONCE]
+    used = [_quantiles(sample, list(model.columns))] if model.columns else []
+    own = [quantiles[i // _COLUMNS_PER_PART][:, [i % _COLUMNS_PER_PART]] for i in leaders.tolist()]
+    partners = torch.cat(own + used, dim=1)
+    weighted = [(shape * residual[:, None]).mT for shape in _shapes(partners, _PRODUCT_FREQUENCIES)]
+    pairs = torch.cat([_products(sample, weighted, part) for part in quantiles], dim=1)
     product = pairs.amax(dim=0)
     product[leaders] = torch.maximum(product[leaders], pairs[: len(leaders)].amax(dim=1))
 
-    evidence = [curve, torch.cat(spreads) - 2, product - 2 * math.log(len(partners))]
-    if model.columns and len(pool) >= _LEADERS:  # Enough columns to show what an idle one scores.
-        slopes = _metric_slopes(sample, model, parts)
-        deviation = slopes.median() - slopes
-        evidence.append(2 * deviation / deviation.abs().median().clamp_min(1e-300) / 1.5)
-    rankings = []
-    for scores in evidence:
-        best, order = scores.sort(descending=True, stable=True)
-        rankings.append(order[best > threshold][:size].tolist())
-    merged = dict.fromkeys(i for turn in zip_longest(*rankings) for i in turn if i is not None)
+    evidence = [curve, torch.cat(spreads), product]
+    if model.columns:
+        evidence.append(-_metric_slopes(sample, model, parts))
+    rankings = [scores.argsort(descending=True, stable=True)[:size].tolist() for scores in evidence]
+    merged = dict.fromkeys(i for turn in zip(*rankings, strict=True) for i in turn)
     return [pool[i] for i in merged][:size]
 
 
-def _shapes(quantiles: Tensor) -> Iterator[Tensor]:
+def _shapes(quantiles: Tensor, count: int) -> Iterator[Tensor]:
     """A line, then ever faster waves, each of unit variance."""
     yield quantiles * math.sqrt(12)
-    for k in range(2, _PRODUCT_FREQUENCIES + 1):
+    for k in range(2, count + 1):
         yield (k * math.pi * (quantiles + 0.5)).cos() * math.sqrt(2)
 
 
-def _products(sample: Sample, weighted: list[Tensor], columns: list[int]) -> Tensor:
+def _products(sample: TableSample, weighted: list[Tensor], quantiles: Tensor) -> Tensor:
     """For each partner (row) and column, the best score of a pair of shapes. Faster waves pay more."""
-    best = weighted[0].new_full((len(weighted[0]), len(columns)), -math.inf)
-    for k, shape in enumerate(_shapes(_quantiles(sample, columns)), 1):
+    best = weighted[0].new_full((len(weighted[0]), quantiles.shape[1]), -math.inf)
+    for k, shape in enumerate(_shapes(quantiles, _PRODUCT_FREQUENCIES), 1):
         for j, responses in enumerate(weighted, 1):
             best = best.maximum(_correlations(sample, responses, shape) - 6 * math.log(j * k))
     return best
 
 
-def _metric_slopes(sample: Sample, model: Candidate, parts: list[list[int]]) -> Tensor:
+def _metric_slopes(sample: TableSample, model: Candidate, parts: list[list[int]]) -> Tensor:
     """∂L/∂Q_jj for each column."""
     by_chunk = []
     for sensitivity, rows in sample.sensitivities(model):
@@ -94,11 +88,11 @@ def _metric_slopes(sample: Sample, model: Candidate, parts: list[list[int]]) -> 
     return sample.total(torch.stack(by_chunk).sum(dim=0))
 
 
-def _quantiles(sample: Sample, columns: list[int]) -> Tensor:
+def _quantiles(sample: TableSample, columns: list[int]) -> Tensor:
     return uniformised(torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)]))
 
 
-def _correlations(sample: Sample, responses: Tensor, features: Tensor) -> Tensor:
+def _correlations(sample: TableSample, responses: Tensor, features: Tensor) -> Tensor:
     """N times the squared correlation of each unit-variance response (row) with each feature (column)."""
     features = features - features.mean(dim=0)
     return sample.total(responses @ features).square() / sample.total(features.square().sum(dim=0)).clamp_min(

@@ -6,38 +6,39 @@ import torch
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.fitter import Fitter
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
 from sparsegp._search.quadratic import score_columns
-from sparsegp._search.sample import Sample
-from sparsegp._search.stepwise import MAX_SCORED_COLUMNS, Stepwise
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
 
-_NEAR_DUPLICATE = 0.9
-_SUBSTITUTES_TRIED = 3
-_REFIT_RECOVERS = 3.0
-_IMPORTANCE_ITERATIONS = 10
+# The least correlation of a substitute, and how many are tried for each input: time, against a fuller list.
+_NEAR_DUPLICATE, _SUBSTITUTES_TRIED = 0.9, 3
 
 
-def importances(sample: Sample, fitter: Fitter, model: Candidate) -> list[float]:
+def importances(sample: TableSample, fitter: Fitter, model: Candidate) -> list[float]:
     """For each column, the rise in L when the model is refitted without it."""
     if not model.columns:
         return []
     starts = [model, *(model.without([position]) for position in range(len(model.columns)))]
-    full, *smaller = fitter.fit_each(sample, starts, _IMPORTANCE_ITERATIONS)
-    empty = sample.empty(model.profile)
-    return [max(0.0, min(fit.loss, empty.loss) - full.loss) for fit in smaller]
+    full, *smaller = fitter.fit_each(sample, starts)
+    return [max(0.0, min(fit.loss, sample.empty.loss) - full.loss) for fit in smaller]
 
 
-def shortfalls(search: Stepwise, model: Candidate) -> dict[int, float]:
+def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float]:
     """For each rejected column, its price less the fall in L that a score test expects of it."""
-    unused, sample = search.unused(model), search.sample
-    gains: list[float] = []
-    for start in range(0, len(unused), MAX_SCORED_COLUMNS):
-        columns = unused[start : start + MAX_SCORED_COLUMNS]
-        gains += score_columns(sample, model, columns)[0] if model.columns else _linear_gains(sample, columns)
-    price = search.criterion.column_price(model, 1)
-    return {column: max(0.0, price - gain) / 2 for column, gain in zip(unused, gains, strict=True)}
+    unused, sample = search.space.unused(model), search.sample
+    gains: dict[int, float] = {}
+    for start in range(0, len(unused), MAX_COLUMNS_AT_ONCE):
+        columns = unused[start : start + MAX_COLUMNS_AT_ONCE]
+        if model.columns:
+            gains |= {addition.column: addition.gain for addition in score_columns(sample, model, columns)}
+        else:
+            gains |= zip(columns, _linear_gains(sample, columns), strict=True)
+    price = search.rule.column_price(model, 1)
+    return {column: max(0.0, price - gain) / 2 for column, gain in gains.items()}
 
 
-def _linear_gains(sample: Sample, columns: list[int]) -> list[float]:
+def _linear_gains(sample: TableSample, columns: list[int]) -> list[float]:
     pairs = zip(sample.inputs(columns), sample.chunks, strict=True)
     products = torch.stack([sample.y[rows].flatten() @ X.flatten(0, 1) for X, rows in pairs]).sum(dim=0)
     scores = (sample.total(products).square() / sample.n_rows).tolist()
@@ -45,12 +46,14 @@ def _linear_gains(sample: Sample, columns: list[int]) -> list[float]:
     return [score - 1 - math.log(score) if score > 1 else 0.0 for score in scores]
 
 
-def substitutes(search: Stepwise, model: Candidate, twins: dict[int, list[int]]) -> dict[int, list[int]]:
+def substitutes(
+    search: Search[TableSample], model: Candidate, twins: dict[int, list[int]]
+) -> dict[int, list[int]]:
     """For each selected column, the rejected ones that could replace it for less than its price.
 
     ``twins`` holds the exact copies that were kept out of the search.
     """
-    unused, sample = search.unused(model), search.sample
+    unused, sample = search.space.unused(model), search.sample
     found = {column: list(twins.get(column, [])) for column in model.columns}
     if not (unused and model.columns):
         return found
@@ -59,7 +62,7 @@ def substitutes(search: Stepwise, model: Candidate, twins: dict[int, list[int]])
     squares = sample.total(X.square().sum(dim=0)).clamp_min(1e-300).sqrt()
     selected = list(model.columns)
     correlations = (sample.total(X[:, selected].mT @ X) / squares / squares[selected, None])[:, unused]
-    allowed = model.loss + search.criterion.column_price(model) / 2
+    allowed = model.loss + search.rule.column_price(model) / 2
     for position, column in enumerate(model.columns):
         closest = correlations[position].abs().argsort(descending=True, stable=True)[:_SUBSTITUTES_TRIED]
         for i, correlation in zip(closest.tolist(), correlations[position, closest].tolist(), strict=True):
@@ -68,7 +71,7 @@ def substitutes(search: Stepwise, model: Candidate, twins: dict[int, list[int]])
             S = model.S.clone()
             S[:, position] *= math.copysign(1, correlation)
             swapped = model.changed(columns=(*selected[:position], unused[i], *selected[position + 1 :]), S=S)
-            hopeful = sample.losses([swapped])[0] < allowed + _REFIT_RECOVERS * (allowed - model.loss)
+            hopeful = sample.losses([swapped])[0] < model.loss + 2 * search.rule.column_price(model)
             if hopeful and sample.fit(swapped, tolerance=0.1, max_iterations=5, goal=allowed).loss < allowed:
                 found[column] += [unused[i], *twins.get(unused[i], [])]
     return found

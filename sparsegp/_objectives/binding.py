@@ -1,0 +1,138 @@
+"""A user's model as it stands at one time: its parameters, its objective and the start of its path."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor, nn
+
+from sparsegp._data.shards import check_process_group, total
+from sparsegp._objectives.autograd import ClosureObjective
+from sparsegp._objectives.base import Objective, generic_point
+from sparsegp._objectives.exact import ExactObjective
+from sparsegp._objectives.modes import giving_the_prior
+from sparsegp._objectives.parameters import ModelParameters
+from sparsegp._objectives.sharded import ShardedObjective
+from sparsegp._objectives.standard import fastest_form
+from sparsegp.kernel import SparseProjectionKernel
+
+
+@dataclass(frozen=True)
+class Loss:
+    """How the model's loss is computed: by ``closure``, or else as an exact GP's."""
+
+    closure: Callable[[], Tensor] | None
+    n_rows: int | None
+    n_blocks: int
+    distributed: bool
+
+
+class Binding:
+    """``own`` evaluates the model itself, in this process. ``objective`` is the fastest form of all of L."""
+
+    own: ExactObjective | ClosureObjective
+    objective: Objective
+
+    def __init__(self, model: nn.Module, loss: Loss) -> None:
+        self.parameters, self.loss = ModelParameters(model), loss
+        for kernel in self.parameters.kernels:
+            _check_kernel(kernel)
+        with self.borrowed():
+            if loss.closure is not None and loss.n_rows is not None:
+                self.own = self.objective = ClosureObjective(self.parameters, loss.closure, loss.n_rows)
+                self.origin = self.own.origin
+            else:
+                self._bind_exact(model)
+            self._data = [tensor.clone() for tensor in self._present_data()]
+            self._probe = generic_point(self.own.layout, self.own.origin, 1.0)
+            self._probed, again = self.own.values(self._probe.expand(2, -1)).tolist()
+        self._repeats = _same(self._probed, again)
+        if not self._repeats:
+            warnings.warn(
+                "the model's loss is random, so FSEG cannot compare its steps: put dropout in eval mode, and "
+                "fix the seed of any sampling",
+                stacklevel=3,
+            )
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Trial points pass through the model. Whatever happens, it gets its parameters and modes back."""
+        with giving_the_prior(self.parameters.model):
+            before = self.parameters.read()
+            try:
+                yield
+            finally:
+                self.parameters.write(before)
+
+    def summed(self, local: Objective) -> Objective:
+        return ShardedObjective(local) if self.loss.distributed else local
+
+    def is_current(self) -> bool:
+        """Whether the data, the trainable parameters and all else behind L are still as they were."""
+        tensors, known = ModelParameters(self.parameters.model).tensors, self.parameters.tensors
+        with self.borrowed():
+            data = self._present_data()
+            current = (
+                [id(tensor) for tensor in tensors] == [id(tensor) for tensor in known]
+                and len(data) == len(self._data)
+                and all(map(_identical, data, self._data))
+                # A closure's data, fixed noise, priors and frozen parameters show only in the loss.
+                and (not self._repeats or _same(float(self.own.values(self._probe[None])), self._probed))
+            )
+        return not total(self.origin.new_tensor([not current]), self.loss.distributed)
+
+    def _bind_exact(self, model: nn.Module) -> None:
+        if not isinstance(model, ExactGP):
+            raise TypeError(
+                f"{type(model).__name__} is not an ExactGP. Pass its loss as "
+                "FSEG(model, closure=..., n_rows=...), or fit the members of a model list one by one"
+            )
+        distributed = self.loss.distributed
+        if distributed:
+            check_process_group()
+        self.own = own = ExactObjective(self.parameters, self.loss.n_blocks, distributed)
+        fast = fastest_form(own)
+        refused_anywhere = total(own.origin.new_tensor([fast is own]), distributed)
+        self.objective = self.summed(own if refused_anywhere else fast)
+        is_first = not distributed or torch.distributed.get_rank() == 0
+        self.origin = total(own.origin * is_first, distributed)
+
+    def _present_data(self) -> list[Tensor]:
+        model, masks = self.parameters.model, [kernel.mask for kernel in self.parameters.kernels]
+        if not isinstance(model, ExactGP) or model.train_inputs is None:
+            return masks
+        return [*masks, *(X.detach() for X in model.train_inputs), model.train_targets.detach()]
+
+
+def _identical(first: Tensor, second: Tensor) -> bool:
+    return (first.dtype, first.device) == (second.dtype, second.device) and torch.equal(first, second)
+
+
+def _same(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=1e-5)  # Sums in float32 depend on the number of threads.
+
+
+def _check_kernel(kernel: SparseProjectionKernel) -> None:
+    if kernel._mask_was_loaded:
+        warnings.warn(
+            f"load_state_dict brought a frozen support, so FSEG leaves {int((~kernel.mask).sum())} entries "
+            "of S at zero: call the kernel's unfreeze_support() to select afresh, or freeze_support() to "
+            "keep it",
+            stacklevel=4,
+        )
+    for module in kernel.base_kernel.modules():
+        if not getattr(module, "has_lengthscale", False):
+            continue
+        lengthscale = module.lengthscale.detach()
+        remedy = "S carries the scale, so set base_kernel.lengthscale = 1"
+        if not (lengthscale.square().reciprocal() + lengthscale).isfinite().all():
+            raise ValueError(f"the base kernel's lengthscale has under- or overflowed: {remedy}")
+        if (lengthscale.log10().abs() > 3).any():
+            warnings.warn(
+                f"the base kernel's lengthscale is far from 1, which FSEG's steps assume: {remedy}",
+                stacklevel=4,
+            )

@@ -1,0 +1,69 @@
+"""What the search knows of its data."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.base import Evaluation, Objective
+from sparsegp._optim.descent import descend, free_coordinates
+
+
+class Sample(ABC):
+    """Gives each candidate an objective. Losses can be compared only within one sample."""
+
+    n_rows: int
+    empty: Candidate
+    """The fitted model with no inputs."""
+    max_rank: float = math.inf
+    """The most rows that a candidate can have at all."""
+    judges_single_moves = True
+    """As for an `Objective`. Where it is False, only a refit shows what a change is worth."""
+
+    @property
+    def identity(self) -> object:
+        """Tells apart, in a checkpoint, fits from the same start to different samples."""
+        return self.n_rows
+
+    @abstractmethod
+    def objective(self, candidate: Candidate, *, precise: bool = False) -> Objective:
+        """L as a function of the `theta` of any candidate of this one's shape."""
+
+    @abstractmethod
+    def further_direction(self, model: Candidate) -> Tensor:
+        """The unit vector over the model's columns along which one more row of S would lower L most."""
+
+    def losses(self, candidates: list[Candidate]) -> Tensor:
+        """L for each of several candidates of one shape."""
+        thetas = torch.stack([candidate.theta for candidate in candidates])
+        return self.objective(candidates[0]).values(thetas)
+
+    def evaluate(self, candidate: Candidate) -> Evaluation:
+        """The gradient, and any curvature, in all of the candidate's parameters, zero entries included."""
+        theta = candidate.theta
+        return self.objective(candidate).evaluate(theta, torch.arange(len(theta), device=theta.device))
+
+    def fit(
+        self,
+        start: Candidate,
+        *,
+        tolerance: float,
+        max_iterations: int,
+        goal: float = math.inf,
+        precise: bool = False,
+    ) -> Candidate:
+        """Refit the support of ``start`` without a penalty: FSEG's gradient step at λ = 0."""
+        if not start.columns:
+            return self.empty
+        objective = self.objective(start, precise=precise)
+        theta = start.theta.clamp(objective.layout.lower, objective.layout.upper)
+        found = descend(objective, theta, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
+        information = None
+        if found.curvature is not None:
+            free = free_coordinates(objective.layout, theta).nonzero()[:, 0]
+            information = theta.new_zeros(len(theta), len(theta))
+            information[free[:, None], free] = found.curvature
+        return replace(start.at(found.theta), loss=found.value, information=information)

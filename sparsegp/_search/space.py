@@ -1,0 +1,25 @@
+"""What the search may choose."""
+
+from dataclasses import dataclass
+
+from sparsegp._model.candidate import Candidate
+
+
+@dataclass(frozen=True)
+class Space:
+    """``pool`` is the columns that a model may use, and ``forced`` those that it must."""
+
+    pool: list[int]
+    forced: list[int]
+    ranks: range
+    seed: int = 0
+
+    def allows(self, model: Candidate) -> bool:
+        """A model with too few columns for a fixed rank is allowed, and is reported with zero rows."""
+        if not set(self.forced) <= set(model.columns):
+            return False
+        return model.rank in self.ranks or model.rank == len(model.columns) < self.ranks.start
+
+    def unused(self, model: Candidate) -> list[int]:
+        used = set(model.columns)
+        return [column for column in self.pool if column not in used]

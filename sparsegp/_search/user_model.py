@@ -1,0 +1,122 @@
+"""The search on a user's own model: explore a plain GP on the same rows, and confirm in the model itself."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.shards import moments, total
+from sparsegp._model.profiles import PROFILES
+from sparsegp._objectives.autograd import AutogradObjective
+from sparsegp._objectives.binding import Binding
+from sparsegp._objectives.exact import ExactObjective
+from sparsegp._optim.descent import descend
+from sparsegp._optim.stagewise import Step
+from sparsegp._search import loop
+from sparsegp._search.finishing import tidied, without_negligible
+from sparsegp._search.fitter import Fitter
+from sparsegp._search.problem import SEARCH_ROWS, Problem, default_blocks
+from sparsegp._search.proposals import LOCAL
+from sparsegp._search.rule import Rule
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.samples.user_model import ModelSample
+from sparsegp._search.space import Space
+from sparsegp._search.state import Search
+from sparsegp._search.table import explore
+
+# In 2 L: five standard deviations.
+_PLAIN_EVIDENCE = 25.0
+
+
+def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
+    """The last step of a path that began at ``start``, and whose lowest BIC is at ``best``."""
+    own, objective, theta = binding.own, binding.objective, best
+    # Where the noise is fixed too low, idle inputs would be selected to stand in for the rest of it.
+    with_nugget = isinstance(own, ExactObjective) and not binding.parameters.learns_noise(own.variance)
+    if isinstance(own, ExactObjective) and with_nugget:
+        own = own.with_nugget()
+        objective = binding.summed(own)
+        start, theta = (
+            torch.cat([point, point.new_tensor([math.log(share * own.variance)])])
+            for point, share in ((start, 1.0), (best, 0.01))
+        )
+    kernels = own.parameters.kernels
+    # Projections in a sum explain the same y, so each is looked at again once the later ones are settled.
+    for kernel in [*range(len(kernels)), *range(len(kernels) - 1)]:
+        for member in range(kernels[kernel].S.shape[:-2].numel()):
+            sample = ModelSample(objective, own.parameters, theta, start, kernel, member)
+            plain = None
+            if isinstance(own, ExactObjective) and sample.pool:
+                plain = _plain_sample(own, binding.loss.distributed, theta, sample, kernel, member)
+            search = _searched(sample, theta, plain, own, with_nugget)
+            theta = sample.theta(tidied(search, without_negligible(search, search.best)))
+
+    found = descend(binding.objective, theta[: len(best)], tolerance=1e-8, max_iterations=100)
+    if with_nugget and 2 * (found.value - float(objective.values(theta[None]))) > _PLAIN_EVIDENCE:
+        warnings.warn(
+            f"the data has noise of sd about {math.exp(theta[-1] / 2):.2g} beyond what the model allows. The "
+            "inputs were selected with that noise, but the fit lacks it: raise the noise, or learn it",
+            stacklevel=4,
+        )
+    return Step(found.theta, 0.0, found.value, "refit")
+
+
+def _searched(
+    sample: ModelSample,
+    theta: Tensor,
+    plain: tuple[TableSample, float] | None,
+    own: AutogradObjective,
+    with_nugget: bool,
+) -> Search[ModelSample]:
+    space = Space(sample.pool, [], range(1, min(sample.kernel.rank, len(sample.pool)) + 1))
+    rule, starts = Rule(sample.n_rows, len(sample.pool)), [sample.candidate(theta)]
+    if plain is not None and isinstance(own, ExactObjective):
+        table, variance = plain
+        explored = explore(table, space, Fitter(), forms=[])
+        rule = replace(explored.rule, n_rows=sample.n_rows)
+        for leader in reversed(explored.leaders):
+            if leader.columns and space.allows(leader) and explored.contends(leader):
+                signal, noise = (variance * leader.hyper[:2].exp()).tolist()
+                scaled = own.parameters.with_variances(theta, sample.kernel, signal, noise)
+                if with_nugget:
+                    scaled[-1] = math.log(noise)
+                starts.insert(0, sample.adopted(leader, [theta, scaled]))
+    elif sample.pool and not starts[0].columns:
+        every = starts[0].changed(columns=tuple(sample.pool), S=theta.new_zeros(1, len(sample.pool)))
+        column = sample.pool[int(sample.axis_slopes(every).argmin())]
+        starts = [every.changed(columns=(column,), S=theta.new_ones(1, 1))]
+    search = Search(sample, space, rule, Fitter())
+    for start in starts:
+        if start.columns:
+            loop.consider(search, start, start.family)
+    loop.run(search, LOCAL)
+    return search
+
+
+def _plain_sample(
+    exact: ExactObjective, distributed: bool, theta: Tensor, sample: ModelSample, kernel: int, member: int
+) -> tuple[TableSample, float] | None:
+    """The rows that a member of a kernel's batch must explain, standardised, and y's former variance."""
+    if (regression := exact.regression(theta, kernel)) is None:
+        return None
+    inputs, outputs = regression
+    shares = max(sample.kernel.S.shape[:-2].numel(), len(inputs))
+    if len(outputs) % shares == 0:
+        outputs = outputs.view(shares, -1, outputs.shape[-1])[member]
+    X = inputs[member % len(inputs)]
+    X = (X - X.mean(dim=0)) * sample.unit
+    # Outputs that share the projection are searched as their first principal component.
+    centred = outputs.mT - moments(outputs.mT, distributed)[1]
+    weights = torch.linalg.eigh(total(centred.mT @ centred, distributed)).eigenvectors[:, -1]
+    spread = float(moments(y := centred @ weights, distributed)[2])
+    if not spread > 0:
+        return None
+    if exact.chunks is None:
+        problem = Problem(X, y / spread, default_blocks(len(y)), 0, sample.pool, [], distributed=distributed)
+        table = problem.sample(SEARCH_ROWS)
+    else:
+        blocks = [rows for chunk in exact.chunks for rows in chunk][:: math.ceil(len(y) / SEARCH_ROWS)]
+        table = TableSample(X, y / spread, blocks, PROFILES["matern32"], distributed=distributed)
+    return table, spread**2 / len(outputs)
