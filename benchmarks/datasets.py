@@ -91,6 +91,11 @@ def _table(name: str, data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
     return frame.iloc[:, :-1], frame.iloc[:, -1]
 
 
+def mean_gradient(name: str, data_dir: str | Path) -> np.ndarray:
+    """The mean gradient of the wing's "lift" or "drag", from its adjoint solver."""
+    return pd.read_csv(Path(data_dir) / "onera-m6.csv.gz").filter(regex=f"^d{name}").mean().to_numpy()
+
+
 def real_split(
     name: str,
     data_dir: str | Path,

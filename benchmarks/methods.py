@@ -9,17 +9,21 @@ import numpy as np
 import sparsegp
 from benchmarks.datasets import Dataset, wide_design
 from benchmarks.metrics import false_negative_rate, false_positive_rate
-from benchmarks.peers import fit_botorch, fit_trees, predict_botorch
+from benchmarks.peers import fit_botorch, fit_catboost, fit_ridge, fit_trees, predict_botorch
 from benchmarks.resources import measured
 from benchmarks.runner import Case, Row
 from sparsegp.validation import predictive_scores
 
 
 def fit(case: Case, data: Dataset, **parameters: Any) -> Any:
-    """Fit the case's method: "botorch", "trees", or else sparsegp with ``parameters``."""
+    """Fit the case's method: a peer by its name, or else sparsegp with ``parameters``."""
     seed, device = case["seed"], case["device"]
-    if case["method"] == "botorch":
-        return fit_botorch(data.X, data.y, seed=seed, device=device)
+    if case["method"] in ("botorch", "ard"):
+        return fit_botorch(data.X, data.y, seed=seed, device=device, matern=case["method"] == "ard")
+    if case["method"] == "catboost":
+        return fit_catboost(data.X, data.y, seed=seed)
+    if case["method"] == "ridge":
+        return fit_ridge(data.X, data.y)
     if case["method"] == "trees":
         return fit_trees(data.X, data.y, seed=seed)
     model = sparsegp.SparseProjectionRegressor(random_state=seed, device=device, **parameters)
@@ -29,9 +33,9 @@ def fit(case: Case, data: Dataset, **parameters: Any) -> Any:
 
 
 def _predictor(method: str, model: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]:
-    if method == "botorch":
+    if method in ("botorch", "ard"):
         return partial(predict_botorch, model)
-    if method == "trees":
+    if method in ("trees", "catboost", "ridge"):
         return lambda X: (model.predict(X), None)
     return partial(model.predict, return_std=True)
 

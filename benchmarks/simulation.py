@@ -14,7 +14,11 @@ from benchmarks.metrics import projection_mse
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import RUNS, markdown, summarise, table
 
-PARAMETERS = {"default": {}, "bic": {"criterion": "bic", "kernel": "exponential"}}
+PARAMETERS = {
+    "default": {},
+    "lenient": {"selection": "lenient"},
+    "bic": {"criterion": "bic", "kernel": "exponential"},
+}
 SCENARIO = "(q, p₀, σ²)"
 
 # The overall figures of Park et al., tables 1 to 4. Their own method is named FSEG here.
@@ -41,7 +45,8 @@ OVERALL = {
     "MSE of S": ("mse_of_s", "mean", ".4f"),
 }
 NOTES = """\
-`default` is the estimator with no arguments, and `bic` is `criterion="bic", kernel="exponential"`.
+`default` has no arguments, `lenient` is `selection="lenient"`, and `bic` is
+ `criterion="bic", kernel="exponential"`.
 KL-F, KL-S, VAM and ARD order the inputs of a Matérn 3/2 ARD GP, and BIC chooses how many to keep.
 KL-F is a reconstruction that was not checked against its authors' text.
 
@@ -139,12 +144,18 @@ def _draw_roc(rows: pd.DataFrame, file: Path) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the study and write its page."""
     parser = make_parser(__doc__, seeds=25, timed=False)
+    parser.add_argument("--lenient-seeds", type=int, default=5, help="runs of the lenient selection")
     parser.add_argument("--bic-seeds", type=int, default=2, help="runs of the paper's rule")
     parser.add_argument("--baselines-seeds", type=int, default=2, help="runs of the baselines")
     parser.add_argument("--rows", type=int, nargs="+", default=[400, 200], help="values of N")
     study = Study("simulation", parser, argv)
     options = study.options
-    counts = {"default": options.seeds, "bic": options.bic_seeds, "baselines": options.baselines_seeds}
+    counts = {
+        "default": options.seeds,
+        "lenient": options.lenient_seeds,
+        "bic": options.bic_seeds,
+        "baselines": options.baselines_seeds,
+    }
     for size in options.rows:
         for scenario in SCENARIOS:
             for method, n_seeds in counts.items():

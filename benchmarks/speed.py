@@ -1,4 +1,4 @@
-"""Speed as ratios from one run: a likelihood, a path, and the whole fit beside BoTorch's."""
+"""Speed as ratios from one run: a likelihood, and a path."""
 
 import statistics
 import time
@@ -8,7 +8,6 @@ import gpytorch
 import pandas as pd
 import torch
 
-from benchmarks import real_tables
 from benchmarks.resources import measured
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import Columns, table
@@ -147,12 +146,12 @@ def _sections(rows: pd.DataFrame, patience: float) -> list[str]:
             PATH_NOTE.format(patience=patience),
             table(paths, ["rows", "epsilon"], PATH),
         ]
-    return [*sections, "## The whole fit", "It is timed beside BoTorch's in [Real tables](real_tables.md)."]
+    return [*sections, "## The whole fit", "It is timed beside its peers' in [Real tables](real_tables.md)."]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Run the study and write its page, and then that of the real tables if their folder exists."""
-    parser = make_parser(__doc__, seeds=1, timed=True, tables=True)
+    """Run the study and write its page."""
+    parser = make_parser(__doc__, seeds=1, timed=True)
     parser.add_argument(
         "--patience", type=float, default=32, help="the exhaustive search's time, in default paths"
     )
@@ -165,12 +164,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         study.plan("path", rows=round(options.scale * 400), epsilon=epsilon, patience=options.patience)
     results = study.run(lambda case: [(_path if case["method"] == "path" else _likelihood)(case)])
     study.publish("Speed", _sections(results, options.patience))
-    if options.data_dir.is_dir():
-        shared = ("data_dir", "device", "threads", "first_seed", "out")
-        real_tables.main(
-            [f"--{name.replace('_', '-')}={getattr(options, name)}" for name in shared]
-            + ["--tables-only"] * options.tables_only
-        )
 
 
 if __name__ == "__main__":

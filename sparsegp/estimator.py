@@ -36,11 +36,14 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     Parameters
     ----------
     kernel : {"auto", "exponential", "matern32", "matern52", "rbf"} or a GPyTorch kernel
-        The base kernel. One given as an object must depend on distance alone.
+        The base kernel. One given as an object must depend on distance alone. Giving ``kernel``, ``rank`` or
+        ``criterion="bic"`` asks for the paper's model, with no curves, trend or warps beside the kernel.
     rank, max_rank : int, optional
         The number of rows of ``S``, or a limit on it. By default the data decides.
     criterion : {"auto", "bic"}
         "auto" prices the search itself. "bic" is the paper's rule: λ by BIC, and the rank by mBIC.
+    selection : {"strict", "lenient"}
+        "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones.
     include, exclude : list of column names or positions, optional
         Variables to force in or out.
     n_blocks : int, optional
@@ -64,7 +67,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     Attributes
     ----------
     projection_ : ndarray of shape (rank_, n_features_in_)
-        ``S`` in the units of X, for a base kernel of unit lengthscale.
+        ``S`` in the units of X, for a base kernel of unit lengthscale. A linear trend is one more row, the
+        first, and an input with a curve of its own has a row of its own.
     rank_ : int
         0 if nothing was selected.
     kernel_ : str
@@ -86,6 +90,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         rank: int | None = None,
         max_rank: int | None = None,
         criterion: str = "auto",
+        selection: str = "strict",
         include: Any = None,
         exclude: Any = None,
         n_blocks: int | None = None,
@@ -101,6 +106,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         self.rank = rank
         self.max_rank = max_rank
         self.criterion = criterion
+        self.selection = selection
         self.include = include
         self.exclude = exclude
         self.n_blocks = n_blocks
@@ -150,8 +156,9 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         """How firmly each input is in or out. The first call refits once for each selected input.
 
         Columns: ``selected``; ``importance``, the log likelihood lost without a selected input;
-        ``shortfall``, the log likelihood that a rejected one lacked; and ``substitutes``, the near-duplicates
-        that would serve as well as a selected one.
+        ``shortfall``, the log likelihood that a rejected one lacked; ``substitutes``, the near-duplicates
+        that would serve as well as a selected one; ``acts``, how it acts, in words; and ``doubtful``, whether
+        only a lenient selection keeps it.
         """
         solution, names, selected = self._fitted, self._names(), self.get_support()
         columns = {
@@ -161,6 +168,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             "substitutes": [
                 tuple(names[i] for i in solution.substitutes.get(j, [])) for j in range(len(names))
             ],
+            "acts": [solution.roles.get(j, "") for j in range(len(names))],
+            "doubtful": np.isin(np.arange(len(names)), solution.doubtful),
         }
         return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
 
@@ -170,10 +179,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
 
     @property
     def candidates_(self) -> pd.DataFrame:
-        """The best model that was compared at each family, rank and kernel.
-
-        A lower criterion is better. The default rule compares it within a kernel, and kernels by likelihood.
-        """
+        """The best model that was compared at each family, rank, kernel and set of terms. Lower is better."""
         return pd.DataFrame(self._fitted.candidates)
 
     @property
@@ -213,6 +219,11 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def _request(self, n_rows: int, device: torch.device) -> fitting.Request:
         names = self._names()
         check_choice("criterion", self.criterion, ("auto", "bic"))
+        check_choice("selection", self.selection, ("strict", "lenient"))
+        if self.selection == "lenient" and self.criterion == "bic":
+            raise ValueError(
+                "selection='lenient' relaxes the default rule, so it cannot go with criterion='bic'"
+            )
         check_choice("predictor", self.predictor, PREDICTORS)
         for name in ("rank", "max_rank", "n_blocks"):
             check_integer(name, getattr(self, name), minimum=1, optional=True)
@@ -244,6 +255,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
             criterion=self.criterion,
+            lenient=self.selection == "lenient",
             include=include,
             exclude=exclude,
             n_blocks=int(self.n_blocks or max(1, round(default_blocks(all_rows) * n_rows / all_rows))),

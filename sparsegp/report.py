@@ -91,12 +91,16 @@ def _finding(estimator: SparseProjectionRegressor, table: pd.DataFrame, target: 
         return (
             f"<p><strong>No input was selected</strong> out of {len(table)}. "
             f"On these {estimator.n_rows_:,} rows none explains enough of {escape(target)} "
-            "to be told from chance, so the prediction is a constant.</p>"
+            "to be told from chance, so the prediction is a constant. That does not show that there is no "
+            "effect.</p>"
         )
+    chosen = estimator.candidates_.query("chosen").iloc[0]
+    parts = [f"the {estimator.kernel_} kernel"] * (chosen["family"] != "trend")
+    parts += [term.replace("trend", "a linear trend") for term in chosen["terms"].split(", ") if term]
     directions = "one direction" if estimator.rank_ == 1 else f"{estimator.rank_} directions"
     return (
         f"<p><strong>Selected: {table['selected'].sum()} of {len(table)} inputs</strong>, acting through "
-        f"{directions}. The model is a Gaussian process with the {escape(estimator.kernel_)} kernel, "
+        f"{directions}. The model is a Gaussian process with {escape(', '.join(parts))}, "
         f"fitted on {estimator.n_rows_:,} rows. It leaves noise with a standard deviation of "
         f"{_number(estimator.noise_std_)}, against {_number(estimator.y_scale_)} "
         f"for {escape(target)} itself.</p>"
@@ -110,6 +114,7 @@ def _inputs_section(estimator: SparseProjectionRegressor, table: pd.DataFrame) -
         columns = {
             "Selected input": selected.index,
             "Importance": selected["importance"].map("{:,.1f}".format),
+            "Acts": selected["acts"] + selected["doubtful"].map({True: " (doubtful)", False: ""}),
         }
         if selected["substitutes"].map(len).any():
             columns["Near-duplicates that would serve as well"] = selected["substitutes"].map(", ".join)

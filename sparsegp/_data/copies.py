@@ -14,16 +14,24 @@ _MIN_NEAR_COPIES = 3
 _ROUNDING = 0.21
 
 
-def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Keep one row of each set of copies."""
-    for find in (_exact_copies, _near_copies):
-        if len(np.unique(y)) < len(y) and (copies := find(X, y)).any() and (~copies).sum() >= MIN_ROWS:
-            X, y = X[~copies], y[~copies]
-    return X, y
+def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One row of each set of copies, and how many times each should count in a prediction.
+
+    A row that is entered twice may be an accident. One that recurs more often is a common case, which is
+    likely to come up again with the same y.
+    """
+    counts = np.ones(len(y))
+    if len(np.unique(y)) < len(y):
+        copies, occurrences = _exact_copies(X, y)
+        if copies.any() and (~copies).sum() >= MIN_ROWS:
+            X, y, counts = X[~copies], y[~copies], occurrences[~copies]
+    if len(np.unique(y)) < len(y) and (copies := _near_copies(X, y)).any() and (~copies).sum() >= MIN_ROWS:
+        X, y, counts = X[~copies], y[~copies], counts[~copies]
+    return X, y, np.maximum(counts // np.median(counts) - 1, 1)
 
 
-def _exact_copies(X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Identical rows, unless they look like repeated measurements, which mostly disagree."""
+def _exact_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Identical rows, unless they look like repeated measurements, which mostly disagree; and counts."""
     hashes = [
         pd.util.hash_pandas_object(pd.DataFrame(X[i : i + _ROWS_AT_ONCE]), index=False)
         for i in range(0, len(X), _ROWS_AT_ONCE)
@@ -31,7 +39,9 @@ def _exact_copies(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     rows = pd.DataFrame({"x": np.concatenate(hashes), "y": y})
     copies = rows.duplicated().to_numpy()
     disagreeing = (rows.groupby("x")["y"].transform("nunique") > 1).sum()
-    return copies & (copies.sum() > disagreeing)
+    return copies & (copies.sum() > disagreeing), rows.groupby(["x", "y"])["y"].transform("size").to_numpy(
+        float
+    )
 
 
 def _near_copies(X: np.ndarray, y: np.ndarray) -> np.ndarray:

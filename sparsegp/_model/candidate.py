@@ -1,56 +1,115 @@
 """One model under comparison."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from sparsegp._model.profiles import Profile
+from sparsegp._model.terms import Term, Trend
+
+_FIRST_BLEND = 0.5
+
+
+class FittedTerm(NamedTuple):
+    term: Term
+    columns: tuple[int, ...]
+    weights: Tensor
+    shared: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A projection on some columns, with its covariance parameters.
+    """A kernel on a projection of some columns, any further terms, and the parameters of both.
 
-    An axis-aligned candidate (ARD) has a diagonal ``S``. With no columns it is the empty model.
+    An axis-aligned candidate (ARD) has a diagonal ``S``. With no columns and no terms it is the empty model.
     """
 
     columns: tuple[int, ...]
     S: Tensor
     """Shape (rank, len(columns))."""
     hyper: Tensor
-    """log signal variance, log noise variance, mean, then the profile's shape parameters."""
+    """log signal variance, log noise variance, mean, the profile's shape, then the terms' shared values."""
     profile: Profile
     axis_aligned: bool
     loss: float = float("nan")
     information: Tensor | None = field(default=None, repr=False)
-    """The curvature of L among all of `theta` or its entries of S alone, zero for entries that are zero."""
+    """The curvature of L among all of `theta` or its entries alone, zero for entries that are zero."""
+    terms: tuple[Term, ...] = ()
+    warped: bool = False
+    """Whether the kernel sees each column blended with its quantile."""
+    extras: tuple[Tensor, ...] = ()
+    """A vector over the columns for the blend, if warped, and for the weights of each term with any."""
 
     @property
     def rank(self) -> int:
         return len(self.S)
 
+    @cached_property
+    def inputs(self) -> tuple[int, ...]:
+        """The kernel's columns, and then those that only a term has."""
+        return tuple(dict.fromkeys([*self.columns, *(j for term in self.terms for j in term.columns)]))
+
     @property
-    def family(self) -> Literal["empty", "axis", "projection"]:
-        return "empty" if not self.columns else "axis" if self.axis_aligned else "projection"
+    def n_directions(self) -> int:
+        """The rank as it is reported, in which a trend is one more row."""
+        return self.rank + sum(isinstance(term, Trend) for term in self.terms)
+
+    @property
+    def family(self) -> Literal["empty", "trend", "axis", "projection"]:
+        if not self.columns:
+            return "trend" if self.terms else "empty"
+        return "axis" if self.axis_aligned else "projection"
+
+    @property
+    def form(self) -> tuple[str, ...]:
+        """The family, and the names of all that the model has beside the paper's kernel."""
+        return self.family, *["warps"] * self.warped, *(term.name for term in self.terms)
 
     @cached_property
     def structure(self) -> tuple[object, ...]:
         """All but the values of its parameters."""
-        return self.family, frozenset(self.columns), self.rank, self.profile.name
+        return self.form, frozenset(self.columns), self.rank, self.profile.name, self.terms
 
     @property
-    def theta(self) -> Tensor:
-        """The flat parameters. Entries go column by column, so each column's are contiguous."""
-        return torch.cat([self.S.diagonal() if self.axis_aligned else self.S.mT.flatten(), self.hyper])
+    def shape(self) -> Tensor:
+        """The profile's own parameters."""
+        return self.hyper[3 : 3 + len(self.profile.start)]
+
+    @property
+    def fitted_terms(self) -> list[FittedTerm]:
+        weights = iter(self.extras[self.warped :])
+        shared = self.hyper[3 + len(self.shape) :].split([len(term.bounds) for term in self.terms])
+        return [
+            FittedTerm(term, term.columns, own.new_ones(len(term.columns)), own)
+            if term.columns
+            else FittedTerm(term, self.columns, next(weights), own)
+            for term, own in zip(self.terms, shared, strict=True)
+        ]
+
+    @property
+    def entries(self) -> Tensor:
+        """A row for each column: its entries of S, and then its extras."""
+        own = self.S.diagonal()[:, None] if self.axis_aligned else self.S.mT
+        return torch.column_stack([own, *self.extras]) if self.extras else own
 
     @property
     def column_size(self) -> int:
-        """How many entries of `theta` each column has."""
-        return 1 if self.axis_aligned else self.rank
+        return (1 if self.axis_aligned else self.rank) + len(self.extras)
+
+    @property
+    def theta(self) -> Tensor:
+        """The flat parameters."""
+        return torch.cat([self.entries.flatten(), self.hyper])
+
+    @property
+    def sizes(self) -> Tensor:
+        """For each column, the norm of its entries of S and its weights."""
+        return torch.column_stack([self.S.mT, *self.extras[self.warped :]]).norm(dim=1)
 
     @cached_property
     def occam_factors(self) -> list[float]:
@@ -63,7 +122,8 @@ class Candidate:
         rank, k = self.S.shape
         left, lengths, _ = torch.linalg.svd(self.S, full_matrices=False)
         prior_root = left * lengths / k**0.5
-        information = self.information[: rank * k, : rank * k].reshape(k, rank, k, rank)
+        size = self.column_size
+        information = self.information[: size * k, : size * k].reshape(k, size, k, size)[:, :rank, :, :rank]
         scaled = (
             torch.einsum("ar,iajb,bs->risj", prior_root, information, prior_root).flatten(2).flatten(0, 1)
         )
@@ -72,10 +132,11 @@ class Candidate:
         return (2 * pivots.log()).view(-1, k).sum(dim=1).tolist()
 
     def entry_positions(self) -> tuple[Tensor, Tensor]:
-        """The row and the column of S for each of its entries in `theta`."""
-        entries = torch.arange(len(self.columns) * self.column_size, device=self.S.device)
-        column = entries // max(self.column_size, 1)
-        return column if self.axis_aligned else entries % max(self.rank, 1), column
+        """The row and the column of S for each of its own entries, in the order of `theta`."""
+        size = self.column_size - len(self.extras)
+        entries = torch.arange(len(self.columns) * size, device=self.S.device)
+        column = entries // max(size, 1)
+        return column if self.axis_aligned else entries % max(size, 1), column
 
     def changed(self, **changes: object) -> Self:
         """A copy with other parameters, whose loss is not known."""
@@ -83,20 +144,20 @@ class Candidate:
 
     def at(self, theta: Tensor) -> Self:
         entries, hyper = theta.split([len(theta) - len(self.hyper), len(self.hyper)])
-        S = torch.diag(entries) if self.axis_aligned else entries.reshape(len(self.columns), self.rank).mT
-        return self.changed(S=S, hyper=hyper)
+        return self._with_entries(entries.reshape(len(self.columns), self.column_size), hyper=hyper)
 
     def with_signal(self, share: float) -> Self:
-        """This model, or for the empty one a start with this share of y's variance as signal."""
+        """This model, or if it has no kernel a start with this share of its noise as signal."""
         if self.columns:
             return self
         hyper = self.hyper.clone()
-        hyper[0], hyper[1] = math.log(share), math.log(1 - share)
+        hyper[0], hyper[1] = hyper[1] + math.log(share), hyper[1] + math.log(1 - share)
         return self.changed(hyper=hyper)
 
     def dense(self, S: Tensor) -> Self:
         """A start at ``S`` whose entries are all free. One that is exactly zero would never move."""
-        return self.changed(S=torch.where(S == 0, 1e-6, S), axis_aligned=False)
+        extras = tuple(torch.where(extra == 0, 1e-6, extra) for extra in self.extras)
+        return self.changed(S=torch.where(S == 0, 1e-6, S), axis_aligned=False, extras=extras)
 
     def lowered(self, rank: int) -> Self:
         """A dense start on the leading principal rows."""
@@ -104,25 +165,72 @@ class Candidate:
 
     def zeroed(self, positions: list[int]) -> Self:
         """The same shape, with the columns at these positions set to zero."""
-        S = self.S.clone()
-        S[:, positions] = 0
-        return self.changed(S=S)
+        entries = self.entries.clone()
+        entries[positions] = 0
+        return self._with_entries(entries)
+
+    def keeping(self, positions: Sequence[int]) -> Self:
+        """Only the columns at these positions, in this order."""
+        columns = tuple(self.columns[i] for i in positions)
+        model = self._with_entries(self.entries[list(positions)], columns=columns)
+        if model.rank > len(columns):
+            model = model.changed(S=principal_rows(model.S)[: len(columns)])
+        if not columns and self.extras:
+            for term in (term for term in self.terms if not term.columns):
+                model = model.without_term(term)
+            return model.changed(warped=False, extras=(), axis_aligned=True)
+        return model if columns else model.changed(axis_aligned=True)
 
     def without(self, positions: list[int]) -> Self:
         """Drop the columns at these positions, and any rank that is left over."""
-        kept = [i for i in range(len(self.columns)) if i not in positions]
-        S = self.S[kept][:, kept] if self.axis_aligned else self.S[:, kept]
-        if len(S) > len(kept):
-            S = principal_rows(S)[: len(kept)]
-        return self.changed(columns=tuple(self.columns[i] for i in kept), S=S)
+        return self.keeping([i for i in range(len(self.columns)) if i not in positions])
 
     def joined(self, columns: list[int], entries: Tensor) -> Self:
-        """Append columns, given their entries in the order of `theta`."""
-        if self.axis_aligned:
-            S = torch.diag(torch.cat([self.S.diagonal(), entries]))
-        else:
-            S = torch.cat([self.S, entries.reshape(len(columns), self.rank).mT], dim=1)
-        return self.changed(columns=(*self.columns, *columns), S=S)
+        """Append columns, given their `entries`, or one value for all. A new column's warp starts halfway."""
+        shape = len(columns), self.column_size
+        rows = (entries.reshape(shape) if entries.dim() else entries.expand(shape)).clone()
+        if self.warped:
+            rows[:, -len(self.extras)] = _FIRST_BLEND
+        return self._with_entries(torch.cat([self.entries, rows]), columns=(*self.columns, *columns))
+
+    def with_warps(self) -> Self:
+        return self.changed(
+            warped=True, extras=(self.S.new_full((len(self.columns),), _FIRST_BLEND), *self.extras)
+        )
+
+    def with_term(self, term: Term, shared: list[float], weight: float = 1.0) -> Self:
+        extras = (
+            self.extras if term.columns else (*self.extras, self.S.new_full((len(self.columns),), weight))
+        )
+        hyper = torch.cat([self.hyper, self.hyper.new_tensor(shared)])
+        return self.changed(terms=(*self.terms, term), extras=extras, hyper=hyper)
+
+    def without_term(self, term: Term) -> Self:
+        kept = [fitted for fitted in self.fitted_terms if fitted.term != term]
+        weights = (fitted.weights for fitted in kept if not fitted.term.columns)
+        return self.changed(
+            terms=tuple(fitted.term for fitted in kept),
+            extras=(*self.extras[: self.warped], *weights),
+            hyper=torch.cat([self.hyper[: 3 + len(self.shape)], *(fitted.shared for fitted in kept)]),
+        )
+
+    def with_term_on(self, term: Term, columns: Sequence[int]) -> Self:
+        """``term``, which has columns of its own, on these instead, or gone if there are none."""
+        if not columns:
+            return self.without_term(term)
+        moved = replace(term, columns=tuple(columns))
+        return self.changed(terms=tuple(moved if other == term else other for other in self.terms))
+
+    def renumbered(self) -> Self:
+        """The same model of a table whose columns are `inputs`, in that order."""
+        number = {column: i for i, column in enumerate(self.inputs)}
+        terms = tuple(replace(term, columns=tuple(number[j] for j in term.columns)) for term in self.terms)
+        return replace(self, columns=tuple(range(len(self.columns))), terms=terms, information=None)
+
+    def _with_entries(self, entries: Tensor, **changes: object) -> Self:
+        own, extras = entries.split([entries.shape[1] - len(self.extras), len(self.extras)], dim=1)
+        S = torch.diag(own[:, 0]) if self.axis_aligned else own.mT
+        return self.changed(S=S, extras=extras.unbind(dim=1), **changes)
 
 
 def principal_rows(S: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """The estimator's fit as an ordinary GPyTorch model."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
@@ -7,15 +10,64 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
-from torch import Tensor
+from torch import Tensor, nn
 
+from sparsegp._model.candidate import Candidate, FittedTerm
+from sparsegp._model.marginals import Marginals
 from sparsegp.kernel import SparseProjectionKernel
 
 _LOG_NO_SIGNAL = -40.0
 
 
+class _OnColumns(nn.Module):
+    columns: Tensor
+    knots: Tensor
+
+    def keep(self, columns: Sequence[int], marginals: Marginals) -> None:
+        self.register_buffer("columns", torch.tensor(list(columns), device=marginals.knots.device))
+        self.register_buffer("knots", marginals.knots.clone())
+
+
+class InputWarp(_OnColumns):
+    """Blends some columns with their standardised quantiles, and leaves the others."""
+
+    def __init__(self, columns: Sequence[int], marginals: Marginals, blend: Tensor) -> None:
+        super().__init__()
+        self.keep(columns, marginals)
+        self.blend = nn.Parameter(blend.clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        warped = Marginals(self.knots).warped(x[..., self.columns], self.blend.clamp(0, 1))
+        return x.index_copy(-1, self.columns, warped.to(x.dtype))
+
+
+class TermKernel(Kernel, _OnColumns):
+    """The covariance of a term. That of a noise term is zero between rows that differ."""
+
+    def __init__(self, fitted: FittedTerm, columns: Sequence[int], marginals: Marginals) -> None:
+        with marginals.knots.device:
+            super().__init__()
+        self.keep(columns, marginals)
+        self.term = fitted.term
+        self.weights = nn.Parameter(fitted.weights.clone(), requires_grad=not fitted.term.columns)
+        self.shared = nn.Parameter(fitted.shared.clone())
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first, second = (
+            self.term.features(x[..., self.columns], Marginals(self.knots), self.weights, self.shared)
+            for x in (x1, x2)
+        )
+        if diag:
+            return (first * second).sum(dim=-1)
+        covariance = first @ second.mT
+        return covariance * (torch.cdist(x1, x2, p=1) == 0) if self.term.is_noise else covariance
+
+
 class ProjectionGP(ExactGP):
-    """A constant mean, a scaled projection kernel and Gaussian noise. The raw variances are logarithms."""
+    """A constant mean, a scaled projection kernel and Gaussian noise. The raw variances are logarithms.
+
+    ``covar_module`` sees the inputs through ``warp``, and the kernels in ``terms`` are added to it.
+    """
 
     def __init__(self, X: Tensor, y: Tensor, rank: int, base_kernel: Kernel) -> None:
         with X.device:
@@ -23,13 +75,30 @@ class ProjectionGP(ExactGP):
             self.mean_module = ConstantMean()
             projection = SparseProjectionKernel(X.shape[1], rank, base_kernel)
             self.covar_module = ScaleKernel(projection, outputscale_constraint=Positive(torch.exp, torch.log))
+        self.warp: nn.Module = nn.Identity()
+        self.terms = nn.ModuleDict()
         self.to(X)
 
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+    def add_terms(self, model: Candidate, columns: list[int], marginals: Marginals) -> None:
+        """Add the warps and terms of ``model``, whose column j is ``columns[j]`` here."""
+        if model.warped:
+            self.warp = InputWarp(
+                [columns[j] for j in model.columns], marginals[model.columns], model.extras[0]
+            )
+        for fitted in model.fitted_terms:
+            own = [columns[j] for j in fitted.columns]
+            self.terms[fitted.term.name] = TermKernel(fitted, own, marginals[fitted.columns])
 
-    def theta(self, S: Tensor, hyper: Tensor) -> Tensor:
-        """A candidate's parameters, in the order of `ModelParameters`."""
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        covariance = sum((term(x) for term in self.terms.values()), self.covar_module(self.warp(x)))
+        return MultivariateNormal(self.mean_module(x), covariance)
+
+    def theta(self, S: Tensor, model: Candidate) -> Tensor:
+        """A candidate's parameters, with ``S`` over all the inputs, in the order of `ModelParameters`."""
         padded = torch.zeros_like(self.covar_module.base_kernel.S)
         padded[: len(S)] = S
-        return torch.cat([padded.flatten(), hyper[1:3], hyper[:1].clamp_min(_LOG_NO_SIGNAL), hyper[3:]])
+        signal = model.hyper[:1].clamp_min(_LOG_NO_SIGNAL)
+        further = list(model.extras[: model.warped])
+        for term, _, weights, shared in model.fitted_terms:
+            further += [shared] if term.columns else [weights, shared]
+        return torch.cat([padded.flatten(), model.hyper[1:3], signal, model.shape, *further])

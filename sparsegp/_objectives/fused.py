@@ -1,15 +1,16 @@
 """The likelihood of the standard model with its derivatives, from one Cholesky factor and one inverse.
 
-θ holds the entries of S, then log s² (signal variance), log σ² (noise variance), the constant mean and the
-profile's shape parameters. The locals follow the equations of docs/method.md:
+θ holds the entries of S, then log s² (signal variance), log σ² (noise variance), the constant mean, the
+profile's shape parameters, any blends of warped inputs, and the parameters of any terms T. The locals
+ follow the equations of docs/method.md:
 
-    K = s² M,   M = k(d) + η I,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
+    K = s² M,   M = k(d) + T / s² + η I,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 
 The exact likelihood is the case of one block.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,7 @@ from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import Evaluation, Layout
 from sparsegp._objectives.inverse import invert
+from sparsegp._objectives.terms import TermAt, TermOnRows
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
@@ -48,6 +50,11 @@ class Workspace:
 class _Factored:
     """One chunk of blocks, factorised."""
 
+    chunk: int
+    X: Tensor
+    """As warped."""
+    S: Tensor
+    terms: list[TermAt]
     z: Tensor
     cholesky: Tensor
     slope: Tensor
@@ -88,7 +95,8 @@ class Sensitivity:
 class FusedObjective:
     """L summed over blocks. ``chunks`` holds float64 pairs of X (blocks, n, columns) and y (blocks, n).
 
-    With ``mixed_precision``, the N x N work is done in float32 wherever the noise allows it.
+    With ``mixed_precision``, the N x N work is done in float32 wherever the noise allows it. ``bends``
+    holds, for each chunk, what a blend of 1 adds to X.
     """
 
     judges_single_moves = True
@@ -101,7 +109,13 @@ class FusedObjective:
         *,
         mixed_precision: bool = False,
         workspace: Workspace | None = None,
+        bends: Sequence[Tensor] = (),
+        terms: Sequence[TermOnRows] = (),
     ) -> None:
+        self._bends, self._terms = bends, terms
+        first_blend = layout.n_entries + 3 + len(profile.start)
+        self._shape = slice(layout.n_entries + 3, first_blend)
+        self._blend = slice(first_blend, first_blend + (bends[0].shape[-1] if bends else 0))
         self.chunks, self.layout, self.profile = chunks, layout, profile
         self._mixed_precision = mixed_precision
         self._workspace = workspace or Workspace()
@@ -110,10 +124,11 @@ class FusedObjective:
     def values(self, thetas: Tensor) -> Tensor:
         dtype = self._precision(thetas)
         totals = []
-        for X, y in self.chunks:
-            # A custom profile takes one set of shape parameters a call.
-            size = 1 if self.profile.start else max(1, matrices_per_chunk(X.shape[1], X.device) // len(X))
-            parts = [self._factor(part, X, y, dtype, with_slope=False).values for part in thetas.split(size)]
+        # Parameters beyond those of the standard model go in one set a call.
+        singly = thetas.shape[1] > self._shape.start
+        for chunk, (X, _) in enumerate(self.chunks):
+            size = 1 if singly else max(1, matrices_per_chunk(X.shape[1], X.device) // len(X))
+            parts = [self._factor(part, chunk, dtype, with_slope=False).values for part in thetas.split(size)]
             totals.append(torch.cat(parts))
         return torch.stack(totals).sum(dim=0)
 
@@ -131,8 +146,8 @@ class FusedObjective:
     def sensitivities(self, theta: Tensor) -> Iterator[Sensitivity]:
         """What screening needs of each chunk. Each is valid only until the next is made."""
         signal = theta[self.layout.n_entries].exp()
-        for X, y in self.chunks:
-            part = self._factor(theta[None], X, y, self._precision(theta[None]))
+        for chunk in range(len(self.chunks)):
+            part = self._factor(theta[None], chunk, self._precision(theta[None]))
             a, inverse, C = part.weights(), self._invert(part), part.slope
             if self.profile.name == "exponential":
                 C.masked_fill_(C == 0, _MAX_SCREENED_SLOPE).clamp_(max=_MAX_SCREENED_SLOPE)
@@ -145,17 +160,28 @@ class FusedObjective:
             )
             yield Sensitivity(residual.flatten().double(), mean_slope.flatten(0, 1).double(), A)
 
+    def solutions(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """K⁻¹ and K⁻¹ (y − mean) for each chunk. Each is valid only until the next is made."""
+        signal = theta[self.layout.n_entries].exp()
+        for chunk in range(len(self.chunks)):
+            part = self._factor(theta[None], chunk, torch.float64, with_slope=False)
+            yield self._invert(part).div_(signal), part.weights() / signal
+
     def _precision(self, thetas: Tensor) -> torch.dtype:
         m = self.layout.n_entries
-        if self._mixed_precision and (thetas[:, m + 1] - thetas[:, m]).min() > math.log(_FLOAT32_NOISE_RATIO):
+        log_signal = thetas[:, m]
+        for term in self._terms:
+            log_signal = log_signal.maximum(term.at(thetas[0]).variances.sum().log())
+        if self._mixed_precision and (thetas[:, m + 1] - log_signal).min() > math.log(_FLOAT32_NOISE_RATIO):
             return torch.float32
         return torch.float64
 
-    def _factor(
-        self, thetas: Tensor, X: Tensor, y: Tensor, dtype: torch.dtype, with_slope: bool = True
-    ) -> _Factored:
+    def _factor(self, thetas: Tensor, chunk: int, dtype: torch.dtype, with_slope: bool = True) -> _Factored:
         """Factorise M for every pair of a row of ``thetas`` and a block, in one batched Cholesky."""
         layout, m = self.layout, self.layout.n_entries
+        X, y = self.chunks[chunk]
+        if self._bends:
+            X = X + thetas[0, self._blend] * self._bends[chunk]
         count, (blocks, n, columns) = len(thetas), X.shape
         S = thetas.new_zeros(count, 1, columns, self._rank)
         S[:, 0, layout.column, layout.row] = thetas[:, :m]
@@ -174,7 +200,10 @@ class FusedObjective:
             M = self._workspace.get("float32", z, dtype).copy_(M)
         diagonal = M.diagonal(dim1=-2, dim2=-1).zero_()
         slope = self._workspace.get("slope", z, dtype)
-        by_shape = self.profile.fill(M, slope, thetas[0, m + 3 :], with_slope)
+        by_shape = self.profile.fill(M, slope, thetas[0, self._shape], with_slope)
+        terms = [term.at(thetas[0]).over(thetas[0, m].exp()) for term in self._terms]
+        for term in terms:
+            term.add_to(M, chunk)
         slope.diagonal(dim1=-2, dim2=-1).zero_()
         diagonal.add_((log_noise - log_signal).exp()[:, None])
 
@@ -192,8 +221,9 @@ class FusedObjective:
         values = values.nan_to_num_(math.inf, math.inf, math.inf).masked_fill_(broken, math.inf)
         # A failed factor may hold a zero pivot, which the inverse would raise on.
         diagonal.masked_fill_(broken[:, None], 1.0)
+        values = values.view(count, -1).sum(1)
         return _Factored(
-            z.to(dtype), cholesky, slope, by_shape, residual, whitened, values.view(count, -1).sum(1)
+            chunk, X, S[0, 0], terms, z.to(dtype), cholesky, slope, by_shape, residual, whitened, values
         )
 
     def _invert(self, part: _Factored) -> Tensor:
@@ -204,13 +234,13 @@ class FusedObjective:
         value, gradient = theta.new_zeros(1), torch.zeros_like(theta)
         entries = None if among is None else among[among < m]
         curvature = theta.new_zeros((0, 0) if entries is None else (len(entries) + len(theta) - m,) * 2)
-        for X, y in self.chunks:
-            part = self._factor(theta[None], X, y, dtype)
+        for chunk in range(len(self.chunks)):
+            part = self._factor(theta[None], chunk, dtype)
             value += part.values
             a, inverse = part.weights(), self._invert(part)
             if entries is not None:
-                curvature += self._information(theta, X, part, a, inverse, entries)
-            gradient += self._gradient(theta, X, part, a, inverse)
+                curvature += self._information(theta, part, a, inverse, entries)
+            gradient += self._gradient(theta, part, a, inverse)
         total = float(value + 0 * (gradient.sum() + curvature.sum()))  # NaN unless both are finite.
         total = math.inf if math.isnan(total) else total
         if among is None or entries is None:
@@ -220,7 +250,7 @@ class FusedObjective:
         )
         return Evaluation(theta, total, gradient, curvature[kept][:, kept])
 
-    def _gradient(self, theta: Tensor, X: Tensor, part: _Factored, a: Tensor, inverse: Tensor) -> Tensor:
+    def _gradient(self, theta: Tensor, part: _Factored, a: Tensor, inverse: Tensor) -> Tensor:
         """Overwrites ``inverse``."""
         m = self.layout.n_entries
         signal, eta = theta[m].exp(), (theta[m + 1] - theta[m]).exp()
@@ -228,21 +258,27 @@ class FusedObjective:
         by_noise = 0.5 * eta * W.diagonal(dim1=-2, dim2=-1).double().sum()
         by_scale = 0.5 * (a.numel() - part.whitened.double().square().sum() / signal)
         by_shape = [0.5 * (W * derivative).sum().double() for derivative in part.by_shape]
+        by_terms = [term.gradient(W, part.chunk) for term in part.terms]
         sums = (torch.cat([part.z.mT, torch.ones_like(a.mT)], dim=1) @ W.mul_(part.slope).mT).mT
         by_z = (sums[..., -1:] * part.z - sums[..., :-1]).double()
         by_z -= by_z.mean(dim=1, keepdim=True)  # Zero but for rounding, which X's offset would magnify.
-        by_S = (by_z.flatten(0, 1).mT @ X.flatten(0, 1))[self.layout.row, self.layout.column]
-        rest = torch.stack([by_scale - by_noise, by_noise, -a.double().sum() / signal, *by_shape])
-        return torch.cat([by_S * self.profile.slope_factor, rest])
+        by_S = (by_z.flatten(0, 1).mT @ part.X.flatten(0, 1))[self.layout.row, self.layout.column]
+        by_signal = by_scale - by_noise - sum(own[0] for own in by_terms)
+        rest = [torch.stack([by_signal, by_noise, -a.double().sum() / signal, *by_shape])]
+        if self._bends:
+            rest.append(
+                ((by_z @ part.S.mT) * self._bends[part.chunk]).sum(dim=(0, 1)) * self.profile.slope_factor
+            )
+        return torch.cat([by_S * self.profile.slope_factor, *rest, *(own[1:] for own in by_terms)])
 
     def _information(
-        self, theta: Tensor, X: Tensor, part: _Factored, a: Tensor, inverse: Tensor, entries: Tensor
+        self, theta: Tensor, part: _Factored, a: Tensor, inverse: Tensor, entries: Tensor
     ) -> Tensor:
         """The average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α), which needs vectors only."""
         m, count = self.layout.n_entries, len(entries)
         rows = self.layout.row[entries]
         used, columns = self.layout.column[entries].unique(return_inverse=True)
-        x = X[..., used]
+        x = part.X[..., used]
         x = (x - x.mean(dim=1, keepdim=True)).to(a.dtype)
         z_entry, x_entry = part.z[..., rows], x[..., columns]
         # Σ_j C_ij (z_il − z_jl)(x_im − x_jm) a_j, with the product of differences multiplied out.
@@ -253,9 +289,11 @@ class FusedObjective:
         ) * self.profile.slope_factor
         by_noise = (theta[m + 1] - theta[m]).exp().to(a.dtype) * a
         by_shape = [derivative @ a for derivative in part.by_shape]
-        V = torch.cat(
-            [by_S, part.residual - by_noise, by_noise, torch.full_like(a, 2**0.5), *by_shape], dim=-1
-        )
+        by_terms = [term.products(a, part.chunk) for term in part.terms]
+        by_signal = part.residual - by_noise - sum(own[..., :1] for own in by_terms)
+        by_blend = [self._blend_products(part, a, Ca)] if self._bends else []
+        vectors = [by_S, by_signal, by_noise, torch.full_like(a, 2**0.5), *by_shape, *by_blend]
+        V = torch.cat([*vectors, *(own[..., 1:] for own in by_terms)], dim=-1)
         information = V.flatten(0, 1).mT.double() @ (inverse @ V).flatten(0, 1).double()
         # The mean is orthogonal to the covariance parameters.
         mean = count + 2
@@ -263,3 +301,9 @@ class FusedObjective:
         information[mean], information[:, mean] = 0, 0
         information[mean, mean] = for_mean
         return (information + information.mT) / (4 * theta[m].exp())
+
+    def _blend_products(self, part: _Factored, a: Tensor, Ca: Tensor) -> Tensor:
+        """∂M a for each blend, which moves z along its column of S."""
+        along, bend = part.z @ part.S.mT.to(a.dtype), self._bends[part.chunk].to(a.dtype)
+        Cz, Cb, Czb = (part.slope @ (a * torch.cat([along, bend, along * bend], dim=-1))).chunk(3, dim=-1)
+        return (along * (bend * Ca - Cb) - bend * Cz + Czb) * self.profile.slope_factor

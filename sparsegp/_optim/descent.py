@@ -135,6 +135,7 @@ def _direction(layout: Layout, here: Evaluation, gradient: Tensor, among: Tensor
     unit, radius, pull = torch.ones_like(theta), torch.ones_like(theta), gradient.abs()
     unit[:m] = layout.unit
     radius[:m] = layout.row_norms(theta[:m] / layout.unit).clamp_min(1e-12)
+    radius[:m].masked_fill_(layout.upper[:m].isfinite(), 1.0)  # A bounded entry is a share, not a scale.
     pull[:m] = layout.row_norms(gradient[:m] * layout.unit)
     damping = (pull / radius + _TRUST / radius.square()) / unit.square()
 

@@ -22,6 +22,6 @@ class ExactPosterior:
         def condition(chunk: Tensor) -> tuple[Tensor, Tensor]:
             cross = self._process.covariance(chunk, self._Z)
             explained = whiten(self._factor, cross.mT).square().sum(dim=0) if with_variance else 0
-            return self._process.mean + cross @ self._alpha, self._process.variance - explained
+            return self._process.mean + cross @ self._alpha, self._process.variance(chunk) - explained
 
         return streamed(condition, queries, ELEMENTS_PER_CHUNK // len(self._Z))

@@ -16,15 +16,16 @@ _MAX_TREE_DIMENSIONS = 10
 class NeighbourPosterior:
     def __init__(self, process: Process, Z: Tensor, y: Tensor, n_neighbours: int = _NEIGHBOURS) -> None:
         self._process, self._Z, self._residual = process, Z, y - process.mean
+        self._positions = process.position(Z).contiguous()
         self._count = min(n_neighbours, len(Z))
-        use_tree = Z.device.type == "cpu" and Z.shape[1] <= _MAX_TREE_DIMENSIONS
-        self._tree = KDTree(Z.numpy()) if use_tree else None
+        use_tree = Z.device.type == "cpu" and self._positions.shape[1] <= _MAX_TREE_DIMENSIONS
+        self._tree = KDTree(self._positions.numpy()) if use_tree else None
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
         return streamed(self._predict_batch, queries, _QUERIES_PER_SEARCH)
 
     def _predict_batch(self, queries: Tensor) -> tuple[Tensor, Tensor]:
-        nearest = self._nearest(queries)
+        nearest = self._nearest(self._process.position(queries))
 
         def condition(positions: Tensor) -> tuple[Tensor, Tensor]:
             process, rows = self._process, nearest[positions]
@@ -32,9 +33,9 @@ class NeighbourPosterior:
             cross = process.covariance(z, queries[positions, None])
             whitened = whiten(process.factor(z), torch.cat([cross, self._residual[rows][..., None]], dim=-1))
             cross, residual = whitened.unbind(dim=-1)
-            return process.mean + (cross * residual).sum(dim=-1), process.variance - cross.square().sum(
-                dim=-1
-            )
+            return process.mean + (cross * residual).sum(dim=-1), process.variance(
+                queries[positions]
+            ) - cross.square().sum(dim=-1)
 
         positions = torch.arange(len(queries), device=queries.device)
         return streamed(condition, positions, matrices_per_chunk(self._count, queries.device))
@@ -46,5 +47,5 @@ class NeighbourPosterior:
             )
         chunks = queries.split(max(1, 4 * ELEMENTS_PER_CHUNK // len(self._Z)))
         return torch.cat(
-            [torch.cdist(chunk, self._Z).topk(self._count, largest=False).indices for chunk in chunks]
+            [torch.cdist(chunk, self._positions).topk(self._count, largest=False).indices for chunk in chunks]
         )

@@ -21,7 +21,7 @@ class PatchworkPosterior:
     def __init__(self, process: Process, Z: Tensor, y: Tensor, n_blocks: int) -> None:
         check_exact_prediction_fits(math.ceil(len(Z) / n_blocks), Z.device)
         self._process, self._Z, self._residual = process, Z, y - process.mean
-        self.partition = partition(Z, n_blocks)
+        self.partition = partition(process.position(Z), n_blocks)
         self.boundary, self.sides = _boundary_points(self.partition, Z)
 
         count = len(self.boundary)
@@ -32,13 +32,13 @@ class PatchworkPosterior:
             T[own[:, None], own] += D - C.mT @ C
             u[own] += C.mT @ residual
         # Nearby boundary points say nearly the same thing, which makes T singular to rounding.
-        T.diagonal().add_(1e-10 * process.variance)
+        T.diagonal().add_(1e-10 * process.variance(self.boundary))
         self._T_factor = torch.linalg.cholesky(T)
         self._T_weights = torch.cholesky_solve(u, self._T_factor)[:, 0]
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
         mean, variance = queries.new_empty(2, len(queries))
-        regions = self.partition.locate(queries)
+        regions = self.partition.locate(self._process.position(queries))
         for k in regions.unique().tolist():
             inside = regions == k
             mean[inside], variance[inside] = self.predict_in_region(k, queries[inside])
@@ -56,7 +56,9 @@ class PatchworkPosterior:
             c = whiten(factor, process.covariance(z, chunk))
             d = sign[:, None] * process.covariance(self.boundary[own], chunk) - C.mT @ c
             explained = c.square().sum(dim=0) + (d * (T_inverse @ d)).sum(dim=0)
-            return process.mean + residual[:, 0] @ c - self._T_weights[own] @ d, process.variance - explained
+            return process.mean + residual[:, 0] @ c - self._T_weights[own] @ d, process.variance(
+                chunk
+            ) - explained
 
         return streamed(condition, queries, ELEMENTS_PER_CHUNK // len(z))
 
@@ -84,11 +86,12 @@ def _boundary_points(tree: Partition, Z: Tensor) -> tuple[Tensor, Tensor]:
             return [node]
         regions = visit(node.below) + visit(node.above)
         z = Z[torch.cat([tree.blocks[k] for k in regions])]
-        gap = z @ node.normal - node.offset
+        rank = len(node.normal)
+        gap = z[:, :rank] @ node.normal - node.offset
         count = min(len(z), int(per_region * len(regions)))
-        nearest = gap.abs().topk(min(count, 1) if Z.shape[1] == 1 else count, largest=False).indices
-        on_cut = z[nearest] - gap[nearest, None] * node.normal
-        points.append(on_cut)
+        nearest = gap.abs().topk(min(count, 1) if rank == 1 else count, largest=False).indices
+        on_cut = z[nearest, :rank] - gap[nearest, None] * node.normal
+        points.append(torch.cat([on_cut, z[nearest, rank:]], dim=1))
         sides.append(
             torch.stack([Partition(side, []).locate(on_cut) for side in (node.below, node.above)], dim=1)
         )

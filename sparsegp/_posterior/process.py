@@ -1,7 +1,8 @@
 """The fitted prior, on projected points."""
 
+import copy
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from sparsegp._model.profiles import Profile, correlation
 
 ELEMENTS_PER_CHUNK = 2**21
 
+Features = Callable[[Tensor], Tensor]
+
 
 class Posterior(Protocol):
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
@@ -17,16 +20,50 @@ class Posterior(Protocol):
 
 
 class Process:
-    """``hyper`` is log signal variance, log noise variance, mean, then the profile's shape parameters."""
+    """``hyper`` is log signal variance, log noise variance, mean, then the profile's shape parameters.
 
-    def __init__(self, profile: Profile, hyper: Tensor) -> None:
-        self._profile, self._shape = profile, hyper[3:]
-        self._signal, self.noise, self.mean = hyper[0].exp(), hyper[1].exp(), hyper[2]
+    A point is S x. Given ``rank``, that is followed by whatever ``features`` and ``noises`` read, and last by
+    the row's weight. Those two give the Φ of the terms and of the noise terms.
+    """
+
+    def __init__(
+        self,
+        profile: Profile,
+        hyper: Tensor,
+        rank: int | None = None,
+        features: Features | None = None,
+        noises: Features | None = None,
+    ) -> None:
+        self._profile, self._shape, self._rank = profile, hyper[3 : 3 + len(profile.start)], rank
+        self.features, self._noises = features, noises
+        self._signal, self._noise, self.mean = hyper[0].exp(), hyper[1].exp(), hyper[2]
         origin = hyper.new_zeros(1, 1)
-        self.variance = self.covariance(origin, origin)[0, 0]
+        self.kernel_variance = correlation(profile, self._shape, origin, origin)[0, 0] * self._signal
+
+    def with_features(self, features: Features | None) -> Self:
+        twin = copy.copy(self)
+        twin.features = features
+        return twin
+
+    def position(self, points: Tensor) -> Tensor:
+        """The part of each point by which rows are near or far."""
+        return points[..., : self._rank]
 
     def covariance(self, z1: Tensor, z2: Tensor) -> Tensor:
-        return correlation(self._profile, self._shape, z1, z2).mul_(self._signal)
+        matrix = self._kernel(z1, z2)
+        return matrix if self.features is None else matrix.add_(self.features(z1) @ self.features(z2).mT)
+
+    def variance(self, points: Tensor) -> Tensor:
+        return self.kernel_variance + _squared_norms(self.features, points)
+
+    def noise(self, points: Tensor) -> Tensor:
+        noise = self._noise + _squared_norms(self._noises, points)
+        return noise if self._rank is None else noise / points[..., -1]
+
+    def _kernel(self, z1: Tensor, z2: Tensor) -> Tensor:
+        return correlation(self._profile, self._shape, self.position(z1), self.position(z2)).mul_(
+            self._signal
+        )
 
     def factor(self, z: Tensor) -> Tensor:
         """The Cholesky factor of K + σ² I. It is built in strips and factorised in place, to save memory."""
@@ -34,14 +71,23 @@ class Process:
         matrix = z.new_empty(*z.shape[:-1], n)
         strip = max(1, ELEMENTS_PER_CHUNK // z[..., 0].numel())
         failed = torch.empty(z.shape[:-2], dtype=torch.int32, device=z.device)
+        features, noise = None if self.features is None else self.features(z), self.noise(z)
         for jitter in (0.0, 1e-10, 1e-8, 1e-6):
             for start in range(0, n, strip):
-                matrix[..., start : start + strip, :] = self.covariance(z[..., start : start + strip, :], z)
-            matrix.diagonal(dim1=-2, dim2=-1).copy_(self.noise + (1 + jitter) * self.variance)
+                matrix[..., start : start + strip, :] = self._kernel(z[..., start : start + strip, :], z)
+            diagonal = matrix.diagonal(dim1=-2, dim2=-1).fill_(self.kernel_variance)
+            if features is not None:
+                flat = features.reshape(-1, *features.shape[-2:])
+                matrix.view(-1, n, n).baddbmm_(flat, flat.mT)
+            diagonal.mul_(1 + jitter).add_(noise)
             torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, failed))
             if not failed.any():
                 return matrix.mT
         raise ValueError("the fitted covariance is not positive definite: is the kernel valid at this rank?")
+
+
+def _squared_norms(features: Features | None, points: Tensor) -> Tensor:
+    return points.new_zeros(points.shape[:-1]) if features is None else features(points).square().sum(dim=-1)
 
 
 def whiten(factor: Tensor, right: Tensor) -> Tensor:

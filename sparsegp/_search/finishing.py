@@ -1,5 +1,6 @@
-"""The last touches to the chosen model: negligible inputs, the sparsest rotation, and full precision."""
+"""The last touches to the chosen model: the plainest form, the sparsest rotation, and full precision."""
 
+import math
 from typing import Any
 
 from sparsegp._model.candidate import Candidate
@@ -8,36 +9,31 @@ from sparsegp._search.fitter import SEARCH_TOLERANCE
 from sparsegp._search.quadratic import Wald
 from sparsegp._search.state import Search
 
-# Shares of S's norm and of the unexplained variance. Larger ones give shorter lists and larger errors.
-_NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_VARIANCE = 0.05, 0.01
-_MANY_ROWS = 1000
 # Akaike's price of a parameter. A higher one gives shorter formulas and larger errors.
 _IDLE_ENTRY = 2.0
+# A share of y's variance, near the least that a fit may claim.
+_NO_NOISE = 1e-5
 
 
-def without_negligible(search: Search[Any], model: Candidate) -> Candidate:
-    """Drop inputs that are significant but do not matter, as with enough rows most real inputs are.
+def plainest(search: Search[Any]) -> Candidate:
+    """The best model, or one without curves if that fits noiseless data with at most twice the error.
 
-    Such an input has a tiny share of S, and removes a tiny share of the unexplained variance. The second
-    alone would also drop correlated inputs that matter together.
+    Curves level off at the edge of the data, which costs more there than they gain inside.
     """
-    allowed = _NEGLIGIBLE_VARIANCE * search.sample.n_rows
-    if not model.columns or search.sample.n_rows <= _MANY_ROWS:
-        return model
-    weights = (model.S.norm(dim=0) / model.S.norm()).tolist()
-    for weight, column in sorted(zip(weights, model.columns, strict=True)):
-        start = model.without([model.columns.index(column)])
-        if weight < _NEGLIGIBLE_WEIGHT and search.space.allows(start):
-            goal = model.loss + allowed / 2
-            smaller = search.fitter.fit(search.sample, start, goal=goal)
-            model = smaller if smaller.loss < goal else model
-    return model
+    limit = search.score(search.best) + 2 * math.log(2) * search.sample.n_rows
+    plain = (leader for leader in search.leaders if not leader.extras and search.score(leader) < limit)
+    exact = next(
+        (leader for leader in plain if leader.hyper[1].exp() < _NO_NOISE),
+        None,
+    )
+    is_noiseless = search.unexplained < 100 * _NO_NOISE  # And not merely interpolated.
+    return exact if exact is not None and search.best.extras and is_noiseless else search.best
 
 
 def tidied(search: Search[Any], model: Candidate) -> Candidate:
     """Rotate S to its sparsest form, zero the entries that the data does not need, and finish in float64."""
     fitter, sample = search.fitter, search.sample
-    if model.family == "projection" and model.rank > 1:
+    if model.family == "projection" and model.rank > 1 and not model.extras:
         rotated = fitter.fit(sample, model.changed(S=sparsest_rotation(model.S)), iterations=0)
         wald, kept = Wald(rotated, 1), (rotated.S != 0).cpu()
         while True:

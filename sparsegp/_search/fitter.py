@@ -16,6 +16,7 @@ from sparsegp._search.samples.table import TableSample
 # In units of L, where decisions turn on differences of 2 or more. Tighter fits only cost time.
 SEARCH_TOLERANCE = 0.1
 _SEARCH_ITERATIONS = 20
+BRIEF_ITERATIONS = _SEARCH_ITERATIONS // 2
 
 Task = TypeVar("Task")
 
@@ -43,7 +44,9 @@ class Fitter:
         if (score := self._judge(model)) < self._best_score:
             self.best, self._best_score = model, score
         if self._progress is not None and self.best is not None:
-            self._progress.set_postfix(variables=len(self.best.columns), rank=self.best.rank, refresh=False)
+            self._progress.set_postfix(
+                variables=len(self.best.inputs), rank=self.best.n_directions, refresh=False
+            )
             self._progress.update()
         return model
 
@@ -56,9 +59,15 @@ class Fitter:
         iterations: int = _SEARCH_ITERATIONS,
         tolerance: float = SEARCH_TOLERANCE,
         precise: bool = False,
+        min_noise: float = 0.0,
     ) -> Candidate:
-        options: dict[str, Any] = {"tolerance": tolerance, "goal": goal, "precise": precise}
-        if self._journal is None or not start.columns:
+        options: dict[str, Any] = {
+            "tolerance": tolerance,
+            "goal": goal,
+            "precise": precise,
+            "min_noise": min_noise,
+        }
+        if self._journal is None or not start.inputs:
             return self.offer(sample.fit(start, max_iterations=iterations, **options))
         key = _key(sample, start, iterations, options)
         if (theta := self._journal.results.get(key)) is not None:
@@ -68,13 +77,15 @@ class Fitter:
         return self.offer(fitted)
 
     def fit_each(
-        self, sample: TableSample, starts: Sequence[Candidate], iterations: int = _SEARCH_ITERATIONS // 2
+        self, sample: TableSample, starts: Sequence[Candidate], min_noise: float = 0.0
     ) -> list[Candidate]:
         """Brief independent fits, under ``n_jobs``."""
         if effective_n_jobs(self.n_jobs) == 1:
-            return [self.fit(sample, start, iterations=iterations) for start in starts]
-        tasks = [(sample.for_another_thread(), start, iterations) for start in starts]
-        keys = [_key(sample, start, iterations) for start in starts]
+            return [
+                self.fit(sample, start, iterations=BRIEF_ITERATIONS, min_noise=min_noise) for start in starts
+            ]
+        tasks = [(sample.for_another_thread(), start, min_noise) for start in starts]
+        keys = [_key(sample, start, min_noise) for start in starts]
         thetas = self.map(_fitted_theta, tasks, keys)
         ends = [start.at(theta.to(sample.X.device)) for start, theta in zip(starts, thetas, strict=True)]
         return [self.fit(sample, end, iterations=0) for end in ends]
@@ -96,7 +107,7 @@ class Fitter:
 
 
 def _key(sample: Sample, start: Candidate, *options: object) -> str:
-    return fingerprint(sample.identity, start.columns, start.profile.name, start.theta, *options)
+    return fingerprint(sample.identity, start.columns, start.profile.name, start.terms, start.theta, *options)
 
 
 def _can_stream() -> bool:
@@ -104,6 +115,8 @@ def _can_stream() -> bool:
     return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
 
 
-def _fitted_theta(task: tuple[TableSample, Candidate, int]) -> Tensor:
-    sample, start, iterations = task
-    return sample.fit(start, tolerance=SEARCH_TOLERANCE, max_iterations=iterations).theta
+def _fitted_theta(task: tuple[TableSample, Candidate, float]) -> Tensor:
+    sample, start, min_noise = task
+    return sample.fit(
+        start, tolerance=SEARCH_TOLERANCE, max_iterations=BRIEF_ITERATIONS, min_noise=min_noise
+    ).theta

@@ -16,8 +16,8 @@ def run(search: Search[Any], proposals: Sequence[Proposal]) -> None:
         leader, order = search.lines[name][-1], list(proposals)
         search.tried.add((propose, name, leader.structure))
         for start in propose(search, leader):
-            # A start of another family opens a line of its own, where it need not win at once.
-            consider(search, start, name if start.family == leader.family else propose.__name__)
+            # A start of another form opens a line of its own, where it need not win at once.
+            consider(search, start, name if start.form == leader.form else f"{name}, {propose.__name__}")
             if search.lines[name][-1] is not leader:
                 order.insert(0, propose)  # What has just worked may well work again.
                 break

@@ -46,7 +46,8 @@ class Problem:
     @property
     def space(self) -> Space:
         ranks = range(self.rank or 1, (self.rank or self.max_rank or len(self.pool)) + 1)
-        return Space(self.pool, self.forced, ranks, self.seed)
+        any_kernel = self.profile is None
+        return Space(self.pool, self.forced, ranks, self.seed, any_kernel, any_kernel and self.rank is None)
 
     def sample(self, max_rows: int, model: Candidate | None = None) -> TableSample:
         """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X."""

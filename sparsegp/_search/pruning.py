@@ -22,23 +22,27 @@ def doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
 
 def thinned(search: Search[Any], model: Candidate) -> Candidate:
     """``model`` without all the columns that are worth far less than their price even before a refit."""
+    start = without_idle(search, model, _SURELY_IDLE)
+    return model if start is None else min(model, search.fit(start, model), key=search.rule)
+
+
+def without_idle(search: Search[Any], model: Candidate, share: float) -> Candidate | None:
+    """A start without the columns that are worth less than this share of their price, if there are any."""
     drops = doubtful_drops(search, model)
     if not drops:
-        return model
+        return None
     wald = Wald(model, model.column_size)
     dropped: list[int] = []
     for drop in drops[: len(model.columns) - 1]:
         # The Wald statistic sees when a column was idle only while its twin was there.
-        if max(drop.cost, wald.statistics()[drop.position]) < _SURELY_IDLE * search.rule.column_price(
-            model, -len(dropped)
-        ):
+        worth = max(drop.cost, wald.statistics()[drop.position])
+        if worth < share * search.rule.column_price(model, -len(dropped)):
             wald.zero(drop.position)
             dropped.append(drop.position)
     if not dropped:
-        return model
+        return None
     starts = [model.zeroed(dropped), wald.model().zeroed(dropped)]
-    smaller = search.fit(starts[int(search.sample.losses(starts).argmin())].without(dropped), model)
-    return min(model, smaller, key=search.rule)
+    return starts[int(search.sample.losses(starts).argmin())].without(dropped)
 
 
 def _doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:

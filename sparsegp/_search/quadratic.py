@@ -81,10 +81,11 @@ class Addition(NamedTuple):
 def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[Addition]:
     """What adding each column alone would do, best first."""
     size, count = model.column_size, len(columns)
-    n_entries, typical = len(model.columns) * size, float(model.S.norm()) / len(model.columns) ** 0.5
+    n_entries, typical = len(model.columns) * size, float(model.sizes.norm()) / len(model.columns) ** 0.5
     # The gradient vanishes in a zero row, so an axis is probed at a small scale.
-    probe = _PROBE * typical if model.axis_aligned else 0.0
-    here = sample.evaluate(model.joined(columns, model.S.new_full((count * size,), probe)))
+    probes = model.S.new_full((size,), _PROBE * typical)
+    probes[: 0 if model.axis_aligned else model.rank] = 0
+    here = sample.evaluate(model.joined(columns, probes.repeat(count)))
     new = torch.zeros_like(here.theta, dtype=torch.bool)
     new[n_entries : n_entries + count * size] = True
     if here.curvature is None:
@@ -96,12 +97,15 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[
     follow = cross @ _covariance(here.curvature[~new][:, ~new], n_entries)
     gradient = (here.gradient[new] - follow @ here.gradient[~new]).view(count, size, 1)
     ridge = torch.diag_embed(1e-4 * own.diagonal().view(count, size) + 1e-12)
-    step = -torch.linalg.solve_ex(_diagonal_blocks(own - follow @ cross.mT, size) + ridge, gradient).result
-    gains, entries = -(step * gradient).sum(dim=(1, 2)), step[..., 0]
-    if model.axis_aligned:  # L depends on the square of a scale, which cannot fall below zero.
-        gains, entries = (
-            gains * (entries[:, 0] > 0),
-            (2 * probe * entries.clamp_min(0)).sqrt().clamp(probe, 1.0),
-        )
+    blocks = _diagonal_blocks(own - follow @ cross.mT, size) + ridge
+    rank = 0 if model.axis_aligned else model.rank
+    dense = -torch.linalg.solve_ex(blocks[:, :rank, :rank], gradient[:, :rank]).result
+    # L depends on the square of a scale or a weight, which cannot fall below zero. Each is tested alone.
+    steps = (-gradient[:, rank:, 0] / blocks.diagonal(dim1=1, dim2=2)[:, rank:]).clamp_min(0)
+    if model.warped:
+        steps[:, -len(model.extras)] = 0
+    alone = torch.cat([-(dense * gradient[:, :rank]).sum(dim=1), -steps * gradient[:, rank:, 0]], dim=1)
+    scales = (2 * probes[rank:] * steps).sqrt().clamp(probes[rank:], probes.new_ones(()))
+    gains, entries = alone.amax(dim=1), torch.cat([dense[..., 0], scales], dim=1)
     additions = list(map(Addition, gains.nan_to_num(0.0).tolist(), columns, entries))
     return sorted(additions, key=lambda addition: -addition.gain)

@@ -7,11 +7,14 @@ from sparsegp._model.candidate import Candidate
 
 # Prices are in units of 2 L. Each trades false inputs, if lower, against missed ones, if higher.
 _ANY_SIGNAL = 4.0
-_ENTRY = 3.25
+_AXIS, _DENSE_ENTRY = 4.5, 3.25
+# For each of a column's further parameters, its blend and its weights: about what one gains by chance.
+_EXTRA = 1.0
 # Above this many rows an entry's price grows as log N, as in the BIC. Below, the first row of a dense S costs
-# up to the discount less, which finds more of a small table's weak inputs.
+# up to the discount less, which finds more of a small table's weak inputs. Without a limit, a long row would
+# beat a trend by fitting noise.
 _ROWS_AT_BASE_PRICE = 500
-_FEW_ROWS_DISCOUNT = 1.5
+_FEW_ROWS_DISCOUNT, _MAX_DISCOUNT = 1.5, 10.0
 
 
 @dataclass(frozen=True)
@@ -29,22 +32,34 @@ class Rule:
     def price(self, model: Candidate, more_columns: int = 0) -> float:
         """The price of ``model``, or of one with more or fewer columns. Before a fit, a lower bound."""
         k = len(model.columns) + more_columns
-        if k <= 0:
-            return 0.0
+        price = (
+            self._kernel_price(model, k) + k * len(model.extras) * _EXTRA * self.dispersion if k > 0 else 0.0
+        )
+        for term in model.terms:
+            # L already integrates over a term's coefficients, so they cost nothing but their choice.
+            price += _ANY_SIGNAL * len(term.bounds) + self._choice_price(model, term.columns)
+        return price
+
+    def _choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
+        """2 log C(p, k), so that all the inputs cost as little as none. The kernel's own are not counted."""
+        p, k = self.n_candidates - len(model.columns), len(set(columns) - set(model.columns))
+        return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
+
+    def _kernel_price(self, model: Candidate, k: int) -> float:
         # 2 log C(p, k), as in the extended BIC, except that no variable's share is negative.
         price = _ANY_SIGNAL + sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
         heavy_tails = 2 * (self.dispersion - 1)
         if model.axis_aligned:
-            return price + k * (_ENTRY + heavy_tails + max(growth, 0.0))
+            return price + k * (_AXIS + heavy_tails + max(growth, 0.0))
         for row in range(min(model.rank, k, len(model.columns))):
-            per_entry = _ENTRY * (self.dispersion if row else 1.0) + max(growth, 0.0)
+            per_entry = _DENSE_ENTRY * (self.dispersion if row else 1.0) + max(growth, 0.0)
             if model.information is not None:
                 # The prior's density adds 1 to the Occam factor, and heavy tails more.
                 occam = model.occam_factors[row] / (len(model.columns) - row)
                 per_entry = max(per_entry, occam + 1 + heavy_tails)
-            if row == 0:
-                per_entry += _FEW_ROWS_DISCOUNT * min(max(growth, -1.0), 0.0)
+            if row == 0 and k > 1:
+                price += min(k * _FEW_ROWS_DISCOUNT, _MAX_DISCOUNT) * min(max(growth, -1.0), 0.0)
             # Rotations leave the distance as it is, so each row has one free entry fewer than the last.
             price += (k - row) * per_entry
         return price

@@ -13,13 +13,21 @@ class Space:
     forced: list[int]
     ranks: range
     seed: int = 0
+    any_kernel: bool = False
+    any_terms: bool = False
+    """Whether the base kernel may change, and whether a model may be other than the paper's."""
 
     def allows(self, model: Candidate) -> bool:
         """A model with too few columns for a fixed rank is allowed, and is reported with zero rows."""
-        if not set(self.forced) <= set(model.columns):
+        if not set(self.forced) <= set(model.inputs):
             return False
-        return model.rank in self.ranks or model.rank == len(model.columns) < self.ranks.start
+        return model.n_directions in self.ranks or model.rank == len(model.inputs) < self.ranks.start
 
     def unused(self, model: Candidate) -> list[int]:
+        """The columns that the model's kernel could still take."""
         used = set(model.columns)
+        return [column for column in self.pool if column not in used]
+
+    def rejected(self, model: Candidate) -> list[int]:
+        used = set(model.inputs)
         return [column for column in self.pool if column not in used]

@@ -13,6 +13,9 @@ from sparsegp._search.space import Space
 
 # A fit that explains less of y's variance than this may have missed the signal, so costlier starts are tried.
 _POOR_FIT = 0.3
+# A dense S can line up rows that agree by chance, and then drive the noise to zero, which traps the fit.
+# So at first it must leave this share of what is unexplained. More would hold back true directions.
+_CREDIBLE_NOISE = 0.2
 
 AnySample = TypeVar("AnySample", bound=Sample)
 
@@ -40,6 +43,9 @@ class Search(Generic[AnySample]):
     drops: dict[Candidate, list[Drop]] = field(default_factory=dict, init=False)
     """Kept because thinning a model and dropping one of its columns need the same evaluations."""
 
+    memo: dict[str, Any] = field(default_factory=dict, init=False)
+    """Results that several proposals need."""
+
     def __post_init__(self) -> None:
         self.fitter.judge_by(self.score)
         self.lines["empty"] = [self.fitter.offer(self.sample.empty)]
@@ -59,20 +65,32 @@ class Search(Generic[AnySample]):
         return self.leaders[0]
 
     @property
+    def unexplained(self) -> float:
+        """The share of y's variance that the best model leaves, once its price is paid."""
+        lowest = min(map(self.rule, self.leaders))
+        return math.exp((lowest - self.rule(self.sample.empty)) / self.sample.n_rows)
+
+    @property
     def poorness(self) -> float:
-        """1 if the best model explains nothing once its price is paid, falling to 0 for a fair fit."""
-        best = min(self.compared, key=self.rule)
-        explained = -math.expm1((self.rule(best) - self.rule(self.sample.empty)) / self.sample.n_rows)
-        return max(0.0, 1 - explained / _POOR_FIT)
+        """1 if the best model explains nothing, falling to 0 for a fair fit."""
+        return max(0.0, 1 - (1 - self.unexplained) / _POOR_FIT)
+
+    @property
+    def min_noise(self) -> float:
+        """The least noise that a dense S may claim until it has shown itself the best model."""
+        return _CREDIBLE_NOISE * self.unexplained
 
     def line_of(self, leader: Candidate) -> list[Candidate]:
         return next(line for line in self.lines.values() if line[-1] is leader)
 
+    def fullest(self, leader: Candidate) -> Candidate:
+        """The model of a leader's line with the most columns. A doubtful one may serve elsewhere."""
+        return max(reversed(self.line_of(leader)), key=lambda model: len(model.columns))
+
     def contends(self, model: Candidate, gain: float = 0.0) -> bool:
         """Whether one free column, or one more gain of this size, would let ``model`` win."""
-        best = self.best
-        reach = max(self.rule.column_price(model), gain)
-        return bool(model.columns) and (not best.columns or self.rule(model) - reach < self.score(best))
+        reach = max(self.rule.column_price(model) * bool(model.columns), gain)
+        return bool(model.inputs) and self.rule(model) - reach <= self.score(self.best)
 
     def is_new(self, start: Candidate) -> bool:
         return all(model.structure != start.structure for model in self.compared)
@@ -80,7 +98,13 @@ class Search(Generic[AnySample]):
     def fit(self, start: Candidate, rival: Candidate | None = None, spare_columns: int = 0) -> Candidate:
         """Refit ``start``, giving up early if it cannot beat ``rival`` even without its spare columns."""
         goal = math.inf if rival is None else (self.rule(rival) - self.rule.price(start, -spare_columns)) / 2
-        return self.fitter.fit(self.sample, start, goal=goal)
+        if start.axis_aligned:
+            return self.fitter.fit(self.sample, start, goal=goal)
+        floor = self.min_noise
+        model = self.fitter.fit(self.sample, start, goal=goal, min_noise=floor)
+        if self.sample.is_held(model, floor) and self.rule(model) < self.rule(self.best):
+            return self.fitter.fit(self.sample, model)  # Its Occam factor is right only at a true minimum.
+        return model
 
 
 Proposal = Callable[[Search[Any], Candidate], Iterator[Candidate]]

@@ -15,7 +15,7 @@ from sparsegp._objectives.exact import ExactObjective
 from sparsegp._optim.descent import descend
 from sparsegp._optim.stagewise import Step
 from sparsegp._search import loop
-from sparsegp._search.finishing import tidied, without_negligible
+from sparsegp._search.finishing import tidied
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.problem import SEARCH_ROWS, Problem, default_blocks
 from sparsegp._search.proposals import LOCAL
@@ -25,6 +25,7 @@ from sparsegp._search.samples.user_model import ModelSample
 from sparsegp._search.space import Space
 from sparsegp._search.state import Search
 from sparsegp._search.table import explore
+from sparsegp._search.trimming import without_negligible
 
 # In 2 L: five standard deviations.
 _PLAIN_EVIDENCE = 25.0
@@ -74,7 +75,7 @@ def _searched(
     rule, starts = Rule(sample.n_rows, len(sample.pool)), [sample.candidate(theta)]
     if plain is not None and isinstance(own, ExactObjective):
         table, variance = plain
-        explored = explore(table, space, Fitter(), forms=[])
+        explored = explore(table, space, Fitter())
         rule = replace(explored.rule, n_rows=sample.n_rows)
         for leader in reversed(explored.leaders):
             if leader.columns and space.allows(leader) and explored.contends(leader):

@@ -6,8 +6,9 @@ import torch
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores
 from sparsegp._search.quadratic import score_columns
+from sparsegp._search.ridge import trend_inputs, trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -16,32 +17,40 @@ _NEAR_DUPLICATE, _SUBSTITUTES_TRIED = 0.9, 3
 
 
 def importances(sample: TableSample, fitter: Fitter, model: Candidate) -> list[float]:
-    """For each column, the rise in L when the model is refitted without it."""
-    if not model.columns:
-        return []
-    starts = [model, *(model.without([position]) for position in range(len(model.columns)))]
-    full, *smaller = fitter.fit_each(sample, starts)
-    return [max(0.0, min(fit.loss, sample.empty.loss) - full.loss) for fit in smaller]
+    """For each input, the rise in L when the model is refitted without it.
+
+    An input that only the trend has needs no refit, since L integrates over the other weights.
+    """
+    trend = trend_of(model)
+    rises: dict[int, float] = {}
+    if trend is not None:
+        rises.update(zip(trend.columns, trend_inputs(sample, model).importances.tolist(), strict=True))
+    starts = [model.without([position]) for position in range(len(model.columns))]
+    if trend is not None:
+        others = ([j for j in trend.columns if j != column] for column in model.columns)
+        starts = [start.with_term_on(trend, kept) for start, kept in zip(starts, others, strict=True)]
+    full, *smaller = fitter.fit_each(sample, [model, *starts])
+    for column, fit in zip(model.columns, smaller, strict=True):
+        rises[column] = min(fit.loss, sample.empty.loss) - full.loss
+    return [max(0.0, rises[column]) for column in model.inputs]
 
 
 def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float]:
     """For each rejected column, its price less the fall in L that a score test expects of it."""
-    unused, sample = search.space.unused(model), search.sample
+    unused, sample = search.space.rejected(model), search.sample
     gains: dict[int, float] = {}
     for start in range(0, len(unused), MAX_COLUMNS_AT_ONCE):
         columns = unused[start : start + MAX_COLUMNS_AT_ONCE]
         if model.columns:
             gains |= {addition.column: addition.gain for addition in score_columns(sample, model, columns)}
         else:
-            gains |= zip(columns, _linear_gains(sample, columns), strict=True)
+            gains |= zip(columns, _linear_gains(sample, model, columns), strict=True)
     price = search.rule.column_price(model, 1)
     return {column: max(0.0, price - gain) / 2 for column, gain in gains.items()}
 
 
-def _linear_gains(sample: TableSample, columns: list[int]) -> list[float]:
-    pairs = zip(sample.inputs(columns), sample.chunks, strict=True)
-    products = torch.stack([sample.y[rows].flatten() @ X.flatten(0, 1) for X, rows in pairs]).sum(dim=0)
-    scores = (sample.total(products).square() / sample.n_rows).tolist()
+def _linear_gains(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
+    scores = linear_scores(sample, model, columns)
     # The most that a variance component can gain from a normal score z: z² − 1 − log z².
     return [score - 1 - math.log(score) if score > 1 else 0.0 for score in scores]
 
@@ -53,8 +62,8 @@ def substitutes(
 
     ``twins`` holds the exact copies that were kept out of the search.
     """
-    unused, sample = search.space.unused(model), search.sample
-    found = {column: list(twins.get(column, [])) for column in model.columns}
+    unused, sample = search.space.rejected(model), search.sample
+    found = {column: list(twins.get(column, [])) for column in model.inputs}
     if not (unused and model.columns):
         return found
     rows = torch.cat([chunk.flatten() for chunk in sample.chunks])[:4096]

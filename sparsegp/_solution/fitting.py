@@ -16,12 +16,15 @@ from sparsegp._data.copies import without_copies
 from sparsegp._data.inputs import MIN_ROWS, standardised
 from sparsegp._data.shards import total
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import Profile
 from sparsegp._model.rotation import row_arrangement
 from sparsegp._search import table
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import Journal, fingerprint
-from sparsegp._search.problem import Problem
+from sparsegp._search.leniency import with_doubtful
+from sparsegp._search.problem import SEARCH_ROWS, Problem
+from sparsegp._search.ridge import trend_inputs, trend_of
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -37,6 +40,7 @@ class Request:
     rank: int | None
     max_rank: int | None
     criterion: str
+    lenient: bool
     include: list[int]
     exclude: list[int]
     n_blocks: int
@@ -58,12 +62,13 @@ class _Outcome:
     search: Search[TableSample] | None = None
     trace: paths.Trace | None = None
     interrupted: bool = False
+    doubtful: tuple[int, ...] = ()
 
 
 def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Solution:
     check_exact_fits(math.ceil(len(X) / request.n_blocks), request.device, n_matrices=4)
     n_rows = int(total(torch.tensor([len(X)], device=request.device), request.distributed))
-    X, y = without_copies(X, y)
+    X, y, repeats = without_copies(X, y)
     request = replace(request, n_blocks=min(request.n_blocks, len(X) // MIN_ROWS))
     inputs, x_mean, x_scale = standardised(X, request.device, request.distributed)
     target, y_mean, y_scale = standardised(y[:, None], request.device, request.distributed)
@@ -87,10 +92,19 @@ def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Sol
         found = evidence.substitutes(outcome.search, outcome.model, twins)
         substitutes = {order[i]: sorted(order[j] for j in others) for i, others in found.items() if others}
     model, trace, stored = _in_user_columns(outcome, columns)
+    kept, slopes = inputs[:, stored].mul_(columns.sign[stored]), inputs.new_zeros(0)
+    if (trend := trend_of(outcome.model)) is not None:
+        sample = outcome.search.sample if outcome.search else problem.sample(SEARCH_ROWS)
+        slopes = trend_inputs(sample, outcome.model).slopes * columns.sign[list(trend.columns)]
+    shaped = list(range(len(stored) if model.terms or model.warped else 0))
     return Solution(
         model=model,
-        X=inputs[:, stored].mul_(columns.sign[stored]),
+        marginals=Marginals.of(kept, shaped, request.distributed),
+        slopes=slopes,
+        doubtful=sorted(columns.order[i] for i in outcome.doubtful),
+        X=kept,
         y=target,
+        repeats=torch.from_numpy(repeats).to(target),
         columns=[columns.order[i] for i in stored],
         scaling=Scaling(x_mean, x_scale, float(y_mean[0]), float(y_scale[0])),
         n_rows=n_rows,
@@ -118,7 +132,11 @@ def _watched(problem: Problem, request: Request) -> _Outcome:
     try:
         if not (problem.pool and total(problem.y.abs().sum(), problem.distributed)):
             return _Outcome(empty := _empty(problem), [(empty, 2 * empty.loss)])
-        return _by_bic(problem, fitter) if request.criterion == "bic" else _by_default(problem, fitter)
+        return (
+            _by_bic(problem, fitter)
+            if request.criterion == "bic"
+            else _by_default(problem, fitter, request.lenient)
+        )
     except KeyboardInterrupt:
         warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=4)
         model = _without_zero_columns(fitter.best or _empty(problem))
@@ -134,10 +152,12 @@ def _empty(problem: Problem) -> Candidate:
     return replace(problem, n_blocks=1).sample(len(problem.y)).empty
 
 
-def _by_default(problem: Problem, fitter: Fitter) -> _Outcome:
-    search, model = table.select(problem, fitter)
+def _by_default(problem: Problem, fitter: Fitter, lenient: bool) -> _Outcome:
+    search, strict = table.select(problem, fitter)
+    model = with_doubtful(search, strict) if lenient else strict
+    doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
-    return _Outcome(model, [(model, search.rule(search.best)), *others], search)
+    return _Outcome(model, [(model, search.rule(search.best)), *others], search, doubtful=doubtful)
 
 
 def _by_bic(problem: Problem, fitter: Fitter) -> _Outcome:
@@ -150,14 +170,14 @@ def _by_bic(problem: Problem, fitter: Fitter) -> _Outcome:
     model = models[0] if models[0].columns else replace(sample.empty, profile=models[0].profile)
     search = Search(sample, problem.space, Rule(sample.n_rows, len(problem.pool)), fitter)
     if missing := [column for column in problem.forced if column not in model.columns]:
-        start = model.with_signal(0.5).joined(
-            missing, model.S.new_full((len(missing) * model.column_size,), 0.1)
-        )
+        start = model.with_signal(0.5).joined(missing, model.S.new_tensor(0.1))
         return _Outcome(search.fit(start.lowered(max(1, model.rank))), scores, search)
     return _Outcome(model, scores, search, traces[0])
 
 
 def _without_zero_columns(model: Candidate) -> Candidate:
+    if model.terms:
+        return model
     used = model.S.any(dim=0).nonzero()[:, 0].tolist()
     if not used:
         hyper = model.hyper.clone()
@@ -176,16 +196,16 @@ def _in_user_columns(
     Also returns the canonical columns whose data must be kept, which the models now refer to by position.
     """
     model, trace = outcome.model, outcome.trace
-    stored = list(model.columns)
     if model.axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
-        lengths, order = model.S.diagonal().abs().sort(descending=True, stable=True)
-        stored, S = [stored[i] for i in order.tolist()], torch.diag(lengths)
-        arrangement = None
+        order = model.sizes.argsort(descending=True, stable=True).tolist()
+        model, arrangement = model.keeping(order) if order else model, None
+        S = model.S.abs()
     else:
-        S = model.S * columns.sign[stored]
+        S = model.S * columns.sign[list(model.columns)]
         arrangement = row_arrangement(S)
         S = arrangement @ S
-    model = replace(model, columns=tuple(range(len(stored))), S=S, information=None)
+    stored = list(model.inputs)
+    model = replace(model.renumbered(), S=S, loss=outcome.model.loss)
     if trace is None:
         return model, None, stored
 
@@ -204,17 +224,18 @@ def _in_user_columns(
 
 
 def _variance_inflation(model: Candidate, n_rows: int) -> float:
-    """Fitting d entries of S flatters L by about d, as a variance too small by exp(2 d / N) would."""
-    return math.exp(2 * min(int(model.S.count_nonzero()) / n_rows, 1.0))
+    """Fitting d entries flatters L by about d, as a variance too small by exp(2 d / N) would."""
+    return math.exp(2 * min(int(model.entries.count_nonzero()) / n_rows, 1.0))
 
 
 def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:
-    """The chosen model, and the best of each other family, rank and kernel."""
-    records: dict[tuple[str, int, str], dict[str, Any]] = {}
+    """The chosen model, and the best of each other family, rank, kernel and set of terms."""
+    records: dict[tuple[int, str, str, str], dict[str, Any]] = {}
     for model, score in [scores[0], *sorted(scores[1:], key=lambda pair: pair[1])]:
-        key = (model.family, model.rank, model.profile.name)
-        record = dict(zip(("family", "rank", "kernel"), key, strict=True))
+        rank, kernel, terms = model.n_directions, model.profile.name, ", ".join(model.form[1:])
+        record = {"family": model.family, "rank": rank, "kernel": kernel, "n_variables": len(model.inputs)}
         records.setdefault(
-            key, {**record, "n_variables": len(model.columns), "criterion": score, "chosen": not records}
+            (rank, model.family, kernel, terms),
+            record | {"criterion": score, "chosen": not records, "terms": terms},
         )
-    return [records[key] for key in sorted(records, key=lambda key: (key[1], key[0], key[2]))]
+    return [records[key] for key in sorted(records)]

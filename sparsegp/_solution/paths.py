@@ -71,29 +71,43 @@ def trace_to(sample: TableSample, model: Candidate) -> Trace:
     """FSEG's path on the support of ``model``, ending in a "refit" step to the model itself.
 
     The path is cut where it stops being worse than that model, so the last step also lowers Γ by ξ.
+    It is the path of the kernel alone, and any warps and terms come in with that last step.
     """
-    if not model.columns:
+    if not model.inputs:
         return Trace(model, [Step(model.theta, math.inf, model.loss, "start")], 0)
+    loss = float(sample.losses([model])[0])
+    steps = _kernel_path(sample, model, loss)
+    if steps[-1].loss < loss + _SETTINGS.xi:  # Forced inputs that explain nothing.
+        return Trace(model, [Step(model.theta, 0.0, loss, "start")], 0)
+    return Trace(model, [*steps, Step(model.theta, 0.0, loss, "refit")], len(steps))
+
+
+def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Step]:
+    """The steps that stay above ``loss``, as points of the shape of ``model`` whose terms are silent."""
+    lowest = model.hyper.new_tensor([low for term in model.terms for low, _ in term.bounds])
+
+    def as_point(step: Step, S: Tensor, hyper: Tensor) -> Step:
+        silent = tuple(map(torch.zeros_like, model.extras))
+        return step._replace(theta=model.changed(S=S, hyper=torch.cat([hyper, lowest]), extras=silent).theta)
+
+    if not model.columns:
+        return [
+            as_point(Step(model.theta, math.inf, sample.empty.loss, "start"), model.S, sample.empty.hyper)
+        ]
     origin = _origin(sample, model.columns, model.rank, model.profile).changed(
         axis_aligned=model.axis_aligned
     )
     objective = sample.objective(origin)
-    closed = (model.theta == 0)[: objective.layout.n_entries].nonzero()[:, 0]
+    closed = (origin.changed(S=model.S).entries.flatten() == 0).nonzero()[:, 0]
     objective.layout.lower[closed], objective.layout.upper[closed] = 0.0, 0.0
     search = Stagewise(objective, origin.theta, _SETTINGS)
-    loss = float(sample.losses([model])[0])
     steps = search.steps[:1]
     while len(steps) < _MAX_STEPS and (step := search.step()) and step.loss >= loss + _SETTINGS.xi:
         steps.append(step)
-    if steps[-1].loss < loss + _SETTINGS.xi:  # Forced inputs that explain nothing.
-        return Trace(model, [Step(model.theta, 0.0, loss, "start")], 0)
     # A row's sign is arbitrary. The model's own keeps the last step from flipping it.
-    signs = torch.where((model.at(steps[-1].theta).S * model.S).sum(dim=1, keepdim=True) < 0, -1.0, 1.0)
-    points = (model.at(step.theta) for step in steps)
-    steps = [
-        step._replace(theta=at.changed(S=at.S * signs).theta) for step, at in zip(steps, points, strict=True)
-    ]
-    return Trace(model, [*steps, Step(model.theta, 0.0, loss, "refit")], len(steps))
+    points = [origin.at(step.theta) for step in steps]
+    signs = torch.where((points[-1].S * model.S).sum(dim=1, keepdim=True) < 0, -1.0, 1.0)
+    return [as_point(step, at.S * signs, at.hyper) for step, at in zip(steps, points, strict=True)]
 
 
 def pack_steps(steps: list[Step]) -> Tensor:

@@ -10,11 +10,12 @@ import pandas as pd
 from sparsegp._solution.solution import Solution
 
 _NEAR_MISSES = 3
+_HEADINGS = ("variable", "importance", "acts")
 
 
 class Findings(NamedTuple):
     headline: str
-    rows: list[tuple[str, str]]
+    rows: list[tuple[str, str, str]]
     formulas: list[str]
     notes: list[str]
 
@@ -37,12 +38,8 @@ def formula(number: int, row: np.ndarray, spreads: np.ndarray, names: list[str])
 
 def as_text(found: Findings) -> Text:
     headline, rows, _, notes = found
-    width = max([len("variable"), *(len(name) for name, _ in rows)])
-    table = (
-        [f"{name:<{width}}  {value:>10}" for name, value in [("variable", "importance"), *rows]]
-        if rows
-        else []
-    )
+    width = max([len("variable"), *(len(name) for name, *_ in rows)])
+    table = [f"{name:<{width}}  {value:>10}  {role}" for name, value, role in [_HEADINGS, *rows] if rows]
     formulas = [
         textwrap.fill(line, 100, subsequent_indent="     ", break_on_hyphens=False) for line in found.formulas
     ]
@@ -51,15 +48,16 @@ def as_text(found: Findings) -> Text:
 
 def as_html(found: Findings) -> str:
     headline, rows, _, notes = found
-    cells = "".join(
-        f'<tr><td style="text-align:left">{escape(name)}</td><td>{value}</td></tr>' for name, value in rows
-    )
-    head = '<thead><tr><th style="text-align:left">variable</th><th>importance</th></tr></thead>'
+
+    def line(tag: str, name: str, value: str, role: str) -> str:
+        left = f'<{tag} style="text-align:left">'
+        return f"<tr>{left}{escape(name)}</{tag}><{tag}>{value}</{tag}>{left}{role}</{tag}></tr>"
+
     parts = [f"<p><b>{escape(headline)}</b></p>"]
     if rows:
-        formulas = escape("\n".join(found.formulas))
+        cells, formulas = "".join(line("td", *row) for row in rows), escape("\n".join(found.formulas))
         parts += [
-            f"<table>{head}<tbody>{cells}</tbody></table>",
+            f"<table><thead>{line('th', *_HEADINGS)}</thead><tbody>{cells}</tbody></table>",
             f'<pre style="white-space:pre-wrap">{formulas}</pre>',
         ]
     parts += [f"<p>{escape(note)}</p>" for note in notes]
@@ -73,12 +71,12 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
     headline = f"{len(chosen)} of {len(table)} variables selected from {solution.n_rows:,} rows"
     notes = ["The fit was interrupted: this is the best model so far."] if solution.interrupted else []
     if chosen.empty:
-        return Findings(
-            f"{headline}: the prediction is the mean, {solution.scaling.y_mean:.4g}", [], formulas, notes
-        )
-    headline += (
-        f": rank {len(formulas)}, {solution.model.profile.name} kernel, noise sd {solution.noise_std:.3g}"
-    )
+        headline += f": no effect was found, so the prediction is the mean, {solution.scaling.y_mean:.4g}"
+        notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
+        return Findings(headline, [], formulas, notes)
+    model = solution.model
+    parts = [f"{model.profile.name} kernel"] * bool(model.columns) + list(model.form[1:])
+    headline += f": rank {len(formulas)}, {', '.join(parts)}, noise sd {solution.noise_std:.3g}"
     notes.append("Importance is the log likelihood that the fit loses without the variable.")
     near = table["shortfall"][np.isfinite(table["shortfall"])].nsmallest(_NEAR_MISSES)
     if len(near):
@@ -92,5 +90,8 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
         for name, others in chosen["substitutes"].items()
         if others
     ]
-    rows = [(str(name), f"{value:.1f}") for name, value in chosen["importance"].items()]
+    rows = [
+        (str(row.Index), f"{row.importance:.1f}", f"{row.acts}{' (doubtful)' if row.doubtful else ''}")
+        for row in chosen.itertuples()
+    ]
     return Findings(headline, rows, formulas, notes)

@@ -11,11 +11,13 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
+from sparsegp._model.terms import TERMS
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Scaling, Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PLAIN_FIELDS = (
     "columns",
     "n_rows",
@@ -25,6 +27,7 @@ _PLAIN_FIELDS = (
     "min_rank",
     "candidates",
     "interrupted",
+    "doubtful",
 )
 
 
@@ -45,8 +48,10 @@ def save(
         "arguments": {name: _plain(value) for name, value in arguments.items()},
         "feature_names": names,
         "metadata": metadata,
-        "kernel": _plain(model.profile.kernel(model.hyper[3:])),
+        "kernel": _plain(model.profile.kernel(model.shape)),
         "axis_aligned": model.axis_aligned,
+        "warped": model.warped,
+        "terms": [{"name": term.name, "columns": term.columns} for term in model.terms],
         "y_mean": scaling.y_mean,
         "y_scale": scaling.y_scale,
         "substitutes": list(solution.substitutes.items()),
@@ -55,6 +60,13 @@ def save(
     arrays = {"x_mean": scaling.x_mean, "x_scale": scaling.x_scale, "shortfall": solution.shortfall}
     tensors = {name: torch.from_numpy(np.array(values)) for name, values in arrays.items()}
     tensors |= {"S": model.S, "hyper": model.hyper, "X": solution.X, "y": solution.y}
+    extras = torch.stack(model.extras) if model.extras else model.S[:0]
+    tensors |= {
+        "extras": extras,
+        "knots": solution.marginals.knots,
+        "slopes": solution.slopes,
+        "repeats": solution.repeats,
+    }
     if trace is not None:
         tensors["path"] = pack_steps(trace.steps)
     write_archive(path, "model", FORMAT_VERSION, header, tensors)
@@ -64,9 +76,14 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     """The solution, and the header with its "arguments", "feature_names" and "metadata"."""
     header, tensors = read_archive(path, "model", FORMAT_VERSION)
     try:
-        S, hyper, X, y = (tensors[name].to(device) for name in ("S", "hyper", "X", "y"))
+        if header["version"] == 1:
+            _upgrade_version_1(header, tensors)
+        names = ("S", "hyper", "X", "y", "extras", "knots", "slopes", "repeats")
+        S, hyper, X, y, extras, knots, slopes, repeats = (tensors[name].to(device) for name in names)
         profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
         model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"])
+        terms = tuple(TERMS[term["name"]](tuple(term["columns"])) for term in header["terms"])
+        model = model.changed(terms=terms, warped=header["warped"], extras=extras.unbind())
         trace = None
         if header["path"]:
             template = Candidate(
@@ -81,12 +98,15 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             model=model,
             X=X,
             y=y,
+            repeats=repeats,
             scaling=Scaling(
                 tensors["x_mean"].numpy(), tensors["x_scale"].numpy(), header["y_mean"], header["y_scale"]
             ),
             shortfall=tensors["shortfall"].numpy(),
             substitutes=dict(header["substitutes"]),
             trace=trace,
+            marginals=Marginals(knots),
+            slopes=slopes,
             **{name: header[name] for name in _PLAIN_FIELDS},
         )
         if header["arguments"]["kernel"] == "rq":
@@ -94,6 +114,14 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is a damaged sparsegp model: {error!r}") from error
     return solution, header
+
+
+def _upgrade_version_1(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:
+    """Version 1 had the paper's model alone, a strict selection, and no repeated rows."""
+    header.update(warped=False, terms=[], doubtful=[])
+    header["candidates"] = [record | {"terms": ""} for record in header["candidates"]]
+    S, y = tensors["S"], tensors["y"]
+    tensors.update(extras=S[:0], knots=S[:0], slopes=y[:0], repeats=torch.ones_like(y))
 
 
 def _kernel_object(name: str) -> Kernel:

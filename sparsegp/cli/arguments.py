@@ -98,6 +98,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=count, metavar="N", help="the number of projected directions (default: chosen)")
     add("--max-rank", type=count, metavar="N", help="the highest rank to try")
     add("--criterion", default="auto", choices=["auto", "bic"], help="bic is the paper's BIC and mBIC")
+    add("--selection", default="strict", choices=["strict", "lenient"], help="lenient keeps doubtful inputs")
     add("--blocks", type=count, metavar="K", help="blocks in the likelihood (default: by the number of rows)")
     add("--device", help="cpu (the default) or cuda")
     add(

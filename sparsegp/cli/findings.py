@@ -27,6 +27,7 @@ def collect_findings(
     """``selected`` and ``rejected`` name the table's columns; ``inputs`` has each category on its own."""
     if importance is None:
         unknown = {"importance": math.nan, "shortfall": math.nan, "substitutes": [()] * data.X.shape[1]}
+        unknown |= {"acts": "", "doubtful": None}
         importance = pd.DataFrame({"selected": model.get_support(), **unknown}, data.X.columns)
     inputs = [
         {
@@ -36,6 +37,8 @@ def collect_findings(
             "importance": _finite(importance.at[feature, "importance"]),
             "shortfall": _finite(importance.at[feature, "shortfall"]),
             "substitutes": list(importance.at[feature, "substitutes"]),
+            "acts": importance.at[feature, "acts"],
+            "doubtful": None if (doubtful := importance.at[feature, "doubtful"]) is None else bool(doubtful),
         }
         for column in data.recipe.inputs
         for feature in column.features
@@ -48,6 +51,7 @@ def collect_findings(
         "rejected": [column.name for column in data.recipe.inputs if column.name not in selected],
         "rank": int(model.rank_),
         "kernel": model.kernel_,
+        "terms": [term for term in model.candidates_.query("chosen")["terms"].item().split(", ") if term],
         "noise_std": float(model.noise_std_),
         "formulas": model.formulas(),
         "inputs": inputs,
@@ -75,11 +79,12 @@ def _finite(value: float) -> float | None:
 
 def format_findings(findings: dict[str, Any]) -> str:
     n_columns = len(findings["selected"]) + len(findings["rejected"])
+    parts = [f"{findings['kernel']} kernel", *findings["terms"]]
     sections = [
         [f"Target: {findings['target']} ({counted(findings['n_rows'], 'row')})"],
         [f"Selected {len(findings['selected'])} of {counted(n_columns, 'variable')}", *_selection(findings)],
         [
-            f"Rank {findings['rank']}, {findings['kernel']} kernel, noise sd {findings['noise_std']:.4g}",
+            f"Rank {findings['rank']}, {', '.join(parts)}, noise sd {findings['noise_std']:.4g}",
             *(f"  {formula}" for formula in findings["formulas"]),
         ],
         _scores(findings) if findings["holdout"] else [],
@@ -94,18 +99,19 @@ def _selection(findings: dict[str, Any]) -> list[str]:
     for column in dict.fromkeys(entry["column"] for entry in chosen):
         entries = [entry for entry in chosen if entry["column"] == column]
         if entries[0]["name"] != column:
-            rows.append((column, ""))
+            rows.append((column, "", ""))
         for entry in entries:
             label = column if entry["name"] == column else f"  = {entry['name'].removeprefix(column + '=')}"
-            rows.append((label, "" if entry["importance"] is None else f"{entry['importance']:.1f}"))
+            value = "" if entry["importance"] is None else f"{entry['importance']:.1f}"
+            rows.append((label, value, entry["acts"] + (" (doubtful)" if entry["doubtful"] else "")))
 
     if rows:
-        width = max(len(label) for label, _ in rows)
-        heading = f"  {'':{width}}  importance (log-likelihood lost without it)"
-        lines = [heading] if any(value for _, value in rows) else []
-        lines += [f"  {label:{width}}  {value:>10}".rstrip() for label, value in rows]
+        width = max(len(label) for label, *_ in rows)
+        heading = f"  {'':{width}}  importance (log-likelihood lost without it), and how it acts"
+        lines = [heading] if any(value for _, value, _ in rows) else []
+        lines += [f"  {label:{width}}  {value:>10}  {role}".rstrip() for label, value, role in rows]
     else:
-        lines = ["  None of them predicts the target better than its mean does."]
+        lines = ["  No effect was found. That does not show that there is none."]
     lines += [
         f"Near-duplicate: {' or '.join(entry['substitutes'])} would serve as well as {entry['name']}"
         for entry in chosen

@@ -96,6 +96,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
         rank=args.rank,
         max_rank=args.max_rank,
         criterion=args.criterion,
+        selection=args.selection,
         include=data.include or None,
         exclude=data.exclude or None,
         n_blocks=args.blocks,

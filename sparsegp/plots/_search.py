@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
     from sparsegp.path import Path
 
-_FAMILIES = {"empty": "No input", "axis": "Axis-aligned", "projection": "Projection"}
+_FAMILIES = {"empty": "No input", "axis": "Axis-aligned", "projection": "Projection", "trend": "Linear trend"}
 _MAX_NAMED = 12
 
 
@@ -133,9 +133,10 @@ def plot_ranks(estimator: SparseProjectionRegressor, *, ax: Axes | None = None) 
     check_is_fitted(estimator)
     candidates = estimator.candidates_
     (axis,) = panels(ax, (7.5, 4.2))
-    groups = candidates.groupby(["family", "kernel"], sort=False, dropna=False)
-    for ((family, kernel), group), colour, marker in zip(groups, cycle(PALETTE), cycle("os^DvPX*")):
-        meaning = _FAMILIES[family] if family == "empty" else f"{_FAMILIES[family]}, {kernel}"
+    groups = candidates.groupby(["family", "kernel", "terms"], sort=False, dropna=False)
+    for ((family, kernel, terms), group), colour, marker in zip(groups, cycle(PALETTE), cycle("os^DvPX*")):
+        details = [] if family in ("empty", "trend") else [kernel, terms]
+        meaning = ", ".join(filter(None, [_FAMILIES[family], *details]))
         axis.plot(group["rank"], group["criterion"], marker, color=colour, label=meaning)
         axis.plot(group.groupby("rank")["criterion"].min(), color=colour, linewidth=1)
     chosen = candidates[candidates["chosen"]].iloc[0]

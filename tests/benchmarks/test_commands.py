@@ -41,8 +41,8 @@ def tables(tmp_path):
 
 def test_simulation(run, monkeypatch, tmp_path):
     monkeypatch.setattr(simulation, "SCENARIOS", [Scenario(1, 3, 0.1)])
-    rows, page = run(simulation, "--rows 50 --bic-seeds 1 --baselines-seeds 2")
-    assert set(rows["method"]) == {"default", "bic", "KL-F", "KL-S", "VAM", "ARD"}
+    rows, page = run(simulation, "--rows 50 --lenient-seeds 1 --bic-seeds 1 --baselines-seeds 2")
+    assert set(rows["method"]) == {"default", "lenient", "bic", "KL-F", "KL-S", "VAM", "ARD"}
     assert f"| VAM | 2 | {rows.groupby('method')['fnr'].mean()['VAM']:.3f} |" in page
     assert "every method ran" in page
     assert (tmp_path / "results" / "simulation_roc.png").read_bytes().startswith(b"\x89PNG")
@@ -65,10 +65,12 @@ def test_own_models(run, monkeypatch):
 
 
 def test_real_tables(run, tables):
-    rows, page = run(real_tables, "--tables concrete", *tables)
-    ours, botorch, _ = rows.to_dict("records")
-    assert max(ours["rmse"], botorch["rmse"]) < 0.3
-    assert f"{ours['seconds'] / botorch['seconds']:.3f}× |" in page
+    rows, page = run(real_tables, "--tables concrete", *tables[2:])
+    errors = rows.set_index("method")["rmse"]
+    assert errors.drop("ridge").max() < 0.3 < errors["ridge"]
+    assert f"| {errors['sparsegp'] / errors[['ard', 'catboost']].min():.2f}× |" in page
+    assert f"| ridge | {errors['sparsegp'] / errors['ridge']:.3f}× |" in page
+    assert "Decoys kept: 0 of 10 on the others." in page
 
 
 def test_wide(run):
@@ -95,7 +97,7 @@ def test_appliances(run, tables, tmp_path):
     assert (tmp_path / "results" / "appliances_path_time_1000.png").exists()
 
 
-def test_speed(run, tmp_path):
-    rows, page = run(speed, "--scale 0.1 --patience 1 --threads 1 --data-dir", str(tmp_path / "none"))
+def test_speed(run):
+    rows, page = run(speed, "--scale 0.1 --patience 1 --threads 1")
     assert rows["method"].value_counts().to_dict() == {"likelihood": 3, "path": 2}
     assert f"| 40 | 36 | {rows['ours'][2]:.1f} | {rows['over_floor'][2]:.2f} |" in page

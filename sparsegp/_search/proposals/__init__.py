@@ -1,18 +1,30 @@
 """The proposals, in the order in which the loop tries them."""
 
 from sparsegp._search.proposals.axes import screened_groups
-from sparsegp._search.proposals.columns import one_column_fewer, one_column_more
+from sparsegp._search.proposals.columns import fewer_columns, one_column_more
+from sparsegp._search.proposals.curves import own_curves
 from sparsegp._search.proposals.directions import leading_directions
+from sparsegp._search.proposals.fast_curves import fast_curve
 from sparsegp._search.proposals.hidden import hidden_direction
 from sparsegp._search.proposals.kernels import other_kernels
+from sparsegp._search.proposals.linear import linear_direction, linear_trend, trend_beside
 from sparsegp._search.proposals.ranks import other_ranks
 from sparsegp._search.state import Proposal
 
-LOCAL: list[Proposal] = [other_ranks, one_column_fewer, one_column_more]
+LOCAL: list[Proposal] = [other_ranks, fewer_columns, one_column_more]
 """Small changes to a model, which need only its objective."""
-FIRST: list[Proposal] = [one_column_fewer, screened_groups, one_column_more]
+FIRST: list[Proposal] = [fewer_columns, screened_groups, one_column_more]
 """These find the axis-aligned model, whose residuals calibrate the rule."""
-STARTS: list[Proposal] = [screened_groups, leading_directions, hidden_direction]
-"""New kinds of model, which are found from the rows themselves."""
-FORMS: list[Proposal] = [other_kernels]
-"""Changes of form, which are open only where the user has left the model to the search."""
+WHOLE: list[Proposal] = [
+    *LOCAL,
+    linear_trend,
+    screened_groups,
+    fast_curve,
+    leading_directions,
+    linear_direction,
+    own_curves,
+    trend_beside,
+    hidden_direction,
+    other_kernels,
+]
+"""The whole search. A proposal that the user's choices rule out yields nothing."""

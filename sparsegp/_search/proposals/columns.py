@@ -1,11 +1,11 @@
-"""Dropping or adding one column."""
+"""Dropping columns, or adding one."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
-from sparsegp._search.pruning import doubtful_drops
+from sparsegp._search.pruning import doubtful_drops, without_idle
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -14,15 +14,23 @@ from sparsegp._search.state import Search
 _WORTH_TRYING = 0.5
 
 
-def one_column_fewer(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
-    if search.contends(model):
-        drops = doubtful_drops(search, model)
-        yield from (drop.start for drop in drops[: 1 if search.sample.judges_single_moves else None])
+def fewer_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+    rule = search.rule
+    if 2 * model.loss + rule.price(model, 1 - len(model.columns)) > search.score(search.best):
+        return  # Even with all but one column gone for free, it would not win.
+    drops, price = doubtful_drops(search, model), rule.column_price(model)
+    if not search.sample.judges_single_moves:
+        yield from (drop.start for drop in drops)
+    elif drops and search.contends(model, price + sum(max(0.0, price - drop.cost / 2) for drop in drops)):
+        several = without_idle(search, model, 1.0)
+        if several is not None and len(several.columns) < len(model.columns) - 1:
+            yield several
+        yield drops[0].start
 
 
 def one_column_more(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     columns = search.space.unused(model)
-    if not (columns and search.contends(model)):
+    if not (columns and model.columns and search.contends(model)):
         return
     if len(columns) > MAX_COLUMNS_AT_ONCE and isinstance(search.sample, TableSample):
         columns = shortlist(search.sample, model, columns, MAX_COLUMNS_AT_ONCE // 2)

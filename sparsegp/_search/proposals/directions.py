@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.samples.table import TableSample
@@ -15,17 +16,27 @@ _NEGLIGIBLE_VARIATION = 0.02
 
 
 def leading_directions(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    name, sample, ranks = leading_directions.__name__, search.sample, search.space.ranks
-    if model.family != "axis" or name in search.lines:
+    sample, ranks = search.sample, search.space.ranks
+    form = ("projection", *model.form[1:])
+    if model.family != "axis" or model.extras or (model.terms and not search.contends(model)):
         return
-    # An input that is doubtful on its own axis may be plain in a direction.
-    seed = max(reversed(search.line_of(model)), key=lambda earlier: len(earlier.columns))
-    slopes = torch.cat([part.mean_slope for part, _ in sample.sensitivities(seed)])
-    variation, directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes))
-    rows = directions.flip(1).mT @ seed.S
-
+    if search.memo.setdefault(f"directions of {form}", model) is not model:
+        return
+    seed = search.fullest(model)
     first = min(max(_FIRST_RANK, ranks.start), ranks[-1])
-    yield seed.dense(rows[:first])
+    yield seed.dense(_by_variation(sample, seed)[1][:first])
+    if search.compared[-1].loss < seed.loss:
+        return
+    variation, rows = _by_variation(sample, model)
     needed = min(int((variation.cumsum(dim=0) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
-    if first < needed < seed.rank and search.lines[name][-1].loss > seed.loss:
-        yield seed.dense(rows[:needed])
+    if first < needed <= model.rank:
+        fitted = search.fit(model.dense(rows[:needed]), search.best, spare_columns=1)
+        if search.contends(fitted, gain=2 * search.rule.column_price(fitted)):
+            yield fitted
+
+
+def _by_variation(sample: TableSample, model: Candidate) -> tuple[Tensor, Tensor]:
+    """The mean's variation along each principal direction, least first; and the rows of S, most first."""
+    slopes = torch.cat([part.mean_slope for part, _ in sample.sensitivities(model)])
+    variation, directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes))
+    return variation, directions.flip(1).mT @ model.S

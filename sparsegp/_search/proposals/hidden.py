@@ -13,47 +13,54 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.proposals.pursuit import Pursuit
+from sparsegp._search.proposals.pursuit import BANDWIDTHS, Pursuit
 from sparsegp._search.proposals.ranks import raised
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
-# The directions to tell apart grow exponentially with the columns. Past this, a blind search finds none.
-_MAX_COLUMNS = 16
 # A trial costs N operations and a likelihood N³, so N² / 4 starts cost a fixed number of likelihoods. More
 # find sharper directions. The cap bounds the time on many rows, where fewer starts suffice.
 _STARTS_PER_SQUARED_ROW, _MAX_STARTS = 0.25, 50_000
 # How many of the pursuit's directions get a refit: time, against a true one that ranked low.
 _FITTED = 3
+# The guesses at S: two lengths of the direction, and that of all other rows together.
 _LENGTHS, _BLUR = (3.0, 9.0), 0.3
 
 
 def hidden_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     sample, space, rule = search.sample, search.space, search.rule
-    if model.columns or not search.poorness or not 2 <= len(space.pool) <= _MAX_COLUMNS:
+    if model.inputs or not search.poorness or len(space.pool) < 2:
         return
     search.fitter.announce("searching for hidden directions")
     n_starts = min(_STARTS_PER_SQUARED_ROW * sample.n_rows**2, _MAX_STARTS) * search.poorness
-    directions = Pursuit(sample, space.pool, space.seed).best(round(n_starts))
-    guesses = sorted((_blurred(search, direction) for direction in directions), key=attrgetter("loss"))
-    fitted = search.fitter.fit_each(sample, [guess.lowered(1) for guess in guesses[:_FITTED]])
-    found = min(fitted, key=attrgetter("loss"))
-    if (
-        2 in space.ranks and len(found.columns) > 1
-    ):  # A second direction may hide most of the first one's gain.
+    columns = space.pool
+    if len(columns) > MAX_COLUMNS_AT_ONCE:
+        columns = sorted({*shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE), *space.forced})
+    directions = Pursuit(sample, columns, space.seed).best(round(n_starts))
+    guesses = sorted(
+        (_blurred(search, columns, direction) for direction in directions), key=attrgetter("loss")
+    )
+    starts = [guess.lowered(1) for guess in guesses[:_FITTED]]
+    found = min(search.fitter.fit_each(sample, starts, search.min_noise), key=rule)
+    if 2 in space.ranks and len(found.columns) > 1:  # A second row may hide most of the first one's gain.
         found = search.fit(raised(sample, found))
-    # Even with all but two of its columns pruned for free, it might not win.
-    if 2 * found.loss + rule.price(found, min(0, 2 - len(found.columns))) < search.score(search.best):
+    # Even with half of its columns pruned for free, it might not win.
+    if 2 * found.loss + rule.price(found, -(len(found.columns) // 2)) < search.score(search.best):
         yield found
 
 
-def _blurred(search: Search[TableSample], direction: Tensor) -> Candidate:
+def _blurred(search: Search[TableSample], columns: list[int], direction: Tensor) -> Candidate:
     """The best of a few guesses at S: ``direction``, and a little of all others in place of further rows."""
     space = search.space
-    weights = zip(direction.tolist(), space.pool, strict=True)
-    used = [i for i, (weight, column) in enumerate(weights) if weight or column in space.forced]
+    weights = zip(direction.tolist(), columns, strict=True)
+    used = [
+        i
+        for i, (weight, column) in enumerate(weights)
+        if abs(weight) > BANDWIDTHS[-1] or column in space.forced
+    ]
     model = search.sample.empty.with_signal(0.45).changed(
-        columns=tuple(space.pool[i] for i in used), axis_aligned=False
+        columns=tuple(columns[i] for i in used), axis_aligned=False
     )
     sphere = torch.eye(len(used), dtype=direction.dtype, device=direction.device) / math.sqrt(len(used))
     guesses = [

@@ -7,15 +7,27 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES
 from sparsegp._search.state import Search
 
+# With less noise than this share of y's variance, a smoother kernel can make up any lead of another line.
+_NOISELESS = 1e-3
+
 
 def other_kernels(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
-    if not model.columns or model is not search.best:
+    if not (model.columns and search.space.any_kernel):
         return
-    profiles = list(PROFILES.values())
-    position = list(PROFILES).index(model.profile.name)
-    for profile in profiles[position + 1 : position + 2] + profiles[:position][-1:]:
-        if search.is_new(start := model.changed(profile=profile)):
-            # A smoother kernel needs shorter lengthscales for the same fit, and a rougher one longer.
-            step = 1.5 if profiles.index(profile) > position else 0.5
-            starts = [start.changed(S=start.S * step**power) for power in range(3)]
-            yield starts[int(search.sample.losses(starts).argmin())]
+    # On a few exact points only the right kernel beats the empty model, so that one is passed over.
+    is_best = model is next(leader for leader in search.leaders if leader.inputs)
+    signal, noise = model.hyper[:2].exp().tolist()
+    profiles, position = list(PROFILES.values()), list(PROFILES).index(model.profile.name)
+    if is_best or (model.form == ("axis",) and noise < _NOISELESS):
+        # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
+        for profile in profiles[position + 1 : position + 2]:
+            yield from _rescaled(search, model.changed(profile=profile), 2 * max(signal, 1.0) ** 0.25)
+    if is_best and position:
+        yield from _rescaled(search, model.changed(profile=profiles[position - 1]), 0.3)
+
+
+def _rescaled(search: Search[Any], start: Candidate, furthest: float) -> Iterator[Candidate]:
+    """``start``, unless it has been tried, with the best of a few multiples of S from 1 to ``furthest``."""
+    if search.is_new(start):
+        starts = [start.changed(S=start.S * furthest ** (step / 3)) for step in range(4)]
+        yield starts[int(search.sample.losses(starts).argmin())]

@@ -1,20 +1,25 @@
 """Projection pursuit from many random starts. Binning makes one trial cost O(N), and a likelihood O(N³)."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, softshrink
 
 from sparsegp._search.samples.table import TableSample
 
-_MAX_ROWS = 1000
-_BINS, _HALF_RANGE = 128, 3.0
-_BANDWIDTHS = (0.08, 0.06, 0.045, 0.03)
-_ITERATIONS = 5
-_SURVIVORS = 0.15
-_AT_ONCE = 512
-_MAX_COMPARED = 4000
+# In standard deviations along a direction. The first sets how far off a start may be, and the last how sharp
+# a direction can be told from noise.
+BANDWIDTHS = (0.12, 0.08, 0.05, 0.03)
+# Each further column multiplies the starts that a direction needs by about this.
+_BASINS = 2.5
+# At each bandwidth, the steps of a climb and the share that goes on: time, against losing the true direction.
+_ITERATIONS, _SURVIVORS = 5, 0.15
 # In standard deviations of the score under noise. A direction with more inputs has more ways to be lucky.
 _INPUT_HANDICAP = 0.8
+# These bound the time and memory of a trial, and the bins are finer than the last bandwidth needs.
+_MAX_ROWS, _AT_ONCE, _MAX_COMPARED = 1000, 512, 4000
+_BINS, _HALF_RANGE = 128, 3.0
 
 
 class Pursuit:
@@ -37,9 +42,9 @@ class Pursuit:
     def best(self, n_starts: int) -> Tensor:
         """The best few distinct directions, one for each thousand starts. Fewer go on to each bandwidth."""
         # Few columns have few directions that the widest bandwidth can tell apart.
-        n_starts = max(_AT_ONCE // 2, min(n_starts, round(_BANDWIDTHS[0] ** (1 - self._X.shape[1]))))
+        n_starts = max(_AT_ONCE // 2, min(n_starts, round(BANDWIDTHS[0] ** (1 - self._X.shape[1]))))
         directions, count = self._starts(n_starts), 8 + n_starts // 1000
-        for bandwidth in _BANDWIDTHS:
+        for bandwidth in BANDWIDTHS:
             kernel = torch.exp(-self._gaps / (2 * bandwidth**2))
             kernel += 0.3 * torch.exp(-self._gaps / (2 * (3 * bandwidth) ** 2))
             kernel.clamp_(min=1e-12)  # Subnormal numbers are slow.
@@ -53,9 +58,15 @@ class Pursuit:
         return directions[:count].double()
 
     def _starts(self, count: int) -> Tensor:
-        """Random directions, each on two or more random columns."""
+        """Random directions, each on two or more random columns.
+
+        Most go to the numbers of columns whose directions they can just about cover. Fewer columns need few
+        starts, and on more they would be wasted.
+        """
         shape, generator = (count, self._X.shape[1]), self._generator
-        sizes = torch.randint(2, shape[1] + 1, (count, 1), generator=generator, device="cpu")
+        needed = [math.comb(shape[1], size) * _BASINS ** (size - 1) for size in range(2, shape[1] + 1)]
+        shares = torch.tensor([min(n / count, count / n) ** 0.5 for n in needed], device="cpu")
+        sizes = 2 + torch.multinomial(shares, count, replacement=True, generator=generator)[:, None]
         used = torch.rand(shape, generator=generator, device="cpu").argsort(dim=1) < sizes
         return normalize((torch.randn(shape, generator=generator, device="cpu") * used).to(self._X))
 

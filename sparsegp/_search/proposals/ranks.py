@@ -16,11 +16,12 @@ def other_ranks(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else math.inf
     if model.family != "projection" or not search.contends(model, gain):
         return
+
     if model.rank > ranks.start and search.is_new(start := model.lowered(model.rank - 1)):
         yield start
     # Columns that another line needs may be of use here only in a further row.
     lent = sorted({column for leader in search.leaders[:2] for column in leader.columns} - set(model.columns))
-    wider = model.joined(lent, model.S.new_zeros(len(lent) * model.rank))
+    wider = model.joined(lent, model.S.new_zeros(()))
     came_down = len(line) > 1 and line[-2].rank > model.rank
     if model.rank + 1 in ranks and model.rank < len(wider.columns) and not came_down:
         yield from filter(search.is_new, [raised(search.sample, wider)])

@@ -54,11 +54,38 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     product[leaders] = torch.maximum(product[leaders], pairs[: len(leaders)].amax(dim=1))
 
     evidence = [curve, torch.cat(spreads), product]
+    # A curve too fast for the waves above. It nominates only where it stands clear of all idle inputs.
+    fast = sample.total(torch.cat([_lagged_sums(residual, part) for part in quantiles])) / math.sqrt(
+        sample.n_rows
+    )
+    evidence[0] = curve.maximum(fast.clamp_min(0).square() - 2 * math.log(len(pool)))
     if model.columns:
         evidence.append(-_metric_slopes(sample, model, parts))
     rankings = [scores.argsort(descending=True, stable=True)[:size].tolist() for scores in evidence]
     merged = dict.fromkeys(i for turn in zip(*rankings, strict=True) for i in turn)
     return [pool[i] for i in merged][:size]
+
+
+def linear_scores(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
+    """For each column, the χ² of a line through the model's residuals."""
+    X = torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)])
+    return (sample.total(sample.residuals(model) @ X).square() / sample.n_rows).tolist()
+
+
+def neighbour_agreement(sample: TableSample, residual: Tensor, columns: list[int]) -> Tensor:
+    """For each column, how alike the residuals of rows are that are neighbours in it: a normal score."""
+    sums = []
+    for start in range(0, len(columns), _COLUMNS_PER_PART):
+        X = torch.cat(
+            [chunk.flatten(0, 1) for chunk in sample.inputs(columns[start : start + _COLUMNS_PER_PART])]
+        )
+        sums.append(_lagged_sums(residual, X))
+    return sample.total(torch.cat(sums)) / math.sqrt(sample.n_rows)
+
+
+def _lagged_sums(residual: Tensor, X: Tensor) -> Tensor:
+    in_order = residual[X.argsort(dim=0, stable=True)]
+    return (in_order[1:] * in_order[:-1]).sum(dim=0)
 
 
 def _shapes(quantiles: Tensor, count: int) -> Iterator[Tensor]:

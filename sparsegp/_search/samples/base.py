@@ -20,6 +20,8 @@ class Sample(ABC):
     """The fitted model with no inputs."""
     max_rank: float = math.inf
     """The most rows that a candidate can have at all."""
+    least_noise = 0.0
+    """A floor under the noise variance of every fit."""
     judges_single_moves = True
     """As for an `Objective`. Where it is False, only a refit shows what a change is worth."""
 
@@ -35,6 +37,10 @@ class Sample(ABC):
     @abstractmethod
     def further_direction(self, model: Candidate) -> Tensor:
         """The unit vector over the model's columns along which one more row of S would lower L most."""
+
+    def is_held(self, model: Candidate, min_noise: float) -> bool:
+        """Whether a fit ended with its noise on this floor."""
+        return False
 
     def losses(self, candidates: list[Candidate]) -> Tensor:
         """L for each of several candidates of one shape."""
@@ -54,11 +60,14 @@ class Sample(ABC):
         max_iterations: int,
         goal: float = math.inf,
         precise: bool = False,
+        min_noise: float = 0.0,
     ) -> Candidate:
         """Refit the support of ``start`` without a penalty: FSEG's gradient step at λ = 0."""
-        if not start.columns:
+        if not start.inputs:
             return self.empty
         objective = self.objective(start, precise=precise)
+        if min_noise := max(min_noise, self.least_noise):
+            objective.layout.lower[objective.layout.n_entries + 1].clamp_(min=math.log(min_noise))
         theta = start.theta.clamp(objective.layout.lower, objective.layout.upper)
         found = descend(objective, theta, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
         information = None

@@ -113,7 +113,9 @@ class ModelSample(Sample):
         max_iterations: int,
         goal: float = math.inf,
         precise: bool = False,
+        min_noise: float = 0.0,
     ) -> Candidate:
+        """The noise is the model's own affair, so ``min_noise`` does not apply."""
         if self._informed or not start.columns:
             return super().fit(start, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
         patience = self._patience

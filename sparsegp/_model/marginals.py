@@ -1,0 +1,78 @@
+"""Each input's own distribution, as a smooth monotone map to its quantile."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.shards import total
+
+# More knots follow a distribution more closely, and its sampling noise too.
+_KNOTS = 33
+_MAX_ROWS = 20_000
+_ELEMENTS_AT_ONCE = 2**22
+# How far past the training range a trend goes on, in standard deviations of x or of its quantile. Further
+# would extrapolate better, and let one wild input ruin a prediction.
+_MAX_EXCESS = 7.0
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """``knots`` has a row for each input: its evenly spaced quantiles, from the least to the greatest."""
+
+    knots: Tensor
+
+    @classmethod
+    def of(cls, X: Tensor, columns: list[int], distributed: bool = False) -> Self:
+        """Of these columns of ``X``. Over several processes, each knot is the mean of theirs."""
+        rows = X[:: math.ceil(len(X) / _MAX_ROWS)]
+        levels = torch.linspace(0, 1, _KNOTS, dtype=X.dtype, device=X.device)
+        parts = torch.tensor(columns, dtype=torch.long, device=X.device).split(_ELEMENTS_AT_ONCE // len(rows))
+        knots = [rows[:, part].quantile(levels, dim=0).mT for part in parts if len(part)]
+        own = torch.cat([X.new_zeros(0, _KNOTS), *knots])
+        return cls(total(own, distributed) / total(X.new_ones(1), distributed))
+
+    def __getitem__(self, positions: list[int] | tuple[int, ...] | Tensor) -> Self:
+        return type(self)(self.knots[positions if isinstance(positions, Tensor) else list(positions)])
+
+    def held(self, x: Tensor) -> Tensor:
+        """``x``, of shape (..., inputs), held near the training range."""
+        return x.clamp(self.knots[:, 0] - _MAX_EXCESS, self.knots[:, -1] + _MAX_EXCESS)
+
+    def evened(self, x: Tensor) -> Tensor:
+        """The standardised quantile of ``x``: from −√3 to √3 over the training range, and on past it."""
+        knots = self.knots
+        inside = x.clamp(knots[:, 0], knots[:, -1])
+        low, high = self._smooth_count(knots[:, [0, -1]].mT)
+        share = (self._smooth_count(inside) - low) / (high - low).clamp_min(1e-12)
+        return 3**0.5 * (2 * share - 1) + self._excess(x, inside)
+
+    def warped(self, x: Tensor, blend: Tensor) -> Tensor:
+        """From ``x`` itself at a blend of 0 to its standardised quantile at 1."""
+        return x + blend * (self.evened(x) - x)
+
+    def _excess(self, x: Tensor, inside: Tensor) -> Tensor:
+        """Past the range, the slope of the outer eighth of the rows. In a long tail it fades like a log's."""
+        edge, next_in, further_in = (
+            torch.where(x > inside, self.knots[:, -1 - step], self.knots[:, step])
+            for step in (0, _KNOTS // 8, _KNOTS // 4)
+        )
+        outer = (edge - next_in).abs().maximum((self.knots[:, -1] - self.knots[:, 0]) / 8).clamp_min(1e-12)
+        fading = (outer / (2 * next_in - 2 * further_in).abs().clamp_min(1e-6)).log().clamp_min(1e-6)
+        size = 3**0.5 / 4 * (fading * (x - inside).abs() / outer).log1p() / fading
+        return (x - inside).sign() * size.clamp_max(_MAX_EXCESS)
+
+    def _smooth_count(self, x: Tensor) -> Tensor:
+        """How many knots lie below ``x``, each blurred over the gaps to its neighbours."""
+        knots = self.knots
+        index = torch.arange(_KNOTS, device=knots.device)
+        spacing = knots[:, (index + 2).clamp_max(_KNOTS - 1)] - knots[:, (index - 2).clamp_min(0)]
+        gaps = (knots[:, :, None] - knots[:, None]).abs()
+        to_next_value = gaps.masked_fill(gaps < 1e-6, math.inf).amin(dim=-1)  # Where knots are tied.
+        width = spacing.maximum(to_next_value) / 4
+        rows = x.reshape(-1, len(knots)).split(max(1, _ELEMENTS_AT_ONCE // knots.numel()))
+        return torch.cat(
+            [((part[..., None] - knots) / width).sigmoid().sum(dim=-1) for part in rows]
+        ).view_as(x)

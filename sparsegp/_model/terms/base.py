@@ -1,0 +1,47 @@
+"""A term is a sum of fixed functions of single inputs, with independent normal coefficients."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from sparsegp._model.marginals import Marginals
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """The coefficient of function f of input j has variance ``weight[j]² exp(spectrum[f] @ shared)``.
+
+    A term with ``columns`` has those inputs, each at weight 1. One without has the inputs of the model's
+    kernel, with a weight to fit for each. Its likelihood, derivatives, predictions, GPyTorch kernel and place
+    in a saved file all follow from what is defined here.
+    """
+
+    columns: tuple[int, ...] = ()
+
+    name: ClassVar[str]
+    spectrum: ClassVar[list[list[float]]]
+    """A row for each function, and a column for each shared parameter."""
+    bounds: ClassVar[list[tuple[float, float]]]
+    """For each shared parameter."""
+    is_noise: ClassVar[bool] = False
+    """Whether every row draws its own coefficients, so that the term is noise whose variance depends on x."""
+
+    @property
+    def role(self) -> str:
+        """How one of ``columns`` acts through the term, in words."""
+        return f"in the {self.name}"
+
+    @abstractmethod
+    def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
+        """Functions of about unit size, from standardised (..., inputs) to (..., inputs, functions)."""
+
+    def variances(self, weights: Tensor, shared: Tensor) -> Tensor:
+        """Of shape (inputs, functions)."""
+        return weights[:, None].square() * (shared.new_tensor(self.spectrum) @ shared).exp()
+
+    def features(self, x: Tensor, marginals: Marginals, weights: Tensor, shared: Tensor) -> Tensor:
+        """Φ, of shape (..., features), for which the covariance is Φ Φᵀ."""
+        scales = weights[:, None] * (shared.new_tensor(self.spectrum) @ shared / 2).exp()
+        return (self.basis(x, marginals) * scales).flatten(-2)

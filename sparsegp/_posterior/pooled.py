@@ -1,0 +1,48 @@
+"""Terms are global, so a local predictor leaves their coefficients to all of the rows."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.partition import chunk_blocks, partition
+from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Posterior, Process, whiten
+
+_BLOCK_ROWS = 400
+# The least certain combinations of coefficients, whose doubt the local predictor carries. More cost time.
+_DOUBTFUL_COMBINATIONS = 48
+
+
+class PooledPosterior:
+    """Fits the coefficients by generalised least squares over blocks. A local predictor does the rest."""
+
+    def __init__(
+        self, process: Process, Z: Tensor, y: Tensor, make: Callable[[Process, Tensor, Tensor], Posterior]
+    ) -> None:
+        assert process.features is not None
+        self._features = features = process.features
+        kernel, count = process.with_features(None), features(Z[:1]).shape[-1]
+        gram = Z.new_zeros(count + 1, count + 1)
+        for rows in chunk_blocks(partition(process.position(Z), max(1, len(Z) // _BLOCK_ROWS)).blocks):
+            both = torch.cat([features(Z[rows]), y[rows, None] - process.mean], dim=-1)
+            whitened = whiten(kernel.factor(Z[rows]), both).flatten(0, 1)
+            gram += whitened.mT @ whitened
+        precisions, axes = torch.linalg.eigh(gram[:count, :count])
+        variances = 1 / (1 + precisions.clamp_min(0))
+        self._coefficients = axes @ (variances * (axes.mT @ gram[:count, count]))
+        # By the variance that each combination leaves in the fit itself.
+        sizes = (features(Z[:: max(1, len(Z) // 2000)]) @ axes).square().mean(dim=0)
+        doubtful = (variances * sizes).argsort(descending=True, stable=True)[:_DOUBTFUL_COMBINATIONS]
+        self._root = axes[:, doubtful] * variances[doubtful].sqrt()
+        self._local = make(process.with_features(self._doubts), Z, y - self._mean(Z))
+
+    def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = self._local.predict(queries, with_variance)
+        return mean + self._mean(queries), variance
+
+    def _doubts(self, points: Tensor) -> Tensor:
+        return self._features(points) @ self._root
+
+    def _mean(self, points: Tensor) -> Tensor:
+        parts = points.split(max(1, ELEMENTS_PER_CHUNK // len(self._coefficients)))
+        return torch.cat([self._features(part) @ self._coefficients for part in parts])

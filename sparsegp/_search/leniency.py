@@ -1,0 +1,69 @@
+"""Keeping the doubtful inputs as well, shrunk."""
+
+import math
+
+from scipy.stats import chi2
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores, shortlist
+from sparsegp._search.quadratic import score_columns
+from sparsegp._search.ridge import trend_of
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+# The chance that an idle input passes a score test: idle inputs kept, against weak ones lost.
+_LEVEL = 0.07
+# In 2 L: another model is in doubt, and its inputs with it, at odds of 20 to 1 or better.
+_CLOSE = 2 * math.log(20)
+# The part of its fitted size that a doubtful input keeps, which about halves its effect.
+_SHRINKAGE = 0.5
+
+
+def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
+    """``model`` with the inputs that nearly passed. On a wide table only the likeliest are looked at."""
+    sample, columns = search.sample, search.space.rejected(model)
+    if not columns:
+        return model
+    if len(columns) > MAX_COLUMNS_AT_ONCE:
+        columns = shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE // 4)
+    limit = search.score(search.best) + _CLOSE
+    close = sorted(
+        (other for other in search.compared if other.columns and search.score(other) < limit),
+        key=search.score,
+    )
+    if model.columns:
+        start = _with_more_columns(sample, model, columns, {j for other in close for j in other.columns})
+    elif (trend := trend_of(model)) is not None:
+        scores = zip(columns, linear_scores(sample, model, columns), strict=True)
+        start = model.with_term_on(
+            trend, [*trend.columns, *(j for j, score in scores if chi2.sf(score, 1) < _LEVEL)]
+        )
+    else:
+        start = next((_shrunk(other) for other in close if not other.terms), model)
+    # A refit would undo the shrinking.
+    return (
+        model
+        if start.inputs == model.inputs
+        else search.fitter.fit(sample, start, iterations=0, precise=True)
+    )
+
+
+def _with_more_columns(
+    sample: TableSample, model: Candidate, columns: list[int], of_rivals: set[int]
+) -> Candidate:
+    # An idle axis has no gain at all half of the time.
+    freedom, level = (1, 2 * _LEVEL) if model.axis_aligned else (model.rank, _LEVEL)
+    for gain, column, entries in score_columns(sample, model, columns):
+        if chi2.sf(gain, freedom) < level or column in of_rivals:
+            # Each step was worked out as if it were the only one, so a twin's may need to be far smaller.
+            starts = [model.joined([column], entries * _SHRINKAGE**power) for power in (1, 3)]
+            model = starts[int(sample.losses(starts).argmin())]
+    return model
+
+
+def _shrunk(model: Candidate) -> Candidate:
+    """With a part of the kernel's variance put down to noise."""
+    hyper = model.hyper.clone()
+    hyper[0] += math.log(_SHRINKAGE)
+    hyper[1] = (hyper[1].exp() + (1 - _SHRINKAGE) * (1 - hyper[1].exp()).clamp_min(0)).log()
+    return model.changed(hyper=hyper)

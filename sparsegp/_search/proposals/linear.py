@@ -1,0 +1,69 @@
+"""Starts from a ridge fit, which finds inputs that matter only together."""
+
+import math
+from collections.abc import Iterator
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Trend
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
+from sparsegp._search.ridge import ridge_start, trend_inputs, trend_of
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._search.trimming import with_trend_trimmed
+
+
+def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """A trend in all the inputs, and then in its significant ones."""
+    if not model.inputs and search.space.any_terms:
+        yield _ridge(search)
+    elif (trend := trend_of(model)) and search.rule(model) < search.score(
+        search.best
+    ) + search.sample.n_rows / 2:
+        kept = {
+            *trend_inputs(search.sample, model).significant(),
+            *set(search.space.forced) - set(model.columns),
+        }
+        if kept and search.is_new(start := model.with_term_on(trend, sorted(kept))):
+            yield start
+
+
+def trend_beside(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """A trend in all the inputs that the best model leaves out."""
+    unused = search.space.unused(model)
+    if model is not search.best or not model.columns or trend_of(model) or len(unused) < 2:
+        return
+    if search.space.any_terms and search.memo.setdefault("trend beside", model) is model:
+        half_the_noise = float(model.hyper[1]) - math.log(2 * len(unused))
+        fitted = search.fit(model.with_term(Trend(tuple(unused)), [half_the_noise]), model)
+        # A line that gains less, or keeps none of the inputs in the end, would only repeat the other.
+        gains = search.rule(fitted) + search.rule.column_price(model) < search.rule(model)
+        if gains and trend_of(with_trend_trimmed(search, fitted)):
+            yield fitted
+
+
+def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """One row along the ridge fit's slopes, for a link that is not a line."""
+    if model.inputs or search.rule(ridge := _ridge(search)) > min(
+        search.score(search.best) + 1, search.rule(model)
+    ):
+        return
+    found = trend_inputs(search.sample, ridge)
+    kept = {*found.significant(), *search.space.forced}
+    positions = [i for i, column in enumerate(found.term.columns) if column in kept]
+    if (
+        1
+        < len(positions)
+        <= max(MAX_COLUMNS_AT_ONCE, min(search.sample.n_rows // 2, 4 * MAX_COLUMNS_AT_ONCE))
+    ):
+        hyper = ridge.hyper[: len(model.hyper)].clone()
+        hyper[0] = 2.0  # With the shortened row below, nearly the line itself.
+        start = model.changed(columns=tuple(found.term.columns[i] for i in positions), hyper=hyper)
+        yield start.dense(0.25 * found.slopes[None, positions])
+
+
+def _ridge(search: Search[TableSample]) -> Candidate:
+    if "ridge" not in search.memo:
+        start = ridge_start(search.sample, search.space.pool)
+        search.memo["ridge"] = search.fit(start)
+    ridge: Candidate = search.memo["ridge"]
+    return ridge

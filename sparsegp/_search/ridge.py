@@ -1,0 +1,88 @@
+"""What the data says of each input of a linear trend."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Term, Trend
+from sparsegp._search.samples.table import TableSample
+
+# The share of false inputs that a trend's significant ones may hold: false inputs, against missed ones.
+_FALSE_DISCOVERIES = 0.05
+
+
+class TrendInputs(NamedTuple):
+    """Each tensor has a value for each of ``term.columns``."""
+
+    term: Term
+    slopes: Tensor
+    """The posterior mean of the weights."""
+    scores: Tensor
+    """A slope's square, over the variance that noise alone would give it: χ² for an idle input."""
+    leverages: Tensor
+    """The share of a degree of freedom that the input takes, over all blocks."""
+    importances: Tensor
+    """The rise in L without the input, all else as it is."""
+
+    def significant(self) -> list[int]:
+        """The columns that Benjamini and Hochberg's procedure finds."""
+        p_values, order = torch.special.erfc((self.scores / 2).sqrt()).sort(stable=True)
+        limits = _FALSE_DISCOVERIES * torch.arange(1, len(order) + 1, device=order.device) / len(order)
+        passed = (p_values <= limits).nonzero()
+        return sorted(
+            self.term.columns[i] for i in order[: int(passed[-1]) + 1 if len(passed) else 0].tolist()
+        )
+
+
+def trend_of(model: Candidate) -> Term | None:
+    return next((term for term in model.terms if isinstance(term, Trend)), None)
+
+
+def ridge_ratios(sample: TableSample, columns: list[int]) -> Tensor:
+    """Ratios of a weight's variance to the noise's, from a trend that is nothing to one that is all."""
+    return torch.logspace(-3, 9, 49, dtype=sample.y.dtype, device=sample.y.device) / len(columns)
+
+
+def ridge_at(sample: TableSample, columns: list[int], ratio: Tensor, noise: Tensor) -> Candidate:
+    """A trend alone."""
+    hyper = sample.empty.hyper.clone()
+    hyper[0], hyper[1] = -math.log(sample.n_rows), noise.clamp_min(1e-6).log()
+    return sample.empty.changed(hyper=hyper).with_term(Trend(tuple(columns)), [float(hyper[1] + ratio.log())])
+
+
+def ridge_start(sample: TableSample, columns: list[int]) -> Candidate:
+    """A trend alone, at the best of all ratios of its variance to the noise's.
+
+    On collinear inputs L has a minimum for each scale of contrast, so a descent would stop at the first.
+    """
+    ratios = ridge_ratios(sample, columns)[:, None]
+    sums = []
+    for X, rows in zip(sample.inputs(columns), sample.chunks, strict=True):
+        y = sample.y[rows]
+        left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
+        seen, growth = (y[:, None] @ left).flatten().square(), 1 + ratios * lengths.flatten().square()
+        unseen = (y.square().sum() - seen.sum()).clamp_min(0)
+        sums.append(torch.stack([(seen / growth).sum(dim=1) + unseen, growth.log().sum(dim=1)]))
+    squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
+    noise = (squares / (sample.n_rows - 1)).clamp_min(1e-6)
+    best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
+    return ridge_at(sample, columns, ratios[best], noise[best])
+
+
+def trend_inputs(sample: TableSample, model: Candidate) -> TrendInputs:
+    term, _, _, shared = next(fitted for fitted in model.fitted_terms if fitted.term == trend_of(model))
+    prior, sums = shared.exp(), []
+    for (inverse, alpha), X in zip(sample.solutions(model), sample.inputs(term.columns), strict=True):
+        solved, pulls = inverse @ X, (alpha * X).sum(dim=1)
+        # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
+        noise = alpha.square().sum(dim=1) / inverse.square().sum(dim=(1, 2))[:, None]
+        leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
+        importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
+        by_block = [pulls, noise * solved.square().sum(dim=1), leverages, importances, torch.ones_like(pulls)]
+        sums.append(torch.stack(by_block).sum(dim=1))
+    pulls, variances, leverages, importances, n_blocks = sample.total(torch.stack(sums).sum(dim=0))
+    scores = pulls.square() / variances.clamp_min(1e-300)
+    return TrendInputs(term, prior * pulls / n_blocks, scores, leverages / n_blocks, importances)

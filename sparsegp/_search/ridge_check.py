@@ -1,0 +1,48 @@
+"""A last comparison with ridge regression, by leave-one-out error.
+
+The likelihood can be unfair to a ridge fit. On spectra, the weights that predict well are far larger in the
+faint directions than in the strong ones, and a prior wide enough for those is charged for all of them.
+"""
+
+import math
+
+import torch
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.ridge import ridge_at, ridge_ratios
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+# In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
+_MARGIN = 10.0
+
+
+def better_ridge(search: Search[TableSample]) -> Candidate | None:
+    """A cross-validated trend in all the inputs, if it predicts clearly better than the best model."""
+    sample, pool, best = search.sample, search.space.pool, search.best
+    if not search.space.any_terms or (best.family == "trend" and len(best.inputs) == len(pool)):
+        return None
+    ratios, sums = ridge_ratios(sample, pool), []
+    for X, rows in zip(sample.inputs(pool), sample.chunks, strict=True):
+        # Each block has an intercept of its own, which is left out with the row.
+        n, y = X.shape[1], sample.y[rows] - sample.y[rows].mean(dim=1, keepdim=True)
+        left, lengths, _ = torch.linalg.svd(X - X.mean(dim=1, keepdim=True), full_matrices=False)
+        shrinkage = 1 - 1 / (1 + ratios * lengths[..., None].square())
+        residuals = y[..., None] - left @ (shrinkage * (left.mT @ y[..., None]))
+        precisions = (1 - 1 / n - left.square() @ shrinkage).clamp_min(1e-12)
+        errors = (residuals / precisions).square()
+        sums.append(torch.stack([errors.sum(dim=(0, 1)), (errors * precisions).sum(dim=(0, 1))]))
+    errors, whitened = sample.total(torch.stack(sums).sum(dim=0)) / sample.n_rows
+    chosen = errors.argmin()
+    # The other model's errors flatter it, by Akaike's 2 for each entry that was fitted to the same rows.
+    needed = sample.n_rows * math.log(_squared_error(sample, best)) + 2 * int(best.entries.count_nonzero())
+    if sample.n_rows * math.log(max(float(errors[chosen]), 1e-300)) + _MARGIN >= needed:
+        return None
+    return ridge_at(sample, pool, ratios[chosen], whitened[chosen])
+
+
+def _squared_error(sample: TableSample, model: Candidate) -> float:
+    """The mean squared leave-one-out error."""
+    if not model.inputs:
+        return float(model.hyper[1].exp()) * (sample.n_rows / (sample.n_rows - 1)) ** 2
+    return max(float(sample.total(sample.errors(model).square().sum())) / sample.n_rows, 1e-300)

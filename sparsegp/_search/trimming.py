@@ -1,0 +1,92 @@
+"""Dropping inputs that the rule let through, but that do little for the predictions."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.fitter import BRIEF_ITERATIONS
+from sparsegp._search.ridge import trend_inputs, trend_of
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+# Above this many rows, most real inputs are significant, and few can be selected by luck.
+_MANY_ROWS = 1000
+# Shares of S's norm and of the unexplained variance. Larger ones give shorter lists and larger errors.
+_NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_VARIANCE = 0.05, 0.01
+# The share by which a trend's squared error may grow so that doubtful inputs can go.
+_TRIMMING_LOSS = 0.1
+# A kurtosis of 4. Lower would check more fits, at a refit for each input, and lose more weak inputs.
+_HEAVY_TAILS = 1.5
+
+
+def with_trend_trimmed(search: Search[TableSample], model: Candidate) -> Candidate:
+    """A trend is priced as one thing, so it may hold idle inputs. Drop those that are not significant.
+
+    Where many weak inputs matter, the least significant go only for as long as the predictions can bear it.
+    """
+    if (trend := trend_of(model)) is None:
+        return model
+    found = trend_inputs(search.sample, model)
+    # With many rows, an input can be significant and still negligible.
+    enough = _NEGLIGIBLE_VARIANCE * search.sample.n_rows * (search.sample.n_rows > _MANY_ROWS)
+    large = {
+        column for column, score in zip(trend.columns, found.scores.tolist(), strict=True) if score > enough
+    }
+    kept = large.intersection(found.significant()).union(search.space.forced)
+    losses = _relevance(found.scores).square() * found.scores * found.leverages / search.sample.n_rows
+    order = found.scores.argsort(stable=True)
+    kept.update(trend.columns[i] for i in order[losses[order].cumsum(dim=0) > _TRIMMING_LOSS].tolist())
+    return model.with_term_on(trend, [column for column in trend.columns if column in kept])
+
+
+def _relevance(scores: Tensor) -> Tensor:
+    """The probability that each input matters, where some scores are χ² and the rest a multiple of it."""
+    shares = torch.linspace(0.02, 1, 50, dtype=scores.dtype, device=scores.device)[:, None, None]
+    multiples = torch.logspace(0, math.log10(max(float(scores.max()), 1.0)), 50).to(scores)[:, None]
+    relevant = shares.log() - (multiples.log() + scores / multiples) / 2
+    either = relevant.logaddexp((1 - shares).log() - scores / 2)
+    # A mean over the grid of both, weighted by how well each pair explains the scores.
+    weights = either.sum(dim=-1).flatten().softmax(dim=0)
+    return weights @ (relevant - either).exp().flatten(0, 1)
+
+
+def without_negligible(search: Search[Any], model: Candidate) -> Candidate:
+    """Drop inputs that are significant but do not matter, as with enough rows most real inputs are.
+
+    Such an input has a tiny share of S, and removes a tiny share of the unexplained variance. The second
+    alone would also drop correlated inputs that matter together.
+    """
+    allowed = _NEGLIGIBLE_VARIANCE * search.sample.n_rows
+    if not model.columns or search.sample.n_rows <= _MANY_ROWS:
+        return model
+    weights = (model.sizes / model.sizes.norm()).tolist()
+    for weight, column in sorted(zip(weights, model.columns, strict=True)):
+        start = model.without([model.columns.index(column)])
+        if weight < _NEGLIGIBLE_WEIGHT and search.space.allows(start):
+            goal = model.loss + allowed / 2
+            smaller = search.fitter.fit(search.sample, start, goal=goal)
+            model = smaller if smaller.loss < goal else model
+    return model
+
+
+def without_lucky(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Under heavy tails, drop inputs that do not lower the absolute errors by a standard error.
+
+    An idle input can gain any amount of likelihood there, by setting a few odd rows apart from the others.
+    """
+    sample = search.sample
+    if search.rule.dispersion < _HEAVY_TAILS or sample.n_rows > _MANY_ROWS or len(model.columns) < 2:
+        return model
+    errors = sample.errors(model).abs()
+    for _, column in sorted(zip(model.sizes.tolist(), model.columns, strict=True)):
+        start = model.without([model.columns.index(column)])
+        if start.columns and search.space.allows(start):
+            smaller = search.fitter.fit(sample, start, iterations=BRIEF_ITERATIONS // 2)
+            rises = (without := sample.errors(smaller).abs()) - errors
+            total, squares = sample.total(torch.stack([rises.sum(), rises.square().sum()])).tolist()
+            if total < math.sqrt(squares):
+                model, errors = smaller, without
+    return model

@@ -1,0 +1,50 @@
+"""How each selected input acts, read off the fitted function."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+
+_PAIRS = 200
+# A part of an input's effect that is smaller than this share is not mentioned.
+_MINOR = 0.1
+
+
+def roles(model: Candidate, X: Tensor, mean: Callable[[Tensor], Tensor]) -> list[str]:
+    """A phrase for each of the model's inputs, which are the columns of ``X``."""
+    used = model.S != 0
+    in_direction = (used & (used.sum(dim=1, keepdim=True) > 1)).any(dim=0).tolist()
+    alone = [j for j, shared in zip(model.columns, in_direction, strict=True) if not shared]
+    shares = dict(zip(alone, _interaction_shares(X, alone, mean), strict=True))
+    phrases = []
+    for j in model.inputs:
+        parts = [term.role for term in model.terms if j in term.columns]
+        if j in shares:
+            parts += ["as its own curve"] * (shares[j] < 1 - _MINOR) + ["in an interaction"] * (
+                shares[j] > _MINOR
+            )
+        elif j in model.columns and not parts:
+            parts.append("in a direction")
+        phrases.append(" and ".join(parts))
+    return phrases
+
+
+def _interaction_shares(X: Tensor, columns: list[int], mean: Callable[[Tensor], Tensor]) -> list[float]:
+    """For each column, the share of the effect of changing it that depends on where the other inputs are."""
+    if not columns:
+        return []
+    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0), device="cpu")[:_PAIRS].to(
+        X.device
+    )
+    first, second = X[rows], X[rows.roll(1)]
+    at_first, at_second, shares = mean(first), mean(second), []
+    for column in columns:
+        swapped = torch.arange(X.shape[1], device=X.device) == column
+        here = at_first - mean(torch.where(swapped, second, first))
+        there = mean(torch.where(swapped, first, second)) - at_second
+        shares.append(
+            (here - there).square().sum() / (here.square() + there.square()).sum().clamp_min(1e-300)
+        )
+    return torch.stack(shares).tolist()
