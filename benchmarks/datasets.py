@@ -174,6 +174,14 @@ def pure_noise(n_rows: int, n_inputs: int, seed: int) -> Dataset:
     )
 
 
+def hidden_wave(n_rows: int, n_inputs: int, seed: int) -> Dataset:
+    """A fast wave along one direction of three inputs, with no test rows."""
+    rng = np.random.default_rng([seed, n_inputs])
+    X = rng.uniform(-1, 1, (n_rows, n_inputs))
+    y = np.sin(7 * X[:, :3] @ [1, -1, 1]) + 0.2 * rng.standard_normal(n_rows)
+    return shuffled_split(X, y, n_rows, 3, rng)
+
+
 def wide_design(name: str, seed: int, *, n_rows: int | None = None, n_inputs: int | None = None) -> Dataset:
     """Draw a design with many irrelevant inputs and 1,000 test rows, by default at its `WIDE_DESIGNS` size.
 

@@ -1,4 +1,4 @@
-"""FSEG with default arguments on the GPyTorch models that users write, beside the estimator."""
+"""FSEG with default arguments on the GPyTorch models that users write."""
 
 import time
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from gpytorch.variational import CholeskyVariationalDistribution, VariationalStr
 from torch import Tensor
 
 from benchmarks.datasets import SCENARIOS, Dataset, Scenario, pure_noise, scenario_data
-from benchmarks.methods import fit, selection_scores
+from benchmarks.methods import selection_scores
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import RUNS, table
 from sparsegp import FSEG, SparseProjectionKernel
@@ -31,7 +31,7 @@ Every model has a scaled `SparseProjectionKernel` of rank {RANK} with its defaul
 standardised X and y. `plain` is an `ExactGP` with a constant mean and learned noise. `linear mean` has a
 `LinearMean`, and a linear trend in all ten inputs is added to y: an input counts as relevant only if it is in
 the true S. `fixed noise` is given the true noise. `classifier` is a variational GP with {INDUCING_POINTS}
-inducing points, of whether y is above its median. `estimator` is `SparseProjectionRegressor()`."""
+inducing points, of whether y is above its median."""
 
 
 class _Exact(gpytorch.models.ExactGP):
@@ -58,8 +58,6 @@ class _Classifier(gpytorch.models.ApproximateGP):
 
 def _support(case: Case, data: Dataset) -> np.ndarray:
     method = case["method"]
-    if method == "estimator":
-        return np.asarray(fit(case, data).get_support())
     X, y = (torch.tensor((v - v.mean(0)) / v.std(0), device=case["device"]) for v in (data.X, data.y))
     if method == "classifier":
         model, labels = _Classifier(X[:INDUCING_POINTS]).to(X), (y > y.median()).to(y)
@@ -93,7 +91,7 @@ def measure(case: Case) -> list[Row]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the study and write its page."""
-    parser = make_parser(__doc__, seeds=5, timed=False)
+    parser = make_parser(__doc__, seeds=4, timed=False)
     add = parser.add_argument
     add("--rows", type=int, nargs="+", default=[400, 200], help="values of N for the plain model")
     add("--noise-seeds", type=int, default=10, help="runs of each size of pure noise")
@@ -102,8 +100,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--variant-rows", type=int, default=200, help="N for the other models")
     study = Study("own_models", parser, argv)
     options = study.options
-    for n_rows, scenario, method in product(options.rows, SCENARIOS, ("plain", "estimator")):
-        study.plan(method, part="scenarios", rows=n_rows, scenario=scenario)
+    for n_rows, scenario in product(options.rows, SCENARIOS):
+        study.plan("plain", part="scenarios", rows=n_rows, scenario=scenario)
     for n_rows, n_inputs in product(options.noise_rows, (10, 50)):
         study.plan("plain", options.noise_seeds, part="noise", rows=n_rows, inputs=n_inputs)
     for method, scenario in product(VARIANTS, SCENARIOS):

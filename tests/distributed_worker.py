@@ -11,7 +11,7 @@ import torch.distributed as dist
 from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._optim.stagewise import Stagewise
 from tests.support import make_model
-from tests.test_distributed import halves
+from tests.test_distributed import halves, sum_of_curves
 
 dist.init_process_group("gloo", timeout=timedelta(seconds=120))
 rank = dist.get_rank()
@@ -20,7 +20,11 @@ if sys.argv[2] == "die" and rank == 1:
     Stagewise.step = lambda search: os._exit(0)
 path = FSEG(make_model(X, y, rank=1), distributed=True).run()
 gp = SparseProjectionRegressor(distributed=True).fit(X, y)
+inputs, curves = sum_of_curves()
+with_terms = SparseProjectionRegressor(distributed=True).fit(inputs[rank::2], curves[rank::2])
 result = {
+    "terms": with_terms.candidates_.query("chosen")["terms"].item(),
+    "curves": with_terms.projection_.tolist(),
     "losses": [point.loss for point in path],
     "projection": gp.projection_.tolist(),
     "n_rows": gp.n_rows_,

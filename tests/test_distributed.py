@@ -23,6 +23,12 @@ def halves():
     return [(X[rows], y[rows]) for rows in blocks]
 
 
+def sum_of_curves():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(200, 6))
+    return X, np.sin(X[:, :4] * [7, 9, 11, 13]).sum(axis=1) + 0.1 * rng.standard_normal(200)
+
+
 def torchrun(folder, mode):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
@@ -53,6 +59,8 @@ def test_two_processes_match_one_on_the_same_blocks(tmp_path):
         first["projection"], SparseProjectionRegressor(n_blocks=2).fit(X, y).projection_, rtol=0.3
     )
     assert first["n_rows"] == 160
+    assert first["terms"] == "warps, curves"
+    assert np.any(first["curves"], axis=0).tolist() == [True] * 4 + [False] * 2
 
 
 def test_a_dead_worker_ends_the_run_with_an_error(tmp_path):

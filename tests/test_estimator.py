@@ -200,6 +200,8 @@ def test_importing_loads_no_plotting_or_command_code():
         ({"include": ["z"]}, FRAME, Y, "include holds 'z'"),
         ({"include": ["d"]}, FRAME.assign(d=1.0), Y, "'d', which is constant"),
         ({"include": [1], "exclude": ["b"]}, FRAME, Y, "'b' is in both"),
+        ({"selection": "loose"}, X, Y, "selection must be one of"),
+        ({"selection": "lenient", "criterion": "bic"}, X, Y, "cannot go with criterion='bic'"),
         ({"n_blocks": 100}, X, Y, "too many"),
         ({"device": "cuda:99"}, X, Y, "CUDA is not available"),
     ],

@@ -130,6 +130,14 @@ def test_ctrl_c_leaves_a_usable_model(at, monkeypatch, tmp_path):
     assert loaded.score(X, Y) > (0.9 if at > 1 else -0.01)
 
 
+def test_a_version_1_checkpoint_is_still_accepted(tmp_path):
+    (tmp_path / "old").write_bytes((FIXTURES / "version1_checkpoint.sgp").read_bytes())
+    resumed = SparseProjectionRegressor(checkpoint=tmp_path / "old").fit(*make_data(30, 3))
+    np.testing.assert_array_equal(
+        resumed.projection_, SparseProjectionRegressor().fit(*make_data(30, 3)).projection_
+    )
+
+
 def test_a_killed_fit_resumes_to_the_same_result(monkeypatch, tmp_path):
     monkeypatch.setattr(journal, "_SECONDS_BETWEEN_WRITES", 0)
     live, survivor = tmp_path / "live", tmp_path / "as a kill would leave it"

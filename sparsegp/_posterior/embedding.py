@@ -27,11 +27,10 @@ class Embedding:
         x = X[:, : len(model.columns)]
         if model.warped:
             x = self._marginals[model.columns].warped(x, model.extras[0])
-        # With no columns the kernel is a constant. Rows are set a hair apart, so that they can be partitioned.
+        # With no columns the kernel is a constant. Rows are set a hair apart, to be partitioned.
         z = x @ model.S.mT if model.columns else 1e-9 * X[:, :1].tanh()
-        return torch.column_stack(
-            [z, X[:, : None if model.terms else 0], torch.ones_like(X[:, 0]) if weights is None else weights]
-        )
+        weights = torch.ones_like(X[:, 0]) if weights is None else weights
+        return torch.column_stack([z, X[:, : None if model.terms else 0], weights])
 
     def _features(self, terms: list[FittedTerm]) -> Features | None:
         def features(points: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
 # The chance that an idle input passes a score test: idle inputs kept, against weak ones lost.
-_LEVEL = 0.07
-# In 2 L: another model is in doubt, and its inputs with it, at odds of 20 to 1 or better.
-_CLOSE = 2 * math.log(20)
+_LEVEL = 0.05
+# In 2 L: another model is in doubt, and its inputs with it, at odds of 5 to 1 or better.
+_CLOSE = 2 * math.log(5)
 # The part of its fitted size that a doubtful input keeps, which about halves its effect.
 _SHRINKAGE = 0.5
 
@@ -31,13 +31,14 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
         (other for other in search.compared if other.columns and search.score(other) < limit),
         key=search.score,
     )
-    if model.columns:
-        start = _with_more_columns(sample, model, columns, {j for other in close for j in other.columns})
-    elif (trend := trend_of(model)) is not None:
-        scores = zip(columns, linear_scores(sample, model, columns), strict=True)
-        start = model.with_term_on(
-            trend, [*trend.columns, *(j for j, score in scores if chi2.sf(score, 1) < _LEVEL)]
-        )
+    scores = zip(columns, linear_scores(sample, model, columns), strict=True)
+    lines = [column for column, score in scores if chi2.sf(score, 1) < _LEVEL]
+    if (trend := trend_of(model)) is not None:
+        start = model.with_term_on(trend, [*trend.columns, *lines])
+    elif model.columns:
+        # The score test of an axis is slow to see a faint line.
+        passed = {j for other in close for j in other.columns}.union(lines if model.axis_aligned else [])
+        start = _with_more_columns(sample, model, columns, passed)
     else:
         start = next((_shrunk(other) for other in close if not other.terms), model)
     # A refit would undo the shrinking.
@@ -49,12 +50,11 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
 
 
 def _with_more_columns(
-    sample: TableSample, model: Candidate, columns: list[int], of_rivals: set[int]
+    sample: TableSample, model: Candidate, columns: list[int], passed: set[int]
 ) -> Candidate:
-    # An idle axis has no gain at all half of the time.
-    freedom, level = (1, 2 * _LEVEL) if model.axis_aligned else (model.rank, _LEVEL)
+    freedom = 1 if model.axis_aligned else model.rank
     for gain, column, entries in score_columns(sample, model, columns):
-        if chi2.sf(gain, freedom) < level or column in of_rivals:
+        if chi2.sf(gain, freedom) < _LEVEL or column in passed:
             # Each step was worked out as if it were the only one, so a twin's may need to be far smaller.
             starts = [model.joined([column], entries * _SHRINKAGE**power) for power in (1, 3)]
             model = starts[int(sample.losses(starts).argmin())]

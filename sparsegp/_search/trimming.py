@@ -45,7 +45,7 @@ def with_trend_trimmed(search: Search[TableSample], model: Candidate) -> Candida
 def _relevance(scores: Tensor) -> Tensor:
     """The probability that each input matters, where some scores are χ² and the rest a multiple of it."""
     shares = torch.linspace(0.02, 1, 50, dtype=scores.dtype, device=scores.device)[:, None, None]
-    multiples = torch.logspace(0, math.log10(max(float(scores.max()), 1.0)), 50).to(scores)[:, None]
+    multiples = scores.max().clamp_min(1.0) ** shares[:, 0]
     relevant = shares.log() - (multiples.log() + scores / multiples) / 2
     either = relevant.logaddexp((1 - shares).log() - scores / 2)
     # A mean over the grid of both, weighted by how well each pair explains the scores.

@@ -50,17 +50,20 @@ def test_simulation(run, monkeypatch, tmp_path):
 
 def test_robustness(run, monkeypatch):
     monkeypatch.setattr(robustness, "SCENARIOS", [Scenario(1, 3, 0.1)])
-    rows, page = run(robustness, "--noise-rows 50 --noise-inputs 2 --stress-rows 30 --stress-seeds 1")
+    rows, page = run(
+        robustness,
+        "--noise-rows 50 --noise-inputs 2 --stress-rows 30 --stress-seeds 1 --wave-inputs 3 --wave-seeds 1",
+    )
     assert rows["gap"].max() < 1e-6
     assert "| 50 | 2 | 1 | 100% |" in page
-    assert "| skewed | 1 |" in page
+    assert "| skewed | 1 |" in page and "| 30 | 3 | 1 |" in page
 
 
 def test_own_models(run, monkeypatch):
     monkeypatch.setattr(own_models, "SCENARIOS", [Scenario(1, 3, 0.1)])
     monkeypatch.setattr(own_models, "INDUCING_POINTS", 4)
     rows, page = run(own_models, "--rows 30 --noise-rows 20 --noise-seeds 1 --variant-rows 30")
-    assert set(rows["method"]) == {"plain", "estimator", *own_models.VARIANTS}
+    assert set(rows["method"]) == {"plain", *own_models.VARIANTS}
     assert f"| 30 | plain | 1 | {rows['fnr'][0]:.3f} |" in page
 
 

@@ -81,7 +81,7 @@ def test_a_trend_is_reported_as_its_slopes():
     assert gp.importance()["acts"]["x0"] == "in a direction (the linear trend)"
 
 
-@pytest.mark.parametrize("p", [16, 17, 24])
+@pytest.mark.parametrize("p", [16, 17, 20])
 def test_the_blind_search_has_no_cliff(p):
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (300, p))

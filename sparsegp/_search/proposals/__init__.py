@@ -7,7 +7,7 @@ from sparsegp._search.proposals.directions import leading_directions
 from sparsegp._search.proposals.fast_curves import fast_curve
 from sparsegp._search.proposals.hidden import hidden_direction
 from sparsegp._search.proposals.kernels import other_kernels
-from sparsegp._search.proposals.linear import linear_direction, linear_trend, trend_beside
+from sparsegp._search.proposals.linear import linear_direction, linear_trend, straightened, trend_beside
 from sparsegp._search.proposals.ranks import other_ranks
 from sparsegp._search.state import Proposal
 
@@ -18,6 +18,7 @@ FIRST: list[Proposal] = [fewer_columns, screened_groups, one_column_more]
 WHOLE: list[Proposal] = [
     *LOCAL,
     linear_trend,
+    straightened,
     screened_groups,
     fast_curve,
     leading_directions,

@@ -11,6 +11,9 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.trimming import with_trend_trimmed
 
+# An axis with less than this share of the largest scale, or of 1, hardly bends over the data.
+_STRAIGHT = 0.05
+
 
 def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """A trend in all the inputs, and then in its significant ones."""
@@ -39,6 +42,22 @@ def trend_beside(search: Search[TableSample], model: Candidate) -> Iterator[Cand
         gains = search.rule(fitted) + search.rule.column_price(model) < search.rule(model)
         if gains and trend_of(with_trend_trimmed(search, fitted)):
             yield fitted
+
+
+def straightened(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """The axes that are so long as to be lines, as one trend in place of a row each."""
+    if model.form != ("axis",) or not search.space.any_terms or not search.contends(model):
+        return
+    scales, (signal, noise) = model.sizes, model.hyper[:2].exp().tolist()
+    lines = (scales < _STRAIGHT * scales.max().clamp_max(1.0)).nonzero()[:, 0].tolist()
+    if len(lines) > 2 and search.memo.setdefault("straightened", model) is model:
+        # The signal had grown to give the lines their slopes. Shorter lengthscales make up for it.
+        rest, excess = model.without(lines), max(signal, 1.0)
+        hyper = model.hyper.clone()
+        hyper[0], hyper[1] = math.log(signal / excess), math.log(max(noise, search.min_noise))
+        trend = Trend(tuple(sorted(model.columns[i] for i in lines)))
+        slopes = math.log(3 * signal * float(scales[lines].square().mean()))
+        yield rest.changed(S=rest.S * excess ** (1 / 3), hyper=hyper).with_term(trend, [slopes])
 
 
 def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
