@@ -6,6 +6,7 @@ from torch import Tensor
 from sparsegp._data.quantiles import uniformised
 from sparsegp._data.shards import moments, total
 
+# A lower limit admits fewer false inputs, and sends more fits through the search twice.
 _MAX_SKEWNESS = 1.5
 
 

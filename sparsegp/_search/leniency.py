@@ -38,7 +38,7 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
     elif model.columns:
         # The score test of an axis is slow to see a faint line.
         passed = {j for other in close for j in other.columns}.union(lines if model.axis_aligned else [])
-        start = _with_more_columns(sample, model, columns, passed)
+        start = _with_more_columns(search, model, columns, passed)
     else:
         start = next((_shrunk(other) for other in close if not other.terms), model)
     # A refit would undo the shrinking.
@@ -50,13 +50,15 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
 
 
 def _with_more_columns(
-    sample: TableSample, model: Candidate, columns: list[int], passed: set[int]
+    search: Search[TableSample], model: Candidate, columns: list[int], passed: set[int]
 ) -> Candidate:
-    freedom = 1 if model.axis_aligned else model.rank
+    sample, freedom = search.sample, 1 if model.axis_aligned else model.rank
     for gain, column, entries in score_columns(sample, model, columns):
         if chi2.sf(gain, freedom) < _LEVEL or column in passed:
             # Each step was worked out as if it were the only one, so a twin's may need to be far smaller.
             starts = [model.joined([column], entries * _SHRINKAGE**power) for power in (1, 3)]
+            if not search.space.allows(starts[0]):  # One more axis would pass the limit on the rank.
+                break
             model = starts[int(sample.losses(starts).argmin())]
     return model
 

@@ -12,6 +12,7 @@ from sparsegp._search.samples.base import Sample
 
 # Without this the signal variance would grow for free to make up for any shrinking of S.
 _SIGNAL_PRECISION = 4.0
+# A share of a typical scale: small enough to change nothing, and large enough for float32 to see.
 _PROBE = 1e-2
 
 

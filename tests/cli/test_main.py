@@ -44,6 +44,25 @@ def predictions(result):
     return pd.read_csv(io.StringIO(result.out))
 
 
+def test_the_selection_can_be_lenient_and_the_findings_say_how_inputs_act(tmp_path):
+    FRAME.to_csv(tmp_path / "table.csv", index=False)
+    options = [
+        "--target",
+        "yield",
+        "--holdout",
+        "0",
+        "--selection",
+        "lenient",
+        "--out",
+        tmp_path / "model.sgp",
+    ]
+    found = json.loads(run("fit", tmp_path / "table.csv", *options, "--json").out)
+    model = SparseProjectionRegressor.load(tmp_path / "model.sgp")
+    assert model.selection == "lenient"
+    assert [entry["doubtful"] for entry in found["inputs"]] == model.importance()["doubtful"].tolist()
+    assert all(bool(entry["acts"]) == entry["selected"] for entry in found["inputs"])
+
+
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fit")

@@ -141,6 +141,7 @@ def test_a_lenient_selection_keeps_a_weak_input_shrunk_and_marked(shape):
         lenient.importance()["doubtful"], lenient.get_support() & ~strict.get_support()
     )
     assert "(doubtful)" in lenient.summary()
+    assert fit(X, y, selection="lenient", max_rank=2).rank_ <= 2
     assert 0 < np.mean(lenient.predict(X + np.eye(6)[2]) - lenient.predict(X)) < 0.05
 
 

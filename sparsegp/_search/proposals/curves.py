@@ -10,6 +10,7 @@ from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
+# Inputs that the kernel alone may have missed. More cost time, and later rounds add what is left.
 _NOMINEES = 6
 
 

@@ -15,7 +15,7 @@ MAX_COLUMNS_AT_ONCE = 48
 # The fastest wave that is looked for, in half periods, alone and in a product. More find faster curves, and
 # give idle inputs more chances.
 _FREQUENCIES, _PRODUCT_FREQUENCIES = 6, 4
-_COLUMNS_PER_PART = 512
+_COLUMNS_PER_PART = 512  # Bounds the memory.
 
 
 def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int) -> list[int]:
