@@ -17,16 +17,14 @@ _STRAIGHT = 0.05
 
 def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """A trend in all the inputs, and then in its significant ones."""
+    sample, trend = search.sample, trend_of(model)
     if not model.inputs and search.space.any_terms:
         yield _ridge(search)
-    elif (trend := trend_of(model)) and search.rule(model) < search.score(
-        search.best
-    ) + search.sample.n_rows / 2:
-        kept = {
-            *trend_inputs(search.sample, model).significant(),
-            *set(search.space.forced) - set(model.columns),
-        }
-        if kept and search.is_new(start := model.with_term_on(trend, sorted(kept))):
+    # Losing its idle inputs can do much for a trend, so it may start far behind.
+    elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
+        forced = set(search.space.forced) - set(model.columns)
+        kept = sorted(forced.union(trend_inputs(sample, model).significant()))
+        if kept and search.is_new(start := model.with_term_on(trend, kept)):
             yield start
 
 
@@ -62,18 +60,17 @@ def straightened(search: Search[TableSample], model: Candidate) -> Iterator[Cand
 
 def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """One row along the ridge fit's slopes, for a link that is not a line."""
-    if model.inputs or search.rule(ridge := _ridge(search)) > min(
-        search.score(search.best) + 1, search.rule(model)
-    ):
+    if model.inputs:
+        return
+    ridge = _ridge(search)
+    if search.rule(ridge) > min(search.score(search.best) + 1, search.rule(model)):
         return
     found = trend_inputs(search.sample, ridge)
     kept = {*found.significant(), *search.space.forced}
     positions = [i for i, column in enumerate(found.term.columns) if column in kept]
-    if (
-        1
-        < len(positions)
-        <= max(MAX_COLUMNS_AT_ONCE, min(search.sample.n_rows // 2, 4 * MAX_COLUMNS_AT_ONCE))
-    ):
+    # A longer row could not be told from noise, or would take too long to fit.
+    longest = max(MAX_COLUMNS_AT_ONCE, min(search.sample.n_rows // 2, 4 * MAX_COLUMNS_AT_ONCE))
+    if 1 < len(positions) <= longest:
         hyper = ridge.hyper[: len(model.hyper)].clone()
         hyper[0] = 2.0  # With the shortened row below, nearly the line itself.
         start = model.changed(columns=tuple(found.term.columns[i] for i in positions), hyper=hyper)
