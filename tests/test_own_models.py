@@ -97,7 +97,7 @@ def test_a_model_that_only_looks_standard_gets_its_own_loss(kind, dtype):
 CHANGES = {
     "new targets": lambda model: model.set_train_data(X, OTHER_Y),
     "targets changed in place": lambda model: model.train_targets.copy_(OTHER_Y),
-    "fewer rows": lambda model: model.set_train_data(X[:45], OTHER_Y[:45], strict=False),
+    "fewer rows": lambda model: model.set_train_data(X[10:], OTHER_Y[10:], strict=False),
     "inputs changed in place": lambda model: model.train_inputs[0].copy_(X.flip(1)),
 }
 

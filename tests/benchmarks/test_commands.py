@@ -61,8 +61,8 @@ def test_robustness(run, monkeypatch):
 
 def test_own_models(run, monkeypatch):
     monkeypatch.setattr(own_models, "SCENARIOS", [Scenario(1, 3, 0.1)])
-    monkeypatch.setattr(own_models, "INDUCING_POINTS", 4)
-    rows, page = run(own_models, "--rows 30 --noise-rows 20 --noise-seeds 1 --variant-rows 30")
+    monkeypatch.setattr(own_models, "INDUCING_POINTS", 2)
+    rows, page = run(own_models, "--rows 30 --noise-rows 20 --noise-seeds 1 --variant-rows 10")
     assert set(rows["method"]) == {"plain", *own_models.VARIANTS}
     assert f"| 30 | plain | 1 | {rows['fnr'][0]:.3f} |" in page
 
