@@ -86,7 +86,10 @@ class CandidateLikelihood:
             self.objective = MappedObjective(self.fused, lower, self.order, torch.ones_like(lower), layout)
 
     def fused_theta(self, model: Candidate) -> Tensor:
-        return model.theta[self.order.argsort()]
+        theta = model.theta[self.order.argsort()]
+        if not model.columns:  # The empty model has no signal, which the likelihood cannot take the log of.
+            theta[0] = self.fused.layout.lower[0]
+        return theta
 
 
 def _bounds(model: Candidate, n_rows: int) -> tuple[Tensor, Tensor]:

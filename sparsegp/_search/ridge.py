@@ -86,3 +86,31 @@ def trend_inputs(sample: TableSample, model: Candidate) -> TrendInputs:
     pulls, variances, leverages, importances, n_blocks = sample.total(torch.stack(sums).sum(dim=0))
     scores = pulls.square() / variances.clamp_min(1e-300)
     return TrendInputs(term, prior * pulls / n_blocks, scores, leverages / n_blocks, importances)
+
+
+def narrowed(sample: TableSample, model: Candidate, kept: set[int]) -> Candidate:
+    """``model`` with its trend on ``kept``, and on any other of its inputs that is then plainly missed.
+
+    Collinear inputs can share an effect so that none is significant beside the others. One of them returns.
+    """
+    trend = trend_of(model)
+    assert trend is not None
+    while True:
+        smaller = model.with_term_on(trend, [column for column in trend.columns if column in kept])
+        if not (dropped := [column for column in trend.columns if column not in kept]):
+            return smaller
+        score, position = _entry_scores(sample, smaller, dropped).max(dim=0)
+        if math.erfc(math.sqrt(score / 2)) > _FALSE_DISCOVERIES / len(trend.columns):
+            return smaller
+        kept = kept | {dropped[int(position)]}
+
+
+def _entry_scores(sample: TableSample, model: Candidate, columns: list[int]) -> Tensor:
+    """For each column, the χ² of a line in it beside ``model``, whose variances may be out of scale."""
+    sums = []
+    parts = zip(sample.solutions(model), sample.inputs(columns), sample.chunks, strict=True)
+    for (inverse, alpha), X, rows in parts:
+        misfit = (alpha[..., 0] * (sample.y[rows] - model.hyper[2])).sum().expand(len(columns))
+        sums.append(torch.stack([(alpha * X).sum(dim=(0, 1)), (inverse @ X * X).sum(dim=(0, 1)), misfit]))
+    pulls, variances, misfit = sample.total(torch.stack(sums).sum(dim=0))
+    return pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.fitter import BRIEF_ITERATIONS
-from sparsegp._search.ridge import trend_inputs, trend_of
+from sparsegp._search.ridge import narrowed, trend_inputs, trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -39,7 +39,7 @@ def with_trend_trimmed(search: Search[TableSample], model: Candidate) -> Candida
     losses = _relevance(found.scores).square() * found.scores * found.leverages / search.sample.n_rows
     order = found.scores.argsort(stable=True)
     kept.update(trend.columns[i] for i in order[losses[order].cumsum(dim=0) > _TRIMMING_LOSS].tolist())
-    return model.with_term_on(trend, [column for column in trend.columns if column in kept])
+    return narrowed(search.sample, model, kept)
 
 
 def _relevance(scores: Tensor) -> Tensor:

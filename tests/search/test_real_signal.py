@@ -173,3 +173,12 @@ def test_a_coarse_y_is_not_interpolated(seed):
     gp = fit(X, y)
     assert gp.get_support(indices=True).tolist() == [0]
     assert gp.noise_std_ > 0.15
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_a_trend_keeps_one_of_a_collinear_group_that_shares_an_effect(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(150, 16))
+    X = np.column_stack([X[:, :8], X[:, [8]] + 0.05 * X[:, 12:]])
+    support = fit(X, X[:, :8].sum(axis=1) + 0.25 * X[:, 8] + 0.5 * rng.normal(size=150)).get_support()
+    assert support[:8].all() and support[8:].any()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Trend
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
-from sparsegp._search.ridge import ridge_start, trend_inputs, trend_of
+from sparsegp._search.ridge import narrowed, ridge_start, trend_inputs, trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.trimming import with_trend_trimmed
@@ -23,8 +23,8 @@ def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     # Losing its idle inputs can do much for a trend, so it may start far behind.
     elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
         forced = set(search.space.forced) - set(model.columns)
-        kept = sorted(forced.union(trend_inputs(sample, model).significant()))
-        if kept and search.is_new(start := model.with_term_on(trend, kept)):
+        start = narrowed(sample, model, forced.union(trend_inputs(sample, model).significant()))
+        if trend_of(start) and search.is_new(start):
             yield start
 
 
