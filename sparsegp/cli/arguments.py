@@ -9,7 +9,9 @@ from sparsegp import __version__
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMAL_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-_TABLE_HELP = "CSV, TSV, a whitespace table, xlsx or Parquet, compressed or not; - reads standard input"
+_TABLE_HELP = (
+    "CSV, TSV, a whitespace table, ARFF, Excel or Parquet, compressed or not; - reads standard input"
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -24,7 +24,7 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = encoding or _marked_encoding(data)
     if encoding is None:
         if len(re.findall(rb"[\x00-\x08\x0e-\x1f]", data[:_SAMPLE_BYTES])) > len(data[:_SAMPLE_BYTES]) / 25:
-            raise ValueError("the file is not a text table, an xlsx workbook or Parquet")
+            raise ValueError("the file is not a text table, an Excel workbook or Parquet")
         if data.isascii():
             return data
     guess = None if encoding else _guess_code_page(data)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from .limits import check_shape
+from .mixed import spaces_separate_too, with_names_quoted
 from .numbers import is_number
 from .table import TEXT, ReadOptions
 
@@ -27,6 +28,10 @@ def split_text(data: bytes, options: ReadOptions) -> tuple[pd.DataFrame, str]:
     if declared:
         data = data[declared.end() :]
     separator = options.separator or (declared[1].decode() if declared else _detect_separator(data))
+    if separator == "\t" and not (options.separator or declared):
+        lines = _first_lines(data, separator)
+        if any("\t" in line for line in lines) and spaces_separate_too(lines):
+            data, separator = with_names_quoted(data, lines), WHITESPACE
     try:
         return grid_of(_records(data, separator, strict=True), options), separator
     except csv.Error:

@@ -6,18 +6,18 @@ from collections import Counter
 
 import pandas as pd
 
-from .dates import is_date
+from .cells import is_value, is_word
 from .delimited import WHITESPACE
-from .numbers import MISSING_WORDS, is_quantity
-from .table import UNNAMED, Table, counted, listed, shortened, tidy
+from .summaries import summary_lines
+from .table import UNNAMED, ReadOptions, Table, counted, listed, shortened, tidy
 
 _SAMPLE_ROWS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|[-:=]+|[%°].?|\w{1,4}/\w{1,4}|[kcmµ]?[gms]|k?(Pa|Wh?|Hz)|hPa|pp[mb]|min")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
-def find_table(grid: pd.DataFrame, separator: str | None, header: int | None, notes: list[str]) -> Table:
-    """Cut the table out of ``grid``. ``header`` is a line number, 0 for none, or None to detect it."""
+def find_table(grid: pd.DataFrame, separator: str | None, options: ReadOptions, notes: list[str]) -> Table:
+    """Cut the table out of ``grid``."""
+    header = options.header
     filled = (grid.fillna("") != "").any(axis=1)
     if not filled.any():
         raise ValueError("the file is empty")
@@ -27,8 +27,12 @@ def find_table(grid: pd.DataFrame, separator: str | None, header: int | None, no
         raise ValueError(f"--header {header}: that line is empty or past the end")
     header = sample.header_line() if header is None else header
     first = sample.first_data_line(header)
-    last = _last_data_line(grid, lines[lines >= first], sample)
-    for line in [line for line in lines[(lines < first) | (lines > last)] if line != header][:10]:
+    rows = lines[lines >= first]
+    candidates = grid.loc[rows[rows <= _last_data_line(grid, rows, sample)]]
+    summaries = summary_lines(Table(candidates, decimal=options.decimal, separator=separator, notes=notes))
+    last = _last_data_line(grid, rows.drop(summaries), sample)
+    around = lines[(lines < first) | (lines > last)].drop([header, *summaries], errors="ignore")
+    for line in around[:10]:
         content = shortened(tidy(" ".join(grid.loc[line].dropna())))
         notes.append(f"skipped line {line}, {'above' if line < first else 'below'} the data: {content!r}")
     if separator and (n_empty := grid.loc[lines[-1] + 1 :, 0].count()):
@@ -38,17 +42,18 @@ def find_table(grid: pd.DataFrame, separator: str | None, header: int | None, no
     names = _header_cells(grid.loc[header], separator) if header else []
     if max(len(names), sample.width) > 1:  # In a single column, a blank line is a missing value.
         body = body[filled.loc[first:last] | (body.notna().sum(axis=1) > 1)]
+    body = body.drop(index=summaries, errors="ignore")
     if body.empty:
         raise ValueError("the table has no rows of data")
     if header:
         body = _without_repeated_header(body, grid.loc[header], notes)
         names = ["", *names] if _has_row_labels(body, len(names)) else names
-        if sum(map(_is_value, names)) > len(names) / 2:
+        if sum(map(is_value, names)) > len(names) / 2:
             notes.append(f"took line {header} as the header, numbers and all (--header 0 reads it as data)")
     else:
         notes.append("the table has no header, so its columns are named column1, column2 and so on")
     _check_row_lengths(body, names, separator)
-    return Table(_named(body.fillna(""), names, notes), bool(header), separator=separator, notes=notes)
+    return Table(_named(body.fillna(""), names, notes), bool(header), options.decimal, separator, notes)
 
 
 def unique_names(cells: list[str], notes: list[str]) -> list[str]:
@@ -64,14 +69,6 @@ def unique_names(cells: list[str], notes: list[str]) -> list[str]:
     return list(names)
 
 
-def _is_value(cell: str) -> bool:
-    return is_quantity(cell) or is_date(cell)
-
-
-def _is_word(cell: str) -> bool:
-    return cell.casefold() not in MISSING_WORDS and not _is_value(cell)
-
-
 class _Sample:
     """The first rows that hold anything. The later half of them shows what a row of data is like."""
 
@@ -84,15 +81,15 @@ class _Sample:
         self.value_columns = [
             i
             for i, cells in enumerate(zip(*later, strict=True))
-            if sum(map(_is_value, cells)) >= max(1, sum(map(_is_word, cells)))
+            if sum(map(is_value, cells)) >= max(1, sum(map(is_word, cells)))
         ]
 
     def has_words(self, row: list[str]) -> bool:
         """Whether there are words where the data has numbers or dates."""
-        return any(_is_word(row[i]) for i in self.value_columns)
+        return any(is_word(row[i]) for i in self.value_columns)
 
     def has_values(self, row: list[str]) -> bool:
-        return any(_is_value(row[i]) for i in self.value_columns)
+        return any(is_value(row[i]) for i in self.value_columns)
 
     def is_wide(self, row: list[str]) -> bool:
         return sum(map(bool, row)) >= max(self.width / 2, min(self.width, 2))
@@ -112,7 +109,7 @@ class _Sample:
                 break
             if self.has_words(row):
                 is_units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) / 2
-                words = min(len(set(filter(_is_word, cells))), self.width)
+                words = min(len(set(filter(is_word, cells))), self.width)
                 ranks[line] = (not is_units, words, -abs(len(cells) - self.width), line)
         return max(ranks, key=ranks.__getitem__, default=0)
 
@@ -134,14 +131,13 @@ class _Sample:
 
 
 def _last_data_line(grid: pd.DataFrame, lines: pd.Index, sample: _Sample) -> int:
-    """The line before any footnotes and totals."""
+    """The line before any footnotes."""
     for line in reversed(lines):
         row = grid.loc[line].fillna("").tolist()
-        column, label = next((i, cell) for i, cell in enumerate(row) if cell)
-        is_alone = grid.loc[line].count() == 1 and _is_word(label)
+        label = next(filter(None, row))
+        is_alone = grid.loc[line].count() == 1 and is_word(label)
         is_footnote = sample.width > 1 and not sample.has_values(row) and (is_alone or sample.has_words(row))
-        is_summary = _SUMMARY.fullmatch(label) and (grid[column] == label).sum() == 1 and line != lines[0]
-        if not (is_footnote or is_summary):
+        if not is_footnote:
             return line
     return 0
 
@@ -159,7 +155,7 @@ def _without_repeated_header(body: pd.DataFrame, header: pd.Series, notes: list[
         repeats &= body[column].fillna("").str.lstrip("\ufeff") == name
         if not repeats.any():
             return body
-    if any(map(_is_word, header.dropna())):
+    if any(map(is_word, header.dropna())):
         notes.append(f"skipped the repeated header on line {listed(body.index[repeats])}")
         return body[~repeats]
     return body
@@ -170,7 +166,7 @@ def _has_row_labels(body: pd.DataFrame, n_names: int) -> bool:
     if not (body.notna().sum(axis=1) == n_names + 1).all() or (body[n_names] == "").all():
         return False
     labels = body[0]
-    return labels.is_unique and (all(map(_is_word, labels)) or list(labels[:3]) == ["1", "2", "3"])
+    return labels.is_unique and (all(map(is_word, labels)) or list(labels[:3]) == ["1", "2", "3"])
 
 
 def _check_row_lengths(body: pd.DataFrame, names: list[str], separator: str | None) -> None:

@@ -10,6 +10,8 @@ from .table import counted
 
 _DATE_RANGES = [(20_000, 60_000), (3e8, 3e9)]  # A spreadsheet's days, and Unix's seconds.
 _MIN_DISTINCT = 10  # With fewer, a column may be a code or a setting, and gaps mean nothing.
+_COUNTER_NAME = re.compile(r"(?<![a-z])(rec|row|index|idx|counter|seq|scan|id\b|no\b|nr\b)", re.IGNORECASE)
+_CALENDAR_NAME = re.compile(r"(?<![a-z])(year|yr|month|week|day|doy|hour|hr|minute|age)", re.IGNORECASE)
 
 
 def missing_marker_notes(columns: Mapping[str, pd.Series]) -> list[str]:
@@ -36,12 +38,30 @@ def bookkeeping_notes(inputs: Mapping[str, pd.Series]) -> list[str]:
         in_date_range = any(low < present.min() and present.max() < high for low, high in _DATE_RANGES)
         if in_date_range and re.search("date|day|time|datum", name, re.IGNORECASE):
             kind = "dates saved as numbers"
-        elif len(present) > _MIN_DISTINCT and (np.diff(present) == 1).all():
+        elif _is_counter(name, present):
             kind = "row numbers"
         else:
             continue
         notes.append(f"column {name!r} looks like {kind}, but was kept as an input (--drop leaves it out)")
     return notes
+
+
+def _is_counter(name: str, values: np.ndarray) -> bool:
+    """Whether the values count up by one, apart from a logger's restarts, repeats and lost records."""
+    if len(values) <= _MIN_DISTINCT:
+        return False
+    steps = np.diff(values)
+    n_counted, n_moves = (steps == 1).sum(), np.count_nonzero(steps)
+    if n_counted == len(steps):
+        return True
+    if _COUNTER_NAME.search(name):
+        return bool(n_counted > 3 and n_counted >= 0.6 * n_moves)
+    # Hours, a panel's years and a swept setting count up too, but in equal rounds. A sorted column
+    # of whole numbers mostly stands still.
+    rounds = np.diff(np.flatnonzero(steps < 0))
+    is_cycle = len(rounds) > 1 and np.ptp(rounds) == 0
+    counts_up = n_counted >= 0.8 * n_moves and n_counted >= 0.45 * len(steps)
+    return bool(counts_up and not is_cycle and not _CALENDAR_NAME.search(name))
 
 
 def _isolated_extremes(values: pd.Series) -> list[float]:

@@ -35,6 +35,7 @@ class Table:
     decimal: str | None = None
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
+    categorical: list[str] = field(default_factory=list)  # The columns that the file declares nominal.
 
     @property
     def names(self) -> list[str]:

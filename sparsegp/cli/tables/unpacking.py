@@ -26,6 +26,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
 }
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _MAX_LAYERS = 4
+_TABLE_SUFFIXES = (".csv", ".tsv", ".arff", ".xlsx", ".xls", ".parquet")
 
 
 def unpacked_bytes(path: str, options: ReadOptions, notes: list[str]) -> bytes:
@@ -77,7 +78,7 @@ def _choose_member(names: list[str], options: ReadOptions, notes: list[str]) -> 
         return names[0]
     if options.sheet and (name := match_name(options.sheet, names)):
         return name
-    tables = [name for name in names if name.lower().endswith((".csv", ".tsv", ".xlsx", ".parquet"))]
+    tables = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)]
     if len(tables) != 1:
         raise ValueError(f"the archive holds {listed(names) or 'no file'}; choose a table with --sheet")
     notes.append(f"read {tables[0]!r}, of the archive's {len(names)} files (--sheet chooses another)")

@@ -1,4 +1,5 @@
 import bz2
+import datetime
 import gzip
 import io
 import lzma
@@ -10,9 +11,8 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
+import xlwt
 
-from sparsegp.cli.tables.reading import read_table
-from sparsegp.cli.tables.table import ReadOptions
 from sparsegp.cli.tables.training import Roles, prepare
 
 FRAME = pd.DataFrame(
@@ -50,6 +50,21 @@ def workbook(**sheets):
     return buffer.getvalue()
 
 
+def old_workbook(**sheets):
+    book, buffer = xlwt.Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.add_sheet(title)
+        for i, row in enumerate(rows):
+            for j, value in enumerate(row):
+                if value == "#DIV/0!":
+                    sheet.row(i).set_cell_error(j, value)
+                else:
+                    style = "yyyy-mm-dd" if isinstance(value, datetime.date) else "General"
+                    sheet.write(i, j, value, xlwt.easyxf(num_format_str=style))
+    book.save(buffer)
+    return buffer.getvalue()
+
+
 ROWS = [list(FRAME.columns), *FRAME.to_numpy().tolist()]
 SAME_TABLE = {
     "plain": CSV,
@@ -79,19 +94,14 @@ SAME_TABLE = {
     "zip": zipped(**{"t.csv": CSV, "README": "About", "__MACOSX/._t.csv": "x"}),
     "tar.gz": tarred(CSV.encode()),
     "xlsx": workbook(about=[["Notes"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
+    "xls": old_workbook(about=[["Notes"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
+    "xls in a zip": zipped(**{"t.xls": old_workbook(data=ROWS), "README": "About"}),
+    "spaces, then a tab": "".join(
+        "\t".join(line.rsplit(",", 1)).replace(",", " ") for line in io.StringIO(CSV)
+    ),
     "parquet": FRAME.set_axis([7, 3, 9, 1]).to_parquet(),
     "parquet.gz": gzip.compress(FRAME.to_parquet()),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(str(path), ReadOptions(**options))
-
-    return read
 
 
 @pytest.mark.parametrize("form", SAME_TABLE)
@@ -164,6 +174,38 @@ def test_long_tables_join_their_chunks(read, monkeypatch):
     assert read("Title\n\n" + CSV).cells["load"].tolist() == ["1200", "35", "48000", "7"]
 
 
+def test_xls_keeps_dates_errors_and_truth_values_from_passing_for_numbers(read, capsys):
+    rows = [
+        [],
+        ["day", "ok", "x", "y"],
+        [datetime.date(2024, 3, 1), True, 1.234, 7],
+        [None, False, "#DIV/0!", 8],
+    ]
+    assert read(old_workbook(a=ROWS, b=rows), sheet="b").cells.T.to_dict("list") == {
+        3: ["2024-03-01 00:00:00", "True", "1.2340", "7"],
+        4: ["", "False", "#DIV/0!", "8"],
+    }
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize(
+    "header", ["", "mpg hp\tmass\tname\n", "mpg hp mass name\n", "mpg\thp\tmass\tname\n"]
+)
+@pytest.mark.parametrize("quote", ['"', ""])
+def test_spaces_and_tabs_separate_together(read, header, quote):
+    rows = '18.0   130   3504.\t"red van 2"\n9.5    ?     980.\t"cart"\n24.0   95    2372.\t"old bus"\n'
+    assert read(header + rows.replace('"', quote)).cells.to_numpy().tolist() == [
+        ["18.0", "130", "3504.", "red van 2"],
+        ["9.5", "?", "980.", "cart"],
+        ["24.0", "95", "2372.", "old bus"],
+    ]
+
+
+@pytest.mark.parametrize("cell", ["plot 7", "1 200", "12 kg", "2024-01-02 10:00", "10 to 20", "1 2 3"])
+def test_spaces_stay_in_the_cells_of_a_table_with_tabs(read, cell):
+    assert read("first one\ty\n" + f"{cell}\t2\n" * 3).cells["first one"].tolist() == [cell] * 3
+
+
 REFUSED = {
     "file is empty": " \n\n",
     "no rows of data": HEADER,
@@ -177,6 +219,7 @@ REFUSED = {
     "not a readable xlsx": zipped(**{"[Content_Types].xml": "<broken"}),
     "choose a table with --sheet": zipped(**{"a.csv": CSV, "b.csv": CSV}),
     "save the sheet as xlsx": b"\xd0\xcf\x11\xe0" + bytes(100),
+    "not an xls workbook": old_workbook(a=ROWS)[:1500],
     "not a text table": np.random.default_rng(0).bytes(2000),
     "holds JSON": FRAME.to_json(),
     "20,001 columns": ",".join(["1"] * 20_001),

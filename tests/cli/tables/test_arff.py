@@ -1,0 +1,62 @@
+import gzip
+
+import pytest
+
+HEADER = """% A builder's notes, with a comma
+@RELATION 'test beams'
+
+@attribute 'free span' REAL % metres
+@attribute wood{oak, 'red, dry', "it's"}
+@attribute remark string
+@attribute cut date "dd/MM/yyyy"
+@attribute load integer [0,100]
+@data
+"""
+ROWS = r"""1.234,oak,none,01/02/2024,20
+% Second day
+?, 'red, dry', 'a \'b\' 5%', "03/02/2024", 14 % cracked
+
+2	"it's"	'?'	?	11
+{0 4.5, 2 'x y', 4 8}
+{1 ?}, {0.5}
+"""
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        str,
+        lambda text: gzip.compress(text.encode()),
+        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    ],
+)
+def test_every_kind_of_attribute_and_row(read, pack):
+    table = read(pack(HEADER + ROWS))
+    assert table.names == ["free span", "wood", "remark", "cut", "load"]
+    assert table.cells.T.to_dict("list") == {
+        10: ["1.234", "oak", "none", "2024-02-01", "20"],
+        12: ["", "red, dry", "a 'b' 5%", "2024-02-03", "14"],
+        14: ["2", "it's", "?", "", "11"],
+        15: ["4.5", "oak", "x y", "", "8"],
+        16: ["0", "", "", "", "0"],
+    }
+    assert (table.categorical, table.decimal) == (["wood"], ".")
+    assert table.notes == ["ignored the weight of 1 row: line 16"]
+
+
+REFUSED = {
+    "line 10 has 2 values where the file declares 5": HEADER + "1,oak\n",
+    "line 10 opens a quote": HEADER + "1,'oak,a,?,2\n",
+    "line 10 opens a brace": HEADER + "{0 1\n",
+    "line 10 has '5 1' where a sparse row needs": HEADER + "{5 1}\n",
+    "line 6 gives 'remark' the type 'relational'": HEADER.replace("string", "relational"),
+    "line 9 should be an ARFF": HEADER.replace("@data\n", ROWS),
+    "no @data line": HEADER.replace("@data", ""),
+    "no rows of data": HEADER,
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refusals_name_the_line(read, message):
+    with pytest.raises(ValueError, match=message):
+        read(REFUSED[message])
