@@ -151,3 +151,18 @@ def test_a_killed_fit_resumes_to_the_same_result(monkeypatch, tmp_path):
     np.testing.assert_array_equal(resumed.projection_, SparseProjectionRegressor().fit(X, Y).projection_)
     with pytest.raises(ValueError, match="other data or arguments"):
         SparseProjectionRegressor(checkpoint=survivor).fit(X, -Y)
+
+
+@pytest.mark.parametrize("name", ["absent/progress", ".", "fills the disk"])
+def test_a_checkpoint_that_cannot_be_written_warns_once(name, monkeypatch, tmp_path):
+    def sync_once(descriptor):
+        if (tmp_path / name).exists():
+            raise OSError("no space")
+
+    monkeypatch.setattr(journal, "_SECONDS_BETWEEN_WRITES", 0)
+    monkeypatch.setattr(os, "fsync", sync_once)
+    options, data = {"kernel": "rbf", "rank": 1, "criterion": "bic"}, (X[:20, :2], Y[:20])
+    with pytest.warns(UserWarning, match="cannot write the checkpoint") as caught:
+        gp = SparseProjectionRegressor(checkpoint=tmp_path / name, **options).fit(*data)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(gp.projection_, SparseProjectionRegressor(**options).fit(*data).projection_)

@@ -3,11 +3,12 @@
 import hashlib
 import os
 import time
-from pathlib import Path
+import warnings
 
 from torch import Tensor
 
 from sparsegp._files.archive import read_archive, write_archive
+from sparsegp._files.atomic import CheckpointWarning, is_stream, why_not_writable
 
 _VERSION = 1
 _SECONDS_BETWEEN_WRITES = 2.0
@@ -28,13 +29,14 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str], problem: str) -> None:
         self._path, self._problem = path, problem
         self.results: dict[str, Tensor] = {}
-        if Path(path).exists():
+        self._has_warned = False
+        if os.path.isfile(path) and not is_stream(path):
             header, self.results = read_archive(path, "checkpoint", _VERSION)
             if header["problem"] != problem:
                 raise ValueError(
                     f"the checkpoint {path} is of other data or arguments: delete it, or name another file"
                 )
-        self.write()  # A path that cannot be written should fail now, not after the first long fit.
+        self.write()  # A path that cannot be written should be told now, not after the first long fit.
 
     def record(self, key: str, result: Tensor) -> None:
         self.results[key] = result
@@ -42,5 +44,19 @@ class Journal:
             self.write()
 
     def write(self) -> None:
-        write_archive(self._path, "checkpoint", _VERSION, {"problem": self._problem}, self.results)
+        """A failure must not cost the fit. Later writes try again, since a full disk may be cleared."""
+        problem = "it is not a regular file" if is_stream(self._path) else why_not_writable(self._path)
+        if not problem:
+            try:
+                write_archive(self._path, "checkpoint", _VERSION, {"problem": self._problem}, self.results)
+            except OSError as error:
+                problem = error.strerror or str(error)
         self._written = time.monotonic()
+        if problem and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"cannot write the checkpoint {self._path}: {problem}; "
+                "the fit goes on, but its progress may not be saved",
+                CheckpointWarning,
+                stacklevel=2,
+            )

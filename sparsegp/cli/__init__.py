@@ -1,18 +1,17 @@
 """The ``sparsegp`` command. Only `main` is public."""
 
 import io
-import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
+from sparsegp._files.atomic import CheckpointWarning
+
 from .arguments import parse_arguments
-from .console import INTERRUPTED, say
+from .console import BROKEN_PIPE, INTERRUPTED, close_standard_output, is_standard_output, say
 
 __all__ = ["main"]
-
-_BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
+            warnings.showwarning = _warning_printer()
             # Imported now, so that --help waits for neither pandas nor torch.
             status: int = import_module(f"{__name__}.{args.command}").run(args)
         sys.stdout.flush()
@@ -31,14 +30,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("sparsegp", "interrupted")
         return INTERRUPTED
-    except BrokenPipeError:  # The reader, such as `head`, has enough. Keep the flush at exit quiet too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _BROKEN_PIPE
     except Exception as error:
+        if isinstance(error, BrokenPipeError) and (not error.filename or is_standard_output(error.filename)):
+            close_standard_output()  # The reader, such as `head`, has enough.
+            return BROKEN_PIPE
         if args.traceback:
             raise
         say("sparsegp: error", _describe(error))
         return 1
+
+
+def _warning_printer() -> Callable[..., None]:
+    """A command fits twice, and one warning about its checkpoints is enough."""
+    shown: set[type[Warning]] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if category is not CheckpointWarning or category not in shown:
+            say("warning", str(message))
+        shown.add(category)
+
+    return show
 
 
 def _describe(error: Exception) -> str:

@@ -2,9 +2,10 @@
 
 import argparse
 import os
+import stat
 from collections.abc import Mapping
-from pathlib import Path
 
+from sparsegp._files.atomic import why_not_writable
 from sparsegp.cli.tables.reading import read_table
 from sparsegp.cli.tables.table import ReadOptions, Table
 
@@ -20,31 +21,30 @@ def read_input(args: argparse.Namespace) -> Table:
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Mapping[str, str]) -> None:
-    """Refuse, before any long work, an output that cannot be written or would replace another file in use.
+    """Refuse, before any long work, an output that cannot be written or would replace another file in use."""
+    check_distinct(outputs, inputs)
+    for role, name in outputs.items():
+        if name is not None and (problem := why_not_writable(name)):
+            raise ValueError(f"cannot write {role} {name}: {problem}")
+
+
+def check_distinct(outputs: Mapping[str, str | None], inputs: Mapping[str, str]) -> None:
+    """Refuse an output that would replace another file in use.
 
     Both mappings go from what the user calls a file to its path.
     """
-    taken = {role: Path(name).resolve() for role, name in inputs.items()}
+    taken = dict(inputs)
     for role, name in outputs.items():
         if name is None:
             continue
-        path = Path(name).resolve()
         for other_role, other in taken.items():
-            if path == other or (path.exists() and other.exists() and path.samefile(other)):
+            if _collide(name, other):
                 raise ValueError(f"{role} {name} would overwrite {other_role}")
-        if problem := _why_not_writable(path):
-            raise ValueError(f"cannot write {role} {name}: {problem}")
-        taken[f"the file of {role}"] = path
+        taken[f"the file of {role}"] = name
 
 
-def _why_not_writable(path: Path) -> str | None:
-    if path.is_dir():
-        return "it is a folder"
-    if not path.parent.is_dir():
-        return f"the folder {path.parent} does not exist"
-    if path.exists() and not os.access(path, os.W_OK):
-        return "it is read-only"
-    is_device = path.exists() and not path.is_file()
-    if not is_device and not os.access(path.parent, os.W_OK | os.X_OK):  # Files are replaced by renaming.
-        return f"the folder {path.parent} is read-only"
-    return None
+def _collide(name: str, other: str) -> bool:
+    try:  # A terminal or /dev/null can serve twice.
+        return os.path.samefile(name, other) and not stat.S_ISCHR(os.stat(name).st_mode)
+    except OSError:
+        return os.path.realpath(name) == os.path.realpath(other)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsegp._files.atomic import write_atomically
+from sparsegp._files.atomic import why_not_writable, write_atomically
 from sparsegp.cli.tables.table import counted
 from sparsegp.cli.tables.training import Roles, TrainingData, prepare
 
 from .console import INTERRUPTED, say, say_notes
-from .files import check_outputs, read_input
+from .files import check_distinct, read_input
 from .findings import collect_findings, format_findings
+from .outputs import Outputs
 
 if TYPE_CHECKING:
     from sparsegp import SparseProjectionRegressor
@@ -40,7 +41,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def check_results(args: argparse.Namespace, inputs: dict[str, str]) -> None:
-    check_outputs({"--out": args.out, "--report": args.report, "--checkpoint": args.checkpoint}, inputs)
+    """Warn of an output that cannot be written now, while there is time to stop the fit or to mend it."""
+    results = {"--out": args.out, "--report": args.report}
+    check_distinct(results | {"--checkpoint": args.checkpoint}, inputs)
+    for role, path in results.items():
+        if path and (problem := why_not_writable(path)):
+            say("warning", f"cannot write {role} {path}: {problem}; it will be tried again after the fit")
 
 
 def random_split(data: TrainingData) -> tuple[dict[str, Any], str]:
@@ -64,11 +70,12 @@ def fit_and_present(
     say_notes(notes)  # Before the fit, which may be long and which they may give reason to stop.
 
     model, score, interruption = _fit(_estimator(args, data), data, split)
+    outputs = Outputs([args.out, args.report])
     try:
-        if args.out:
-            model.save(args.out, metadata={"recipe": data.recipe.to_json()})
-            say("saved", args.out)
-    finally:  # A full disk must not cost the findings too.
+        outputs.save(
+            "--out", args.out, lambda path: model.save(path, metadata={"recipe": data.recipe.to_json()})
+        )
+    finally:  # Ctrl-C while a pipe waits for its reader must not cost the findings.
         try:
             importance = None if interruption else model.importance()  # It refits, which takes a while.
         except KeyboardInterrupt:
@@ -78,14 +85,18 @@ def fit_and_present(
             say("note", interruption)
         findings = collect_findings(model, importance, data, score, how)
         findings |= {"interrupted": bool(interruption), "notes": notes}
-        print(json.dumps(findings, indent=2, allow_nan=False) if args.json else format_findings(findings))
-    if args.report:
+        outputs.print(
+            json.dumps(findings, indent=2, allow_nan=False) if args.json else format_findings(findings)
+        )
+
+    def write_report(path: str) -> None:
         from sparsegp.report import render_report
 
         page = render_report(model, data.X, data.y, target=data.y.name, holdout=score, notes=notes)
-        write_atomically(args.report, page.encode())
-        say("saved", args.report)
-    return INTERRUPTED if interruption else 0
+        write_atomically(path, page.encode())
+
+    outputs.save("--report", args.report, write_report)
+    return outputs.status or (INTERRUPTED if interruption else 0)
 
 
 def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectionRegressor":
