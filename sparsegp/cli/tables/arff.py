@@ -15,6 +15,7 @@ from .delimited import grid_of
 from .layout import unique_names
 from .table import TEXT, ReadOptions, Table, counted, listed, shortened
 
+_SAMPLE_BYTES = 1 << 16
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _TOKEN = re.compile(rf"""{_QUOTED}|%.*|[,{{}}]|[^\s,{{}}%'"][^\s,{{}}]*|['"]""")
 _SPECIAL = re.compile(r"""['"{}%\s]""")
@@ -36,9 +37,10 @@ class _Attribute(NamedTuple):
 
 
 def is_arff(data: bytes) -> bool:
-    """Whether UTF-8 text opens, after any comments, with an ARFF declaration."""
+    """Whether UTF-8 text has ARFF's declarations. A stray line above them must not make it pass for CSV."""
     _, first = next(_lines(data), (0, ""))
-    return bool(re.match(r"@(relation|attribute)(\s|$)", first, re.IGNORECASE))
+    opens = re.match(r"@(relation|attribute)(\s|$)", first, re.IGNORECASE)
+    return bool(opens or re.search(rb"[\r\n]@attribute[ \t]+\S", data[:_SAMPLE_BYTES], re.IGNORECASE))
 
 
 def read_arff(data: bytes, options: ReadOptions, notes: list[str]) -> Table:

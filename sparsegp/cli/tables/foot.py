@@ -13,7 +13,7 @@ from .aggregates import Aggregate, aggregates_named
 from .cells import is_value, is_word
 from .delimited import WHITESPACE
 from .numbers import read_numbers
-from .table import Table
+from .table import Table, tidy
 
 _FOOT_ROWS = 30
 _TOP_ROWS = 100
@@ -29,6 +29,7 @@ class Row:
     label: str  # Its cells that name a statistic.
     aggregates: list[Aggregate]
     is_namesake: bool  # Another row has its label.
+    is_replicate: bool  # Another row has its label and its values.
     is_misfit: bool  # It cannot be read as data: it has a word among numbers, or cells out of place.
     is_apart: bool  # It follows the table's first blank line, or it lacks the name that the data has.
     has_category: bool  # Beside its label it has a word that other rows have too.
@@ -95,10 +96,10 @@ class Foot:
         counts = {
             i: 1 if is_ragged else self._count(i, cell)
             for i, cell in enumerate(cells)
-            if (is_word(cell) or (cell.endswith("%") and i in self._text)) and aggregates_named(cell)
+            if (is_word(cell) or (cell.endswith("%") and i in self._text)) and aggregates_named(tidy(cell))
         }
         labels = [i for i, count in counts.items() if count <= _MAX_NAMESAKES]
-        label = " ".join(cells[i] for i in labels)
+        label = tidy(" ".join(cells[i] for i in labels))
         others = [i for i in self._text if labels and i not in labels and is_word(cells[i])]
         return Row(
             line,
@@ -106,6 +107,7 @@ class Foot:
             label,
             aggregates_named(label),
             is_namesake=any(counts[i] > 1 for i in labels),
+            is_replicate=any(counts[i] > 1 and self._is_repeated(i, cells) for i in labels),
             is_misfit=is_ragged or any(is_word(cells[i]) for i in self._numeric),
             is_apart=bool(self._names) and not any(cells[i] for i in self._text),
             has_category=any(self._count(i, cells[i]) > 1 for i in others),
@@ -113,6 +115,10 @@ class Foot:
 
     def _count(self, i: int, cell: str) -> int:
         return int((self._cells.iloc[:, i] == cell).sum())
+
+    def _is_repeated(self, i: int, cells: list[str]) -> bool:
+        namesakes = self._cells[self._cells.iloc[:, i].isin([cells[i]])]
+        return list(_texts(namesakes).values()).count(cells) > 1
 
     def _column(self, i: int) -> pd.Series:
         if i not in self._numbers:

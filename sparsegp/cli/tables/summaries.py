@@ -13,6 +13,7 @@ from .foot import Claim, Foot, Row
 from .table import Table, listed, shortened, tidy
 
 _MAX_CHANCE = 0.15  # Of ties with the rows above. Two columns of three rows pass; one column never does.
+_CHANCE_OF_A_HINT = 0.25  # One is not enough, and two are.
 _MIN_ROWS_TO_ADD_UP = 5  # With fewer, data such as 1, 2, 3, 6 adds up by chance.
 
 
@@ -49,7 +50,7 @@ def _notes(table: Table, foot: Foot, found: set[int]) -> list[str]:
         if row.line in found:
             content = shortened(tidy(" ".join(map(str, table.cells.loc[row.line].dropna()))))
             notes.append(f"skipped line {row.line}, below the data, as a summary of it: {content!r}")
-        elif row.aggregates and row.line >= foot.start and not row.is_namesake:
+        elif row.aggregates and row.line >= foot.start:
             notes.append(
                 f"kept line {row.line} as data: it is labelled {shortened(row.label)!r}, but its numbers do "
                 "not show it to be a summary of the rows above (delete the line if it is one)"
@@ -66,7 +67,7 @@ def _agreeing(foot: Foot, end: int, suspects: list[Row]) -> set[int]:
     chances = [(row, _chance(foot, row, foot.before(end))) for row in suspects if row.line >= end]
     found = [(row, chance) for row, chance in chances if chance is not None]
     # A maximum alone may be a tie, so it needs the support of its place or of other rows.
-    last = [(row, chance) for row, chance in found if row.line >= foot.start and not row.is_namesake]
+    last = [(row, chance) for row, chance in found if row.line >= foot.start and not row.is_replicate]
     is_sure = (
         any(chance == 0 for _, chance in found)
         or any(row.is_apart or row.is_misfit for row, _ in last)
@@ -82,18 +83,25 @@ def _chance(foot: Foot, row: Row, above: np.ndarray) -> float | None:
     groups = foot.groups(row) if TOTAL in row.aggregates or MEAN in row.aggregates else []
     for rows in (above, *(above & group for group in groups)):
         claims = list(foot.claims(row, rows))
-        for aggregate in row.aggregates:
-            # A row of totals often has means or ratios in the columns that cannot be added up.
-            if aggregate is TOTAL and any(_is_total(claim, slack=0.001) for claim in claims):
-                return 0
-            equal = [claim for claim in claims if _equals(aggregate, claim)]
-            is_precise = len(equal) > 2 or any(claim.step < claim.above.std() / 2 for claim in equal)
-            is_clear = is_precise and (len(equal) > 1 or not row.has_category)
-            if aggregate.is_distinctive and len(equal) > len(claims) / 2 and is_clear:
-                return 0
-            if len(equal) == len(claims) > 0:
-                ties = [max(np.mean(above == value), 1 / len(above)) for above, value, _ in claims]
-                return max(math.prod(ties), 0.25 if len(ties) == 1 else 1e-9)
+        chances = [_agreement(aggregate, claims, row) for aggregate in row.aggregates]
+        if known := [chance for chance in chances if chance is not None]:
+            return min(known)
+    return None
+
+
+def _agreement(aggregate: Aggregate, claims: list[Claim], row: Row) -> float | None:
+    equal = [claim for claim in claims if _equals(aggregate, claim)]
+    if aggregate is TOTAL:  # Columns that cannot be added up often have means or ratios instead.
+        totals = [claim for claim in claims if _is_total(claim, slack=0.001)]
+        is_far = any(abs(value) > 2 * np.abs(above).max() for above, value, _ in totals)
+        if is_far or (totals and len(totals) + sum(_equals(MEAN, c) for c in claims) > len(claims) / 2):
+            return 0
+    is_precise = len(equal) > 2 or any(claim.step < claim.above.std() / 2 for claim in equal)
+    if aggregate.is_distinctive and is_precise and len(equal) > len(claims) / 2:
+        return 0 if len(equal) > 1 or not row.has_category else _CHANCE_OF_A_HINT
+    if len(equal) == len(claims) > 0:
+        ties = [max(np.mean(above == value), 1 / len(above)) for above, value, _ in claims]
+        return max(math.prod(ties), _CHANCE_OF_A_HINT if len(ties) == 1 else 1e-9)
     return None
 
 

@@ -51,6 +51,7 @@ REFUSED = {
     "line 10 has '5 1' where a sparse row needs": HEADER + "{5 1}\n",
     "line 6 gives 'remark' the type 'relational'": HEADER.replace("string", "relational"),
     "line 9 should be an ARFF": HEADER.replace("@data\n", ROWS),
+    "line 1 should be an ARFF": "Beams\n" + HEADER + ROWS,
     "no @data line": HEADER.replace("@data", ""),
     "no rows of data": HEADER,
 }

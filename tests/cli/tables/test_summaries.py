@@ -59,6 +59,7 @@ def test_a_specimen_with_such_a_name_is_kept(read, row):
         "dog,age\nRex,1\nAda,5\nBo,3\nKit,2\nMax,5\n",
         "level,x,y\nmin,1,1\nmax,2,2\nmin,1,1\nmax,2,2\n",
         "x,y,remark\n1,2,\n2,5,\n4,7,\n3,4,average weather\n",
+        "id,u,v,w\na,-7,-6,-7\nb,6,-7,-7\nc,2,-9,5\nTotal,-7,26,-9\n",
         "x,y\n1,2\n2,4\n3,6\n6,12\n",
         "x,z\n-1,-1\n1,-1\n-1,1\n1,1\n\n0,0\n",
         NAMED + "\nJo,2,33\nMean Sam,3,41\n",
@@ -71,6 +72,7 @@ def test_data_that_resembles_a_summary_is_kept(read, text):
 def test_a_specimen_is_told_from_the_summary_of_the_same_name(read):
     table = read(NAMED + "Max,3,48\nMean,3,50\nMax,4.5,80\n")
     assert (table.cells["dog"].iloc[-1], skipped(table)) == ("Max", [7, 8])
+    assert skipped(read(NAMED + "Max,3,48\nMax,4.5,80\n")) == [7]
 
 
 def test_data_after_a_summary_is_kept(read):
