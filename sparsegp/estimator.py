@@ -1,7 +1,8 @@
 """The scikit-learn estimator, which chooses the variables, the rank and the kernel."""
 
 import os
-from numbers import Integral
+import warnings
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +16,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from sparsegp._checks.arguments import check_choice, check_integer
+from sparsegp._checks.warnings import FarWarning
 from sparsegp._data.inputs import MIN_ROWS, checked_device, checked_inputs, checked_target, column_numbers
+from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._search.problem import default_blocks
-from sparsegp._solution import fitting
+from sparsegp._solution import fitting, predictions
+from sparsegp._solution.request import Request
 from sparsegp._solution.solution import Solution
 from sparsegp._solution.summary import Findings, as_html, as_text, findings, formula
 from sparsegp._storage import models
@@ -44,6 +48,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         "auto" prices the search itself. "bic" is the paper's rule: λ by BIC, and the rank by mBIC.
     selection : {"strict", "lenient"}
         "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones.
+    robust : bool
+        Set gross errors in y aside. `outliers_` names them.
     include, exclude : list of column names or positions, optional
         Variables to force in or out.
     n_blocks : int, optional
@@ -56,7 +62,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         Every process of the ``torch.distributed`` group calls `fit` with its own rows, and all get the same
         ``S``. Each then predicts from its own rows.
     checkpoint : path, optional
-        A file that records progress. Fitting again with it resumes, and reaches the same result.
+        A file that records progress. Fitting again with it resumes, and reaches the same result. If it
+        cannot be written, the fit warns and goes on.
     n_jobs : int, optional
         joblib workers for independent fits.
     verbose : bool
@@ -73,7 +80,9 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         0 if nothing was selected.
     kernel_ : str
     noise_std_ : float
-        In the units of y.
+        In the units of y, for a new row of the median weight. It includes the errors that rows share.
+    outliers_ : ndarray of int
+        The positions of the training rows that were set aside as gross errors.
     x_mean_, x_scale_, y_mean_, y_scale_
         The standardisation that `model_` and `path_` work in.
     n_rows_ : int
@@ -91,6 +100,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         max_rank: int | None = None,
         criterion: str = "auto",
         selection: str = "strict",
+        robust: bool = True,
         include: Any = None,
         exclude: Any = None,
         n_blocks: int | None = None,
@@ -107,6 +117,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         self.max_rank = max_rank
         self.criterion = criterion
         self.selection = selection
+        self.robust = robust
         self.include = include
         self.exclude = exclude
         self.n_blocks = n_blocks
@@ -118,24 +129,53 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Select and fit. ``X`` (n, p) and ``y`` (n,) may be arrays, tensors or data frames."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, order: Any = None) -> Self:
+        """Select and fit.
+
+        Parameters
+        ----------
+        X, y : arrays, tensors or data frames of shapes (n, p) and (n,)
+        sample_weight : array-like of shape (n,), optional
+            Divides each row's noise variance. Only ratios count, and a weight of 0 drops the row.
+        groups : array-like of shape (n,), optional
+            Each row's specimen, batch or site. The rows of a group share an error.
+        order : array-like of shape (n,), optional
+            Each row's time, or anything that sorts as time does. The noise may drift along it.
+        """
         before = dict(vars(self))
         try:
             device = checked_device(self.device, X)
             inputs = checked_inputs(self, X, reset=True)
             target = checked_target(y, len(inputs))
-            request = self._request(len(inputs), device)
-            return self._adopt(fitting.fit(inputs, target, self._names(), request), None)
+            facts = RowFacts.checked(len(inputs), sample_weight, groups, order)
+            for name, labels in (("groups", groups), ("order", order)):
+                if self.distributed and labels is not None:
+                    raise ValueError(
+                        f"{name} cannot be used with distributed=True: processes share no errors"
+                    )
+            request = self._request(
+                len(inputs) if facts.weights is None else int(np.count_nonzero(facts.weights)), device
+            )
+            return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
         except BaseException:  # A failed fit must not leave an earlier one with another table's names.
             self.__dict__ = before
             raise
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictive mean in y's units, and if asked its standard deviation, noise included."""
-        check_choice("predictor", self.predictor, PREDICTORS)
-        mean, std = self._fitted.predict(checked_inputs(self, X, reset=False), self.predictor, return_std)
+        mean, std = predictions.moments(self._fitted, self._queries(X), self.predictor, return_std)
         return (mean, std) if return_std else mean
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of an interval for a new y. It allows for skew and for gross errors."""
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise ValueError(f"level must be between 0 and 1, got {level!r}")
+        lower, upper = predictions.interval(self._fitted, self._queries(X), self.predictor, float(level))
+        return lower, upper
+
+    def is_far(self, X: Any) -> np.ndarray:
+        """Whether each row is far outside the training data, in a selected input or along a direction."""
+        return predictions.is_far(self._fitted, checked_inputs(self, X, reset=False))
 
     def project(self, X: Any) -> np.ndarray:
         """``S x`` for each row, of shape (n, rank_)."""
@@ -216,8 +256,24 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
         return estimator._adopt(solution, header["metadata"])
 
-    def _request(self, n_rows: int, device: torch.device) -> fitting.Request:
+    def _queries(self, X: Any) -> np.ndarray:
+        check_choice("predictor", self.predictor, PREDICTORS)
+        solution, queries = self._fitted, checked_inputs(self, X, reset=False)
+        if (far := predictions.is_far(solution, queries)).any():
+            warnings.warn(
+                f"{far.sum():,} of {len(far):,} rows are far outside the training data, so their predictions "
+                "and intervals may be wrong; is_far(X) marks them",
+                FarWarning,
+                stacklevel=3,
+            )
+        return queries
+
+    def _request(self, n_rows: int, device: torch.device) -> Request:
         names = self._names()
+        if n_rows < MIN_ROWS:
+            raise ValueError(f"sample_weight is above zero in only {n_rows} rows, and a fit needs {MIN_ROWS}")
+        if not isinstance(self.robust, bool | np.bool_):
+            raise ValueError(f"robust must be True or False, got {self.robust!r}")
         check_choice("criterion", self.criterion, ("auto", "bic"))
         check_choice("selection", self.selection, ("strict", "lenient"))
         if self.selection == "lenient" and self.criterion == "bic":
@@ -250,12 +306,13 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
                 raise ValueError("checkpoint cannot be used with distributed=True")
             all_rows = int(total(torch.tensor([n_rows], device=device), True))
         seed = self.random_state or 0
-        return fitting.Request(
+        return Request(
             profile=self._profile(),
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
             criterion=self.criterion,
             lenient=self.selection == "lenient",
+            robust=bool(self.robust),
             include=include,
             exclude=exclude,
             n_blocks=int(self.n_blocks or max(1, round(default_blocks(all_rows) * n_rows / all_rows))),
@@ -279,6 +336,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         self.projection_ = solution.projection
         self.rank_, self.kernel_ = len(self.projection_), model.profile.name
         self.noise_std_ = solution.noise_std
+        self.outliers_ = np.array(solution.outliers, dtype=np.intp)
         self.x_mean_, self.x_scale_ = scaling.x_mean, scaling.x_scale
         self.y_mean_, self.y_scale_ = scaling.y_mean, scaling.y_scale
         self.n_rows_, self.interrupted_ = solution.n_rows, solution.interrupted

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from sparsegp import plots
+from sparsegp._solution.remarks import cautions, remarks
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 
 if TYPE_CHECKING:
@@ -65,8 +66,15 @@ def render_report(
     """
     table = estimator.importance()
     notes = [notes] if isinstance(notes, str) else list(notes)
-    if estimator.interrupted_:
-        notes.append("The fit was interrupted. This is the best model that it had found.")
+    solution, index = estimator._fitted, getattr(X, "index", None)
+    warned = [*(holdout.cautions if holdout else ()), *cautions(solution, has_holdout=holdout is not None)]
+    is_labelled = isinstance(index, pd.Index) and index.name and len(index) >= solution.n_rows
+    rows = (
+        remarks(solution, index.tolist(), str(index.name))
+        if is_labelled and index is not None
+        else remarks(solution)
+    )
+    notes = [*warned, *rows, *notes]
     title = escape(f"Which inputs predict {target}?")
     body = [
         f"<h1>{title}</h1>",

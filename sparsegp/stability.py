@@ -12,8 +12,9 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from sparsegp._checks.arguments import check_integer
-from sparsegp._checks.vectors import label_ranks, take_rows
+from sparsegp._checks.vectors import take_rows
 from sparsegp._data.inputs import checked_inputs, checked_target
+from sparsegp._data.rows import RowFacts
 
 if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
@@ -28,7 +29,9 @@ def stability_selection(
     *,
     n_resamples: int = 50,
     fraction: float = 0.5,
+    sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
+    order: ArrayLike | None = None,
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
 ) -> pd.Series:
@@ -47,8 +50,8 @@ def stability_selection(
         The number of fits.
     fraction : float
         The share of rows, or of groups, in each subsample. They are drawn without replacement.
-    groups : array-like of shape (n,), optional
-        Each row's group, such as its day or specimen. Whole groups are drawn.
+    sample_weight, groups, order : array-like of shape (n,), optional
+        As in the estimator's ``fit``, which is given them. Whole groups are drawn.
     n_jobs : int, optional
         Fits to run at once, through joblib. The subsamples and their seeds do not depend on it.
     random_state : int or RandomState, optional
@@ -71,7 +74,8 @@ def stability_selection(
     X = checked_inputs(checker, X, reset=True)
     y = checked_target(y, len(X))
     X = pd.DataFrame(X, columns=checker.feature_names_in_) if hasattr(checker, "feature_names_in_") else X
-    units = np.arange(len(y)) if groups is None else label_ranks(groups, len(y), "groups")
+    facts = RowFacts.checked(len(y), sample_weight, groups, order)
+    units = np.arange(len(y)) if facts.groups is None else facts.groups
     n_units = int(units.max(initial=-1)) + 1
     n_drawn = round(fraction * n_units)
     if not 0 < n_drawn < n_units:
@@ -81,18 +85,25 @@ def stability_selection(
     template = clone(estimator).set_params(checkpoint=None, verbose=False, n_jobs=None)
     seeds = check_random_state(random_state).randint(2**31 - 1, size=n_resamples).tolist()
     supports = Parallel(n_jobs=n_jobs)(
-        delayed(_support_of_subsample)(template, X, y, units, n_drawn, seed) for seed in seeds
+        delayed(_support_of_subsample)(template, X, y, facts, units, n_drawn, seed) for seed in seeds
     )
     return pd.Series(np.mean(supports, axis=0), index=supports[0].index, name="frequency")
 
 
 def _support_of_subsample(
-    template: SparseProjectionRegressor, X: Any, y: np.ndarray, units: np.ndarray, n_drawn: int, seed: int
+    template: SparseProjectionRegressor,
+    X: Any,
+    y: np.ndarray,
+    facts: RowFacts,
+    units: np.ndarray,
+    n_drawn: int,
+    seed: int,
 ) -> pd.Series:
     drawn = np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False)
     rows = np.flatnonzero(np.isin(units, drawn))
     try:
-        fitted = clone(template).set_params(random_state=seed).fit(take_rows(X, rows), y[rows])
+        fitted = clone(template).set_params(random_state=seed)
+        fitted.fit(take_rows(X, rows), y[rows], **facts[rows].arguments_for(fitted))
     except ValueError as error:
         raise ValueError(f"in a subsample of {len(rows)} of the {len(y)} rows: {error}") from error
     if fitted.interrupted_:  # The fit absorbed Ctrl-C. A half-finished search must not be counted.

@@ -1,17 +1,27 @@
 """Scoring a model on rows it has not seen: chosen at random, by time or by group."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.stats import binom
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
+from sparsegp._checks.warnings import FarWarning
+from sparsegp._data.rows import RowFacts
+from sparsegp._solution.remarks import noise_caution
 
 __all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
+
+# Coverage is called low if it is below the first, and sound intervals give it less often than the second.
+_LOW_COVERAGE, _CHANCE = 0.9, 0.02
+# An error above this share of the training mean's is no forecast.
+_NO_BETTER = 0.99
 
 
 class PredictiveScores(NamedTuple):
@@ -29,13 +39,15 @@ class HoldoutScore:
     Attributes
     ----------
     mse, nlpd, coverage : float
-        As in `predictive_scores`.
+        As in `predictive_scores`. The coverage is that of ``predict_interval``, if the estimator has it.
     estimator
         The clone that was fitted on the other rows.
     test_rows : ndarray of shape (n_test,)
         Positions of the held-out rows, ascending.
     observed, mean, std : ndarray of shape (n_test,)
         Their responses, and the predictive mean and standard deviation.
+    cautions : tuple of str
+        What these rows show to be wrong with the model, in words.
     """
 
     mse: float
@@ -46,6 +58,7 @@ class HoldoutScore:
     observed: NDArray[np.float64]
     mean: NDArray[np.float64]
     std: NDArray[np.float64]
+    cautions: tuple[str, ...] = ()
 
 
 def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> PredictiveScores:
@@ -82,12 +95,13 @@ def holdout_score(
     test_size: float = 0.2,
     order: ArrayLike | None = None,
     groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
     random_state: int | np.random.RandomState | None = None,
 ) -> HoldoutScore:
     """Fit a clone of ``estimator`` on some rows and score it on the others.
 
     A random split flatters a model when neighbouring rows are alike, as a sensor's are.
-    Pass ``order`` or ``groups`` then.
+    Pass ``order`` or ``groups`` then. They go to the fit too, if it takes them.
 
     Parameters
     ----------
@@ -102,6 +116,8 @@ def holdout_score(
         Each row's time. The latest rows are held out, and equal times stay together.
     groups : array-like of shape (n,), optional
         Each row's group. Whole groups are held out, at random.
+    sample_weight : array-like of shape (n,), optional
+        Goes to the fit. A held-out row is scored by the noise that its weight implies, and not at all at 0.
     random_state : int or RandomState, optional
         Seeds the split.
     """
@@ -110,21 +126,66 @@ def holdout_score(
         X = np.asarray(X)
     if X.shape[0] != len(y):
         raise ValueError(f"X has {X.shape[0]} rows but y has {len(y)}")
-    held_out = _held_out_mask(len(y), test_size, order, groups, random_state)
-    train_rows, test_rows = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+    held_out = held_out_rows(len(y), test_size, order, groups, random_state)
+    facts = RowFacts.checked(len(y), sample_weight, groups, order)
+    return score_on(held_out, estimator, X, y, facts, is_forecast=order is not None)
 
+
+def score_on(
+    held_out: NDArray[np.bool_],
+    estimator: Any,
+    X: Any,
+    y: NDArray[np.float64],
+    facts: RowFacts,
+    is_forecast: bool,
+) -> HoldoutScore:
+    """`holdout_score` for a given split. Not part of the public interface."""
+    counts = np.ones(len(y), dtype=bool) if facts.weights is None else facts.weights > 0
+    train_rows, test_rows = np.flatnonzero(~held_out), np.flatnonzero(held_out & counts)
     fitted = clone(estimator)
     for name, value in fitted.get_params().items():
         if name.rpartition("__")[2] == "checkpoint" and value is not None:
             # A fit on other rows must neither resume nor overwrite the estimator's own.
             fitted.set_params(**{name: f"{value}.holdout"})
-    fitted.fit(take_rows(X, train_rows), y[train_rows])
-    mean, std = fitted.predict(take_rows(X, test_rows), return_std=True)
-    observed, mean, std = y[test_rows], finite_vector(mean, "mean"), finite_vector(std, "std")
-    return HoldoutScore(*predictive_scores(observed, mean, std), fitted, test_rows, observed, mean, std)
+    fitted.fit(take_rows(X, train_rows), y[train_rows], **facts[train_rows].arguments_for(fitted))
+
+    observed, queries = y[test_rows], take_rows(X, test_rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FarWarning)  # The scores show what came of it.
+        mean, std = fitted.predict(queries, return_std=True)
+        bounds = fitted.predict_interval(queries) if hasattr(fitted, "predict_interval") else None
+    mean, std, noise = (
+        finite_vector(mean, "mean"),
+        finite_vector(std, "std"),
+        getattr(fitted, "noise_std_", None),
+    )
+    if facts.weights is not None and noise is not None:
+        excess = np.median(facts.weights[~held_out & counts]) / facts.weights[test_rows]
+        std, bounds = np.sqrt(np.maximum(std**2 - noise**2, 0) + noise**2 * excess), None
+    mse, nlpd, coverage = predictive_scores(observed, mean, std)
+    if bounds is not None:
+        coverage = float(np.mean((bounds[0] <= observed) & (observed <= bounds[1])))
+
+    baseline = float(np.mean((observed - y[~held_out & counts].mean()) ** 2))
+    cautions = _cautions(mse, baseline, coverage, len(observed), is_forecast)
+    if noise is not None and facts.weights is None:
+        cautions += noise_caution(noise, math.sqrt(mse), math.sqrt(baseline), "held-out")
+    return HoldoutScore(mse, nlpd, coverage, fitted, test_rows, observed, mean, std, tuple(cautions))
 
 
-def _held_out_mask(
+def _cautions(mse: float, baseline: float, coverage: float, n_rows: int, is_forecast: bool) -> list[str]:
+    found = []
+    if mse > _NO_BETTER**2 * baseline:
+        verb, rows = ("forecast", "the latest") if is_forecast else ("predict", "held-out")
+        found.append(f"The inputs do not {verb} the target: on {rows} rows they do no better than its mean.")
+    if coverage < _LOW_COVERAGE and binom.cdf(round(coverage * n_rows), n_rows, 0.95) < _CHANCE:
+        found.append(
+            f"The coverage is low: only {coverage:.0%} of held-out rows lie inside their 95% intervals."
+        )
+    return found
+
+
+def held_out_rows(
     n_rows: int, test_size: float, order: ArrayLike | None, groups: ArrayLike | None, random_state: Any
 ) -> NDArray[np.bool_]:
     """Line up units (rows, times or groups) and cut between two of them, nearest to the share wanted."""

@@ -21,7 +21,10 @@ if sys.argv[2] == "die" and rank == 1:
 path = FSEG(make_model(X, y, rank=1), distributed=True).run()
 gp = SparseProjectionRegressor(distributed=True).fit(X, y)
 inputs, curves = sum_of_curves()
-with_terms = SparseProjectionRegressor(distributed=True).fit(inputs[rank::2], curves[rank::2])
+curves[7] += 100
+weights = 1 + (inputs[rank::2, 5] > 0.5) * rank  # Only one process has any, or a gross error.
+with_terms = SparseProjectionRegressor(distributed=True).fit(inputs[rank::2], curves[rank::2], weights)
+assert with_terms.outliers_.tolist() == [3] * rank
 result = {
     "terms": with_terms.candidates_.query("chosen")["terms"].item(),
     "curves": with_terms.projection_.tolist(),

@@ -21,13 +21,15 @@ def with_copies(X, y):
 
 def test_rounded_copies_with_their_own_serial_numbers_count_once():
     X, y = table(0)
-    kept = without_copies(*with_copies(X, y))[1]
+    X, y = with_copies(X, y)
+    kept = y[without_copies(X, y)[0]]
     assert len(np.unique(kept)) == len(kept) >= 197
 
 
 def test_they_do_not_hide_the_noise():
     gp = SparseProjectionRegressor().fit(*with_copies(*table(0)))
     assert gp.get_support(indices=True).tolist() == [0, 1]
+    assert "rows set aside as copies" in gp.summary()
     assert gp.noise_std_ == pytest.approx(0.3, rel=0.15)
 
 
@@ -35,4 +37,4 @@ def test_they_do_not_hide_the_noise():
 @pytest.mark.parametrize("seed", range(3))
 def test_chance_ties_are_kept(decimals, seed):
     X, y = table(seed)
-    assert len(without_copies(X, y.round(decimals))[1]) == len(y)
+    assert len(without_copies(X, y.round(decimals))[0]) == len(y)

@@ -64,7 +64,7 @@ def test_an_interrupted_fit_stops_the_run(table):
         ({"n_resamples": 2.5}, "n_resamples"),
         ({"fraction": 1}, "fraction"),
         ({"fraction": 0.0125}, "subsample of 1 of the 80 rows"),
-        ({"groups": [1] * 80}, "1 groups"),
+        ({"groups": [1] * 80}, "groups has the same value"),
         ({"groups": [1, 2]}, "each of the 80 rows"),
         ({"y": np.ones(5)}, "80 rows and y has 5"),
         ({"estimator": quick(distributed=True)}, "distributed"),

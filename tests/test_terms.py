@@ -143,7 +143,7 @@ def test_the_gpytorch_model_has_the_terms_and_the_same_posterior(fitted):
         own = gp.model_.likelihood(gp.model_(torch.tensor((queries - gp.x_mean_) / gp.x_scale_)))
     np.testing.assert_allclose(gp.y_mean_ + gp.y_scale_ * own.mean.numpy(), mean, atol=1e-5)
     inflation = std / (gp.y_scale_ * own.stddev.numpy())
-    np.testing.assert_allclose(inflation, gp._solution.variance_inflation**0.5, rtol=1e-5)
+    np.testing.assert_allclose(inflation, gp._solution.spread.inflation**0.5, rtol=1e-5)
     assert len(gp.model_.terms) == 1
 
 
@@ -164,7 +164,7 @@ def test_an_importance_is_the_likelihood_lost_without_the_input(fitted):
 
     def loss(gp):
         solution = gp._solution
-        return float(solution._sample(len(y)).losses([solution.model])[0])
+        return float(solution._sample(len(y), solution.y).losses([solution.model])[0])
 
     importance = gp.importance()["importance"]
     assert (importance.dropna() > 20).all()
@@ -222,6 +222,7 @@ def test_a_new_noise_model_needs_only_a_term_and_a_proposal(monkeypatch, tmp_pat
             yield from (model.with_term(Spread((column,)), [-4.0]) for column in model.columns[:1])
 
     monkeypatch.setitem(TERMS, "spread", Spread)
+    monkeypatch.setattr("sparsegp._search.response.warping._PRICE", 1e9)  # A warp would even the noise too.
     monkeypatch.setattr("sparsegp._search.table.WHOLE", [*WHOLE, growing_noise])
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (200, 3))

@@ -11,10 +11,19 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def label_ranks(labels: Any, n_rows: int, name: str) -> NDArray[np.intp]:
-    labels = _to_numpy(labels)
+    ordered = getattr(labels, "cat", labels)
+    if getattr(ordered, "ordered", False) is True:  # A pandas category that has an order of its own.
+        labels = np.where(np.asarray(ordered.codes) < 0, np.nan, ordered.codes)
+    # NumPy would turn a NaN among words into the word "nan".
+    labels = pd.Series(labels).to_numpy() if isinstance(labels, list | tuple) else _to_numpy(labels)
+    if labels.shape == (n_rows, 1):
+        labels = labels[:, 0]
     if labels.shape != (n_rows,):
         raise ValueError(f"{name} needs one value for each of the {n_rows} rows, got shape {labels.shape}")
-    ranks = pd.factorize(labels, sort=True)[0]
+    try:
+        ranks = pd.factorize(labels, sort=True)[0]
+    except TypeError as error:
+        raise ValueError(f"{name} needs one plain value for each row, all of one kind: {error}") from error
     if (ranks < 0).any():
         raise ValueError(f"{name} is missing in row {np.argmin(ranks)}")
     return ranks
@@ -29,7 +38,10 @@ def _to_numpy(values: Any) -> NDArray[Any]:
 
 
 def finite_vector(values: Any, name: str) -> NDArray[np.float64]:
-    vector = _to_numpy(values).astype(np.float64)
+    try:
+        vector = _to_numpy(values).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numeric: {error}") from error
     if vector.ndim == 2 and vector.shape[1] == 1:
         vector = vector[:, 0]
     if vector.ndim != 1:

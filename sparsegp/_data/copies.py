@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sparsegp._data.inputs import MIN_ROWS
+from sparsegp._data.rows import row_hashes
 
-_ROWS_AT_ONCE = 2**15
 # The share of chance ties that pass for copies, and how many times that many it takes to believe in any.
 _FALSE_ALARMS, _EXCESS = 0.05, 3
 _MIN_NEAR_COPIES = 3
@@ -14,34 +14,34 @@ _MIN_NEAR_COPIES = 3
 _ROUNDING = 0.21
 
 
-def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One row of each set of copies, and how many times each should count in a prediction.
+def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of one row of each set of copies, and how many exact copies it stands for."""
+    rows, counts = np.arange(len(y)), np.ones(len(y))
+    if len(np.unique(y)) < len(y):
+        copies, occurrences = _exact_copies(X, y)
+        if copies.any() and (~copies).sum() >= MIN_ROWS:
+            X, y, rows, counts = X[~copies], y[~copies], rows[~copies], occurrences[~copies]
+    if len(np.unique(y)) < len(y) and (copies := _near_copies(X, y)).any() and (~copies).sum() >= MIN_ROWS:
+        rows, counts = rows[~copies], counts[~copies]
+    return rows, counts
+
+
+def recurrences(counts: np.ndarray) -> np.ndarray:
+    """How many times each row should count in a prediction.
 
     A row that is entered twice may be an accident. One that recurs more often is a common case, which is
     likely to come up again with the same y.
     """
-    counts = np.ones(len(y))
-    if len(np.unique(y)) < len(y):
-        copies, occurrences = _exact_copies(X, y)
-        if copies.any() and (~copies).sum() >= MIN_ROWS:
-            X, y, counts = X[~copies], y[~copies], occurrences[~copies]
-    if len(np.unique(y)) < len(y) and (copies := _near_copies(X, y)).any() and (~copies).sum() >= MIN_ROWS:
-        X, y, counts = X[~copies], y[~copies], counts[~copies]
-    return X, y, np.maximum(counts // np.median(counts) - 1, 1)
+    return np.asarray(np.maximum(counts // np.median(counts) - 1, 1))
 
 
 def _exact_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Identical rows, unless they look like repeated measurements, which mostly disagree; and counts."""
-    hashes = [
-        pd.util.hash_pandas_object(pd.DataFrame(X[i : i + _ROWS_AT_ONCE]), index=False)
-        for i in range(0, len(X), _ROWS_AT_ONCE)
-    ]
-    rows = pd.DataFrame({"x": np.concatenate(hashes), "y": y})
+    rows = pd.DataFrame({"x": row_hashes(X, slice(None)), "y": y})
     copies = rows.duplicated().to_numpy()
     disagreeing = (rows.groupby("x")["y"].transform("nunique") > 1).sum()
-    return copies & (copies.sum() > disagreeing), rows.groupby(["x", "y"])["y"].transform("size").to_numpy(
-        float
-    )
+    occurrences = rows.groupby(["x", "y"])["y"].transform("size").to_numpy(float)
+    return copies & (copies.sum() > disagreeing), occurrences
 
 
 def _near_copies(X: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -25,6 +25,15 @@ def total(tensor: Tensor, distributed: bool) -> Tensor:
     return summed
 
 
+def gathered(tensor: Tensor, distributed: bool) -> Tensor:
+    """Every process's ``tensor``, stacked."""
+    if not distributed:
+        return tensor[None]
+    own = tensor.new_zeros(dist.get_world_size(), *tensor.shape)
+    own[dist.get_rank()] = tensor
+    return total(own, distributed)
+
+
 def moments(values: Tensor, distributed: bool) -> tuple[int, Tensor, Tensor]:
     """The number of rows over all processes, and each column's mean and standard deviation."""
     count = int(total(values.new_tensor([len(values)], dtype=torch.float64), distributed))

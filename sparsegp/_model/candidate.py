@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
 from sparsegp._model.terms import Term, Trend
 
@@ -33,7 +34,7 @@ class Candidate:
     S: Tensor
     """Shape (rank, len(columns))."""
     hyper: Tensor
-    """log signal variance, log noise variance, mean, the profile's shape, then the terms' shared values."""
+    """log signal variance, log noise variance, mean, then the parameters of the profile, noise and terms."""
     profile: Profile
     axis_aligned: bool
     loss: float = float("nan")
@@ -44,6 +45,7 @@ class Candidate:
     """Whether the kernel sees each column blended with its quantile."""
     extras: tuple[Tensor, ...] = ()
     """A vector over the columns for the blend, if warped, and for the weights of each term with any."""
+    noise: Noise = field(default_factory=Noise)
 
     @property
     def rank(self) -> int:
@@ -81,9 +83,14 @@ class Candidate:
         return self.hyper[3 : 3 + len(self.profile.start)]
 
     @property
+    def noise_span(self) -> slice:
+        """Where `hyper` has the parameters of the noise's shared errors. Those of the terms follow."""
+        return slice(start := 3 + len(self.profile.start), start + len(self.noise.bounds))
+
+    @property
     def fitted_terms(self) -> list[FittedTerm]:
         weights = iter(self.extras[self.warped :])
-        shared = self.hyper[3 + len(self.shape) :].split([len(term.bounds) for term in self.terms])
+        shared = self.hyper[self.noise_span.stop :].split([len(term.bounds) for term in self.terms])
         return [
             FittedTerm(term, term.columns, own.new_ones(len(term.columns)), own)
             if term.columns
@@ -211,7 +218,7 @@ class Candidate:
         return self.changed(
             terms=tuple(fitted.term for fitted in kept),
             extras=(*self.extras[: self.warped], *weights),
-            hyper=torch.cat([self.hyper[: 3 + len(self.shape)], *(fitted.shared for fitted in kept)]),
+            hyper=torch.cat([self.hyper[: self.noise_span.stop], *(fitted.shared for fitted in kept)]),
         )
 
     def with_term_on(self, term: Term, columns: Sequence[int]) -> Self:

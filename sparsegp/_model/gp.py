@@ -10,6 +10,8 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
+from linear_operator import to_linear_operator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from sparsegp._model.candidate import Candidate, FittedTerm
@@ -63,15 +65,40 @@ class TermKernel(Kernel, _OnColumns):
         return covariance * (torch.cdist(x1, x2, p=1) == 0) if self.term.is_noise else covariance
 
 
+class KeyedLikelihood(GaussianLikelihood):
+    """The training rows have their weights and shared errors. Any other number of rows counts as new."""
+
+    keys: Tensor
+    shared: Tensor
+
+    def __init__(self, model: Candidate, keys: Tensor) -> None:
+        with keys.device:
+            super().__init__(noise_constraint=Positive(torch.exp, torch.log))
+        self.form = model.noise
+        self.register_buffer("keys", keys.clone())
+        self.register_buffer("shared", model.hyper[model.noise_span].clone())
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        if base_shape[-1] != len(self.keys):
+            return super()._shaped_noise_covar(base_shape, *params, **kwargs)
+        if self.form.shared:
+            return to_linear_operator(self.noise * self.form.matrix(self.keys, self.shared)[0])
+        return DiagLinearOperator(self.noise * self.form.diagonal(self.keys, self.shared))
+
+
 class ProjectionGP(ExactGP):
     """A constant mean, a scaled projection kernel and Gaussian noise. The raw variances are logarithms.
 
     ``covar_module`` sees the inputs through ``warp``, and the kernels in ``terms`` are added to it.
     """
 
-    def __init__(self, X: Tensor, y: Tensor, rank: int, base_kernel: Kernel) -> None:
+    def __init__(
+        self, X: Tensor, y: Tensor, rank: int, base_kernel: Kernel, likelihood: KeyedLikelihood | None = None
+    ) -> None:
         with X.device:
-            super().__init__(X, y, GaussianLikelihood(noise_constraint=Positive(torch.exp, torch.log)))
+            super().__init__(
+                X, y, likelihood or GaussianLikelihood(noise_constraint=Positive(torch.exp, torch.log))
+            )
             self.mean_module = ConstantMean()
             projection = SparseProjectionKernel(X.shape[1], rank, base_kernel)
             self.covar_module = ScaleKernel(projection, outputscale_constraint=Positive(torch.exp, torch.log))

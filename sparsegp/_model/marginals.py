@@ -12,6 +12,8 @@ from sparsegp._data.shards import total
 # More knots follow a distribution more closely, and its sampling noise too.
 _KNOTS = 33
 _MAX_ROWS = 20_000
+# An input is skewed if one tail, out to this knot, is this many times the other. Less bends even ones.
+_TAIL_KNOT, _SKEWED = 2, 1.75
 _ELEMENTS_AT_ONCE = 2**22
 # How far past the training range a trend goes on, in standard deviations of x or of its quantile. Further
 # would extrapolate better, and let one wild input ruin a prediction.
@@ -52,6 +54,36 @@ class Marginals:
     def warped(self, x: Tensor, blend: Tensor) -> Tensor:
         """From ``x`` itself at a blend of 0 to its standardised quantile at 1."""
         return x + blend * (self.evened(x) - x)
+
+    @property
+    def skews(self) -> Tensor:
+        """For each input, 1 or −1 if its upper or its lower tail is much the longer, and otherwise 0."""
+        low, middle, high = self.knots[:, [_TAIL_KNOT, _KNOTS // 2, -1 - _TAIL_KNOT]].unbind(dim=1)
+        has_three_values = (self.knots.diff(dim=1) > 1e-6).sum(dim=1) > 2
+        upper, lower = high - middle, middle - low
+        return (
+            (upper > _SKEWED * lower + 1e-6).to(low) - (lower > _SKEWED * upper + 1e-6).to(low)
+        ) * has_three_values
+
+    def unskewed(self, x: Tensor) -> Tensor:
+        """For a skewed input, the standardised shifted logarithm that evens its tails. Others are `held`."""
+        sign = torch.where(self.skews < 0, -1.0, 1.0).to(x)
+        knots = (self.knots * sign[:, None]).sort(dim=1).values
+        least = knots[:, 0]
+        low, middle, high = (knots[:, [_TAIL_KNOT, _KNOTS // 2, -1 - _TAIL_KNOT]] - least[:, None]).unbind(
+            dim=1
+        )
+        shift = (middle.square() - low * high) / (low + high - 2 * middle).clamp_min(1e-12)
+        # At least the first step above the least value, so that rows tied there do not fly off.
+        first_step = (knots - least[:, None]).masked_fill(knots < least[:, None] + 1e-9, math.inf).amin(dim=1)
+        shift = shift.maximum(first_step.nan_to_num(posinf=1.0) / 2)
+
+        def logarithm(values: Tensor) -> Tensor:
+            return ((values - least) / shift).clamp_min(-0.5).log1p()  # Held a little below the least value.
+
+        at_knots = logarithm((knots[:, 1:] + knots[:, :-1]).mT / 2)
+        scaled = (logarithm(x * sign) - at_knots.mean(dim=0)) / at_knots.std(dim=0).clamp_min(1e-12)
+        return torch.where(self.skews == 0, self.held(x), sign * scaled.clamp_max(_MAX_EXCESS))
 
     def _excess(self, x: Tensor, inside: Tensor) -> Tensor:
         """Past the range, the slope of the outer eighth of the rows. In a long tail it fades like a log's."""

@@ -119,6 +119,11 @@ class KernelProfile:
         squared.copy_(values.detach().view_as(squared))
         return derivatives
 
+    def samples(self) -> Tensor:
+        """The kernel's first values at a few distances, which tell it from another of its class."""
+        points = torch.linspace(0, 3, 7, dtype=torch.float64, device="cpu")[:, None]
+        return correlation(self, points.new_tensor(self.start), points, points[:1]).float()
+
     def kernel(self, shape: Tensor) -> Kernel:
         kernel = copy.deepcopy(self._kernel).to(shape)
         if len(shape):

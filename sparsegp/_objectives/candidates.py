@@ -32,6 +32,7 @@ class CandidateLikelihood:
         inputs: Callable[[Sequence[int]], list[Tensor]],
         marginals: Callable[[Sequence[int]], Marginals],
         targets: list[Tensor],
+        keys: list[Tensor],
         n_rows: int,
         *,
         precise: bool,
@@ -39,7 +40,7 @@ class CandidateLikelihood:
     ) -> None:
         row, column = model.entry_positions()
         k, m, device = len(model.columns), len(row), model.S.device
-        end = m + 3 + len(model.shape)
+        end = m + model.noise_span.stop
         extras, hyper, terms = [], [torch.arange(m, end, device=device)], []
         X, bends = inputs(model.columns), []
         if model.warped:
@@ -67,6 +68,8 @@ class CandidateLikelihood:
             workspace=workspace,
             bends=bends,
             terms=terms,
+            noise=model.noise,
+            keys=keys,
         )
         self.objective: Objective = self.fused
         if extras:  # Each extra is a row of its own.
@@ -87,7 +90,7 @@ class CandidateLikelihood:
 
     def fused_theta(self, model: Candidate) -> Tensor:
         theta = model.theta[self.order.argsort()]
-        if not model.columns:  # The empty model has no signal, which the likelihood cannot take the log of.
+        if not model.inputs:  # Its signal is zero, which the likelihood cannot divide by.
             theta[0] = self.fused.layout.lower[0]
         return theta
 
@@ -104,6 +107,7 @@ def _bounds(model: Candidate, n_rows: int) -> tuple[Tensor, Tensor]:
         signal,
         (math.log(_NOISE_BOUNDS[0]), math.log(_NOISE_BOUNDS[1])),
         *[free] * (1 + len(model.shape)),
+        *model.noise.bounds,
     ]
     entries = [free] * model.column_size
     if model.warped:

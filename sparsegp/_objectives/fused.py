@@ -1,10 +1,10 @@
 """The likelihood of the standard model with its derivatives, from one Cholesky factor and one inverse.
 
 θ holds the entries of S, then log s² (signal variance), log σ² (noise variance), the constant mean, the
-profile's shape parameters, any blends of warped inputs, and the parameters of any terms T. The locals
- follow the equations of docs/method.md:
+profile's shape parameters, those of the noise's R, any blends of warped inputs, and the parameters of any
+terms T. The locals follow the equations of docs/method.md:
 
-    K = s² M,   M = k(d) + T / s² + η I,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
+    K = s² M,   M = k(d) + T / s² + η R,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 
 The exact likelihood is the case of one block.
 """
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.partition import matrices_per_chunk
+from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import Evaluation, Layout
 from sparsegp._objectives.inverse import invert
@@ -59,9 +60,21 @@ class _Factored:
     cholesky: Tensor
     slope: Tensor
     by_shape: list[Tensor]
+    """∂M by each parameter of the profile and of R."""
+    noise: Tensor
+    """η R, or its diagonal as a column if that is all of it."""
     residual: Tensor
     whitened: Tensor
     values: Tensor
+
+    def noise_times(self, a: Tensor) -> Tensor:
+        return self.noise * a if self.noise.shape[-1] == 1 else self.noise @ a
+
+    def noise_trace(self, W: Tensor) -> Tensor:
+        is_diagonal = self.noise.shape[-1] == 1
+        return ((W.diagonal(dim1=-2, dim2=-1)[..., None] if is_diagonal else W) * self.noise).sum(
+            dtype=torch.float64
+        )
 
     def weights(self) -> Tensor:
         return torch.linalg.solve_triangular(self.cholesky.mT, self.whitened, upper=True)
@@ -96,7 +109,7 @@ class FusedObjective:
     """L summed over blocks. ``chunks`` holds float64 pairs of X (blocks, n, columns) and y (blocks, n).
 
     With ``mixed_precision``, the N x N work is done in float32 wherever the noise allows it. ``bends``
-    holds, for each chunk, what a blend of 1 adds to X.
+    holds, for each chunk, what a blend of 1 adds to X, and ``keys`` what ``noise`` needs to know of its rows.
     """
 
     judges_single_moves = True
@@ -111,10 +124,14 @@ class FusedObjective:
         workspace: Workspace | None = None,
         bends: Sequence[Tensor] = (),
         terms: Sequence[TermOnRows] = (),
+        noise: Noise | None = None,
+        keys: Sequence[Tensor] = (),
     ) -> None:
         self._bends, self._terms = bends, terms
-        first_blend = layout.n_entries + 3 + len(profile.start)
-        self._shape = slice(layout.n_entries + 3, first_blend)
+        self._noise, self._keys = noise or Noise(), keys
+        self._shape = slice(layout.n_entries + 3, layout.n_entries + 3 + len(profile.start))
+        first_blend = self._shape.stop + len(self._noise.bounds)
+        self._shared = slice(self._shape.stop, first_blend)
         self._blend = slice(first_blend, first_blend + (bends[0].shape[-1] if bends else 0))
         self.chunks, self.layout, self.profile = chunks, layout, profile
         self._mixed_precision = mixed_precision
@@ -172,6 +189,11 @@ class FusedObjective:
         log_signal = thetas[:, m]
         for term in self._terms:
             log_signal = log_signal.maximum(term.at(thetas[0]).variances.sum().log())
+        if not self._noise.is_plain:
+            keys = torch.cat([keys.flatten(0, 1) for keys in self._keys])
+            log_signal = log_signal.maximum(thetas[:, m + 1]) - self._noise.log_least(
+                keys, thetas[0, self._shared]
+            )
         if self._mixed_precision and (thetas[:, m + 1] - log_signal).min() > math.log(_FLOAT32_NOISE_RATIO):
             return torch.float32
         return torch.float64
@@ -205,7 +227,9 @@ class FusedObjective:
         for term in terms:
             term.add_to(M, chunk)
         slope.diagonal(dim1=-2, dim2=-1).zero_()
-        diagonal.add_((log_noise - log_signal).exp()[:, None])
+        eta = (log_noise - log_signal).exp().to(dtype)[:, None, None]
+        noise, *by_shared = self._noise_part(eta, thetas, chunk, with_slope)
+        (diagonal[..., None] if noise.shape[-1] == 1 else M).add_(noise)
 
         # M is symmetric, so its transpose is the column-major matrix that LAPACK factorises in place.
         cholesky, failed = M.mT, torch.empty(len(M), dtype=torch.int32, device=M.device)
@@ -223,8 +247,18 @@ class FusedObjective:
         diagonal.masked_fill_(broken[:, None], 1.0)
         values = values.view(count, -1).sum(1)
         return _Factored(
-            chunk, X, S[0, 0], terms, z.to(dtype), cholesky, slope, by_shape, residual, whitened, values
-        )
+            chunk, X, S[0, 0], terms, z.to(dtype), cholesky, slope, by_shape + by_shared, noise, residual,
+            whitened, values,
+        )  # fmt: skip
+
+    def _noise_part(self, eta: Tensor, thetas: Tensor, chunk: int, with_slopes: bool) -> list[Tensor]:
+        """η R, in the form that `_Factored` holds, and then its derivatives."""
+        if self._noise.is_plain:
+            return [eta]
+        keys, parameters = self._keys[chunk].to(eta.dtype), thetas[0, self._shared]
+        if self._noise.shared:
+            return [matrix.mul_(eta) for matrix in self._noise.matrix(keys, parameters, with_slopes)]
+        return [eta * self._noise.diagonal(keys, parameters).repeat(len(thetas), 1)[..., None]]
 
     def _invert(self, part: _Factored) -> Tensor:
         return invert(part.cholesky, self._workspace.get("inverse", part.z, part.z.dtype))
@@ -253,9 +287,9 @@ class FusedObjective:
     def _gradient(self, theta: Tensor, part: _Factored, a: Tensor, inverse: Tensor) -> Tensor:
         """Overwrites ``inverse``."""
         m = self.layout.n_entries
-        signal, eta = theta[m].exp(), (theta[m + 1] - theta[m]).exp()
+        signal = theta[m].exp()
         W = inverse.addcmul_(a / signal.to(a.dtype), a.mT, value=-1)  # 2 s² ∂L/∂K
-        by_noise = 0.5 * eta * W.diagonal(dim1=-2, dim2=-1).double().sum()
+        by_noise = 0.5 * part.noise_trace(W)
         by_scale = 0.5 * (a.numel() - part.whitened.double().square().sum() / signal)
         by_shape = [0.5 * (W * derivative).sum().double() for derivative in part.by_shape]
         by_terms = [term.gradient(W, part.chunk) for term in part.terms]
@@ -287,7 +321,7 @@ class FusedObjective:
         by_S = (
             z_entry * (x_entry * Ca - Cx[..., columns]) - x_entry * Cz[..., rows] + Czx
         ) * self.profile.slope_factor
-        by_noise = (theta[m + 1] - theta[m]).exp().to(a.dtype) * a
+        by_noise = part.noise_times(a)
         by_shape = [derivative @ a for derivative in part.by_shape]
         by_terms = [term.products(a, part.chunk) for term in part.terms]
         by_signal = part.residual - by_noise - sum(own[..., :1] for own in by_terms)

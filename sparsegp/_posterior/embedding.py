@@ -5,6 +5,7 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate, FittedTerm
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise import plain_keys
 from sparsegp._posterior.process import Features, Process
 
 
@@ -18,19 +19,25 @@ class Embedding:
             [t for t in model.fitted_terms if t.term.is_noise == kind] for kind in (False, True)
         )
         self.process = Process(
-            model.profile, model.hyper, self._rank, self._features(signals), self._features(noises)
+            model.profile,
+            model.hyper,
+            self._rank,
+            self._features(signals),
+            self._features(noises),
+            model.noise,
         )
 
-    def points(self, X: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The process's points for standardised inputs. A weight divides the noise variance."""
+    def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
+        """The process's points for standardised inputs. Without keys, they are new rows of weight 1."""
         model = self._model
         x = X[:, : len(model.columns)]
         if model.warped:
             x = self._marginals[model.columns].warped(x, model.extras[0])
         # With no columns the kernel is a constant. Rows are set a hair apart, to be partitioned.
         z = x @ model.S.mT if model.columns else 1e-9 * X[:, :1].tanh()
-        weights = torch.ones_like(X[:, 0]) if weights is None else weights
-        return torch.column_stack([z, X[:, : None if model.terms else 0], weights])
+        return torch.column_stack(
+            [z, X[:, : None if model.terms else 0], plain_keys(X) if keys is None else keys]
+        )
 
     def _features(self, terms: list[FittedTerm]) -> Features | None:
         def features(points: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from sparsegp._data.rows import N_KEYS, WEIGHT
+from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile, correlation
 
 ELEMENTS_PER_CHUNK = 2**21
@@ -20,10 +22,10 @@ class Posterior(Protocol):
 
 
 class Process:
-    """``hyper`` is log signal variance, log noise variance, mean, then the profile's shape parameters.
+    """``hyper`` is log signal variance, log noise variance, mean, then the profile's and noise's own values.
 
     A point is S x. Given ``rank``, that is followed by whatever ``features`` and ``noises`` read, and last by
-    the row's weight. Those two give the Φ of the terms and of the noise terms.
+    the row's keys. Those two give the Φ of the terms and of the noise terms.
     """
 
     def __init__(
@@ -33,7 +35,10 @@ class Process:
         rank: int | None = None,
         features: Features | None = None,
         noises: Features | None = None,
+        form: Noise | None = None,
     ) -> None:
+        self._form = form or Noise()
+        self._shared = hyper[3 + len(profile.start) :][: len(self._form.bounds)]
         self._profile, self._shape, self._rank = profile, hyper[3 : 3 + len(profile.start)], rank
         self.features, self._noises = features, noises
         self._signal, self._noise, self.mean = hyper[0].exp(), hyper[1].exp(), hyper[2]
@@ -57,8 +62,11 @@ class Process:
         return self.kernel_variance + _squared_norms(self.features, points)
 
     def noise(self, points: Tensor) -> Tensor:
-        noise = self._noise + _squared_norms(self._noises, points)
-        return noise if self._rank is None else noise / points[..., -1]
+        varying = _squared_norms(self._noises, points)
+        if self._rank is None:
+            return self._noise + varying
+        keys = points[..., -N_KEYS:]
+        return self._noise * self._form.diagonal(keys, self._shared) + varying / keys[..., WEIGHT]
 
     def _kernel(self, z1: Tensor, z2: Tensor) -> Tensor:
         return correlation(self._profile, self._shape, self.position(z1), self.position(z2)).mul_(
@@ -74,7 +82,10 @@ class Process:
         features, noise = None if self.features is None else self.features(z), self.noise(z)
         for jitter in (0.0, 1e-10, 1e-8, 1e-6):
             for start in range(0, n, strip):
-                matrix[..., start : start + strip, :] = self._kernel(z[..., start : start + strip, :], z)
+                rows = z[..., start : start + strip, :]
+                matrix[..., start : start + strip, :] = self._kernel(rows, z)
+                for part, _ in self._form.parts(rows[..., -N_KEYS:], z[..., -N_KEYS:], self._shared):
+                    matrix[..., start : start + strip, :] += self._noise * part
             diagonal = matrix.diagonal(dim1=-2, dim2=-1).fill_(self.kernel_variance)
             if features is not None:
                 flat = features.reshape(-1, *features.shape[-2:])

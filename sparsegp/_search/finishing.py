@@ -7,12 +7,18 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.rotation import sparsest_rotation
 from sparsegp._search.fitter import SEARCH_TOLERANCE
 from sparsegp._search.quadratic import Wald
+from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
 # Akaike's price of a parameter. A higher one gives shorter formulas and larger errors.
 _IDLE_ENTRY = 2.0
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = 1e-5
+# A leave-one-out error, as a share of y's variance, below which no noise is credible. Lower would smooth more
+# simulators. Then, as shares of that error, a noise that is suspect and the noise that is tried in its place.
+SIMULATOR_ERROR, _SUSPECT_NOISE, _RESTORED_NOISE = 0.02, 0.08, 0.25
+# In 2 L: a rise that says nothing against the noise, and one that rules it out whatever the errors say.
+_INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 
 
 def plainest(search: Search[Any]) -> Candidate:
@@ -28,6 +34,24 @@ def plainest(search: Search[Any]) -> Candidate:
     )
     is_noiseless = search.unexplained < 100 * _NO_NOISE  # And not merely interpolated.
     return exact if exact is not None and search.best.extras and is_noiseless else search.best
+
+
+def credible_noise(search: Search[TableSample]) -> float:
+    """A floor for the noise if the best model interpolates rows that it cannot predict, and otherwise 0.
+
+    A rough kernel can stand in for noise, and beats it in L where the noise is uneven. A simulator differs:
+    its errors are small, or else noise makes both them and L worse.
+    """
+    sample, model = search.sample, search.best
+    if not model.columns:
+        return 0.0
+    error = sample.squared_error(model)
+    if error < SIMULATOR_ERROR or model.hyper[1].exp() > _SUSPECT_NOISE * error:
+        return 0.0
+    noisier = search.fitter.fit(sample, model, min_noise=(floor := _RESTORED_NOISE * error))
+    rise = 2 * (noisier.loss - model.loss)
+    predicts_better = rise < _MAX_RISE_PER_ROW * sample.n_rows and sample.squared_error(noisier) < error
+    return floor if rise < _INDIFFERENT or predicts_better else 0.0
 
 
 def tidied(search: Search[Any], model: Candidate) -> Candidate:

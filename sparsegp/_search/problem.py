@@ -1,26 +1,32 @@
 """What a selection is asked, and how its rows are divided into blocks."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.partition import partition
+from sparsegp._data.rows import GROUP, TIME
+from sparsegp._data.shards import gathered
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES, Profile
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 
 # Each of these trades time against the weakest effect that can be found.
-_MAX_EXACT_ROWS = 1000
+MAX_EXACT_ROWS = 1000
 _BLOCK_ROWS = 400
 SEARCH_ROWS = 3200
 CONFIRMATION_ROWS = 40_000
+# Blocks that cover every row of a large table are smaller, to save time.
+_SMALL_BLOCK_ROWS = 128
 
 
 def default_blocks(n_rows: int) -> int:
-    return 1 if n_rows <= _MAX_EXACT_ROWS else math.ceil(n_rows / _BLOCK_ROWS)
+    return 1 if n_rows <= MAX_EXACT_ROWS else math.ceil(n_rows / _BLOCK_ROWS)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,16 @@ class Problem:
     max_rank: int | None = None
     profile: Profile | None = None
     distributed: bool = False
+    noise: Noise = field(default_factory=Noise)
+    keys: Tensor | None = None
+    """What the noise needs to know of each row, unless it is plain."""
+    kept: Tensor | None = None
+    """The rows to fit, if not all."""
+
+    @property
+    def fewest_rows(self) -> int:
+        """In any process."""
+        return int(gathered(self.y.new_tensor(len(self.y)), self.distributed).min())
 
     @property
     def first_profile(self) -> Profile:
@@ -51,24 +67,60 @@ class Problem:
 
     def sample(self, max_rows: int, model: Candidate | None = None) -> TableSample:
         """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X."""
-        blocks = self._blocks(max_rows, model)
-        return TableSample(self.X, self.y, blocks, self.first_profile, distributed=self.distributed)
-
-    def _blocks(self, max_rows: int, model: Candidate | None) -> list[Tensor]:
-        device, generator = self.X.device, torch.Generator().manual_seed(self.seed)
-        if self.n_blocks == 1:
-            return [torch.arange(len(self.X), device=device)]
-        block_rows = len(self.X) // self.n_blocks
-        rows, n_blocks = torch.arange(len(self.X), device=device), self.n_blocks
-        if len(self.X) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
+        rows = torch.arange(len(self.X), device=self.X.device) if self.kept is None else self.kept
+        generator, n_blocks = torch.Generator().manual_seed(self.seed), self.n_blocks
+        block_rows = len(rows) // n_blocks
+        if n_blocks > 1 and len(rows) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
             n_blocks = max(1, CONFIRMATION_ROWS // block_rows)
-            rows = torch.randperm(len(self.X), generator=generator, device="cpu")[: n_blocks * block_rows].to(
-                device
-            )
-        if model is not None and model.columns:
-            points = self.X[rows[:, None], torch.tensor(model.columns, device=device)] @ model.S.mT
-        else:
-            points = self.X[rows[:, None], torch.tensor(self.pool, device=device)]
-        blocks = partition(points, n_blocks).blocks
+            rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[: n_blocks * block_rows]]
+        blocks = self._blocks(rows, n_blocks, model)
         chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
-        return [rows[blocks[k]] for k in sorted(chosen.tolist())]
+        return self._sample([blocks[k] for k in sorted(chosen.tolist())])
+
+    def all_rows(self, model: Candidate) -> Iterator[TableSample]:
+        """Every row of this process, kept or not, in one or more samples of a bounded size."""
+        order = torch.randperm(len(self.X), generator=torch.Generator().manual_seed(self.seed), device="cpu")
+        known = self._sample([order[:1].to(self.X.device)])
+        if model.terms or model.warped:
+            known.marginals(model.inputs)  # All processes must work these out together.
+        for part in order.to(self.X.device).tensor_split(math.ceil(len(order) / CONFIRMATION_ROWS)):
+            n_blocks = 1 if self.n_blocks == 1 else max(1, len(part) // _SMALL_BLOCK_ROWS)
+            yield known.on_own_rows(self._blocks(part.sort().values, n_blocks, model))
+
+    def _sample(self, blocks: list[Tensor]) -> TableSample:
+        return TableSample(
+            self.X,
+            self.y,
+            blocks,
+            self.first_profile,
+            distributed=self.distributed,
+            noise=self.noise,
+            keys=self.keys,
+        )
+
+    def _blocks(self, rows: Tensor, n_blocks: int, model: Candidate | None) -> list[Tensor]:
+        if n_blocks == 1:
+            return [rows]
+        return [rows[block] for block in partition(self._points(rows, model), n_blocks).blocks]
+
+    def _points(self, rows: Tensor, model: Candidate | None) -> Tensor:
+        """Blocks are independent, so rows that share an error must be near each other."""
+        keys = self.y if self.keys is None else self.keys[rows]
+        if self.noise.n_drifts and "groups" not in self.noise.shared:
+            return keys[:, [TIME]]
+        if model is not None and model.columns:
+            points = self.X[rows[:, None], torch.tensor(model.columns, device=rows.device)] @ model.S.mT
+        else:
+            points = (
+                self.X[rows[:, None], torch.tensor(self.pool, device=rows.device)]
+                if self.pool
+                else rows[:, None].double()
+            )
+        if "groups" not in self.noise.shared:
+            return points
+        _, groups, counts = keys[:, GROUP].unique(return_inverse=True, return_counts=True)
+        centres = (
+            points.new_zeros(len(counts), points.shape[1]).index_add_(0, groups, points) / counts[:, None]
+        )
+        # A group that must be cut is cut along time if that is known, and otherwise in space.
+        return centres[groups] + 1e-6 * (keys[:, [TIME]] if self.noise.n_drifts else points)

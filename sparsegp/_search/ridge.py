@@ -1,6 +1,7 @@
 """What the data says of each input of a linear trend."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -41,27 +42,28 @@ def trend_of(model: Candidate) -> Term | None:
     return next((term for term in model.terms if isinstance(term, Trend)), None)
 
 
-def ridge_ratios(sample: TableSample, columns: list[int]) -> Tensor:
+def ridge_ratios(sample: TableSample, trend: Term) -> Tensor:
     """Ratios of a weight's variance to the noise's, from a trend that is nothing to one that is all."""
-    return torch.logspace(-3, 9, 49, dtype=sample.y.dtype, device=sample.y.device) / len(columns)
+    return torch.logspace(-3, 9, 49, dtype=sample.y.dtype, device=sample.y.device) / len(trend.columns)
 
 
-def ridge_at(sample: TableSample, columns: list[int], ratio: Tensor, noise: Tensor) -> Candidate:
-    """A trend alone."""
+def ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, noise: Tensor) -> Candidate:
+    """A trend alone, whose rows share errors as those of ``like`` do."""
     hyper = sample.empty.hyper.clone()
+    hyper[sample.empty.noise_span] = like.hyper[like.noise_span]
     hyper[0], hyper[1] = -math.log(sample.n_rows), noise.clamp_min(1e-6).log()
-    return sample.empty.changed(hyper=hyper).with_term(Trend(tuple(columns)), [float(hyper[1] + ratio.log())])
+    return sample.empty.changed(hyper=hyper).with_term(trend, [float(hyper[1] + ratio.log())])
 
 
-def ridge_start(sample: TableSample, columns: list[int]) -> Candidate:
+def ridge_start(sample: TableSample, trend: Term) -> Candidate:
     """A trend alone, at the best of all ratios of its variance to the noise's.
 
     On collinear inputs L has a minimum for each scale of contrast, so a descent would stop at the first.
     """
-    ratios = ridge_ratios(sample, columns)[:, None]
+    ratios = ridge_ratios(sample, trend)[:, None]
     sums = []
-    for X, rows in zip(sample.inputs(columns), sample.chunks, strict=True):
-        y = sample.y[rows]
+    for X, y, ones in sample.decorrelated(sample.empty, trend):
+        y = (y - sample.empty.hyper[2] * ones)[..., 0]
         left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
         seen, growth = (y[:, None] @ left).flatten().square(), 1 + ratios * lengths.flatten().square()
         unseen = (y.square().sum() - seen.sum()).clamp_min(0)
@@ -69,17 +71,20 @@ def ridge_start(sample: TableSample, columns: list[int]) -> Candidate:
     squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
     noise = (squares / (sample.n_rows - 1)).clamp_min(1e-6)
     best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
-    return ridge_at(sample, columns, ratios[best], noise[best])
+    return ridge_at(sample, sample.empty, trend, ratios[best], noise[best])
 
 
 def trend_inputs(sample: TableSample, model: Candidate) -> TrendInputs:
     term, _, _, shared = next(fitted for fitted in model.fitted_terms if fitted.term == trend_of(model))
     prior, sums = shared.exp(), []
-    for (inverse, alpha), X in zip(sample.solutions(model), sample.inputs(term.columns), strict=True):
+    parts = zip(sample.solutions(model), sample.lines(term), sample.noise_roots(model), strict=True)
+    for (inverse, alpha), X, root in parts:
         solved, pulls = inverse @ X, (alpha * X).sum(dim=1)
+        leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
+        if root is not None:
+            inverse, alpha, solved = root.mT @ inverse @ root, root.mT @ alpha, root.mT @ solved
         # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
         noise = alpha.square().sum(dim=1) / inverse.square().sum(dim=(1, 2))[:, None]
-        leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
         importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
         by_block = [pulls, noise * solved.square().sum(dim=1), leverages, importances, torch.ones_like(pulls)]
         sums.append(torch.stack(by_block).sum(dim=1))
@@ -99,18 +104,18 @@ def narrowed(sample: TableSample, model: Candidate, kept: set[int]) -> Candidate
         smaller = model.with_term_on(trend, [column for column in trend.columns if column in kept])
         if not (dropped := [column for column in trend.columns if column not in kept]):
             return smaller
-        score, position = _entry_scores(sample, smaller, dropped).max(dim=0)
+        score, position = _entry_scores(sample, smaller, replace(trend, columns=tuple(dropped))).max(dim=0)
         if math.erfc(math.sqrt(score / 2)) > _FALSE_DISCOVERIES / len(trend.columns):
             return smaller
         kept = kept | {dropped[int(position)]}
 
 
-def _entry_scores(sample: TableSample, model: Candidate, columns: list[int]) -> Tensor:
-    """For each column, the χ² of a line in it beside ``model``, whose variances may be out of scale."""
+def _entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
+    """The χ² of each line of ``trend`` beside ``model``, whose variances may be out of scale."""
     sums = []
-    parts = zip(sample.solutions(model), sample.inputs(columns), sample.chunks, strict=True)
+    parts = zip(sample.solutions(model), sample.lines(trend), sample.chunks, strict=True)
     for (inverse, alpha), X, rows in parts:
-        misfit = (alpha[..., 0] * (sample.y[rows] - model.hyper[2])).sum().expand(len(columns))
+        misfit = (alpha[..., 0] * (sample.y[rows] - model.hyper[2])).sum().expand(X.shape[-1])
         sums.append(torch.stack([(alpha * X).sum(dim=(0, 1)), (inverse @ X * X).sum(dim=(0, 1)), misfit]))
     pulls, variances, misfit = sample.total(torch.stack(sums).sum(dim=0))
     return pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300)

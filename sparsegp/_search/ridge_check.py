@@ -9,6 +9,7 @@ import math
 import torch
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Trend
 from sparsegp._search.ridge import ridge_at, ridge_ratios
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -22,27 +23,22 @@ def better_ridge(search: Search[TableSample]) -> Candidate | None:
     sample, pool, best = search.sample, search.space.pool, search.best
     if not search.space.any_terms or (best.family == "trend" and len(best.inputs) == len(pool)):
         return None
-    ratios, sums = ridge_ratios(sample, pool), []
-    for X, rows in zip(sample.inputs(pool), sample.chunks, strict=True):
+    trend = Trend(tuple(pool))
+    ratios, sums = ridge_ratios(sample, trend), []
+    for X, y, ones in sample.decorrelated(best, trend):
         # Each block has an intercept of its own, which is left out with the row.
-        n, y = X.shape[1], sample.y[rows] - sample.y[rows].mean(dim=1, keepdim=True)
-        left, lengths, _ = torch.linalg.svd(X - X.mean(dim=1, keepdim=True), full_matrices=False)
+        level = ones / ones.norm(dim=1, keepdim=True)
+        X, y = (part - level * (level.mT @ part) for part in (X, y))
+        left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
         shrinkage = 1 - 1 / (1 + ratios * lengths[..., None].square())
-        residuals = y[..., None] - left @ (shrinkage * (left.mT @ y[..., None]))
-        precisions = (1 - 1 / n - left.square() @ shrinkage).clamp_min(1e-12)
+        residuals = y - left @ (shrinkage * (left.mT @ y))
+        precisions = (1 - level.square() - left.square() @ shrinkage).clamp_min(1e-12)
         errors = (residuals / precisions).square()
         sums.append(torch.stack([errors.sum(dim=(0, 1)), (errors * precisions).sum(dim=(0, 1))]))
     errors, whitened = sample.total(torch.stack(sums).sum(dim=0)) / sample.n_rows
     chosen = errors.argmin()
     # The other model's errors flatter it, by Akaike's 2 for each entry that was fitted to the same rows.
-    needed = sample.n_rows * math.log(_squared_error(sample, best)) + 2 * int(best.entries.count_nonzero())
+    needed = sample.n_rows * math.log(sample.squared_error(best)) + 2 * int(best.entries.count_nonzero())
     if sample.n_rows * math.log(max(float(errors[chosen]), 1e-300)) + _MARGIN >= needed:
         return None
-    return ridge_at(sample, pool, ratios[chosen], whitened[chosen])
-
-
-def _squared_error(sample: TableSample, model: Candidate) -> float:
-    """The mean squared leave-one-out error."""
-    if not model.inputs:
-        return float(model.hyper[1].exp()) * (sample.n_rows / (sample.n_rows - 1)) ** 2
-    return max(float(sample.total(sample.errors(model).square().sum())) / sample.n_rows, 1e-300)
+    return ridge_at(sample, best, trend, ratios[chosen], whitened[chosen])

@@ -37,7 +37,7 @@ class Rule:
         )
         for term in model.terms:
             # L already integrates over a term's coefficients, so they cost nothing but their choice.
-            price += _ANY_SIGNAL * len(term.bounds) + self._choice_price(model, term.columns)
+            price += term.price + _ANY_SIGNAL * len(term.bounds) + self._choice_price(model, term.columns)
         return price
 
     def _choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:

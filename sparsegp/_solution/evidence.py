@@ -2,8 +2,6 @@
 
 import math
 
-import torch
-
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores
@@ -66,7 +64,7 @@ def substitutes(
     found = {column: list(twins.get(column, [])) for column in model.inputs}
     if not (unused and model.columns):
         return found
-    rows = torch.cat([chunk.flatten() for chunk in sample.chunks])[:4096]
+    rows = sample.rows[:4096]
     X = sample.X[rows]
     squares = sample.total(X.square().sum(dim=0)).clamp_min(1e-300).sqrt()
     selected = list(model.columns)

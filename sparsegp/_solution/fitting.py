@@ -1,7 +1,6 @@
 """One fit, from checked arrays to a `Solution`."""
 
 import math
-import os
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,45 +10,32 @@ import torch
 from tqdm.auto import tqdm
 
 from sparsegp._checks.memory import check_exact_fits
-from sparsegp._data.columns import CanonicalColumns, canonicalise
-from sparsegp._data.copies import without_copies
-from sparsegp._data.inputs import MIN_ROWS, standardised
+from sparsegp._checks.warnings import DependenceWarning
+from sparsegp._data.columns import CanonicalColumns
+from sparsegp._data.copies import recurrences
+from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._data.shards import total
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.profiles import Profile
+from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
 from sparsegp._search import table
+from sparsegp._search.dependence import DRIFT_CAUTION, drifts_unasked
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import Journal, fingerprint
 from sparsegp._search.leniency import with_doubtful
-from sparsegp._search.problem import SEARCH_ROWS, Problem
+from sparsegp._search.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
+from sparsegp._search.response.view import View
 from sparsegp._search.ridge import trend_inputs, trend_of
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._solution import evidence, paths
-from sparsegp._solution.solution import Scaling, Solution
-
-
-@dataclass(frozen=True)
-class Request:
-    """The estimator's arguments, checked. Columns are positions."""
-
-    profile: Profile | None
-    rank: int | None
-    max_rank: int | None
-    criterion: str
-    lenient: bool
-    include: list[int]
-    exclude: list[int]
-    n_blocks: int
-    device: torch.device
-    distributed: bool
-    checkpoint: str | os.PathLike[str] | None
-    n_jobs: int | None
-    verbose: bool
-    seed: int
+from sparsegp._solution.design import designed
+from sparsegp._solution.request import Request
+from sparsegp._solution.solution import Solution, refitted_to
+from sparsegp._solution.spread import calibrated
+from sparsegp._solution.summary import Text
 
 
 @dataclass(frozen=True)
@@ -57,60 +43,53 @@ class _Outcome:
     """In canonical columns."""
 
     model: Candidate
+    view: View
     scores: list[tuple[Candidate, float]]
     """The models compared, the chosen one first."""
     search: Search[TableSample] | None = None
     trace: paths.Trace | None = None
     interrupted: bool = False
     doubtful: tuple[int, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
-def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Solution:
+def fit(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
     check_exact_fits(math.ceil(len(X) / request.n_blocks), request.device, n_matrices=4)
-    n_rows = int(total(torch.tensor([len(X)], device=request.device), request.distributed))
-    X, y, repeats = without_copies(X, y)
-    request = replace(request, n_blocks=min(request.n_blocks, len(X) // MIN_ROWS))
-    inputs, x_mean, x_scale = standardised(X, request.device, request.distributed)
-    target, y_mean, y_scale = standardised(y[:, None], request.device, request.distributed)
-    target = target[:, 0].float().double()  # Rounded like the inputs, so y's units do not matter either.
-    columns = canonicalise(inputs, target, request.include, request.exclude, request.distributed)
-    if constant := set(request.include) - {columns.order[i] for i in columns.forced}:
-        raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
-    problem = Problem(
-        inputs, target, request.n_blocks, request.seed, columns.pool, columns.forced,
-        request.rank, request.max_rank, request.profile, request.distributed,
-    )  # fmt: skip
-    outcome = _watched(problem, request)
+    design = designed(X, y, facts, names, request)
+    outcome, columns = _watched(design.problem, request), design.columns
+    view, problem = outcome.view, outcome.view.problem
+    for caution in outcome.cautions:
+        warnings.warn(caution, DependenceWarning, stacklevel=3)
 
-    shortfall, substitutes = np.full(X.shape[1], math.nan if outcome.interrupted else math.inf), {}
-    if outcome.search is not None:
-        order, twins = columns.order, columns.twins
-        gaps = evidence.shortfalls(outcome.search, outcome.model)
-        for i in columns.pool:  # A copy of a selected column would add nothing to it.
-            gap = gaps.get(i, outcome.search.rule.column_price(outcome.model, 1) / 2)
-            shortfall[[order[j] for j in (i, *twins.get(i, []))]] = gap
-        found = evidence.substitutes(outcome.search, outcome.model, twins)
-        substitutes = {order[i]: sorted(order[j] for j in others) for i, others in found.items() if others}
+    shortfall, substitutes = _evidence(outcome, columns)
     model, trace, stored = _in_user_columns(outcome, columns)
-    kept, slopes = inputs[:, stored].mul_(columns.sign[stored]), inputs.new_zeros(0)
+    inputs, slopes = problem.X[:, stored].mul_(columns.sign[stored]), problem.X.new_zeros(0)
     if (trend := trend_of(outcome.model)) is not None:
         sample = outcome.search.sample if outcome.search else problem.sample(SEARCH_ROWS)
         slopes = trend_inputs(sample, outcome.model).slopes * columns.sign[list(trend.columns)]
     shaped = list(range(len(stored) if model.terms or model.warped else 0))
+    kept, (mean, scale), given = problem.kept, view.moments, design.scaling
+    if not model.inputs and not model.noise.shared and view.warp is None:
+        model = _at_the_mean(model, view, design.counts)
     return Solution(
         model=model,
-        marginals=Marginals.of(kept, shaped, request.distributed),
+        marginals=Marginals.of(inputs, shaped, request.distributed),
         slopes=slopes,
         doubtful=sorted(columns.order[i] for i in outcome.doubtful),
-        X=kept,
-        y=target,
-        repeats=torch.from_numpy(repeats).to(target),
+        X=inputs[kept] if view.aside.any() else inputs,
+        y=view.y[kept],
+        keys=None if problem.keys is None else problem.keys[kept],
+        warp=view.warp,
+        repeats=torch.from_numpy(recurrences(design.counts)).to(view.y)[kept],
         columns=[columns.order[i] for i in stored],
-        scaling=Scaling(x_mean, x_scale, float(y_mean[0]), float(y_scale[0])),
-        n_rows=n_rows,
-        n_blocks=request.n_blocks,
+        scaling=replace(given, y_mean=given.y_mean + given.y_scale * mean, y_scale=given.y_scale * scale),
+        n_rows=design.n_rows,
+        n_copies=design.n_copies,
+        outliers=design.positions[view.aside.cpu().numpy()].tolist(),
+        cautions=list(outcome.cautions),
+        n_blocks=problem.n_blocks,
         seed=request.seed,
-        variance_inflation=_variance_inflation(model, n_rows),
+        spread=calibrated(view, outcome.model, design.n_rows),
         min_rank=request.rank or 0,
         candidates=_records(outcome.scores),
         shortfall=shortfall,
@@ -120,27 +99,47 @@ def fit(X: np.ndarray, y: np.ndarray, names: list[str], request: Request) -> Sol
     )
 
 
+def _at_the_mean(empty: Candidate, view: View, counts: np.ndarray) -> Candidate:
+    """Copies cannot mislead a mean as they do a likelihood, so with nothing selected they all count."""
+    keys, (mean, scale) = view.given.keys, view.moments
+    weights = torch.from_numpy(counts).to(view.y) * ~view.aside * (1 if keys is None else keys[:, WEIGHT])
+    count, weighted = total(torch.stack([weights.sum(), weights @ view.given.y]), view.given.distributed)
+    hyper = empty.hyper.clone()
+    hyper[2] = (weighted / count - mean) / scale
+    return replace(empty, hyper=hyper)
+
+
+def _evidence(outcome: _Outcome, columns: CanonicalColumns) -> tuple[np.ndarray, dict[int, list[int]]]:
+    """Each of the user's columns' shortfall, and the selected ones' substitutes."""
+    order, twins, search = columns.order, columns.twins, outcome.search
+    shortfall = np.full(len(order), math.nan if outcome.interrupted else math.inf)
+    if search is None:
+        return shortfall, {}
+    gaps = evidence.shortfalls(search, outcome.model)
+    for i in columns.pool:  # A copy of a selected column would add nothing to it.
+        gap = gaps.get(i, search.rule.column_price(outcome.model, 1) / 2)
+        shortfall[[order[j] for j in (i, *twins.get(i, []))]] = gap
+    found = evidence.substitutes(search, outcome.model, twins)
+    return shortfall, {order[i]: sorted(order[j] for j in others) for i, others in found.items() if others}
+
+
 def _watched(problem: Problem, request: Request) -> _Outcome:
     """Run the selection with its progress bar and checkpoint, and survive Ctrl-C."""
-    journal = None
-    if request.checkpoint is not None:
-        kernel = problem.profile and problem.profile.name
-        arguments = replace(problem, X=None, y=None, profile=kernel)  # type: ignore[arg-type]
-        journal = Journal(request.checkpoint, fingerprint(problem.X, problem.y, arguments, request.criterion))
+    journal = None if request.checkpoint is None else Journal(request.checkpoint, _identity(problem, request))
     progress = tqdm(unit=" fits", leave=False) if request.verbose else None
     fitter = Fitter(1 if request.distributed else request.n_jobs, journal, progress)
+    selector = table.Selector(problem, fitter, request.robust)
     try:
         if not (problem.pool and total(problem.y.abs().sum(), problem.distributed)):
-            return _Outcome(empty := _empty(problem), [(empty, 2 * empty.loss)])
-        return (
-            _by_bic(problem, fitter)
-            if request.criterion == "bic"
-            else _by_default(problem, fitter, request.lenient)
-        )
+            empty = _empty(selector.view)
+            return _Outcome(empty, selector.view, [(empty, 2 * empty.loss)])
+        if request.criterion == "bic":
+            return _by_bic(selector.view, fitter)
+        return _by_default(selector, request.lenient)
     except KeyboardInterrupt:
         warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=4)
-        model = _without_zero_columns(fitter.best or _empty(problem))
-        return _Outcome(model, [(model, math.nan)], interrupted=True)
+        model = _without_zero_columns(fitter.best or _empty(selector.view))
+        return _Outcome(model, selector.view, [(model, math.nan)], interrupted=True)
     finally:
         if progress is not None:
             progress.close()
@@ -148,19 +147,41 @@ def _watched(problem: Problem, request: Request) -> _Outcome:
             journal.write()
 
 
-def _empty(problem: Problem) -> Candidate:
-    return replace(problem, n_blocks=1).sample(len(problem.y)).empty
+def _identity(problem: Problem, request: Request) -> str:
+    """What a checkpoint must agree in. For a plain fit it is as format 1 had it."""
+    named = {
+        name: getattr(problem, name) for name in ("n_blocks", "seed", "pool", "forced", "rank", "max_rank")
+    }
+    named = {"X": None, "y": None, **named, "profile": problem.profile and problem.profile.name}
+    arguments = ", ".join(f"{name}={value!r}" for name, value in (named | {"distributed": False}).items())
+    parts = [problem.X, problem.y.float().double(), Text(f"Problem({arguments})"), request.criterion]
+    if set(problem.noise.shared) - {"replicates"} or problem.noise.weighted:
+        parts.append(problem.keys)
+    if isinstance(problem.profile, KernelProfile):
+        parts.append(problem.profile.samples())
+    return fingerprint(*parts)
 
 
-def _by_default(problem: Problem, fitter: Fitter, lenient: bool) -> _Outcome:
-    search, strict = table.select(problem, fitter)
+def _empty(view: View) -> Candidate:
+    problem = view.problem
+    return (replace(problem, n_blocks=1) if problem.noise.is_plain else problem).sample(len(problem.y)).empty
+
+
+def _by_default(selector: table.Selector, lenient: bool) -> _Outcome:
+    search, strict = selector.select()
     model = with_doubtful(search, strict) if lenient else strict
     doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
-    return _Outcome(model, [(model, search.rule(search.best)), *others], search, doubtful=doubtful)
+    scores, view = [(model, search.rule(search.best)), *others], selector.view
+    cautions = (DRIFT_CAUTION,) * drifts_unasked(view.problem, model)
+    if view.warp is not None and not search.space.any_terms:  # The paper's model is of y itself.
+        view = replace(view, bend=0.0)
+        model = refitted_to(view.problem.sample(CONFIRMATION_ROWS, model), model)
+    return _Outcome(model, view, scores, search, doubtful=doubtful, cautions=cautions)
 
 
-def _by_bic(problem: Problem, fitter: Fitter) -> _Outcome:
+def _by_bic(view: View, fitter: Fitter) -> _Outcome:
+    problem = view.problem
     sample, traces = paths.select_by_bic(problem, fitter)
     models = [_without_zero_columns(trace.model(trace.chosen)) for trace in traces]
     scores = [
@@ -171,8 +192,8 @@ def _by_bic(problem: Problem, fitter: Fitter) -> _Outcome:
     search = Search(sample, problem.space, Rule(sample.n_rows, len(problem.pool)), fitter)
     if missing := [column for column in problem.forced if column not in model.columns]:
         start = model.with_signal(0.5).joined(missing, model.S.new_tensor(0.1))
-        return _Outcome(search.fit(start.lowered(max(1, model.rank))), scores, search)
-    return _Outcome(model, scores, search, traces[0])
+        return _Outcome(fitter.fit(sample, start.lowered(max(1, model.rank))), view, scores, search)
+    return _Outcome(model, view, scores, search, traces[0])
 
 
 def _without_zero_columns(model: Candidate) -> Candidate:
@@ -221,11 +242,6 @@ def _in_user_columns(
         )
         steps.append(step._replace(theta=template.theta))
     return model, paths.Trace(template, steps, trace.chosen), stored
-
-
-def _variance_inflation(model: Candidate, n_rows: int) -> float:
-    """Fitting d entries flatters L by about d, as a variance too small by exp(2 d / N) would."""
-    return math.exp(2 * min(int(model.entries.count_nonzero()) / n_rows, 1.0))
 
 
 def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:

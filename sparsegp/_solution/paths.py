@@ -123,8 +123,9 @@ def unpack_steps(packed: Tensor) -> list[Step]:
 
 def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
     start = sample.empty.with_signal(0.9)
-    hyper = torch.cat([start.hyper[:3], start.hyper.new_tensor(profile.start)])
-    return Candidate(columns, sample.X.new_zeros(rank, len(columns)), hyper, profile, axis_aligned=False)
+    hyper = torch.cat([start.hyper[:3], start.hyper.new_tensor(profile.start), start.hyper[start.noise_span]])
+    S = sample.X.new_zeros(rank, len(columns))
+    return Candidate(columns, S, hyper, profile, axis_aligned=False, noise=sample.noise)
 
 
 def _packed_path(task: tuple[TableSample, Candidate]) -> Tensor:

@@ -9,23 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.rows import WEIGHT
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.gp import ProjectionGP
+from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise import plain_keys
+from sparsegp._model.terms import Term
+from sparsegp._model.warp import Warp
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
 from sparsegp._posterior.embedding import Embedding
 from sparsegp._posterior.process import Posterior
-from sparsegp._search.fitter import Fitter
+from sparsegp._search.fitter import SEARCH_TOLERANCE, Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
 from sparsegp._search.ridge import trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._solution.evidence import importances
 from sparsegp._solution.paths import Trace, trace_to
 from sparsegp._solution.roles import roles
+from sparsegp._solution.spread import Spread
 from sparsegp.path import Path
-
-_QUERIES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -45,15 +48,24 @@ class Solution:
     model: Candidate
     X: Tensor
     y: Tensor
+    """Standardised, but not warped. Gross errors and copies are left out."""
     repeats: Tensor
     """How many times each row counts in a prediction."""
+    keys: Tensor | None
+    """What the model's noise needs to know of each row, unless it is plain."""
+    warp: Warp | None
+    """The model is of y so warped."""
     columns: list[int]
     scaling: Scaling
     n_rows: int
     """Over all processes."""
+    n_copies: int
+    outliers: list[int]
+    """Positions in the user's table."""
+    cautions: list[str]
     n_blocks: int
     seed: int
-    variance_inflation: float
+    spread: Spread
     min_rank: int
     """A rank that the user fixed, which zero rows make up."""
     candidates: list[dict[str, Any]]
@@ -88,12 +100,31 @@ class Solution:
         )
         if (trend := trend_of(model)) is not None:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
-            rows[0, [self.columns[position] for position in trend.columns]] = self.slopes
+            rows[0, [self.columns[position] for position in trend.columns]] = self.slopes * self._gains(trend)
         return np.asarray(rows.cpu().numpy() / self.scaling.x_scale)
+
+    def _gains(self, trend: Term) -> Tensor:
+        """How fast the trend's function of each input grows at that input's median."""
+        marginals = self.marginals[trend.columns]
+        around = marginals.knots.median(dim=1).values + marginals.knots.new_tensor([[0.0], [2.0**-20]])
+        return (trend.basis(around, marginals)[..., 0].diff(dim=0) / around.diff(dim=0))[0]
 
     @property
     def noise_std(self) -> float:
-        return self.scaling.y_scale * float((self.model.hyper[1] / 2).exp())
+        """In y's units. Under a warp it varies with y, and this is its root mean square over the rows."""
+        stretch = 1.0 if self.warp is None else float(self.warp.slope(self.y).pow(-2).mean().sqrt())
+        return self.scaling.y_scale * stretch * float((self.model.hyper[1] / 2).exp())
+
+    @property
+    def constant(self) -> float:
+        """The prediction if nothing is selected, in y's units."""
+        level = float(self.model.hyper[2]) if self.warp is None else 0.0
+        return self.scaling.y_mean + self.scaling.y_scale * level
+
+    @property
+    def target(self) -> Tensor:
+        """What the model is of."""
+        return self.y if self.warp is None else self.warp(self.y)
 
     def full_S(self, model: Candidate) -> Tensor:
         """S over all of the user's columns, in standardised units."""
@@ -101,42 +132,41 @@ class Solution:
         S[: model.rank, [self.columns[position] for position in model.columns]] = model.S
         return S
 
-    def predict(self, X: np.ndarray, predictor: str, with_std: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and the standard deviation with noise, in y's units."""
-        scaling, selected = self.scaling, self.selected
-        noise = float(self.model.hyper[1].exp())
-        mean, variance = np.zeros(len(X)), np.full(len(X), noise + noise / self.n_rows)
-        for start in range(0, len(X) if selected else 0, _QUERIES_AT_ONCE):
-            rows = slice(start, start + _QUERIES_AT_ONCE)
-            standardised = (X[rows, selected] - scaling.x_mean[selected]) / scaling.x_scale[selected]
-            queries = torch.from_numpy(standardised.clip(-1e100, 1e100)).to(self.X)
-            mean[rows], variance[rows] = (
-                torch.stack(self.standardised_prediction(queries, predictor, with_std)).cpu().numpy()
-            )
-        return scaling.y_mean + scaling.y_scale * mean, scaling.y_scale * np.sqrt(
-            self.variance_inflation * variance
-        )
+    @cached_property
+    def ranges(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The directions over the selected inputs, and the lows and highs of the inputs and directions."""
+        X = self.X[:, : len(self.selected)]
+        directions = torch.from_numpy((self.projection * self.scaling.x_scale)[:, self.selected]).to(X)
+        low, high = torch.cat([torch.stack(part.aminmax(dim=0)) for part in (X, X @ directions.mT)], dim=1)
+        return directions, low, high
 
     def standardised_prediction(
         self, queries: Tensor, predictor: str, with_variance: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The mean, and the variance with noise, at standardised values of the selected inputs."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean of `target`, its variance and the noise's, at the standardised selected inputs."""
+        if not self.selected:
+            mean, noise = (
+                value.expand(len(queries)) for value in (self.model.hyper[2], self.model.hyper[1].exp())
+            )
+            return mean, torch.zeros_like(mean), noise
         embedding = Embedding(self.model, self.marginals)
         if predictor not in self._posteriors:
-            points = embedding.points(self.X[:, : len(self.model.inputs)], self.repeats)
+            keys = (plain_keys(self.y) if self.keys is None else self.keys).clone()
+            keys[:, WEIGHT] *= self.repeats
+            points = embedding.points(self.X[:, : len(self.model.inputs)], keys)
             self._posteriors[predictor] = posterior(
-                predictor, embedding.process, points, self.y, self.n_blocks
+                predictor, embedding.process, points, self.target, self.n_blocks
             )
         points = embedding.points(queries)
         mean, variance = self._posteriors[predictor].predict(points, with_variance)
-        return mean, variance.clamp_min(0) + embedding.process.noise(points)
+        return mean, variance.clamp_min(0), embedding.process.noise(points)
 
     def importance(self, n_jobs: int | None) -> np.ndarray:
         if self._importance is None:
             values = np.full(len(self.scaling.x_mean), math.nan)
             if self.selected:
                 values[self.selected] = importances(
-                    self._sample(CONFIRMATION_ROWS), Fitter(n_jobs), self.model
+                    self._sample(CONFIRMATION_ROWS, self.target), Fitter(n_jobs), self.model
                 )
             self._importance = values
         return self._importance
@@ -152,27 +182,32 @@ class Solution:
         return dict(zip(self.selected, roles(self.model, self.X[:, : len(self.selected)], mean), strict=True))
 
     @cached_property
+    def _model_of_y(self) -> Candidate:
+        if self.warp is None:
+            return self.model
+        return refitted_to(self._sample(CONFIRMATION_ROWS, self.y), self.model)
+
+    @cached_property
     def gp(self) -> ProjectionGP:
-        inputs = self.X.new_zeros(len(self.X), len(self.scaling.x_mean))
+        model, inputs = self._model_of_y, self.X.new_zeros(len(self.X), len(self.scaling.x_mean))
         inputs[:, self.columns] = self.X
-        rank = self.trace.template.rank if self.trace else self.model.rank
+        rank = self.trace.template.rank if self.trace else model.rank
         rows = torch.repeat_interleave(self.repeats.long())
-        gp = ProjectionGP(
-            inputs[rows],
-            self.y[rows],
-            max(rank, self.min_rank, 1),
-            self.model.profile.kernel(self.model.shape),
-        )
-        gp.add_terms(self.model, self.columns, self.marginals)
-        ModelParameters(gp).load(gp.theta(self.full_S(self.model), self.model))
+        likelihood = None if self.keys is None else KeyedLikelihood(model, self.keys[rows])
+        kernel = model.profile.kernel(model.shape)
+        gp = ProjectionGP(inputs[rows], self.y[rows], max(rank, self.min_rank, 1), kernel, likelihood)
+        gp.add_terms(model, self.columns, self.marginals)
+        ModelParameters(gp).load(gp.theta(self.full_S(model), model))
         return gp.eval()
 
     @cached_property
     def path(self) -> Path:
-        sample = self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS)
+        sample, chosen = (
+            self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS, self.y),
+            self._model_of_y,
+        )
         trace = self.trace or trace_to(
-            sample,
-            self.model if self.selected else replace(self.model, loss=sample.empty.loss),
+            sample, chosen if self.selected else replace(chosen, loss=sample.empty.loss)
         )
         models = map(trace.model, range(len(trace.steps)))
         steps = [
@@ -181,8 +216,17 @@ class Solution:
         ]
         return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen)
 
-    def _sample(self, max_rows: int) -> TableSample:
-        n_blocks = self.n_blocks if self.columns else 1
-        return Problem(self.X, self.y, n_blocks, self.seed, list(range(len(self.columns))), []).sample(
-            max_rows, self.model
-        )
+    def _sample(self, max_rows: int, y: Tensor) -> TableSample:
+        n_blocks = self.n_blocks if self.columns or self.keys is not None else 1
+        pool, noise = list(range(len(self.columns))), self.model.noise
+        problem = Problem(self.X, y, n_blocks, self.seed, pool, [], noise=noise, keys=self.keys)
+        return problem.sample(max_rows, self.model).knowing(self.marginals)
+
+
+def refitted_to(sample: TableSample, model: Candidate) -> Candidate:
+    """The terms of ``model``, which is of a warped y, fitted to the sample's y itself.
+
+    A few large values could drive the noise to zero, so it keeps at least half of the share that it had.
+    """
+    floor = float(model.hyper[1].exp()) / 2
+    return sample.fit(model, tolerance=SEARCH_TOLERANCE, max_iterations=30, precise=True, min_noise=floor)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sparsegp._solution.remarks import cautions, remarks
 from sparsegp._solution.solution import Solution
 
 _NEAR_MISSES = 3
@@ -15,6 +16,7 @@ _HEADINGS = ("variable", "importance", "acts")
 
 class Findings(NamedTuple):
     headline: str
+    cautions: list[str]
     rows: list[tuple[str, str, str]]
     formulas: list[str]
     notes: list[str]
@@ -37,23 +39,27 @@ def formula(number: int, row: np.ndarray, spreads: np.ndarray, names: list[str])
 
 
 def as_text(found: Findings) -> Text:
-    headline, rows, _, notes = found
+    headline, warnings, rows, _, notes = found
+    warnings = [textwrap.fill(f"Caution: {text}", 100, break_on_hyphens=False) for text in warnings]
     width = max([len("variable"), *(len(name) for name, *_ in rows)])
     table = [f"{name:<{width}}  {value:>10}  {role}" for name, value, role in [_HEADINGS, *rows] if rows]
     formulas = [
         textwrap.fill(line, 100, subsequent_indent="     ", break_on_hyphens=False) for line in found.formulas
     ]
-    return Text("\n\n".join("\n".join(part) for part in ([headline], table, formulas, notes) if part))
+    return Text(
+        "\n\n".join("\n".join(part) for part in ([headline], warnings, table, formulas, notes) if part)
+    )
 
 
 def as_html(found: Findings) -> str:
-    headline, rows, _, notes = found
+    headline, warnings, rows, _, notes = found
 
     def line(tag: str, name: str, value: str, role: str) -> str:
         left = f'<{tag} style="text-align:left">'
         return f"<tr>{left}{escape(name)}</{tag}><{tag}>{value}</{tag}>{left}{role}</{tag}></tr>"
 
     parts = [f"<p><b>{escape(headline)}</b></p>"]
+    parts += [f"<p><b>Caution:</b> {escape(text)}</p>" for text in warnings]
     if rows:
         cells, formulas = "".join(line("td", *row) for row in rows), escape("\n".join(found.formulas))
         parts += [
@@ -69,11 +75,11 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
     """``table`` is the estimator's table of importances."""
     chosen = table[table["selected"]].sort_values("importance", ascending=False, kind="stable")
     headline = f"{len(chosen)} of {len(table)} variables selected from {solution.n_rows:,} rows"
-    notes = ["The fit was interrupted: this is the best model so far."] if solution.interrupted else []
+    notes = remarks(solution)
     if chosen.empty:
-        headline += f": no effect was found, so the prediction is the mean, {solution.scaling.y_mean:.4g}"
+        headline += f": no effect was found, so the prediction is the mean, {solution.constant:.4g}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
-        return Findings(headline, [], formulas, notes)
+        return Findings(headline, cautions(solution), [], formulas, notes)
     model = solution.model
     parts = [f"{model.profile.name} kernel"] * bool(model.columns) + list(model.form[1:])
     headline += f": rank {len(formulas)}, {', '.join(parts)}, noise sd {solution.noise_std:.3g}"
@@ -94,4 +100,4 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
         (str(row.Index), f"{row.importance:.1f}", f"{row.acts}{' (doubtful)' if row.doubtful else ''}")
         for row in chosen.itertuples()
     ]
-    return Findings(headline, rows, formulas, notes)
+    return Findings(headline, cautions(solution), rows, formulas, notes)

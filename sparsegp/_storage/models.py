@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
@@ -12,10 +13,13 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
 from sparsegp._model.terms import TERMS
+from sparsegp._model.warp import Warp
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Scaling, Solution
+from sparsegp._solution.spread import Spread
 
 FORMAT_VERSION = 2
 _PLAIN_FIELDS = (
@@ -23,7 +27,9 @@ _PLAIN_FIELDS = (
     "n_rows",
     "n_blocks",
     "seed",
-    "variance_inflation",
+    "n_copies",
+    "outliers",
+    "cautions",
     "min_rank",
     "candidates",
     "interrupted",
@@ -52,6 +58,9 @@ def save(
         "axis_aligned": model.axis_aligned,
         "warped": model.warped,
         "terms": [{"name": term.name, "columns": term.columns} for term in model.terms],
+        "noise": asdict(model.noise),
+        "warp": solution.warp and asdict(solution.warp),
+        "spread": asdict(solution.spread),
         "y_mean": scaling.y_mean,
         "y_scale": scaling.y_scale,
         "substitutes": list(solution.substitutes.items()),
@@ -67,6 +76,8 @@ def save(
         "slopes": solution.slopes,
         "repeats": solution.repeats,
     }
+    if solution.keys is not None:
+        tensors["keys"] = solution.keys
     if trace is not None:
         tensors["path"] = pack_steps(trace.steps)
     write_archive(path, "model", FORMAT_VERSION, header, tensors)
@@ -78,10 +89,12 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     try:
         if header["version"] == 1:
             _upgrade_version_1(header, tensors)
+        _add_defaults(header, tensors)
+        noise = Noise(tuple(header["noise"]["shared"]), header["noise"]["weighted"])
         names = ("S", "hyper", "X", "y", "extras", "knots", "slopes", "repeats")
         S, hyper, X, y, extras, knots, slopes, repeats = (tensors[name].to(device) for name in names)
         profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
-        model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"])
+        model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"], noise=noise)
         terms = tuple(TERMS[term["name"]](tuple(term["columns"])) for term in header["terms"])
         model = model.changed(terms=terms, warped=header["warped"], extras=extras.unbind())
         trace = None
@@ -92,6 +105,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
                 hyper,
                 profile,
                 False,
+                noise=noise,
             )
             trace = Trace(template, unpack_steps(tensors["path"].to(device)), header["path"]["chosen"])
         solution = Solution(
@@ -99,6 +113,9 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             X=X,
             y=y,
             repeats=repeats,
+            keys=None if noise.is_plain else tensors["keys"].to(device),
+            warp=header["warp"] and Warp(**header["warp"]),
+            spread=Spread(**header["spread"]),
             scaling=Scaling(
                 tensors["x_mean"].numpy(), tensors["x_scale"].numpy(), header["y_mean"], header["y_scale"]
             ),
@@ -122,6 +139,17 @@ def _upgrade_version_1(header: dict[str, Any], tensors: dict[str, torch.Tensor])
     header["candidates"] = [record | {"terms": ""} for record in header["candidates"]]
     S, y = tensors["S"], tensors["y"]
     tensors.update(extras=S[:0], knots=S[:0], slopes=y[:0], repeats=torch.ones_like(y))
+
+
+def _add_defaults(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:
+    """A file without ``spread`` has plain noise, no warp of y and no rows set aside."""
+    if "spread" not in header:
+        is_empty = not (tensors["S"].numel() or header["terms"])
+        mean_variance = float(tensors["hyper"][1].exp()) / header["n_rows"] if is_empty else 0.0
+        if is_empty:  # Such a model predicted the mean of y exactly.
+            tensors["hyper"][2] = 0
+        header["spread"] = {"inflation": header["variance_inflation"], "mean_variance": mean_variance}
+        header.update(noise=asdict(Noise()), warp=None, n_copies=0, outliers=[], cautions=[])
 
 
 def _kernel_object(name: str) -> Kernel:

@@ -74,11 +74,16 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add_list("--exclude", help="force it out of the model, but keep it in the findings")
     add_list("--categorical", help="treat its values as categories, even numbers")
     group.add_argument("--log-target", action="store_true", help="model the target's natural logarithm")
+    noise = group.add_mutually_exclusive_group().add_argument
+    noise("--weights", metavar="COLUMN", help="divides each row's noise variance; 0 leaves the row out")
+    noise("--standard-errors", metavar="COLUMN", help="each row's standard error, up to a common factor")
     group.add_argument("--drop-repeats", action="store_true", help="use each repeated row once")
 
 
 def _add_holdout(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("held-out scoring", "Rows are held out at random unless you say how.")
+    group = parser.add_argument_group(
+        "time, groups and held-out scoring", "Rows are held out at random unless you say how."
+    )
     group.add_argument(
         "--holdout",
         type=_number(float, lambda share: 0 <= share < 1, "at least 0 and below 1"),
@@ -87,9 +92,13 @@ def _add_holdout(parser: argparse.ArgumentParser) -> None:
         help="the share of rows to hold out (default 0.2); 0 skips scoring",
     )
     add = group.add_mutually_exclusive_group().add_argument
-    add("--order-by", metavar="COLUMN", help="hold out the latest rows, by this date or number")
-    add("--file-order", action="store_true", help="hold out the file's last rows")
-    add("--group-by", metavar="COLUMN", help="hold out whole groups")
+    add(
+        "--order-by",
+        metavar="COLUMN",
+        help="let the noise drift along this date or number, and hold out the latest rows",
+    )
+    add("--file-order", action="store_true", help="the same, for rows that are in time order")
+    add("--group-by", metavar="COLUMN", help="let each group share an error, and hold out whole groups")
     group.add_argument("--date-format", metavar="FORMAT", help="for --order-by, such as %%d/%%m/%%Y")
 
 
@@ -101,6 +110,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--max-rank", type=count, metavar="N", help="the highest rank to try")
     add("--criterion", default="auto", choices=["auto", "bic"], help="bic is the paper's BIC and mBIC")
     add("--selection", default="strict", choices=["strict", "lenient"], help="lenient keeps doubtful inputs")
+    add("--keep-outliers", action="store_true", help="do not set gross errors in the target aside")
     add("--blocks", type=count, metavar="K", help="blocks in the likelihood (default: by the number of rows)")
     add("--device", help="cpu (the default) or cuda")
     add(

@@ -37,4 +37,4 @@ def run(args: argparse.Namespace) -> int:
     )
     table = Table(frame, notes=[about])
     data = prepare(table, Roles(target="progression"))
-    return fit_and_present(args, data, table.notes, *random_split(data))
+    return fit_and_present(args, data, table.notes, random_split(data))

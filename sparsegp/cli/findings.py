@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sparsegp.cli.tables.table import counted
+from sparsegp._checks.words import counted
 from sparsegp.cli.tables.training import TrainingData
 
 if TYPE_CHECKING:
@@ -23,8 +23,15 @@ def collect_findings(
     data: TrainingData,
     score: "HoldoutScore | None",
     how: str,
+    lines: pd.Index,
 ) -> dict[str, Any]:
-    """``selected`` and ``rejected`` name the table's columns; ``inputs`` has each category on its own."""
+    """``selected`` and ``rejected`` name the table's columns; ``inputs`` has each category on its own.
+
+    ``lines`` are those of the rows that the model was given.
+    """
+    from sparsegp._solution.remarks import cautions, remarks
+
+    solution = model._fitted
     if importance is None:
         unknown = {"importance": math.nan, "shortfall": math.nan, "substitutes": [()] * data.X.shape[1]}
         unknown |= {"acts": "", "doubtful": None}
@@ -55,6 +62,10 @@ def collect_findings(
         "noise_std": float(model.noise_std_),
         "formulas": model.formulas(),
         "inputs": inputs,
+        "outliers": lines[model.outliers_].tolist(),
+        "n_copies": solution.n_copies,
+        "cautions": [*(score.cautions if score else ()), *cautions(solution, has_holdout=score is not None)],
+        "remarks": remarks(solution, lines.tolist(), "line"),
         "holdout": None if score is None else _holdout_findings(score, data, how),
     }
 
@@ -82,14 +93,20 @@ def format_findings(findings: dict[str, Any]) -> str:
     parts = [f"{findings['kernel']} kernel", *findings["terms"]]
     sections = [
         [f"Target: {findings['target']} ({counted(findings['n_rows'], 'row')})"],
+        [line for text in findings["cautions"] for line in _wrapped(f"Caution: {text}")],
         [f"Selected {len(findings['selected'])} of {counted(n_columns, 'variable')}", *_selection(findings)],
         [
             f"Rank {findings['rank']}, {', '.join(parts)}, noise sd {findings['noise_std']:.4g}",
             *(f"  {formula}" for formula in findings["formulas"]),
         ],
         _scores(findings) if findings["holdout"] else [],
+        [line for text in findings["remarks"] for line in _wrapped(text)],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _selection(findings: dict[str, Any]) -> list[str]:
@@ -120,7 +137,7 @@ def _selection(findings: dict[str, Any]) -> list[str]:
     if rejected := findings["rejected"]:
         more = len(rejected) - _MAX_REJECTED_SHOWN
         names = ", ".join(rejected[:_MAX_REJECTED_SHOWN]) + (f" and {more} more" if more > 0 else "")
-        lines += textwrap.wrap(f"Not selected: {names}", 100, subsequent_indent="  ", break_on_hyphens=False)
+        lines += _wrapped(f"Not selected: {names}")
     return lines
 
 

@@ -3,17 +3,20 @@
 import argparse
 import json
 import sys
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+import warnings
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from sparsegp._files.atomic import why_not_writable, write_atomically
-from sparsegp.cli.tables.table import counted
+from sparsegp._checks.warnings import DependenceWarning
+from sparsegp._checks.words import counted
+from sparsegp._files.atomic import write_atomically
 from sparsegp.cli.tables.training import Roles, TrainingData, prepare
 
 from .console import INTERRUPTED, say, say_notes
-from .files import check_distinct, read_input
+from .files import check_distinct, check_outputs, read_input
 from .findings import collect_findings, format_findings
 from .outputs import Outputs
 
@@ -24,52 +27,62 @@ if TYPE_CHECKING:
 _MIN_ROWS_TO_SCORE = 20
 
 
+class Split(NamedTuple):
+    """How rows are held out, and ``how`` that is in words."""
+
+    share: float
+    how: str
+    order: Any = None
+    groups: Any = None
+
+
 def run(args: argparse.Namespace) -> int:
     check_results(args, {"the table": args.table})
     table = read_input(args)
     data = prepare(table, Roles(**{field.name: getattr(args, field.name) for field in fields(Roles)}))
-    split: dict[str, Any]
     if args.file_order:
-        split, how = {"order": np.arange(len(data.y))}, "last in the file"
-    elif args.order_by:
-        split, how = {"order": data.order}, f"latest by {table.find(args.order_by)}"
-    elif args.group_by:
-        split, how = {"groups": data.groups}, f"whole groups of {table.find(args.group_by)}"
+        data = replace(data, order=pd.Series(np.arange(len(data.y)), data.y.index))
+    if data.order is not None:
+        how = "last in the file" if args.file_order else f"latest by {table.find(args.order_by)}"
+        split = Split(args.holdout, how, order=data.order)
+    elif data.groups is not None:
+        split = Split(args.holdout, f"whole groups of {table.find(args.group_by)}", groups=data.groups)
     else:
-        split, how = random_split(data)
-    return fit_and_present(args, data, table.notes, {"test_size": args.holdout, **split}, how)
+        split = random_split(data, args.holdout)
+    return fit_and_present(args, data, table.notes, split)
 
 
 def check_results(args: argparse.Namespace, inputs: dict[str, str]) -> None:
-    """Warn of an output that cannot be written now, while there is time to stop the fit or to mend it."""
     results = {"--out": args.out, "--report": args.report}
     check_distinct(results | {"--checkpoint": args.checkpoint}, inputs)
-    for role, path in results.items():
-        if path and (problem := why_not_writable(path)):
-            say("warning", f"cannot write {role} {path}: {problem}; it will be tried again after the fit")
+    check_outputs(results, inputs)
 
 
-def random_split(data: TrainingData) -> tuple[dict[str, Any], str]:
+def random_split(data: TrainingData, share: float = 0.2) -> Split:
     """Copies of a row stay on one side, or the score would reward remembering them."""
-    distinct, copies = np.unique(np.column_stack([data.X, data.y]), axis=0, return_inverse=True)
+    copies, distinct = pd.factorize(
+        pd.util.hash_pandas_object(pd.concat([data.X, data.y], axis=1), index=False), sort=True
+    )
     if 1 < len(distinct) < len(data.y):
-        return {"groups": copies.ravel()}, "at random, repeats together"
-    return {}, "at random"
+        return Split(share, "at random, repeats together", groups=copies)
+    return Split(share, "at random")
 
 
-def fit_and_present(
-    args: argparse.Namespace, data: TrainingData, notes: list[str], split: dict[str, Any], how: str
-) -> int:
-    """``split`` holds arguments of ``holdout_score``, and ``how`` says in words which rows they hold out."""
+def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[str], split: Split) -> int:
     n_rows, n_inputs = data.X.shape
     if args.rank and args.rank > n_inputs:
         raise ValueError(f"--rank {args.rank} is above the table's {counted(n_inputs, 'input')}")
-    if n_rows < _MIN_ROWS_TO_SCORE and split.get("test_size") != 0:
+    if n_rows < _MIN_ROWS_TO_SCORE and split.share:
         notes.append(f"no rows were held out for scoring: that needs {_MIN_ROWS_TO_SCORE}, not {n_rows}")
-        split = {"test_size": 0}
+        split = split._replace(share=0)
     say_notes(notes)  # Before the fit, which may be long and which they may give reason to stop.
 
-    model, score, interruption = _fit(_estimator(args, data), data, split)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DependenceWarning)  # The findings have it, once.
+        model, score, interruption = _fit(_estimator(args, data), data, split)
+    lines = data.y.index.rename("line")
+    if score is not None and model is score.estimator:
+        lines = lines.delete(score.test_rows)
     outputs = Outputs([args.out, args.report])
     try:
         outputs.save(
@@ -83,7 +96,7 @@ def fit_and_present(
         if interruption:
             notes.append(interruption)
             say("note", interruption)
-        findings = collect_findings(model, importance, data, score, how)
+        findings = collect_findings(model, importance, data, score, split.how, lines)
         findings |= {"interrupted": bool(interruption), "notes": notes}
         outputs.print(
             json.dumps(findings, indent=2, allow_nan=False) if args.json else format_findings(findings)
@@ -92,7 +105,14 @@ def fit_and_present(
     def write_report(path: str) -> None:
         from sparsegp.report import render_report
 
-        page = render_report(model, data.X, data.y, target=data.y.name, holdout=score, notes=notes)
+        page = render_report(
+            model,
+            data.X.loc[lines].set_axis(lines),
+            data.y.loc[lines],
+            target=data.y.name,
+            holdout=score,
+            notes=notes,
+        )
         write_atomically(path, page.encode())
 
     outputs.save("--report", args.report, write_report)
@@ -108,6 +128,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
         max_rank=args.max_rank,
         criterion=args.criterion,
         selection=args.selection,
+        robust=not args.keep_outliers,
         include=data.include or None,
         exclude=data.exclude or None,
         n_blocks=args.blocks,
@@ -120,28 +141,33 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
 
 
 def _fit(
-    estimator: "SparseProjectionRegressor", data: TrainingData, split: dict[str, Any]
+    estimator: "SparseProjectionRegressor", data: TrainingData, split: Split
 ) -> tuple["SparseProjectionRegressor", "HoldoutScore | None", str | None]:
     """The model, its held-out score, and after Ctrl-C a note on which model that is."""
-    from sparsegp.validation import holdout_score
+    from sparsegp._data.rows import RowFacts
+    from sparsegp.validation import held_out_rows, score_on
 
     def announce(stage: str) -> None:
         if estimator.verbose:
             say("fitting", stage)
 
+    facts = RowFacts.checked(len(data.y), data.weights, data.groups, data.order)
     unfinished = "interrupted: this is the best model so far"
-    if split.get("test_size") == 0:
-        estimator.fit(data.X, data.y)
+    if not split.share:
+        estimator.fit(data.X, data.y, **facts.arguments_for(estimator))
         return estimator, None, unfinished if estimator.interrupted_ else None
 
     announce("1 of 2, without the held-out rows")
-    score = holdout_score(estimator, data.X, data.y, random_state=estimator.random_state, **split)
+    held_out = held_out_rows(len(data.y), split.share, split.order, split.groups, estimator.random_state)
+    score = score_on(
+        held_out, estimator, data.X, data.y.to_numpy(), facts, is_forecast=split.order is not None
+    )
     rows = f"{score.estimator.n_rows_:,} of the {len(data.y):,} rows"
     if score.estimator.interrupted_:
         return score.estimator, score, f"{unfinished}, fitted on {rows}"
     try:
         announce("2 of 2, on all rows")
-        if not estimator.fit(data.X, data.y).interrupted_:
+        if not estimator.fit(data.X, data.y, **facts.arguments_for(estimator)).interrupted_:
             return estimator, score, None
     except KeyboardInterrupt:
         pass

@@ -2,16 +2,19 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from sparsegp._checks.warnings import FarWarning
+from sparsegp._checks.words import counted, listed
 from sparsegp._files.atomic import write_atomically
 from sparsegp.cli.tables.numbers import is_number
 from sparsegp.cli.tables.recipe import Column, Recipe
-from sparsegp.cli.tables.table import Table, counted, listed, tidy
+from sparsegp.cli.tables.table import Table, tidy
 
 from .console import say, say_notes
 from .files import check_outputs, read_input
@@ -76,18 +79,21 @@ def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str
     X = np.tile(model.x_mean_, (complete.sum(), 1))  # Unselected inputs have no effect.
     X[:, model.get_support()] = given[complete]
     named = pd.DataFrame(X, columns=model.feature_names_in_) if hasattr(model, "feature_names_in_") else X
-    mean, std = model.predict(named, return_std=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FarWarning)  # The output and a note have it.
+        (mean, std), (lower, upper) = model.predict(named, return_std=True), model.predict_interval(named)
     if recipe.log_target:
         table.notes.append(f"the model is of log({recipe.target}); predictions are of {recipe.target} itself")
-    return _summarise(mean, std, recipe.log_target).set_axis(given.index[complete]).reindex(given.index)
-
-
-def _summarise(mean: np.ndarray, std: np.ndarray, log_target: bool) -> pd.DataFrame:
-    from scipy import stats
-
-    law = stats.lognorm(std, scale=np.exp(mean)) if log_target else stats.norm(mean, std)
-    lower, upper = law.interval(0.95)
-    return pd.DataFrame({"mean": law.mean(), "std": law.std(), "lower": lower, "upper": upper})
+        mean, lower, upper = np.exp([mean + std**2 / 2, lower, upper])
+        std = mean * np.sqrt(np.expm1(std**2))
+    lines = given.index[complete]
+    if (far := model.is_far(named)).any():
+        table.notes.append(
+            f"{counted(far.sum(), 'row')} far outside the training data, where a prediction may be wrong, "
+            f"marked by 1 under 'far': line {listed(lines[far], 5)}"
+        )
+    columns = {"mean": mean, "std": std, "lower": lower, "upper": upper, "far": pd.array(far, "Int8")}
+    return pd.DataFrame(columns, lines).reindex(given.index)
 
 
 def _to_csv(kept: dict[str, pd.Series], predictions: pd.DataFrame, separator: str) -> str:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from sparsegp._checks.vectors import Z_95, finite_vector
+from sparsegp._checks.vectors import finite_vector
+from sparsegp._solution.predictions import Bands, bands
 from sparsegp.plots._canvas import BLUE, DARK_GREY, PLAIN, Panels, label, panels, say, spread_rows
 
 if TYPE_CHECKING:
@@ -69,12 +69,11 @@ def _draw_curve(
     ax: Axes, estimator: SparseProjectionRegressor, Z: np.ndarray, y: np.ndarray | None, target: str
 ) -> None:
     grid = np.linspace(Z[:, :1].min(axis=0), Z[:, :1].max(axis=0), 200)
-    mean, std, latent_std = _predict_at(estimator, grid)
+    mean, _, for_mean, for_new = _predict_at(estimator, grid)
     title, unit = _direction_axis(estimator, 0)
     x = grid[:, 0] / unit
     ax.plot(x, mean, color=BLUE, label="Mean", zorder=3)
-    for spread, alpha, meaning in [(latent_std, 0.3, "the mean"), (std, 0.12, "a new observation")]:
-        low, high = mean - Z_95 * spread, mean + Z_95 * spread
+    for (low, high), alpha, meaning in [(for_mean, 0.3, "the mean"), (for_new, 0.12, "a new observation")]:
         ax.fill_between(x, low, high, color=BLUE, alpha=alpha, linewidth=0, label=f"95% for {meaning}")
     if y is not None:
         rows = spread_rows(len(Z))
@@ -93,7 +92,7 @@ def _draw_curve(
 
 def _draw_maps(axes: np.ndarray, estimator: SparseProjectionRegressor, Z: np.ndarray, target: str) -> None:
     first, second = np.meshgrid(*np.linspace(Z[:, :2].min(axis=0), Z[:, :2].max(axis=0), 50).T)
-    mean, _, latent_std = _predict_at(estimator, np.column_stack([first.ravel(), second.ravel()]))
+    mean, latent_std, *_ = _predict_at(estimator, np.column_stack([first.ravel(), second.ravel()]))
     (x_title, x_unit), (y_title, y_unit) = _direction_axis(estimator, 0), _direction_axis(estimator, 1)
     points = Z[spread_rows(len(Z)), :2] / [x_unit, y_unit]
     for ax, values, colours, title, scale in [
@@ -108,16 +107,14 @@ def _draw_maps(axes: np.ndarray, estimator: SparseProjectionRegressor, Z: np.nda
         ax.set_title(title)
 
 
-def _predict_at(estimator: SparseProjectionRegressor, leading: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Mean, and standard deviation with and without noise, where Sx starts with ``leading``."""
+def _predict_at(estimator: SparseProjectionRegressor, leading: np.ndarray) -> Bands:
+    """The predictions where Sx starts with ``leading``."""
     offsets = np.zeros((len(leading), estimator.rank_))
     offsets[:, : leading.shape[1]] = leading - (estimator.projection_ @ estimator.x_mean_)[: leading.shape[1]]
     # The model sees x only through Sx, so any x with that projection serves.
     inverse = np.linalg.pinv(estimator.projection_ * estimator.x_scale_)
     X = estimator.x_mean_ + offsets @ inverse.T * estimator.x_scale_
-    names = getattr(estimator, "feature_names_in_", None)
-    mean, std = estimator.predict(X if names is None else pd.DataFrame(X, columns=names), return_std=True)
-    return mean, std, np.sqrt(np.maximum(std**2 - estimator.noise_std_**2, 0))
+    return bands(estimator._fitted, X, estimator.predictor)
 
 
 def _direction_axis(estimator: SparseProjectionRegressor, direction: int) -> tuple[str, float]:

@@ -79,12 +79,13 @@ def fitted(tmp_path_factory):
 @pytest.fixture
 def fits(monkeypatch):
     """Records each fit's rows, and lets a test act after the n-th through ``after``."""
-    record = SimpleNamespace(rows=[], after={})
+    record = SimpleNamespace(rows=[], facts=[], after={})
     real_fit = SparseProjectionRegressor.fit
 
-    def fit(self, X, y):
+    def fit(self, X, y, sample_weight=None, groups=None, order=None):
         record.rows.append(set(X.index - 2))
-        real_fit(self, X, y)
+        record.facts.append({"sample_weight": sample_weight, "groups": groups, "order": order})
+        real_fit(self, X, y, sample_weight, groups, order)
         record.after.get(len(record.rows), lambda model: None)(self)
         return self
 
@@ -121,11 +122,13 @@ def test_scoring_by_time(fitted, fits, options, held_out):
         == 0
     )
     assert fits.rows == [set(range(60)) - set(held_out), set(range(60))]
+    assert [len(facts["order"]) for facts in fits.facts] == [60 - len(held_out), 60]
 
 
 def test_scoring_by_group(fitted, fits):
     result = run("fit", fitted.table, "--target", "yield", "--group-by", "batch", "--json", *QUICK)
     assert list(FRAME.batch[list(fits.rows[0])].value_counts()) == [6] * 8
+    assert [len(set(facts["groups"])) for facts in fits.facts] == [8, 10]
     assert "batch" not in [entry["name"] for entry in json.loads(result.out)["inputs"]]
 
 
@@ -220,7 +223,6 @@ def test_predict_with_a_model_saved_from_python(tmp_path, named):
         ("fit table.csv --target yield --out ./table.csv", "would overwrite the table"),
         ("fit table.csv --target yield --out a --report a", "would overwrite the file of --out"),
         ("fit table.csv --target yield --report absent/a.html", "does not exist"),
-        ("fit table.csv --target yield --checkpoint .", "it is a folder"),
         ("fit table.csv --target yield --max-megabytes 0.001", "above the limit"),
         ("predict model.sgp table.csv --out model.sgp", "would overwrite the model"),
         ("predict model.sgp table.csv --out p.xlsx", "CSV or TSV"),

@@ -32,7 +32,10 @@ def fit(options):
 
 @pytest.mark.parametrize(
     ("bad", "good", "path", "cause"),
-    [("--out", "--report", "/dev/full", "No space left"), ("--report", "--out", "absent/a", "the folder")],
+    [
+        ("--out", "--report", "/dev/full", "No space left"),
+        ("--report", "--out", "/dev/full", "No space left"),
+    ],
 )
 def test_a_failed_output_is_named_and_costs_no_other(capsys, bad, good, path, cause):
     assert fit(f"{bad} {path} {good} kept") == 1
@@ -72,7 +75,7 @@ def test_predictions_go_to_a_descriptor_and_to_a_named_pipe():
     os.close(writing)
     with open(reading) as pipe:
         text = pipe.read()
-    assert (text.splitlines()[0], text.count("\n")) == ("mean,std,lower,upper", 21)
+    assert (text.splitlines()[0], text.count("\n")) == ("mean,std,lower,upper,far", 21)
 
     os.mkfifo("pipe")
     with open(os.open("pipe", os.O_RDONLY | os.O_NONBLOCK)) as pipe:

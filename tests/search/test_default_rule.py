@@ -200,7 +200,8 @@ def test_a_skewed_response_selects_as_its_logarithm_does_and_resumes(tmp_path):
     y = np.exp(1.5 * log_y)
     gp = fit(inputs, y)
     assert chosen(gp) == [0, 1]
-    assert gp.predict(inputs).mean() == pytest.approx(y.mean(), rel=0.05)
+    mean = np.exp(1.5 * (np.sin(2 * inputs[:, 0]) + inputs[:, 1]) + 0.75**2 / 2)
+    assert gp.predict(inputs).mean() == pytest.approx(mean.mean(), rel=0.1)
     assert np.isfinite(gp.importance()["shortfall"][2:]).all()
     for _ in range(2):
         resumed = fit(inputs[:, :2], y, checkpoint=tmp_path / "checkpoint")

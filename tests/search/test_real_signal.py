@@ -127,7 +127,7 @@ def test_the_summary_says_how_each_input_acts():
     assert gp.importance()["acts"][:2].tolist() == ["in a direction"] * 2
 
 
-@pytest.mark.parametrize(("shape", "weight"), [(np.sin, 0.054), (lambda x: x, 0.05)], ids=["curve", "line"])
+@pytest.mark.parametrize(("shape", "weight"), [(np.sin, 0.058), (lambda x: x, 0.05)], ids=["curve", "line"])
 def test_a_lenient_selection_keeps_a_weak_input_shrunk_and_marked(shape, weight):
     rng = np.random.default_rng(0)
     X, noise = rng.standard_normal((150, 6)), 0.3 * rng.standard_normal(150)

@@ -2,7 +2,7 @@
 
 from sparsegp._model.terms.base import Term
 from sparsegp._model.terms.curves import Curves
-from sparsegp._model.terms.trend import Trend
+from sparsegp._model.terms.trend import LogTrend, Trend
 
-TERMS: dict[str, type[Term]] = {kind.name: kind for kind in (Curves, Trend)}
+TERMS: dict[str, type[Term]] = {kind.name: kind for kind in (Curves, Trend, LogTrend)}
 """By the names that saved files use."""

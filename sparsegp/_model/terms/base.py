@@ -25,6 +25,8 @@ class Term(ABC):
     """A row for each function, and a column for each shared parameter."""
     bounds: ClassVar[list[tuple[float, float]]]
     """For each shared parameter."""
+    price: ClassVar[float] = 0.0
+    """In 2 L, beyond that of its parameters, for a term that must be clearly better than a plainer one."""
     is_noise: ClassVar[bool] = False
     """Whether every row draws its own coefficients, so that the term is noise whose variance depends on x."""
 

@@ -21,3 +21,17 @@ class Trend(Term):
 
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         return marginals.held(x)[..., None]
+
+
+class LogTrend(Trend):
+    """A trend in the logarithms of the skewed inputs, and in the others as they are."""
+
+    name = "log trend"
+    price = 4.0
+
+    @property
+    def role(self) -> str:
+        return "in a direction (the log trend)" if len(self.columns) > 1 else "as its own curve (a logarithm)"
+
+    def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
+        return marginals.unskewed(x)[..., None]

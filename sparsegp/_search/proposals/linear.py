@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.terms import Trend
+from sparsegp._model.terms import LogTrend, Trend
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
 from sparsegp._search.ridge import narrowed, ridge_start, trend_inputs, trend_of
 from sparsegp._search.samples.table import TableSample
@@ -19,7 +19,7 @@ def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     """A trend in all the inputs, and then in its significant ones."""
     sample, trend = search.sample, trend_of(model)
     if not model.inputs and search.space.any_terms:
-        yield _ridge(search)
+        yield _likelier_ridge(search)
     # Losing its idle inputs can do much for a trend, so it may start far behind.
     elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
         forced = set(search.space.forced) - set(model.columns)
@@ -34,8 +34,9 @@ def trend_beside(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     if model is not search.best or not model.columns or trend_of(model) or len(unused) < 2:
         return
     if search.space.any_terms and search.memo.setdefault("trend beside", model) is model:
+        kind = type(_likelier_ridge(search).terms[0])
         half_the_noise = float(model.hyper[1]) - math.log(2 * len(unused))
-        fitted = search.fit(model.with_term(Trend(tuple(unused)), [half_the_noise]), model)
+        fitted = search.fit(model.with_term(kind(tuple(unused)), [half_the_noise]), model)
         # A line that gains less, or keeps none of the inputs in the end, would only repeat the other.
         gains = search.rule(fitted) + search.rule.column_price(model) < search.rule(model)
         if gains and trend_of(with_trend_trimmed(search, fitted)):
@@ -62,7 +63,7 @@ def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[
     """One row along the ridge fit's slopes, for a link that is not a line."""
     if model.inputs:
         return
-    ridge = _ridge(search)
+    ridge = _ridge(search, Trend)
     if search.rule(ridge) > min(search.score(search.best) + 1, search.rule(model)):
         return
     found = trend_inputs(search.sample, ridge)
@@ -77,9 +78,13 @@ def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[
         yield start.dense(0.25 * found.slopes[None, positions])
 
 
-def _ridge(search: Search[TableSample]) -> Candidate:
-    if "ridge" not in search.memo:
-        start = ridge_start(search.sample, search.space.pool)
-        search.memo["ridge"] = search.fit(start)
-    ridge: Candidate = search.memo["ridge"]
+def _likelier_ridge(search: Search[TableSample]) -> Candidate:
+    any_skewed = search.sample.marginals(search.space.pool).skews.any()
+    return min((_ridge(search, kind) for kind in (Trend, LogTrend)[: 1 + bool(any_skewed)]), key=search.rule)
+
+
+def _ridge(search: Search[TableSample], kind: type[Trend]) -> Candidate:
+    if kind.name not in search.memo:
+        search.memo[kind.name] = search.fit(ridge_start(search.sample, kind(tuple(search.space.pool))))
+    ridge: Candidate = search.memo[kind.name]
     return ridge

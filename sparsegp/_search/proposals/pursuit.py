@@ -26,9 +26,10 @@ class Pursuit:
     """Finds unit directions over ``columns`` along which nearby rows agree most in y."""
 
     def __init__(self, sample: TableSample, columns: list[int], seed: int) -> None:
-        rows = torch.cat([chunk.flatten() for chunk in sample.chunks])
-        rows = rows[:: -(-len(rows) // _MAX_ROWS)]
-        self._X, self._y = sample.X[rows][:, columns].float(), sample.y[rows].clamp(-4, 4).float()
+        rows = sample.rows
+        step = math.ceil(len(rows) / _MAX_ROWS)
+        rows, y = rows[::step], sample.residuals(sample.empty)[::step]
+        self._X, self._y = sample.X[rows][:, columns].float(), y.clamp(-4, 4).float()
         self._total, self._generator = sample.total, torch.Generator().manual_seed(seed)
         steps = torch.arange(_BINS, device=rows.device, dtype=torch.float32) + 0.5
         centres = _HALF_RANGE * (2 * steps / _BINS - 1)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from sparsegp._checks.words import counted, listed, shortened
+
 from .delimited import grid_of
 from .layout import unique_names
-from .table import TEXT, ReadOptions, Table, counted, listed, shortened
+from .table import TEXT, ReadOptions, Table
 
 _SAMPLE_BYTES = 1 << 16
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

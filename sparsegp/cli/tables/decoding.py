@@ -5,7 +5,7 @@ import re
 
 import charset_normalizer
 
-from .table import shortened
+from sparsegp._checks.words import shortened
 
 # UTF-32's marks come first, because one of them starts with UTF-16's.
 _MARKS = {

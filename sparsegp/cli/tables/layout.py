@@ -6,10 +6,12 @@ from collections import Counter
 
 import pandas as pd
 
+from sparsegp._checks.words import counted, listed, shortened
+
 from .cells import is_value, is_word
 from .delimited import WHITESPACE
 from .summaries import summary_lines
-from .table import UNNAMED, ReadOptions, Table, counted, listed, shortened, tidy
+from .table import UNNAMED, ReadOptions, Table, tidy
 
 _SAMPLE_ROWS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|[-:=]+|[%°].?|\w{1,4}/\w{1,4}|[kcmµ]?[gms]|k?(Pa|Wh?|Hz)|hPa|pp[mb]|min")

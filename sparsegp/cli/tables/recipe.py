@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparsegp._checks.words import counted, listed
+
 from .numbers import read_numbers, require_finite
-from .table import TEXT, Table, counted, listed, match_name
+from .table import TEXT, Table, match_name
 
 
 @dataclass(frozen=True)

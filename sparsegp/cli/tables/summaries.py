@@ -7,10 +7,12 @@ import math
 
 import numpy as np
 
+from sparsegp._checks.words import listed, shortened
+
 from .aggregates import MEAN, TOTAL, UNCHECKED, Aggregate
 from .cells import is_value
 from .foot import Claim, Foot, Row
-from .table import Table, listed, shortened, tidy
+from .table import Table, tidy
 
 _MAX_CHANCE = 0.15  # Of ties with the rows above. Two columns of three rows pass; one column never does.
 _CHANCE_OF_A_HINT = 0.25  # One is not enough, and two are.

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .table import counted
+from sparsegp._checks.words import counted
 
 _DATE_RANGES = [(20_000, 60_000), (3e8, 3e9)]  # A spreadsheet's days, and Unix's seconds.
 _MIN_DISTINCT = 10  # With fewer, a column may be a code or a setting, and gaps mean nothing.

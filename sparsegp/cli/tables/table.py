@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from sparsegp._checks.words import listed, shortened
+
 TEXT = pd.StringDtype("pyarrow")
 UNNAMED = "Unnamed: "  # Starts the name of a column whose header cell is empty, as it does in pandas.
 
@@ -95,17 +97,3 @@ def match_name(wanted: str, names: Sequence[str]) -> str | None:
 
 def _loose(name: str) -> str:
     return re.sub(r"[ _]", "", tidy(name).casefold())
-
-
-def shortened(text: str) -> str:
-    return text if len(text) <= 60 else text[:57] + "..."
-
-
-def listed(items: Iterable[object], limit: int = 8) -> str:
-    """The first few items for a message, text in quotes."""
-    shown = [repr(shortened(item)) if isinstance(item, str) else str(item) for item in items]
-    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

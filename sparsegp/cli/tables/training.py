@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from sparsegp._checks.words import counted, listed
+
 from .dates import is_date, read_times
 from .numbers import MISSING_WORDS, read_numbers, require_finite
 from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
-from .table import UNNAMED, Table, counted, listed
+from .table import UNNAMED, Table
 
 MAX_CATEGORIES = 30
 
@@ -31,6 +33,8 @@ class Roles:
     order_by: str | None = None
     group_by: str | None = None
     date_format: str | None = None
+    weights: str | None = None
+    standard_errors: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class TrainingData:
     exclude: list[str]
     order: pd.Series | None
     groups: pd.Series | None
+    weights: pd.Series | None
 
 
 def prepare(table: Table, roles: Roles) -> TrainingData:
@@ -57,6 +62,10 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
     if both := [name for name in include if name in (*drop, *exclude)]:
         raise ValueError(f"{listed(both)} cannot be both included and left out")
 
+    noise_by = table.find(name) if (name := roles.weights or roles.standard_errors) else None
+    if noise_by == target:
+        raise ValueError(f"{target!r} is the target, so it cannot give the weights or standard errors too")
+
     y = _read_target(table, target, roles)
     inputs, units = {}, {}
     for name in table.names:
@@ -64,7 +73,9 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
             continue
         try:
             if name in (order_by, group_by) and name not in include:
-                raise _NotAnInput("it decides which rows are held out (--include makes it an input too)")
+                raise _NotAnInput("it orders or groups the rows (--include makes it an input too)")
+            if name == noise_by and name not in include:
+                raise _NotAnInput("it gives each row's noise (--include makes it an input too)")
             inputs[name], units[name] = _read_input(
                 table, name, y.notna(), roles.missing, name in categorical, name in include
             )
@@ -81,6 +92,8 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
     keys = {name: read_labels(table, name, roles.missing) for name in (order_by, group_by) if name}
     if order_by:
         keys[order_by] = _read_order(table, order_by, roles)
+    if noise_by:
+        keys[noise_by] = weights = _read_weights(table, noise_by, y, roles)
     rows = _usable_rows(table, pd.DataFrame(keys | used), roles.drop_repeats)
 
     columns = [_describe(table, name, values[rows], units[name]) for name, values in inputs.items()]
@@ -95,6 +108,7 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
         exclude=[feature for column in columns if column.name in exclude for feature in column.features],
         order=keys[order_by][rows] if order_by else None,
         groups=keys[group_by][rows] if group_by else None,
+        weights=weights[rows] if noise_by else None,
     )
 
 
@@ -165,6 +179,23 @@ def _note_unit(table: Table, name: str, unit: str) -> None:
     if unit:
         how = "as fractions, so 50% is 0.5" if unit == "%" else f"as numbers, without the {unit!r}"
         table.notes.append(f"read column {name!r} {how}")
+
+
+def _read_weights(table: Table, name: str, y: pd.Series, roles: Roles) -> pd.Series:
+    """Missing for a row that is to be left out."""
+    values = require_finite(table, name, read_numbers(table, name, roles.missing))
+    if roles.standard_errors:
+        if (values <= 0).any():
+            raise ValueError(
+                f"{table.describe_first(name, values <= 0)} is no standard error: it must be above 0"
+            )
+        errors = values / y.abs() if roles.log_target else values  # That of a logarithm is the relative one.
+        return (errors / errors.median()) ** -2
+    if (values < 0).any():
+        raise ValueError(f"{table.describe_first(name, values < 0)} is a negative weight")
+    if (values == 0).any():
+        table.notes.append(f"a weight of 0 counts as missing, in {counted((values == 0).sum(), 'row')}")
+    return values.mask(values == 0)
 
 
 def _read_order(table: Table, name: str, roles: Roles) -> pd.Series:

@@ -13,8 +13,10 @@ from typing import Any
 
 import pyarrow as pa
 
+from sparsegp._checks.words import listed
+
 from .limits import check_bytes
-from .table import ReadOptions, listed, match_name
+from .table import ReadOptions, match_name
 
 ZIP_MAGIC = b"PK\x03\x04"
 

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from sparsegp._checks.words import listed
+
 from .delimited import grid_of
 from .numbers import is_number, unambiguous
-from .table import ReadOptions, listed, match_name
+from .table import ReadOptions, match_name
 
 # Office's container, then the bare streams of Excel 2, 3 and 4 that some instruments still write.
 XLS_MAGIC = (b"\xd0\xcf\x11\xe0", b"\x09\x00\x04\x00", b"\x09\x02\x06\x00", b"\x09\x04\x06\x00")

@@ -1,0 +1,17 @@
+"""Counts and lists, as messages give them."""
+
+from collections.abc import Iterable
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listed(items: Iterable[object], limit: int = 8) -> str:
+    """The first few items for a message, text in quotes."""
+    shown = [repr(shortened(item)) if isinstance(item, str) else str(item) for item in items]
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,95 @@
+"""What is known of each row beside its inputs: its weight, its group and its place in time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import has_fit_parameter
+
+from sparsegp._checks.vectors import finite_vector, label_ranks
+
+N_KEYS = 4
+REPLICATE, GROUP, TIME, WEIGHT = range(N_KEYS)
+"""The columns of a table of *keys*, which has a row for each row of the data."""
+
+_ROWS_AT_ONCE = 2**15
+# With fewer settings than this, of a design that crosses them, repeats are what shows an effect at all.
+_FEW_SETTINGS = 20
+
+
+@dataclass(frozen=True)
+class RowFacts:
+    """Each is None if it was not given. Groups and times are ranks."""
+
+    weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    times: np.ndarray | None = None
+
+    @classmethod
+    def checked(cls, n_rows: int, sample_weight: Any, groups: Any, order: Any) -> Self:
+        return cls(
+            None if sample_weight is None else _checked_weights(sample_weight, n_rows),
+            None if groups is None else _checked_labels(groups, n_rows, "groups"),
+            None if order is None else _checked_labels(order, n_rows, "order"),
+        )
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        return type(self)(*(None if values is None else values[rows] for values in vars(self).values()))
+
+    def arguments_for(self, estimator: Any) -> dict[str, np.ndarray]:
+        """For its `fit`. One that takes no groups or order goes without, but weights must not be lost."""
+        named = {"sample_weight": self.weights, "groups": self.groups, "order": self.times}
+        given = {name: values for name, values in named.items() if values is not None}
+        # Some of the rows may have one group or time alone, which says nothing.
+        return {
+            name: values
+            for name, values in given.items()
+            if name == "sample_weight" or (np.ptp(values) and has_fit_parameter(estimator, name))
+        }
+
+
+def _checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    try:
+        is_scalar = np.ndim(sample_weight) == 0
+    except (TypeError, ValueError, RuntimeError):  # A tensor that NumPy cannot read, or a ragged list.
+        is_scalar = False
+    weights = finite_vector(np.full(n_rows, sample_weight) if is_scalar else sample_weight, "sample_weight")
+    if len(weights) != n_rows:
+        raise ValueError(f"sample_weight needs one value for each of the {n_rows} rows, got {len(weights)}")
+    if (weights < 0).any():
+        raise ValueError(f"sample_weight is negative in row {np.argmax(weights < 0)}")
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row, so there is nothing to fit")
+    return weights
+
+
+def _checked_labels(labels: Any, n_rows: int, name: str) -> np.ndarray:
+    ranks = label_ranks(labels, n_rows, name)
+    if not ranks.any():
+        raise ValueError(f"{name} has the same value in every row, so it tells no rows apart")
+    return ranks
+
+
+def row_hashes(X: np.ndarray, columns: list[int] | slice) -> np.ndarray:
+    """Equal for rows that are equal in these columns."""
+    parts = (X[start : start + _ROWS_AT_ONCE, columns] + 0.0 for start in range(0, len(X), _ROWS_AT_ONCE))
+    return np.concatenate([pd.util.hash_pandas_object(pd.DataFrame(part), index=False) for part in parts])
+
+
+def replicates(X: np.ndarray, columns: list[int]) -> np.ndarray | None:
+    """A number for each set of rows with identical inputs, which may be readings of one specimen.
+
+    None if there are no such sets, or if they are the few cells of a designed experiment.
+    """
+    if not columns:
+        return None
+    numbers, distinct = pd.factorize(row_hashes(X, columns))
+    if len(distinct) == len(X):
+        return None
+    if len(distinct) < _FEW_SETTINGS:
+        cells = math.prod(len(np.unique(X[:, column])) for column in columns)
+        if 4 * len(distinct) >= cells:
+            return None
+    return np.asarray(numbers)

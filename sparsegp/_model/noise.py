@@ -1,0 +1,138 @@
+"""The noise: a row's own, which its weight divides, and errors that rows share.
+
+Its covariance is σ² R. R is a mean of the parts' correlations, so σ² is the whole error of a new row.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.rows import GROUP, N_KEYS, REPLICATE, TIME, WEIGHT
+
+# The log of a part's variance over that of a row's own noise. Higher would make R singular.
+_LOG_ODDS_BOUNDS = (-9.0, 9.0)
+# A drift's log length, in spans of the data. Over the longest it is a random walk, or a slow bend.
+_LOG_LENGTH_BOUNDS, _FIRST_LOG_LENGTH = (-8.0, 1.0), -2.0
+# Further out, correlations are subnormal numbers, which are slow.
+_MAX_DECAY = 30.0
+
+
+def _rough(lag: Tensor) -> tuple[Tensor, Tensor]:
+    decay = (-lag).exp()
+    return decay, lag * decay
+
+
+def _smooth(lag: Tensor) -> tuple[Tensor, Tensor]:
+    decay = (-lag).exp()
+    bend = lag.square() * decay / 3
+    return (1 + lag) * decay + bend, (1 + lag) * bend
+
+
+class SharedError(NamedTuple):
+    """Rows share it if they agree in the key ``within``, and in so far as ``drift`` has not moved on."""
+
+    within: int | None = None
+    drift: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    """From a lag, in lengths, to the correlation and its derivative by the log length."""
+
+
+SHARED_ERRORS = {
+    "replicates": SharedError(within=REPLICATE),
+    "groups": SharedError(within=GROUP),
+    "rough drift": SharedError(drift=_rough),
+    "smooth drift": SharedError(drift=_smooth),
+    "drift in groups": SharedError(within=GROUP, drift=_rough),
+}
+"""By the names that saved files use."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Its parameters are the log odds of each shared error, and then the log length of each drift."""
+
+    shared: tuple[str, ...] = ()
+    weighted: bool = False
+
+    @classmethod
+    def of(cls, keys: set[int]) -> "Noise":
+        """With every shared error for which these columns of the keys are known."""
+        shared = [
+            name
+            for name, error in SHARED_ERRORS.items()
+            if {error.within, TIME if error.drift else None} - {None} <= keys
+        ]
+        return cls(tuple(shared), WEIGHT in keys)
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.shared or self.weighted)
+
+    @property
+    def n_drifts(self) -> int:
+        return sum(SHARED_ERRORS[name].drift is not None for name in self.shared)
+
+    @property
+    def start(self) -> list[float]:
+        return [0.0] * len(self.shared) + [_FIRST_LOG_LENGTH] * self.n_drifts
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        return [_LOG_ODDS_BOUNDS] * len(self.shared) + [_LOG_LENGTH_BOUNDS] * self.n_drifts
+
+    def shares(self, parameters: Tensor) -> Tensor:
+        """Of σ²: a row's own noise, and then each shared error."""
+        return torch.nn.functional.pad(parameters[: len(self.shared)], (1, 0)).softmax(dim=0)
+
+    def diagonal(self, keys: Tensor, parameters: Tensor) -> Tensor:
+        own = self.shares(parameters)[0]
+        return own / keys[..., WEIGHT] + (1 - own)
+
+    def parts(
+        self, first: Tensor, second: Tensor, parameters: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Each shared error's part of R between two sets of keys, and a drift's slope in its log length."""
+        lengths = iter(parameters[len(self.shared) :].exp().to(first.dtype))
+        for name, share in zip(self.shared, self.shares(parameters)[1:].to(first.dtype), strict=True):
+            within, drift = SHARED_ERRORS[name]
+            part = (
+                share
+                if within is None
+                else share * (first[..., None, within] == second[..., None, :, within])
+            )
+            if drift is None:
+                yield part, None
+            else:
+                lags = (first[..., None, TIME] - second[..., None, :, TIME]).abs_().div_(next(lengths))
+                correlation, slope = drift(lags.clamp_max_(_MAX_DECAY))
+                yield correlation.mul_(part), slope.mul_(part)
+
+    def matrix(self, keys: Tensor, parameters: Tensor, with_slopes: bool = False) -> list[Tensor]:
+        """R, in the precision of the keys, and if asked its derivatives after it."""
+        own, *shares = self.shares(parameters).to(keys.dtype)
+        parts = list(self.parts(keys, keys, parameters))
+        R = torch.diag_embed(own / keys[..., WEIGHT])
+        for part, _ in parts:
+            R += part
+        if not with_slopes:
+            return [R]
+        by_odds = [part.addcmul_(R, share, value=-1) for (part, _), share in zip(parts, shares, strict=True)]
+        return [R, *by_odds, *(slope for _, slope in parts if slope is not None)]
+
+    def log_least(self, keys: Tensor, parameters: Tensor) -> Tensor:
+        """A lower bound on the log of R's eigenvalues."""
+        return self.shares(parameters)[0].log() - keys[..., WEIGHT].max().log()
+
+
+def plain_keys(like: Tensor) -> Tensor:
+    """The keys of rows of weight 1 of which nothing else is known, one for each row of ``like``."""
+    return like.new_ones(1, N_KEYS).expand(len(like), -1)
+
+
+def positions_in_time(ranks: Tensor) -> Tensor:
+    """From 0 to 1. Only the order counts, so that a long pause does not set the scale."""
+    dense = ranks.unique(return_inverse=True)[1].double()
+    return dense / max(float(dense.max()), math.ulp(1.0))

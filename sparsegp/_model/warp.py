@@ -1,0 +1,59 @@
+"""A monotone warp of y, from a line to a logarithm."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# How far past the data the inverse goes on growing exponentially, as a share of the warped range. Further
+# would follow a long tail better, and let a far query's variance ruin its mean.
+_REACH = 0.1
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A shifted logarithm, whose slope at ``high`` is exp(−``bend``) times that at ``low``.
+
+    It takes ``low`` to 0 and ``high`` to 1, less ``centre`` and over ``spread``. Far out it is a line.
+    """
+
+    bend: float
+    low: float
+    high: float
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def __call__(self, y: Tensor) -> Tensor:
+        share = (y - self.low) / (self.high - self.low)
+        inside = share.clamp(*(math.expm1(self.bend * knee) / math.expm1(self.bend) for knee in self._knees))
+        warped = (inside * math.expm1(self.bend)).log1p() / self.bend
+        return (warped + (share - inside) / self._stretch(warped) - self.centre) / self.spread
+
+    def inverse(self, values: Tensor) -> Tensor:
+        warped = self.centre + self.spread * values
+        inside = warped.clamp(*self._knees)
+        share = (self.bend * inside).expm1() / math.expm1(self.bend) + (warped - inside) * self._stretch(
+            inside
+        )
+        return self.low + (self.high - self.low) * share
+
+    def slope(self, y: Tensor) -> Tensor:
+        inside = (self.centre + self.spread * self(y)).clamp(*self._knees)
+        return 1 / (self._stretch(inside) * (self.high - self.low) * self.spread)
+
+    def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of y, where its warp is normal with these."""
+        values = self.inverse(mean[..., None] + std[..., None] * mean.new_tensor(_NODES))
+        weights = mean.new_tensor(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
+        centre = values @ weights
+        return centre, ((values - centre[..., None]).square() @ weights).sqrt()
+
+    @property
+    def _knees(self) -> tuple[float, float]:
+        return (0.0, 1 + _REACH) if self.bend > 0 else (-_REACH, 1.0)
+
+    def _stretch(self, warped: Tensor) -> Tensor:
+        return torch.exp(self.bend * warped) * (self.bend / math.expm1(self.bend))
