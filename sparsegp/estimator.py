@@ -16,8 +16,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from sparsegp._checks.arguments import check_choice, check_integer
-from sparsegp._checks.warnings import FarWarning
-from sparsegp._data.inputs import MIN_ROWS, checked_device, checked_inputs, checked_target, column_numbers
+from sparsegp._checks.warnings import FarWarning, NewLevelWarning
+from sparsegp._data.inputs import (
+    MIN_ROWS,
+    checked_device,
+    checked_target,
+    column_numbers,
+    input_names,
+    query_inputs,
+    training_inputs,
+)
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
@@ -75,12 +83,15 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     ----------
     projection_ : ndarray of shape (rank_, n_features_in_)
         ``S`` in the units of X, for a base kernel of unit lengthscale. A linear trend is one more row, the
-        first, and an input with a curve of its own has a row of its own.
+        first, and an input with a curve or with effects for its levels has a row of its own.
     rank_ : int
         0 if nothing was selected.
     kernel_ : str
     noise_std_ : float
         In the units of y, for a new row of the median weight. It includes the errors that rows share.
+    levels_ : dict
+        The levels of each category column, by its name. In `projection_`, `project` and `model_`, such a
+        column is the position of its level in this list. "" is the blank level.
     outliers_ : ndarray of int
         The positions of the training rows that were set aside as gross errors.
     x_mean_, x_scale_, y_mean_, y_scale_
@@ -91,6 +102,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     metadata_ : object
         What `save` was given, on a loaded model; otherwise None.
     """
+
+    _is_clone: bool
 
     def __init__(
         self,
@@ -135,6 +148,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         Parameters
         ----------
         X, y : arrays, tensors or data frames of shapes (n, p) and (n,)
+            X may have gaps, and a frame may have text, category and Boolean columns. A row whose y is NaN
+            is left out.
         sample_weight : array-like of shape (n,), optional
             Divides each row's noise variance. Only ratios count, and a weight of 0 drops the row.
         groups : array-like of shape (n,), optional
@@ -145,17 +160,20 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             device = checked_device(self.device, X)
-            inputs = checked_inputs(self, X, reset=True)
-            target = checked_target(y, len(inputs))
-            facts = RowFacts.checked(len(inputs), sample_weight, groups, order)
+            inputs = training_inputs(self, X, self.exclude)
+            target = checked_target(y, len(inputs.values))
+            facts = RowFacts.checked(len(target), sample_weight, groups, order)
             for name, labels in (("groups", groups), ("order", order)):
                 if self.distributed and labels is not None:
                     raise ValueError(
                         f"{name} cannot be used with distributed=True: processes share no errors"
                     )
-            request = self._request(
-                len(inputs) if facts.weights is None else int(np.count_nonzero(facts.weights)), device
-            )
+            if self.distributed and (named := [j for j, levels in inputs.levels.items() if levels]):
+                raise ValueError(
+                    f"the category column {self._names()[named[0]]!r} cannot be used with distributed=True, "
+                    "since processes may see different levels: encode it as numbers"
+                )
+            request = self._request(len(facts.rows_to_fit(target)), device)
             return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
         except BaseException:  # A failed fit must not leave an earlier one with another table's names.
             self.__dict__ = before
@@ -175,12 +193,12 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
 
     def is_far(self, X: Any) -> np.ndarray:
         """Whether each row is far outside the training data, in a selected input or along a direction."""
-        return predictions.is_far(self._fitted, checked_inputs(self, X, reset=False))
+        return predictions.is_far(self._fitted, query_inputs(self, X, self._fitted.levels)[0])
 
     def project(self, X: Any) -> np.ndarray:
-        """``S x`` for each row, of shape (n, rank_)."""
-        check_is_fitted(self)
-        return np.asarray(checked_inputs(self, X, reset=False) @ self.projection_.T)
+        """``S x``, of shape (n, rank_). A level counts as its position, and a gap as `x_mean_`."""
+        values = query_inputs(self, X, self._fitted.levels)[0]
+        return np.asarray(np.where(np.isnan(values), self.x_mean_, values) @ self.projection_.T)
 
     def variable_names(self) -> list[str]:
         """The names of all inputs: a data frame's own, or else x0, x1, …"""
@@ -258,7 +276,10 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
 
     def _queries(self, X: Any) -> np.ndarray:
         check_choice("predictor", self.predictor, PREDICTORS)
-        solution, queries = self._fitted, checked_inputs(self, X, reset=False)
+        solution = self._fitted
+        queries, unseen = query_inputs(self, X, solution.levels)
+        for column in set(unseen) & set(solution.selected):
+            warnings.warn(unseen[column], NewLevelWarning, stacklevel=3)
         if (far := predictions.is_far(solution, queries)).any():
             warnings.warn(
                 f"{far.sum():,} of {len(far):,} rows are far outside the training data, so their predictions "
@@ -271,7 +292,9 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def _request(self, n_rows: int, device: torch.device) -> Request:
         names = self._names()
         if n_rows < MIN_ROWS:
-            raise ValueError(f"sample_weight is above zero in only {n_rows} rows, and a fit needs {MIN_ROWS}")
+            raise ValueError(
+                f"only {n_rows} rows have a y and a sample_weight above zero, and a fit needs {MIN_ROWS}"
+            )
         if not isinstance(self.robust, bool | np.bool_):
             raise ValueError(f"robust must be True or False, got {self.robust!r}")
         check_choice("criterion", self.criterion, ("auto", "bic"))
@@ -319,6 +342,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             device=device,
             distributed=self.distributed,
             checkpoint=self.checkpoint,
+            is_clone=getattr(self, "_is_clone", False),
             n_jobs=self.n_jobs,
             verbose=bool(self.verbose),
             seed=int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),
@@ -336,6 +360,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         self.projection_ = solution.projection
         self.rank_, self.kernel_ = len(self.projection_), model.profile.name
         self.noise_std_ = solution.noise_std
+        names = self._names()
+        self.levels_ = {names[j]: list(levels) for j, levels in solution.levels.items() if levels}
         self.outliers_ = np.array(solution.outliers, dtype=np.intp)
         self.x_mean_, self.x_scale_ = scaling.x_mean, scaling.x_scale
         self.y_mean_, self.y_scale_ = scaling.y_mean, scaling.y_scale
@@ -350,11 +376,22 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._solution
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        twin: Self = super().__sklearn_clone__()
+        if self.checkpoint is not None:  # The folds of a cross-validation all name the same file.
+            twin._is_clone = True
+        return twin
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_solution" in vars(self)
 
     def _names(self) -> list[str]:
-        return list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)]))
+        return input_names(self)
 
     def _get_support_mask(self) -> np.ndarray:
         return np.isin(np.arange(self.n_features_in_), self._fitted.selected)

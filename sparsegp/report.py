@@ -103,7 +103,7 @@ def _finding(estimator: SparseProjectionRegressor, table: pd.DataFrame, target: 
             "effect.</p>"
         )
     chosen = estimator.candidates_.query("chosen").iloc[0]
-    parts = [f"the {estimator.kernel_} kernel"] * (chosen["family"] != "trend")
+    parts = [f"the {estimator.kernel_} kernel"] * (chosen["family"] in ("axis", "projection"))
     parts += [term.replace("trend", "a linear trend") for term in chosen["terms"].split(", ") if term]
     directions = "one direction" if estimator.rank_ == 1 else f"{estimator.rank_} directions"
     return (

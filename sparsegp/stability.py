@@ -13,7 +13,8 @@ from sklearn.utils import check_random_state
 
 from sparsegp._checks.arguments import check_integer
 from sparsegp._checks.vectors import take_rows
-from sparsegp._data.inputs import checked_inputs, checked_target
+from sparsegp._data.categories import is_frame
+from sparsegp._data.inputs import checked_target, training_inputs
 from sparsegp._data.rows import RowFacts
 
 if TYPE_CHECKING:
@@ -70,10 +71,8 @@ def stability_selection(
             "stability selection needs all rows in one process: use n_jobs, not distributed=True"
         )
     # The whole table is checked first, since a subsample might miss a bad cell or misreport its row.
-    checker = clone(estimator)
-    X = checked_inputs(checker, X, reset=True)
-    y = checked_target(y, len(X))
-    X = pd.DataFrame(X, columns=checker.feature_names_in_) if hasattr(checker, "feature_names_in_") else X
+    values = training_inputs(clone(estimator), X, estimator.exclude).values
+    X, y = X if is_frame(X) else values, checked_target(y, len(values))
     facts = RowFacts.checked(len(y), sample_weight, groups, order)
     units = np.arange(len(y)) if facts.groups is None else facts.groups
     n_units = int(units.max(initial=-1)) + 1

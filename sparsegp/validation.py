@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
-from sparsegp._checks.warnings import FarWarning
+from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._data.rows import RowFacts
 from sparsegp._solution.remarks import noise_caution
 
@@ -110,6 +110,7 @@ def holdout_score(
         ``checkpoint`` file, the clone uses that name with ``.holdout`` appended.
     X : array, tensor or data frame of shape (n, p)
     y : array-like of shape (n,)
+        A row without a value is neither fitted nor scored.
     test_size : float
         The share of rows to hold out. It is met as nearly as ties and groups allow.
     order : array-like of shape (n,), optional
@@ -121,7 +122,7 @@ def holdout_score(
     random_state : int or RandomState, optional
         Seeds the split.
     """
-    y = finite_vector(y, "y")
+    y = finite_vector(y, "y", gaps=True)
     if not hasattr(X, "shape"):
         X = np.asarray(X)
     if X.shape[0] != len(y):
@@ -140,8 +141,8 @@ def score_on(
     is_forecast: bool,
 ) -> HoldoutScore:
     """`holdout_score` for a given split. Not part of the public interface."""
-    counts = np.ones(len(y), dtype=bool) if facts.weights is None else facts.weights > 0
-    train_rows, test_rows = np.flatnonzero(~held_out), np.flatnonzero(held_out & counts)
+    counts = np.isin(np.arange(len(y)), facts.rows_to_fit(y))
+    train_rows, test_rows = np.flatnonzero(~held_out & ~np.isnan(y)), np.flatnonzero(held_out & counts)
     fitted = clone(estimator)
     for name, value in fitted.get_params().items():
         if name.rpartition("__")[2] == "checkpoint" and value is not None:
@@ -151,7 +152,8 @@ def score_on(
 
     observed, queries = y[test_rows], take_rows(X, test_rows)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FarWarning)  # The scores show what came of it.
+        for category in (FarWarning, NewLevelWarning):  # The scores show what came of them.
+            warnings.simplefilter("ignore", category)
         mean, std = fitted.predict(queries, return_std=True)
         bounds = fitted.predict_interval(queries) if hasattr(fitted, "predict_interval") else None
     mean, std, noise = (

@@ -37,7 +37,8 @@ def _to_numpy(values: Any) -> NDArray[Any]:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 
-def finite_vector(values: Any, name: str) -> NDArray[np.float64]:
+def finite_vector(values: Any, name: str, gaps: bool = False) -> NDArray[np.float64]:
+    """With ``gaps``, NaN is let through."""
     try:
         vector = _to_numpy(values).astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -46,6 +47,6 @@ def finite_vector(values: Any, name: str) -> NDArray[np.float64]:
         vector = vector[:, 0]
     if vector.ndim != 1:
         raise ValueError(f"{name} must have one dimension, got shape {vector.shape}")
-    if not np.isfinite(vector).all():
-        raise ValueError(f"{name} holds NaN or infinity in row {np.argmin(np.isfinite(vector))}")
+    if (is_bad := np.isinf(vector) if gaps else ~np.isfinite(vector)).any():
+        raise ValueError(f"{name} holds NaN or infinity in row {np.argmax(is_bad)}")
     return vector

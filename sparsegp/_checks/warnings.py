@@ -7,3 +7,7 @@ class FarWarning(UserWarning):
 
 class DependenceWarning(UserWarning):
     """The rows do not look independent."""
+
+
+class NewLevelWarning(UserWarning):
+    """A category has levels that the fit never saw."""

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import column_or_1d, validate_data
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
 from torch import Tensor
 
+from sparsegp._data.categories import Levels, as_numbers, is_frame, learned_levels
 from sparsegp._data.shards import moments, total
 
 MIN_ROWS = 5
@@ -35,21 +35,58 @@ def checked_device(device: str | torch.device | None, data: object = None) -> to
     return chosen
 
 
-def checked_inputs(estimator: BaseEstimator, X: Any, *, reset: bool) -> np.ndarray:
-    """X as a finite float64 matrix. Sets or checks the estimator's feature names and count."""
+class Inputs(NamedTuple):
+    values: np.ndarray
+    """In float64, with NaN for a gap."""
+    levels: Levels
+    notes: list[str]
+
+
+def training_inputs(estimator: BaseEstimator, X: Any, exclude: Any) -> Inputs:
+    """Also sets the estimator's feature names and count."""
+    if not is_frame(X):
+        return Inputs(_checked(estimator, _from_tensor(X), reset=True), {}, [])
+    validate_data(estimator, X, reset=True, skip_check_array=True)
+    unread = column_numbers("exclude", exclude, input_names(estimator))
+    levels, notes = learned_levels(X, unread)
+    values = as_numbers(X, levels)[0]
+    values[:, unread] = np.where(np.isinf(values[:, unread]), np.nan, values[:, unread])
+    return Inputs(_without_infinities(estimator, check_array(values, ensure_all_finite=False)), levels, notes)
+
+
+def query_inputs(estimator: BaseEstimator, X: Any, levels: Levels) -> tuple[np.ndarray, dict[int, str]]:
+    """As numbers, with a note for each column that has new levels. Those become gaps."""
     X = _from_tensor(X)
-    if hasattr(X, "columns") and not issparse(X):
-        _check_numeric_columns(X)
-    values: np.ndarray = validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
+    if not (is_frame(X) or levels):
+        return _checked(estimator, X, reset=False), {}
+    if not is_frame(X):
+        X = check_array(np.asarray(X, dtype=object), dtype=None, ensure_all_finite=False)
+    validate_data(estimator, X, reset=False, skip_check_array=True)
+    values, unseen = as_numbers(X if is_frame(X) else pd.DataFrame(X), levels)
+    return _without_infinities(estimator, check_array(values, ensure_all_finite=False)), unseen
+
+
+def input_names(estimator: Any) -> list[str]:
+    return list(getattr(estimator, "feature_names_in_", [f"x{j}" for j in range(estimator.n_features_in_)]))
+
+
+def _checked(estimator: BaseEstimator, X: Any, *, reset: bool) -> np.ndarray:
+    return _without_infinities(
+        estimator, validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
+    )
+
+
+def _without_infinities(estimator: BaseEstimator, values: np.ndarray) -> np.ndarray:
+    if (infinite := np.isinf(values)).any():
+        row, column = np.argwhere(infinite)[0]
         names = getattr(estimator, "feature_names_in_", None)
         label = int(column) if names is None else repr(names[column])
-        raise ValueError(f"X contains {_kind(values[row, column])} in column {label}, first at row {row}")
+        raise ValueError(f"X contains infinity in column {label}, first at row {row}")
     return values
 
 
 def checked_target(y: Any, n_rows: int) -> np.ndarray:
+    """With NaN where a row has no target."""
     if y is None:
         raise ValueError("SparseProjectionRegressor requires y to be passed, but the target y is None")
     values = column_or_1d(_from_tensor(y), warn=True)
@@ -61,11 +98,12 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
         raise ValueError(f"y must be numeric: {error}") from error
     if len(values) != n_rows:
         raise ValueError(f"mismatched lengths: X has {n_rows} rows and y has {len(values)}")
-    if not np.isfinite(values).all():
-        row = np.flatnonzero(~np.isfinite(values))[0]
-        raise ValueError(f"y contains {_kind(values[row])}, first at row {row}")
+    if np.isinf(values).any():
+        raise ValueError(f"y contains infinity, first at row {np.argmax(np.isinf(values))}")
     if n_rows < MIN_ROWS:
         raise ValueError(f"too few rows: got n_samples={n_rows}, and a fit needs at least {MIN_ROWS}")
+    if (known := np.count_nonzero(~np.isnan(values))) < MIN_ROWS:
+        raise ValueError(f"y contains NaN in all but {known} rows, and a fit needs at least {MIN_ROWS}")
     return np.asarray(values)
 
 
@@ -109,20 +147,3 @@ def standardised(
 
 def _from_tensor(values: Any) -> Any:
     return values.detach().cpu().double().numpy() if isinstance(values, Tensor) else values
-
-
-def _kind(value: float) -> str:
-    return "NaN" if np.isnan(value) else "infinity"
-
-
-def _check_numeric_columns(frame: Any) -> None:
-    for position, name in enumerate(frame.columns):
-        column = frame.iloc[:, position] if isinstance(frame, pd.DataFrame) else frame[name]
-        values = pd.Series(np.asarray(column)) if not isinstance(column, pd.Series) else column
-        if pd.api.types.is_numeric_dtype(values):
-            continue
-        if (
-            values.dtype.kind in "mM"
-            or pd.to_numeric(values.dropna().astype(object), errors="coerce").isna().any()
-        ):
-            raise ValueError(f"column {name!r} of X is not numeric ({values.dtype}): encode it or drop it")

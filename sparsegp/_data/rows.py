@@ -38,6 +38,9 @@ class RowFacts:
     def __getitem__(self, rows: np.ndarray) -> Self:
         return type(self)(*(None if values is None else values[rows] for values in vars(self).values()))
 
+    def rows_to_fit(self, y: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(~np.isnan(y) & (True if self.weights is None else self.weights > 0))
+
     def arguments_for(self, estimator: Any) -> dict[str, np.ndarray]:
         """For its `fit`. One that takes no groups or order goes without, but weights must not be lost."""
         named = {"sample_weight": self.weights, "groups": self.groups, "order": self.times}

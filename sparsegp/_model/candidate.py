@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
-from sparsegp._model.terms import Term, Trend
+from sparsegp._model.terms import Levels, Term, Trend
 
 _FIRST_BLEND = 0.5
 
@@ -58,24 +58,46 @@ class Candidate:
 
     @property
     def n_directions(self) -> int:
-        """The rank as it is reported, in which a trend is one more row."""
-        return self.rank + sum(isinstance(term, Trend) for term in self.terms)
+        """The rank as it is reported, with a row for a trend and for each of `by_levels_alone`."""
+        return self.rank + sum(isinstance(term, Trend) for term in self.terms) + len(self.by_levels_alone)
 
     @property
-    def family(self) -> Literal["empty", "trend", "axis", "projection"]:
+    def levels(self) -> list[Levels]:
+        return [term for term in self.terms if isinstance(term, Levels)]
+
+    @property
+    def by_levels_alone(self) -> list[int]:
+        """The inputs that neither the kernel nor a trend has."""
+        others = {
+            *self.columns,
+            *(j for term in self.terms if not isinstance(term, Levels) for j in term.columns),
+        }
+        return [term.columns[0] for term in self.levels if term.columns[0] not in others]
+
+    @property
+    def family(self) -> Literal["empty", "levels", "trend", "axis", "projection"]:
         if not self.columns:
-            return "trend" if self.terms else "empty"
+            return "trend" if len(self.terms) > len(self.levels) else "levels" if self.terms else "empty"
         return "axis" if self.axis_aligned else "projection"
 
     @property
     def form(self) -> tuple[str, ...]:
-        """The family, and the names of all that the model has beside the paper's kernel."""
-        return self.family, *["warps"] * self.warped, *(term.name for term in self.terms)
+        """The family, and the names of all that the model has beside the paper's kernel.
+
+        Levels are left out, since they come and go within a line of the search, as its columns do.
+        """
+        names = (term.name for term in self.terms if not isinstance(term, Levels))
+        return self.family, *["warps"] * self.warped, *names
+
+    @property
+    def additions(self) -> list[str]:
+        """The names of all that it has beside the kernel, as they are reported."""
+        return list(dict.fromkeys([*["warps"] * self.warped, *(term.name for term in self.terms)]))
 
     @cached_property
     def structure(self) -> tuple[object, ...]:
         """All but the values of its parameters."""
-        return self.form, frozenset(self.columns), self.rank, self.profile.name, self.terms
+        return self.form, frozenset(self.columns), self.rank, self.profile.name, frozenset(self.terms)
 
     @property
     def shape(self) -> Tensor:
@@ -191,6 +213,13 @@ class Candidate:
     def without(self, positions: list[int]) -> Self:
         """Drop the columns at these positions, and any rank that is left over."""
         return self.keeping([i for i in range(len(self.columns)) if i not in positions])
+
+    def without_input(self, column: int) -> Self:
+        """Drop a column from the kernel and from every term."""
+        model = self.without([self.columns.index(column)]) if column in self.columns else self
+        for term in (term for term in self.terms if column in term.columns):
+            model = model.with_term_on(term, [j for j in term.columns if j != column])
+        return model
 
     def joined(self, columns: list[int], entries: Tensor) -> Self:
         """Append columns, given their `entries`, or one value for all. A new column's warp starts halfway."""

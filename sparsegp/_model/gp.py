@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from sparsegp._model.candidate import Candidate, FittedTerm
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.terms import Levels
 from sparsegp.kernel import SparseProjectionKernel
 
 _LOG_NO_SIGNAL = -40.0
@@ -114,7 +115,8 @@ class ProjectionGP(ExactGP):
             )
         for fitted in model.fitted_terms:
             own = [columns[j] for j in fitted.columns]
-            self.terms[fitted.term.name] = TermKernel(fitted, own, marginals[fitted.columns])
+            name = fitted.term.name + f" {own[0]}" * isinstance(fitted.term, Levels)
+            self.terms[name] = TermKernel(fitted, own, marginals[fitted.columns])
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         covariance = sum((term(x) for term in self.terms.values()), self.covar_module(self.warp(x)))

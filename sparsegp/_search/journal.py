@@ -26,16 +26,20 @@ def fingerprint(*parts: object) -> str:
 class Journal:
     """Results by the fingerprint of their inputs. ``problem`` identifies the data and the arguments."""
 
-    def __init__(self, path: str | os.PathLike[str], problem: str) -> None:
-        self._path, self._problem = path, problem
-        self.results: dict[str, Tensor] = {}
-        self._has_warned = False
-        if os.path.isfile(path) and not is_stream(path):
-            header, self.results = read_archive(path, "checkpoint", _VERSION)
-            if header["problem"] != problem:
-                raise ValueError(
-                    f"the checkpoint {path} is of other data or arguments: delete it, or name another file"
-                )
+    def __init__(self, path: str | os.PathLike[str], problem: str, may_fork: bool = False) -> None:
+        """With ``may_fork``, a file of another problem is left alone, and this one gets a file beside it."""
+        self._problem, self._has_warned = problem, False
+        for self._path in (path, f"{os.fspath(path)}.{problem[:8]}")[: 1 + may_fork]:
+            self.results: dict[str, Tensor] = {}
+            if not os.path.isfile(self._path) or is_stream(self._path):
+                break
+            header, self.results = read_archive(self._path, "checkpoint", _VERSION)
+            if header["problem"] == problem:
+                break
+        else:
+            raise ValueError(
+                f"the checkpoint {path} is of other data or arguments: delete it, or name another file"
+            )
         self.write()  # A path that cannot be written should be told now, not after the first long fit.
 
     def record(self, key: str, result: Tensor) -> None:

@@ -34,13 +34,13 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
     scores = zip(columns, linear_scores(sample, model, columns), strict=True)
     lines = [column for column, score in scores if chi2.sf(score, 1) < _LEVEL]
     if (trend := trend_of(model)) is not None:
-        start = model.with_term_on(trend, [*trend.columns, *lines])
+        start = model.with_term_on(trend, [*trend.columns, *(j for j in lines if j in search.space.numeric)])
     elif model.columns:
         # The score test of an axis is slow to see a faint line.
         passed = {j for other in close for j in other.columns}.union(lines if model.axis_aligned else [])
         start = _with_more_columns(search, model, columns, passed)
     else:
-        start = next((_shrunk(other) for other in close if not other.terms), model)
+        start = next((_shrunk(other) for other in close if not (other.terms or model.inputs)), model)
     # A refit would undo the shrinking.
     return (
         model

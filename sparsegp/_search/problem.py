@@ -13,6 +13,7 @@ from sparsegp._data.shards import gathered
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES, Profile
+from sparsegp._model.terms import Levels
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 
@@ -48,6 +49,9 @@ class Problem:
     """What the noise needs to know of each row, unless it is plain."""
     kept: Tensor | None = None
     """The rows to fit, if not all."""
+    levels: tuple[Levels, ...] = ()
+    fills: dict[int, float] = field(default_factory=dict)
+    """The standardised value that marks a gap, in each column that has any."""
 
     @property
     def fewest_rows(self) -> int:
@@ -63,7 +67,9 @@ class Problem:
     def space(self) -> Space:
         ranks = range(self.rank or 1, (self.rank or self.max_rank or len(self.pool)) + 1)
         any_kernel = self.profile is None
-        return Space(self.pool, self.forced, ranks, self.seed, any_kernel, any_kernel and self.rank is None)
+        any_terms = any_kernel and self.rank is None
+        levels = tuple(term for term in self.levels if any_terms and term.columns[0] in self.pool)
+        return Space(self.pool, self.forced, ranks, self.seed, any_kernel, any_terms, levels)
 
     def sample(self, max_rows: int, model: Candidate | None = None) -> TableSample:
         """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X."""

@@ -20,8 +20,10 @@ _MARGIN = 10.0
 
 def better_ridge(search: Search[TableSample]) -> Candidate | None:
     """A cross-validated trend in all the inputs, if it predicts clearly better than the best model."""
-    sample, pool, best = search.sample, search.space.pool, search.best
-    if not search.space.any_terms or (best.family == "trend" and len(best.inputs) == len(pool)):
+    sample, pool, best = search.sample, search.space.numeric, search.best
+    if not (search.space.any_terms and pool and set(search.space.forced) <= set(pool)):
+        return None
+    if best.family == "trend" and set(best.inputs) >= set(pool):
         return None
     trend = Trend(tuple(pool))
     ratios, sums = ridge_ratios(sample, trend), []

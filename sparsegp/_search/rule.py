@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Levels
 
 # Prices are in units of 2 L. Each trades false inputs, if lower, against missed ones, if higher.
 _ANY_SIGNAL = 4.0
@@ -37,8 +38,13 @@ class Rule:
         )
         for term in model.terms:
             # L already integrates over a term's coefficients, so they cost nothing but their choice.
-            price += term.price + _ANY_SIGNAL * len(term.bounds) + self._choice_price(model, term.columns)
-        return price
+            price += term.price + _ANY_SIGNAL * len(term.bounds)
+            price += 0 if isinstance(term, Levels) else self._choice_price(model, term.columns)
+        return price + self._one_by_one(len(model.levels)) + 2 * (self.dispersion - 1) * len(model.levels)
+
+    def _one_by_one(self, k: int) -> float:
+        """2 log C(p, k), as in the extended BIC, except that no variable's share is negative."""
+        return sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
 
     def _choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
         """2 log C(p, k), so that all the inputs cost as little as none. The kernel's own are not counted."""
@@ -46,8 +52,7 @@ class Rule:
         return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
 
     def _kernel_price(self, model: Candidate, k: int) -> float:
-        # 2 log C(p, k), as in the extended BIC, except that no variable's share is negative.
-        price = _ANY_SIGNAL + sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
+        price = _ANY_SIGNAL + self._one_by_one(k)
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
         heavy_tails = 2 * (self.dispersion - 1)
         if model.axis_aligned:

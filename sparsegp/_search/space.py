@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Levels, Missing
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,14 @@ class Space:
     any_kernel: bool = False
     any_terms: bool = False
     """Whether the base kernel may change, and whether a model may be other than the paper's."""
+    levels: tuple[Levels, ...] = ()
+    """The terms on offer for categories and for gaps."""
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns in which a line means anything."""
+        categories = {term.columns[0] for term in self.levels if not isinstance(term, Missing)}
+        return [column for column in self.pool if column not in categories]
 
     def allows(self, model: Candidate) -> bool:
         """A model with too few columns for a fixed rank is allowed, and is reported with zero rows."""

@@ -11,6 +11,7 @@ from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, SEARCH_R
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.columns import fewer_columns
 from sparsegp._search.proposals.kernels import other_kernels
+from sparsegp._search.proposals.levels import other_levels
 from sparsegp._search.proposals.linear import linear_trend
 from sparsegp._search.response.review import Review, reviewed, smoothed
 from sparsegp._search.response.view import View
@@ -109,7 +110,7 @@ def first_stage(sample: TableSample, space: Space, fitter: Fitter) -> Search[Tab
     search = Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
     fitter.announce("screening inputs")
     loop.run(search, FIRST)
-    loop.run(search, [linear_trend])
+    loop.run(search, [linear_trend, other_levels])
     return search
 
 
@@ -161,8 +162,8 @@ def _confirmed(search: Search[TableSample], problem: Problem, floor: float) -> S
     wider = Search(sample, problem.space, replace(search.rule, n_rows=sample.n_rows), fitter)
     # A direction can overtake the axes on more rows. There, terms go on only with the winner, to save time.
     is_large = sample.n_rows > MAX_EXACT_ROWS
-    for leader in [winner, *(leader for leader in search.leaders if not (is_large and leader.terms))]:
+    for leader in [winner, *(leader for leader in search.leaders if not (is_large and leader.form[1:]))]:
         if leader.inputs and str(leader.form) not in wider.lines:
             loop.consider(wider, leader, str(leader.form))
-    loop.run(wider, LOCAL + ([] if search.best.inputs else FIRST) + [other_kernels])
+    loop.run(wider, LOCAL + ([] if search.best.inputs else FIRST) + [other_levels, other_kernels])
     return wider

@@ -1,5 +1,6 @@
 """From checked arrays to the problem that the search is given."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,20 @@ from torch import Tensor
 
 from sparsegp._data.columns import CanonicalColumns, canonicalise
 from sparsegp._data.copies import without_copies
-from sparsegp._data.inputs import MIN_ROWS, standardised
+from sparsegp._data.gaps import filled
+from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import GROUP, REPLICATE, TIME, WEIGHT, RowFacts, replicates
 from sparsegp._data.shards import gathered, total
 from sparsegp._model.noise import Noise, plain_keys, positions_in_time
+from sparsegp._model.terms import Levels, Missing
 from sparsegp._search.problem import Problem
 from sparsegp._solution.request import Request
 from sparsegp._solution.solution import Scaling
 
 # Relative to the median. Beyond these a row is as good as absent or exact, and the arithmetic would suffer.
 _WEIGHT_BOUNDS = (1e-12, 1e6)
+# Bounds the memory of a category's term.
+_MAX_LEVELS = 5000
 
 
 @dataclass(frozen=True)
@@ -31,14 +36,15 @@ class Design:
     """How many exact copies each stands for."""
     n_rows: int
     n_copies: int
-    """Over all processes. The rows include the copies, but not those of weight 0."""
+    """Over all processes. The rows include the copies, but not those without a target or a weight."""
 
 
-def designed(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
-    positions = np.arange(len(y)) if facts.weights is None else np.flatnonzero(facts.weights)
+def designed(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
+    X, positions = given.values, facts.rows_to_fit(y)
     n_given, device, distributed = len(positions), request.device, request.distributed
     if n_given < len(y):
         X, y = X[positions], y[positions]
+    X, fills = filled(X, device, distributed)
     distinct, counts = without_copies(X, y)
     if len(distinct) < n_given:
         X, y, positions = X[distinct], y[distinct], positions[distinct]
@@ -51,10 +57,11 @@ def designed(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], re
     if constant := set(request.include) - {columns.order[i] for i in columns.forced}:
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     searched = [columns.order[i] for i in columns.pool] if request.criterion == "auto" else []
-    noise, keys = _noise(facts[positions], replicates(X, searched), target, distributed)
+    fills, levels = _marked_values(X, columns, x_mean, x_scale, fills, given.levels)
+    noise, keys = _noise(facts[positions], replicates(X, searched), target, bool(fills), distributed)
     problem = Problem(
         inputs, target, min(request.n_blocks, len(y) // MIN_ROWS), request.seed, columns.pool, columns.forced,
-        request.rank, request.max_rank, request.profile, distributed, noise, keys,
+        request.rank, request.max_rank, request.profile, distributed, noise, keys, None, levels, fills,
     )  # fmt: skip
     scaling = Scaling(x_mean, x_scale, float(y_mean[0]), float(y_scale[0]))
     return Design(
@@ -68,8 +75,28 @@ def designed(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], re
     )
 
 
+def _marked_values(
+    X: np.ndarray,
+    columns: CanonicalColumns,
+    mean: np.ndarray,
+    scale: np.ndarray,
+    fills: dict[int, float],
+    categories: Collection[int],
+) -> tuple[dict[int, float], tuple[Levels, ...]]:
+    """In canonical form: the values that mark gaps, and the terms on offer for those and for categories."""
+    signs, markers, terms = columns.sign.tolist(), {}, list[Levels]()
+    for i in columns.pool:
+        if (j := columns.order[i]) in fills:
+            markers[i] = round(signs[i] * float((fills[j] - mean[j]) / scale[j]), 6)
+            terms.append(Missing((i,), (markers[i],)))
+        # Two levels are a number like any other. Levels that never recur are mere names.
+        elif j in categories and 2 < len(codes := np.unique(X[:, j])) < min(len(X), _MAX_LEVELS):
+            terms.append(Levels((i,), tuple((signs[i] * (codes - mean[j]) / scale[j]).round(6).tolist())))
+    return markers, tuple(terms)
+
+
 def _noise(
-    facts: RowFacts, repeated: np.ndarray | None, like: Tensor, distributed: bool
+    facts: RowFacts, repeated: np.ndarray | None, like: Tensor, has_gaps: bool, distributed: bool
 ) -> tuple[Noise, Tensor | None]:
     """The noise's form, which is the same in every process, and the rows' keys."""
     keys, known = plain_keys(like).clone(), set()
@@ -90,7 +117,7 @@ def _noise(
     keys[:, WEIGHT] = (
         (weights / gathered(weights.median(), distributed).mean()).clamp(*_WEIGHT_BOUNDS).float()
     )
-    if total((keys[:, WEIGHT] != 1).sum()[None], distributed):
+    if has_gaps or total((keys[:, WEIGHT] != 1).sum()[None], distributed):
         known.add(WEIGHT)
     noise = Noise.of(known)
     return noise, None if noise.is_plain else keys

@@ -23,12 +23,9 @@ def importances(sample: TableSample, fitter: Fitter, model: Candidate) -> list[f
     rises: dict[int, float] = {}
     if trend is not None:
         rises.update(zip(trend.columns, trend_inputs(sample, model).importances.tolist(), strict=True))
-    starts = [model.without([position]) for position in range(len(model.columns))]
-    if trend is not None:
-        others = ([j for j in trend.columns if j != column] for column in model.columns)
-        starts = [start.with_term_on(trend, kept) for start, kept in zip(starts, others, strict=True)]
-    full, *smaller = fitter.fit_each(sample, [model, *starts])
-    for column, fit in zip(model.columns, smaller, strict=True):
+    refitted = list(dict.fromkeys([*model.columns, *(term.columns[0] for term in model.levels)]))
+    full, *smaller = fitter.fit_each(sample, [model, *(model.without_input(j) for j in refitted)])
+    for column, fit in zip(refitted, smaller, strict=True):
         rises[column] = min(fit.loss, sample.empty.loss) - full.loss
     return [max(0.0, rises[column]) for column in model.inputs]
 

@@ -11,8 +11,10 @@ from tqdm.auto import tqdm
 
 from sparsegp._checks.memory import check_exact_fits
 from sparsegp._checks.warnings import DependenceWarning
+from sparsegp._checks.words import counted
 from sparsegp._data.columns import CanonicalColumns
 from sparsegp._data.copies import recurrences
+from sparsegp._data.inputs import Inputs
 from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._data.shards import total
 from sparsegp._model.candidate import Candidate
@@ -53,8 +55,8 @@ class _Outcome:
     cautions: tuple[str, ...] = ()
 
 
-def fit(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
-    check_exact_fits(math.ceil(len(X) / request.n_blocks), request.device, n_matrices=4)
+def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
+    check_exact_fits(math.ceil(len(facts.rows_to_fit(y)) / request.n_blocks), request.device, n_matrices=4)
     design = designed(X, y, facts, names, request)
     outcome, columns = _watched(design.problem, request), design.columns
     view, problem = outcome.view, outcome.view.problem
@@ -68,6 +70,7 @@ def fit(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], request
         sample = outcome.search.sample if outcome.search else problem.sample(SEARCH_ROWS)
         slopes = trend_inputs(sample, outcome.model).slopes * columns.sign[list(trend.columns)]
     shaped = list(range(len(stored) if model.terms or model.warped else 0))
+    n_unknown = int(np.isnan(y).sum())
     kept, (mean, scale), given = problem.kept, view.moments, design.scaling
     if not model.inputs and not model.noise.shared and view.warp is None:
         model = _at_the_mean(model, view, design.counts)
@@ -87,6 +90,11 @@ def fit(X: np.ndarray, y: np.ndarray, facts: RowFacts, names: list[str], request
         n_copies=design.n_copies,
         outliers=design.positions[view.aside.cpu().numpy()].tolist(),
         cautions=list(outcome.cautions),
+        notes=X.notes + [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown),
+        levels=X.levels,
+        fills={
+            at: float(columns.sign[i]) * problem.fills[i] for at, i in enumerate(stored) if i in problem.fills
+        },
         n_blocks=problem.n_blocks,
         seed=request.seed,
         spread=calibrated(view, outcome.model, design.n_rows),
@@ -125,7 +133,9 @@ def _evidence(outcome: _Outcome, columns: CanonicalColumns) -> tuple[np.ndarray,
 
 def _watched(problem: Problem, request: Request) -> _Outcome:
     """Run the selection with its progress bar and checkpoint, and survive Ctrl-C."""
-    journal = None if request.checkpoint is None else Journal(request.checkpoint, _identity(problem, request))
+    journal = None
+    if request.checkpoint is not None:
+        journal = Journal(request.checkpoint, _identity(problem, request), may_fork=request.is_clone)
     progress = tqdm(unit=" fits", leave=False) if request.verbose else None
     fitter = Fitter(1 if request.distributed else request.n_jobs, journal, progress)
     selector = table.Selector(problem, fitter, request.robust)
@@ -226,6 +236,7 @@ def _in_user_columns(
         arrangement = row_arrangement(S)
         S = arrangement @ S
     stored = list(model.inputs)
+    model = replace(model, terms=tuple(term.signed(columns.sign) for term in model.terms))
     model = replace(model.renumbered(), S=S, loss=outcome.model.loss)
     if trace is None:
         return model, None, stored
@@ -248,7 +259,7 @@ def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:
     """The chosen model, and the best of each other family, rank, kernel and set of terms."""
     records: dict[tuple[int, str, str, str], dict[str, Any]] = {}
     for model, score in [scores[0], *sorted(scores[1:], key=lambda pair: pair[1])]:
-        rank, kernel, terms = model.n_directions, model.profile.name, ", ".join(model.form[1:])
+        rank, kernel, terms = model.n_directions, model.profile.name, ", ".join(model.additions)
         record = {"family": model.family, "rank": rank, "kernel": kernel, "n_variables": len(model.inputs)}
         records.setdefault(
             (rank, model.family, kernel, terms),

@@ -11,7 +11,7 @@ from torch import Tensor
 from sparsegp._checks.vectors import Z_95
 from sparsegp._solution.solution import Solution
 
-_QUERIES_AT_ONCE = 2**17
+_QUERIES_AT_ONCE, _GAPS_AT_ONCE = 2**17, 2**10
 # A query is far if it is outside the training range by this share of it. Less would flag ordinary new rows.
 _FAR = 0.25
 
@@ -83,9 +83,34 @@ def _latent(
     """For the model's own target: the mean, its sd, and the sd of a new row that is no gross error."""
     spread = solution.spread
     for rows, queries in _standardised(solution, X):
-        mean, variance, noise = solution.standardised_prediction(queries, predictor, with_variance)
+        mean, variance, noise = _over_gaps(solution, queries, predictor, with_variance)
         whole = spread.inflation * (variance + spread.mean_variance + noise)
         yield rows, mean, (whole - noise).clamp_min(0).sqrt(), whole.sqrt()
+
+
+def _over_gaps(solution: Solution, queries: Tensor, predictor: str, with_variance: bool) -> Tensor:
+    """`Solution.standardised_prediction`, stacked, and averaged over what a query's gaps may hide."""
+
+    def averaged(draws: Tensor) -> Tensor:
+        found = solution.standardised_prediction(draws.flatten(0, 1), predictor, with_variance)
+        means, variances, noises = (part.view(draws.shape[:2]) for part in found)
+        between = means.var(dim=1) * (1 + 1 / draws.shape[1])
+        return torch.stack([means.mean(dim=1), variances.mean(dim=1) + between, noises.mean(dim=1)])
+
+    result, is_whole = queries.new_empty(3, len(queries)), ~queries.isnan().any(dim=1)
+    if is_whole.any():
+        result[:, is_whole] = torch.stack(
+            solution.standardised_prediction(queries[is_whole], predictor, with_variance)
+        )
+    for rows in () if is_whole.all() else (~is_whole).nonzero()[:, 0].split(_GAPS_AT_ONCE):
+        draws = solution.donors.completed(queries[rows])
+        result[:, rows] = averaged(draws)
+        # Where a gap is informative, the model has learned its effect at the value that marks it.
+        for position in solution.informative_gaps:
+            draws[queries[rows, position].isnan(), :, position] = solution.fills[position]
+        if solution.informative_gaps:
+            result[0, rows] = averaged(draws)[0]
+    return result
 
 
 def _in_y_units(solution: Solution, values: Tensor) -> np.ndarray:

@@ -34,7 +34,7 @@ def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
 
 def remarks(solution: Solution, labels: Sequence[object] | None = None, noun: str = "position") -> list[str]:
     """How the rows were treated. ``labels`` names them, if not by position."""
-    found = []
+    found = list(solution.notes)
     if rows := solution.outliers:
         names = rows if labels is None else [labels[row] for row in rows]
         found.append(f"{counted(len(rows), 'row')} set aside as gross errors: {noun} {listed(names, 20)}.")

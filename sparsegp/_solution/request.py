@@ -24,6 +24,7 @@ class Request:
     device: torch.device
     distributed: bool
     checkpoint: str | os.PathLike[str] | None
+    is_clone: bool
     n_jobs: int | None
     verbose: bool
     seed: int

@@ -12,7 +12,13 @@ _PAIRS = 200
 _MINOR = 0.1
 
 
-def roles(model: Candidate, X: Tensor, mean: Callable[[Tensor], Tensor]) -> list[str]:
+def roles(
+    model: Candidate,
+    X: Tensor,
+    mean: Callable[[Tensor], Tensor],
+    is_category: list[bool],
+    informative_gaps: list[int],
+) -> list[str]:
     """A phrase for each of the model's inputs, which are the columns of ``X``."""
     used = model.S != 0
     in_direction = (used & (used.sum(dim=1, keepdim=True) > 1)).any(dim=0).tolist()
@@ -20,14 +26,16 @@ def roles(model: Candidate, X: Tensor, mean: Callable[[Tensor], Tensor]) -> list
     shares = dict(zip(alone, _interaction_shares(X, alone, mean), strict=True))
     phrases = []
     for j in model.inputs:
-        parts = [term.role for term in model.terms if j in term.columns]
+        parts = [term.role for term in model.terms if j in term.columns and term.role]
         if j in shares:
-            parts += ["as its own curve"] * (shares[j] < 1 - _MINOR) + ["in an interaction"] * (
-                shares[j] > _MINOR
-            )
+            parts += ["as its own curve"] * (shares[j] < 1 - _MINOR)
+            parts += ["in an interaction"] * (shares[j] > _MINOR)
         elif j in model.columns and not parts:
             parts.append("in a direction")
-        phrases.append(" and ".join(parts))
+        if is_category[j]:
+            parts = ["by its level" if part.startswith("as its own") else part for part in parts]
+        parts += ["by being missing"] * (j in informative_gaps)
+        phrases.append(" and ".join(dict.fromkeys(parts)))
     return phrases
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.gaps import gaps_in
 from sparsegp._data.rows import WEIGHT
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import plain_keys
-from sparsegp._model.terms import Term
+from sparsegp._model.terms import Missing, Term
 from sparsegp._model.warp import Warp
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
@@ -24,11 +25,16 @@ from sparsegp._search.fitter import SEARCH_TOLERANCE, Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
 from sparsegp._search.ridge import trend_of
 from sparsegp._search.samples.table import TableSample
+from sparsegp._solution.donors import Donors
 from sparsegp._solution.evidence import importances
 from sparsegp._solution.paths import Trace, trace_to
 from sparsegp._solution.roles import roles
 from sparsegp._solution.spread import Spread
 from sparsegp.path import Path
+
+# Gaps are informative if this many of their rows err one way by this many standard errors. Fewer of either
+# would say so of random gaps.
+_ROWS_TESTED, _EVIDENT_BIAS = 100, 3.5
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,12 @@ class Solution:
     outliers: list[int]
     """Positions in the user's table."""
     cautions: list[str]
+    notes: list[str]
+    """On how the table was read."""
+    levels: dict[int, list[str]]
+    """Of each of the user's category columns."""
+    fills: dict[int, float]
+    """The value that marks a gap, in each column of ``X`` that has any."""
     n_blocks: int
     seed: int
     spread: Spread
@@ -92,7 +104,7 @@ class Solution:
 
     @property
     def projection(self) -> np.ndarray:
-        """The directions over all of the user's columns, in their units: the trend's, and then S."""
+        """The directions over the user's columns, in their units: the trend's, S, and those of levels."""
         model = self.model
         # An input that acts only as a curve has next to no scale in S, and must still have its row.
         rows = self.full_S(
@@ -101,6 +113,10 @@ class Solution:
         if (trend := trend_of(model)) is not None:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
             rows[0, [self.columns[position] for position in trend.columns]] = self.slopes * self._gains(trend)
+        own = [self.columns[position] for position in model.by_levels_alone]
+        rows = torch.cat(
+            [rows, torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)[own] if own else rows[:0]]
+        )
         return np.asarray(rows.cpu().numpy() / self.scaling.x_scale)
 
     def _gains(self, trend: Term) -> Tensor:
@@ -161,6 +177,33 @@ class Solution:
         mean, variance = self._posteriors[predictor].predict(points, with_variance)
         return mean, variance.clamp_min(0), embedding.process.noise(points)
 
+    @cached_property
+    def donors(self) -> Donors:
+        return Donors(self.X[:, : len(self.selected)], self.fills, self.is_category)
+
+    @cached_property
+    def is_category(self) -> Tensor:
+        """For each selected input."""
+        return torch.tensor([column in self.levels for column in self.selected], device=self.X.device)
+
+    @cached_property
+    def informative_gaps(self) -> list[int]:
+        """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
+        found = []
+        for position in (term.columns[0] for term in self.model.levels if isinstance(term, Missing)):
+            rows = gaps_in(self.X, self.fills, [position])[:, 0].nonzero()[:_ROWS_TESTED, 0]
+            queries = self.X[rows, : len(self.selected)]
+            queries[:, position] = math.nan
+            draws = self.donors.completed(queries)
+            errors = self.target[rows] - self._mean(draws.flatten(0, 1)).view(draws.shape[:2]).mean(dim=1)
+            is_biased = errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()
+            found += [position] * bool(is_biased or position in self.model.by_levels_alone)
+        return found
+
+    def _mean(self, queries: Tensor) -> Tensor:
+        predictor = "exact" if len(self.y) <= SEARCH_ROWS else "neighbours"
+        return self.standardised_prediction(queries, predictor, with_variance=False)[0]
+
     def importance(self, n_jobs: int | None) -> np.ndarray:
         if self._importance is None:
             values = np.full(len(self.scaling.x_mean), math.nan)
@@ -174,12 +217,9 @@ class Solution:
     @cached_property
     def roles(self) -> dict[int, str]:
         """How each selected input acts, in words."""
-        predictor = "exact" if len(self.y) <= SEARCH_ROWS else "neighbours"
-
-        def mean(queries: Tensor) -> Tensor:
-            return self.standardised_prediction(queries, predictor, with_variance=False)[0]
-
-        return dict(zip(self.selected, roles(self.model, self.X[:, : len(self.selected)], mean), strict=True))
+        X = self.X[:, : len(self.selected)]
+        phrases = roles(self.model, X, self._mean, self.is_category.tolist(), self.informative_gaps)
+        return dict(zip(self.selected, phrases, strict=True))
 
     @cached_property
     def _model_of_y(self) -> Candidate:

@@ -81,7 +81,7 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
         return Findings(headline, cautions(solution), [], formulas, notes)
     model = solution.model
-    parts = [f"{model.profile.name} kernel"] * bool(model.columns) + list(model.form[1:])
+    parts = [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions
     headline += f": rank {len(formulas)}, {', '.join(parts)}, noise sd {solution.noise_std:.3g}"
     notes.append("Importance is the log likelihood that the fit loses without the variable.")
     near = table["shortfall"][np.isfinite(table["shortfall"])].nsmallest(_NEAR_MISSES)

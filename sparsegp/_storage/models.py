@@ -15,7 +15,7 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
-from sparsegp._model.terms import TERMS
+from sparsegp._model.terms import TERMS, Term
 from sparsegp._model.warp import Warp
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Scaling, Solution
@@ -30,6 +30,7 @@ _PLAIN_FIELDS = (
     "n_copies",
     "outliers",
     "cautions",
+    "notes",
     "min_rank",
     "candidates",
     "interrupted",
@@ -57,7 +58,9 @@ def save(
         "kernel": _plain(model.profile.kernel(model.shape)),
         "axis_aligned": model.axis_aligned,
         "warped": model.warped,
-        "terms": [{"name": term.name, "columns": term.columns} for term in model.terms],
+        "terms": [{"name": term.name, **asdict(term)} for term in model.terms],
+        "levels": list(solution.levels.items()),
+        "fills": list(solution.fills.items()),
         "noise": asdict(model.noise),
         "warp": solution.warp and asdict(solution.warp),
         "spread": asdict(solution.spread),
@@ -95,7 +98,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
         S, hyper, X, y, extras, knots, slopes, repeats = (tensors[name].to(device) for name in names)
         profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
         model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"], noise=noise)
-        terms = tuple(TERMS[term["name"]](tuple(term["columns"])) for term in header["terms"])
+        terms = tuple(map(_term, header["terms"]))
         model = model.changed(terms=terms, warped=header["warped"], extras=extras.unbind())
         trace = None
         if header["path"]:
@@ -113,6 +116,8 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             X=X,
             y=y,
             repeats=repeats,
+            levels=dict(header["levels"]),
+            fills=dict(header["fills"]),
             keys=None if noise.is_plain else tensors["keys"].to(device),
             warp=header["warp"] and Warp(**header["warp"]),
             spread=Spread(**header["spread"]),
@@ -142,7 +147,7 @@ def _upgrade_version_1(header: dict[str, Any], tensors: dict[str, torch.Tensor])
 
 
 def _add_defaults(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:
-    """A file without ``spread`` has plain noise, no warp of y and no rows set aside."""
+    """A file without ``spread`` has plain noise, and no warp of y, rows set aside, categories or gaps."""
     if "spread" not in header:
         is_empty = not (tensors["S"].numel() or header["terms"])
         mean_variance = float(tensors["hyper"][1].exp()) / header["n_rows"] if is_empty else 0.0
@@ -150,6 +155,11 @@ def _add_defaults(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> N
             tensors["hyper"][2] = 0
         header["spread"] = {"inflation": header["variance_inflation"], "mean_variance": mean_variance}
         header.update(noise=asdict(Noise()), warp=None, n_copies=0, outliers=[], cautions=[])
+        header.update(notes=[], levels=[], fills=[])
+
+
+def _term(record: dict[str, Any]) -> Term:
+    return TERMS[record["name"]](**{key: tuple(values) for key, values in record.items() if key != "name"})
 
 
 def _kernel_object(name: str) -> Kernel:

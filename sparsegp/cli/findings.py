@@ -25,10 +25,7 @@ def collect_findings(
     how: str,
     lines: pd.Index,
 ) -> dict[str, Any]:
-    """``selected`` and ``rejected`` name the table's columns; ``inputs`` has each category on its own.
-
-    ``lines`` are those of the rows that the model was given.
-    """
+    """``lines`` are those of the rows that the model was given."""
     from sparsegp._solution.remarks import cautions, remarks
 
     solution = model._fitted
@@ -39,7 +36,7 @@ def collect_findings(
     inputs = [
         {
             "name": feature,
-            "column": column.name,
+            "column": feature,
             "selected": bool(importance.at[feature, "selected"]),
             "importance": _finite(importance.at[feature, "importance"]),
             "shortfall": _finite(importance.at[feature, "shortfall"]),
@@ -47,8 +44,7 @@ def collect_findings(
             "acts": importance.at[feature, "acts"],
             "doubtful": None if (doubtful := importance.at[feature, "doubtful"]) is None else bool(doubtful),
         }
-        for column in data.recipe.inputs
-        for feature in column.features
+        for feature in data.X.columns
     ]
     selected = dict.fromkeys(entry["column"] for entry in inputs if entry["selected"])
     return {
@@ -72,7 +68,6 @@ def collect_findings(
 
 def _holdout_findings(score: "HoldoutScore", data: TrainingData, how: str) -> dict[str, Any]:
     training_mean = np.delete(data.y.to_numpy(), score.test_rows).mean()
-    selected = set(score.estimator.get_feature_names_out())
     return {
         "split": how,
         "n_rows": len(score.test_rows),
@@ -80,7 +75,7 @@ def _holdout_findings(score: "HoldoutScore", data: TrainingData, how: str) -> di
         "nlpd": _finite(score.nlpd),
         "coverage": score.coverage,
         "baseline_mse": _finite(np.mean((score.observed - training_mean) ** 2)),
-        "selected": [column.name for column in data.recipe.columns_of(selected)],
+        "selected": list(score.estimator.get_feature_names_out()),
     }
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sparsegp._checks.warnings import FarWarning
+from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._checks.words import counted, listed
 from sparsegp._files.atomic import write_atomically
 from sparsegp.cli.tables.numbers import is_number
@@ -52,9 +52,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _recipe_of(model: "SparseProjectionRegressor") -> Recipe:
     metadata = model.metadata_ or {}
-    if not isinstance(metadata.get("recipe"), dict):  # Saved from Python, so every input is a number.
-        names = [tidy(name) for name in model.variable_names()]
-        return Recipe([Column(name) for name in names], names, hasattr(model, "feature_names_in_"))
+    if not isinstance(metadata.get("recipe"), dict):  # Saved from Python.
+        columns = [Column(tidy(name), is_whole=name in model.levels_) for name in model.variable_names()]
+        return Recipe(columns, [column.name for column in columns], hasattr(model, "feature_names_in_"))
     recipe = Recipe.from_json(metadata["recipe"])
     if recipe.features != model.variable_names():
         raise ValueError("the model's record of its table does not match its inputs")
@@ -65,35 +65,32 @@ def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str
     recipe = _recipe_of(model)
     selected = [name for name, is_in in zip(recipe.features, model.get_support(), strict=True) if is_in]
     given = recipe.apply(table, recipe.columns_of(set(selected)), missing)[selected]
-    complete = given.notna().all(axis=1)
-    if not complete.any():
-        raise ValueError(
-            "; ".join([f"no row has a usable value in all of {listed(selected)}", *table.notes[-1:]])
-        )
-    if not complete.all():
+    lines, gaps = given.index, given.select_dtypes("number").isna()
+    if gaps.any(axis=None):
         table.notes.append(
-            f"no prediction for {counted((~complete).sum(), 'row')} without a usable "
-            f"{listed(given.columns[given.isna().any()])}: line {listed(given.index[~complete], 5)}"
+            f"{counted(gaps.any(axis=1).sum(), 'row')} without a usable {listed(gaps.columns[gaps.any()])} "
+            f"got a wider interval: line {listed(lines[gaps.any(axis=1)], 5)}"
         )
 
-    X = np.tile(model.x_mean_, (complete.sum(), 1))  # Unselected inputs have no effect.
-    X[:, model.get_support()] = given[complete]
-    named = pd.DataFrame(X, columns=model.feature_names_in_) if hasattr(model, "feature_names_in_") else X
-    with warnings.catch_warnings():
+    X = given.reindex(columns=recipe.features)  # Unselected inputs have no effect, and are left as gaps.
+    is_named = hasattr(model, "feature_names_in_")
+    named = X.set_axis(model.feature_names_in_ if is_named else range(X.shape[1]), axis=1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NewLevelWarning)
         warnings.simplefilter("ignore", FarWarning)  # The output and a note have it.
         (mean, std), (lower, upper) = model.predict(named, return_std=True), model.predict_interval(named)
+    table.notes += list(dict.fromkeys(str(warning.message) for warning in caught))
     if recipe.log_target:
         table.notes.append(f"the model is of log({recipe.target}); predictions are of {recipe.target} itself")
         mean, lower, upper = np.exp([mean + std**2 / 2, lower, upper])
         std = mean * np.sqrt(np.expm1(std**2))
-    lines = given.index[complete]
     if (far := model.is_far(named)).any():
         table.notes.append(
             f"{counted(far.sum(), 'row')} far outside the training data, where a prediction may be wrong, "
             f"marked by 1 under 'far': line {listed(lines[far], 5)}"
         )
-    columns = {"mean": mean, "std": std, "lower": lower, "upper": upper, "far": pd.array(far, "Int8")}
-    return pd.DataFrame(columns, lines).reindex(given.index)
+    columns = {"mean": mean, "std": std, "lower": lower, "upper": upper, "far": far.astype(int)}
+    return pd.DataFrame(columns, lines)
 
 
 def _to_csv(kept: dict[str, pd.Series], predictions: pd.DataFrame, separator: str) -> str:

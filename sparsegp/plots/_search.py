@@ -18,7 +18,13 @@ if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
     from sparsegp.path import Path
 
-_FAMILIES = {"empty": "No input", "axis": "Axis-aligned", "projection": "Projection", "trend": "Linear trend"}
+_FAMILIES = {
+    "levels": "Levels alone",
+    "empty": "No input",
+    "axis": "Axis-aligned",
+    "projection": "Projection",
+    "trend": "Linear trend",
+}
 _MAX_NAMED = 12
 
 
@@ -135,7 +141,7 @@ def plot_ranks(estimator: SparseProjectionRegressor, *, ax: Axes | None = None) 
     (axis,) = panels(ax, (7.5, 4.2))
     groups = candidates.groupby(["family", "kernel", "terms"], sort=False, dropna=False)
     for ((family, kernel, terms), group), colour, marker in zip(groups, cycle(PALETTE), cycle("os^DvPX*")):
-        details = [] if family in ("empty", "trend") else [kernel, terms]
+        details = [] if family in ("empty", "trend", "levels") else [kernel, terms]
         meaning = ", ".join(filter(None, [_FAMILIES[family], *details]))
         axis.plot(group["rank"], group["criterion"], marker, color=colour, label=meaning)
         axis.plot(group.groupby("rank")["criterion"].min(), color=colour, linewidth=1)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from torch import Tensor
 
@@ -38,6 +38,10 @@ class Term(ABC):
     @abstractmethod
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         """Functions of about unit size, from standardised (..., inputs) to (..., inputs, functions)."""
+
+    def signed(self, signs: Tensor) -> Self:
+        """The same term of a table whose columns are multiplied by these signs."""
+        return self
 
     def variances(self, weights: Tensor, shared: Tensor) -> Tensor:
         """Of shape (inputs, functions)."""

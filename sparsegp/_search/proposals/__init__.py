@@ -7,16 +7,18 @@ from sparsegp._search.proposals.directions import leading_directions
 from sparsegp._search.proposals.fast_curves import fast_curve
 from sparsegp._search.proposals.hidden import hidden_direction
 from sparsegp._search.proposals.kernels import other_kernels
+from sparsegp._search.proposals.levels import other_levels
 from sparsegp._search.proposals.linear import linear_direction, linear_trend, straightened, trend_beside
 from sparsegp._search.proposals.ranks import other_ranks
 from sparsegp._search.state import Proposal
 
 LOCAL: list[Proposal] = [other_ranks, fewer_columns, one_column_more]
 """Small changes to a model, which need only its objective."""
-FIRST: list[Proposal] = [fewer_columns, screened_groups, one_column_more]
+FIRST: list[Proposal] = [fewer_columns, other_levels, screened_groups, one_column_more]
 """These find the axis-aligned model, whose residuals calibrate the rule."""
 WHOLE: list[Proposal] = [
     *LOCAL,
+    other_levels,
     linear_trend,
     straightened,
     screened_groups,

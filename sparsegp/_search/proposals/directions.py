@@ -18,7 +18,7 @@ _NEGLIGIBLE_VARIATION = 0.02
 def leading_directions(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     sample, ranks = search.sample, search.space.ranks
     form = ("projection", *model.form[1:])
-    if model.family != "axis" or model.extras or (model.terms and not search.contends(model)):
+    if model.family != "axis" or model.extras or (model.form[1:] and not search.contends(model)):
         return
     if search.memo.setdefault(f"directions of {form}", model) is not model:
         return

@@ -18,7 +18,7 @@ _STRAIGHT = 0.05
 def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """A trend in all the inputs, and then in its significant ones."""
     sample, trend = search.sample, trend_of(model)
-    if not model.inputs and search.space.any_terms:
+    if not model.inputs and search.space.any_terms and search.space.numeric:
         yield _likelier_ridge(search)
     # Losing its idle inputs can do much for a trend, so it may start far behind.
     elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
@@ -30,15 +30,17 @@ def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Cand
 
 def trend_beside(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """A trend in all the inputs that the best model leaves out."""
-    unused = search.space.unused(model)
-    if model is not search.best or not model.columns or trend_of(model) or len(unused) < 2:
+    unused = [column for column in search.space.numeric if column not in model.columns]
+    if model is not search.best or not model.inputs or trend_of(model) or len(unused) < 2:
         return
     if search.space.any_terms and search.memo.setdefault("trend beside", model) is model:
         kind = type(_likelier_ridge(search).terms[0])
         half_the_noise = float(model.hyper[1]) - math.log(2 * len(unused))
         fitted = search.fit(model.with_term(kind(tuple(unused)), [half_the_noise]), model)
         # A line that gains less, or keeps none of the inputs in the end, would only repeat the other.
-        gains = search.rule(fitted) + search.rule.column_price(model) < search.rule(model)
+        gains = search.rule(fitted) + search.rule.column_price(model) * bool(model.columns) < search.rule(
+            model
+        )
         if gains and trend_of(with_trend_trimmed(search, fitted)):
             yield fitted
 
@@ -49,6 +51,7 @@ def straightened(search: Search[TableSample], model: Candidate) -> Iterator[Cand
         return
     scales, (signal, noise) = model.sizes, model.hyper[:2].exp().tolist()
     lines = (scales < _STRAIGHT * scales.max().clamp_max(1.0)).nonzero()[:, 0].tolist()
+    lines = [i for i in lines if model.columns[i] in search.space.numeric]
     if len(lines) > 2 and search.memo.setdefault("straightened", model) is model:
         # The signal had grown to give the lines their slopes. Shorter lengthscales make up for it.
         rest, excess = model.without(lines), max(signal, 1.0)
@@ -61,7 +64,7 @@ def straightened(search: Search[TableSample], model: Candidate) -> Iterator[Cand
 
 def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """One row along the ridge fit's slopes, for a link that is not a line."""
-    if model.inputs:
+    if model.inputs or not search.space.numeric:
         return
     ridge = _ridge(search, Trend)
     if search.rule(ridge) > min(search.score(search.best) + 1, search.rule(model)):
@@ -79,12 +82,12 @@ def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[
 
 
 def _likelier_ridge(search: Search[TableSample]) -> Candidate:
-    any_skewed = search.sample.marginals(search.space.pool).skews.any()
+    any_skewed = search.sample.marginals(search.space.numeric).skews.any()
     return min((_ridge(search, kind) for kind in (Trend, LogTrend)[: 1 + bool(any_skewed)]), key=search.rule)
 
 
 def _ridge(search: Search[TableSample], kind: type[Trend]) -> Candidate:
     if kind.name not in search.memo:
-        search.memo[kind.name] = search.fit(ridge_start(search.sample, kind(tuple(search.space.pool))))
+        search.memo[kind.name] = search.fit(ridge_start(search.sample, kind(tuple(search.space.numeric))))
     ridge: Candidate = search.memo[kind.name]
     return ridge

@@ -25,15 +25,19 @@ Positions = Callable[[Tensor], Tensor]
 """From row numbers to points, by which rows are near or far."""
 
 
-def gross_errors(blocks: LeaveOneOut, y: Tensor, aside: Tensor, metrics: Sequence[Positions]) -> Tensor:
+def gross_errors(
+    blocks: LeaveOneOut, y: Tensor, aside: Tensor, metrics: Sequence[Positions], growth: Tensor
+) -> Tensor:
     """Which rows to set aside, starting from ``aside``. All are in the order of ``blocks.rows``.
+
+    ``growth`` is how many times noisier each row is now thought to be than ``blocks`` has it.
 
     A gross error strikes anywhere. So where suspects lie among other large errors, by one of ``metrics`` or
     by their predictions, they are a peak or a noisy region, and each is measured against its neighbours.
     """
     judged = _informative(y)
     for _ in range(_PASSES):
-        sizes, predictions = _sizes(blocks, y, aside, judged)
+        sizes, predictions = _sizes(blocks, y, aside, judged, growth)
         limit = fitted_tails(sizes[judged]).limit
         before, aside = aside, _worst(sizes, limit)
         if torch.equal(before, aside):
@@ -59,10 +63,12 @@ def _informative(y: Tensor) -> Tensor:
     return ~is_common if len(y) / 2 < is_common.sum() < len(y) else torch.ones_like(is_common)
 
 
-def _sizes(blocks: LeaveOneOut, y: Tensor, aside: Tensor, judged: Tensor) -> tuple[Tensor, Tensor]:
+def _sizes(
+    blocks: LeaveOneOut, y: Tensor, aside: Tensor, judged: Tensor, growth: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each row's absolute error, in robust standard deviations, and its prediction."""
     errors, variances = blocks.errors(y[:, None], aside)
-    errors, spreads = errors[:, 0], variances.sqrt()
+    errors, spreads = errors[:, 0], (variances * growth).sqrt()
     centred = (errors - errors.median()).abs()
     spreads = spreads * (centred / spreads)[judged].median() / MEDIAN_SIZE
     harmless = _HARMLESS * float((y - y.median()).abs()[judged].median()) / MEDIAN_SIZE

@@ -10,6 +10,7 @@ from torch import Tensor
 from sparsegp._data.shards import total
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.finishing import SIMULATOR_ERROR
+from sparsegp._search.response.gap_noise import gap_noise
 from sparsegp._search.response.leave_out import LeaveOneOut
 from sparsegp._search.response.outliers import Positions, gross_errors
 from sparsegp._search.response.view import View
@@ -21,6 +22,8 @@ from sparsegp._search.state import Search
 MIN_ROWS_TO_REVIEW = 15
 # A model with less noise than this share of its leave-one-out error interpolates.
 _LEAST_NOISE = 0.5
+# A mean change in the log weights that is not worth a refit.
+_SAME_WEIGHTS = 0.05
 
 
 class Review(NamedTuple):
@@ -52,14 +55,23 @@ def reviewed(
     if judge is not None and judge is not model:
         first = LeaveOneOut(sample, judge)
 
+    revised = view
+    if problem.fills and (judge is not None or model.inputs):
+        revised = replace(view, gap_noise=gap_noise(first, view, judge or model))
+    growth = revised.noises / view.noises
+    sums = total(torch.stack([growth.log().abs().sum(), growth.new_tensor(len(growth))]), problem.distributed)
+    if (reweighting := float(sums[0] / sums[1])) < _SAME_WEIGHTS:
+        revised, reweighting = view, 0.0
+
     def judged(view: View, blocks: LeaveOneOut, y: Tensor) -> View:
         aside = view.aside.clone()
         if judge is not None:
-            aside[blocks.rows] = gross_errors(blocks, y[blocks.rows], aside[blocks.rows], metrics)
+            rows = blocks.rows
+            aside[rows] = gross_errors(blocks, y[rows], aside[rows], metrics, growth[rows].clamp_min(1))
         return replace(view, aside=aside)
 
     # A long tail can pass for gross errors until y is warped, and gross errors for a long tail.
-    revised = judged(view, first, problem.y)
+    revised = judged(revised, first, problem.y)
     bend, gain = best_bend(for_warp, revised, is_final)
     if bend != view.bend:
         revised = replace(revised, bend=bend)
@@ -73,7 +85,7 @@ def reviewed(
     before, after = (_misfit(first, y, each) for each in (view, revised))
     scales = revised.moments[1] / view.moments[1]  # This sees gross errors beyond the first sample too.
     ratios = torch.stack([after / before, y.new_tensor(scales**2)])
-    return Review(revised, gain + float(ratios.log().abs().nan_to_num(1.0).max()))
+    return Review(revised, gain + reweighting / 2 + float(ratios.log().abs().nan_to_num(1.0).max()))
 
 
 def _misfit(blocks: LeaveOneOut, y: Tensor, view: View) -> Tensor:

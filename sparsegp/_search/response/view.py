@@ -19,6 +19,8 @@ class View:
     given: Problem
     aside: Tensor
     bend: float = 0.0
+    gap_noise: Tensor | None = None
+    """What each row's missing inputs add to the inverse of its weight."""
 
     @classmethod
     def of(cls, problem: Problem) -> "View":
@@ -50,11 +52,21 @@ class View:
     @cached_property
     def problem(self) -> Problem:
         values = self.y if self.warp is None else _rounded(self.warp(self.y))
-        return replace(self.given, y=values, kept=(~self.aside).nonzero()[:, 0])
+        keys = self.given.keys
+        if keys is not None and self.gap_noise is not None:
+            keys = keys.clone()
+            keys[:, WEIGHT] = 1 / self.noises
+        return replace(self.given, y=values, keys=keys, kept=(~self.aside).nonzero()[:, 0])
+
+    @cached_property
+    def noises(self) -> Tensor:
+        """Each row's own noise variance, over that of a whole row of weight 1."""
+        own = torch.ones_like(self.given.y) if self.given.keys is None else 1 / self.given.keys[:, WEIGHT]
+        return own if self.gap_noise is None else own + self.gap_noise
 
     def differs_from(self, other: "View") -> bool:
         moved = total((self.aside != other.aside).sum()[None], self.given.distributed)
-        return self.bend != other.bend or bool(moved)
+        return self.bend != other.bend or self.gap_noise is not other.gap_noise or bool(moved)
 
     def _moments(self, values: Tensor) -> tuple[float, float]:
         """Noisy rows count for less, and a few precise ones do not count for more."""

@@ -15,11 +15,16 @@ from .table import TEXT, Table, match_name
 
 @dataclass(frozen=True)
 class Column:
-    """An input column: numbers in ``unit``, or text with these ``categories``."""
+    """An input column: numbers in ``unit``, or text.
+
+    Text is one input if it ``is_whole``. In a recipe of format 1 it is an indicator for each of
+    its ``categories``.
+    """
 
     name: str
     categories: list[str] | None = None
     unit: str = ""
+    is_whole: bool = False
 
     @property
     def features(self) -> list[str]:
@@ -32,7 +37,9 @@ class Column:
         return categories[1:] if len(categories) == 2 else categories  # Two indicators would be twins.
 
     def encode(self, values: pd.Series) -> pd.DataFrame:
-        """Numbers as they are, or a 0/1 indicator for each category. What is missing stays NaN."""
+        """Numbers or labels as they are, or a 0/1 indicator for each category. What is missing stays NaN."""
+        if self.is_whole:
+            return values.astype("category").to_frame(self.name)
         if not self.categories:
             return values.to_frame(self.name)
         indicators = {c: values.isin([c]).astype(float).where(values.notna()) for c in self._indicated}
@@ -99,12 +106,14 @@ class Recipe:
 
 
 def read_labels(table: Table, name: str, missing: Sequence[str]) -> pd.Series:
-    """A column as text. 'None' and 'NA' may be real categories, so they are missing only if named."""
+    """A column as text. 'None' may be a real category, so it is missing only if named."""
     labels = table.text(name)
     return labels.mask(labels.str.lower().isin(["", *(marker.lower() for marker in missing)]))
 
 
 def _values(table: Table, source: str, column: Column, missing: Sequence[str]) -> pd.Series:
+    if column.is_whole:
+        return read_labels(table, source, missing)
     if not column.categories:
         numbers = read_numbers(table, source, missing)
         if numbers.unreadable.any():  # A frame in Python may have held booleans.

@@ -1,6 +1,5 @@
 """Deciding what each column of a table is, and which rows can be fitted."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
 from .table import UNNAMED, Table
 
-MAX_CATEGORIES = 30
+MAX_CATEGORIES = 1000
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Roles:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Complete, finite rows, indexed by line number. ``include`` and ``exclude`` name columns of ``X``."""
+    """Rows with a target, indexed by line number. ``include`` and ``exclude`` name columns of ``X``."""
 
     X: pd.DataFrame
     y: pd.Series
@@ -77,7 +76,12 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
             if name == noise_by and name not in include:
                 raise _NotAnInput("it gives each row's noise (--include makes it an input too)")
             inputs[name], units[name] = _read_input(
-                table, name, y.notna(), roles.missing, name in categorical, name in include
+                table,
+                name,
+                y.notna(),
+                roles.missing,
+                name in (*categorical, *table.categorical),
+                name in include,
             )
         except _NotAnInput as reason:
             if name in include:
@@ -94,18 +98,19 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
         keys[order_by] = _read_order(table, order_by, roles)
     if noise_by:
         keys[noise_by] = weights = _read_weights(table, noise_by, y, roles)
-    rows = _usable_rows(table, pd.DataFrame(keys | used), roles.drop_repeats)
+    rows = _usable_rows(
+        table, pd.DataFrame(keys | {target: y}), pd.DataFrame(keys | used), roles.drop_repeats
+    )
+    _note_inputs(table, {name: values[rows] for name, values in inputs.items()})
 
-    columns = [_describe(table, name, values[rows], units[name]) for name, values in inputs.items()]
+    columns = [Column(name, unit=units[name], is_whole=name not in numeric) for name in inputs]
     recipe = Recipe(columns, table.names, table.has_header, target, roles.log_target, list(roles.missing))
-    if clashes := [name for name, count in Counter(recipe.features).items() if count > 1]:
-        raise ValueError(f"{listed(clashes)} names both a column and a category; rename the column")
     return TrainingData(
         X=pd.concat([column.encode(inputs[column.name][rows]) for column in columns], axis=1),
         y=_logarithm(table, target, y[rows]) if roles.log_target else y[rows],
         recipe=recipe,
-        include=[feature for column in columns if column.name in include for feature in column.features],
-        exclude=[feature for column in columns if column.name in exclude for feature in column.features],
+        include=[name for name in inputs if name in include],
+        exclude=[name for name in inputs if name in exclude],
         order=keys[order_by][rows] if order_by else None,
         groups=keys[group_by][rows] if group_by else None,
         weights=weights[rows] if noise_by else None,
@@ -148,11 +153,8 @@ def _read_input(
         remedies = ", or pass the column to --drop or --categorical"
         values, unit = require_finite(table, name, numbers, remedies), numbers.unit
 
-    share_missing = values[has_target].isna().mean()
-    if share_missing == 1:
+    if values[has_target].isna().all():
         raise _NotAnInput("it has no values")
-    if share_missing > 0.5 and not included:
-        raise _NotAnInput(f"{share_missing:.0%} of it is missing (--include keeps it and drops those rows)")
     if name.startswith(UNNAMED) and not included:
         raise _NotAnInput("it has no name, as row labels have none (--include keeps it)")
     _note_unit(table, name, unit)
@@ -206,15 +208,15 @@ def _read_order(table: Table, name: str, roles: Roles) -> pd.Series:
     return read_times(table, name, cells, roles.date_format).reindex(table.cells.index)
 
 
-def _usable_rows(table: Table, used: pd.DataFrame, drop_repeats: bool) -> pd.Series:
-    absent = used.isna()
+def _usable_rows(table: Table, needed: pd.DataFrame, used: pd.DataFrame, drop_repeats: bool) -> pd.Series:
+    absent = needed.isna()
     rows = ~absent.any(axis=1)
     if not rows.all():
         counts = absent.sum().sort_values(ascending=False, kind="stable")
         causes = ", ".join(f"{count:,} in {name!r}" for name, count in counts[counts > 0].head(5).items())
         causes += ", and others" if (counts > 0).sum() > 5 else ""
         if not rows.any():
-            raise ValueError(f"every row has a missing cell ({causes}); --drop leaves a column out")
+            raise ValueError(f"every row has a missing cell ({causes})")
         table.notes.append(
             f"left out {(~rows).sum():,} of {counted(len(rows), 'row')} for missing cells ({causes}): "
             f"line {listed(used.index[~rows], 5)}"
@@ -231,9 +233,14 @@ def _usable_rows(table: Table, used: pd.DataFrame, drop_repeats: bool) -> pd.Ser
     return rows
 
 
-def _describe(table: Table, name: str, values: pd.Series, unit: str) -> Column:
-    if pd.api.types.is_float_dtype(values):
-        return Column(name, unit=unit)
-    categories = sorted(values.unique())
-    table.notes.append(f"encoded column {name!r} as categories: {listed(categories)}")
-    return Column(name, categories)
+def _note_inputs(table: Table, inputs: dict[str, pd.Series]) -> None:
+    is_numeric = {name: pd.api.types.is_float_dtype(values) for name, values in inputs.items()}
+    if texts := [name for name in inputs if not is_numeric[name]]:
+        table.notes.append(f"read {counted(len(texts), 'column')} as categories: {listed(texts)}")
+    gaps = pd.DataFrame({name: values.isna() for name, values in inputs.items() if is_numeric[name]})
+    if gaps.any(axis=None):
+        counts = gaps.sum().sort_values(ascending=False, kind="stable")
+        table.notes.append(
+            f"kept {counted(gaps.any(axis=1).sum(), 'row')} with gaps among the numbers of "
+            f"{listed(counts.index[counts > 0], 5)}"
+        )

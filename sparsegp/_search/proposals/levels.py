@@ -1,0 +1,73 @@
+"""Adding or dropping the effects of a category's levels, or of an input's being missing."""
+
+from collections.abc import Iterator
+from functools import reduce
+
+import torch
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Levels
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+# More terms at once save refits, and more often include two that say the same.
+_AT_ONCE = 4
+_SILENT = -30.0
+
+
+def other_levels(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    if not search.space.levels:
+        return
+    price = search.rule.price(model.with_term(search.space.levels[0], [0.0])) - search.rule.price(model)
+    if model.levels and search.contends(model, price * len(model.levels)):
+        idle = _idle(search, model, price)
+        for terms in (idle, idle[:1]):
+            if terms and search.is_new(start := reduce(Candidate.without_term, terms, model)):
+                yield start
+    offers = [term for term in search.space.levels if term not in model.terms]
+    found = [find for find in _gains(search.sample, model, offers) if find[0] > price / 2]
+    if model.inputs and not search.contends(model, sum(max(gain - price, 0) for gain, *_ in found)):
+        return
+    several = [find for find in found[:_AT_ONCE] if find[0] > 1.5 * price]
+    for chosen in (several, found[:1]):
+        start = model
+        for _, term, log_variance in chosen:
+            start = start.with_term(term, [log_variance])
+        if start.n_directions <= max(search.space.ranks[-1], model.n_directions) and search.is_new(start):
+            yield start
+
+
+def _idle(search: Search[TableSample], model: Candidate, price: float) -> list[Levels]:
+    """The terms that may not be worth their price, weakest first. That one may gain from a refit."""
+    starts, position = [], model.noise_span.stop
+    for term in model.terms:
+        if isinstance(term, Levels):
+            starts.append(model.changed(hyper=model.hyper.clone()))
+            starts[-1].hyper[position] = _SILENT
+        position += len(term.bounds)
+    rises = (2 * (search.sample.losses(starts) - model.loss)).tolist()
+    ranked = sorted(zip(rises, model.levels, strict=True), key=lambda pair: pair[0])
+    free = [
+        pair for pair in ranked if search.space.allows(model.without_term(pair[1])) or not search.space.forced
+    ]
+    return [term for i, (rise, term) in enumerate(free) if rise < price * (1 if i else 2)]
+
+
+def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[tuple[float, Levels, float]]:
+    """Each one's fall in 2 L, if its levels were found apart, and its best log variance. Best first."""
+    if not offers:
+        return []
+    variances = torch.logspace(-4, 0.5, 19, dtype=sample.y.dtype, device=sample.y.device)[:, None]
+    falls = variances.new_zeros(len(offers), len(variances))
+    inputs = sample.inputs([term.columns[0] for term in offers])
+    for (inverse, alpha), X in zip(sample.solutions(model), inputs, strict=True):
+        for i, term in enumerate(offers):
+            Z = term.basis(X[..., [i]], sample.marginals(term.columns))[..., 0, :]
+            pulls, growth = (
+                (alpha * Z).sum(dim=1).flatten(),
+                1 + variances * (inverse @ Z * Z).sum(dim=1).flatten(),
+            )
+            falls[i] += (variances * pulls.square() / growth - growth.log()).sum(dim=1)
+    gains, best = sample.total(falls).max(dim=1)
+    finds = zip(gains.tolist(), offers, variances[best, 0].log().tolist(), strict=True)
+    return sorted(finds, key=lambda find: -find[0])
