@@ -57,8 +57,30 @@ UCI_TABLES = tuple(
     )
 )  # fmt: skip
 DENSE_TABLES = ("lift", "drag", "plums", "tecator")
-REAL_TABLES = ("concrete", "wine", "kin8nm", "pumadyn", "diabetes", "appliances", *UCI_TABLES, *DENSE_TABLES)
+PUBLISHED_TABLES = {
+    "hitters": ("Hitters.csv", "Salary"),
+    "life": ("life.csv", "Life expectancy "),
+    "ames": ("ames.csv", "SalePrice"),
+}
+REAL_TABLES = (
+    *PUBLISHED_TABLES,
+    "concrete",
+    "wine",
+    "kin8nm",
+    "pumadyn",
+    "diabetes",
+    "appliances",
+    *UCI_TABLES,
+    *DENSE_TABLES,
+)
 WIDE_DESIGNS = {"sines": (300, 100), "additive": (100, 1000), "friedman": (750, 200)}  # Rows and inputs.
+
+
+def published_table(name: str, data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
+    """The rows that have a target, with all their text and gaps."""
+    file, target = PUBLISHED_TABLES[name]
+    frame = pd.read_csv(data_dir / "as-published" / file).dropna(subset=target)
+    return frame.drop(columns=target), frame[target]
 
 
 @cache
@@ -84,6 +106,9 @@ def _table(name: str, data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
             return frame.drop(columns=["Brix", "Firmness"]), frame["Brix"]
         case "tecator":
             frame = pd.read_csv(data_dir / "tecator.csv")
+        case _ if name in PUBLISHED_TABLES:  # As every peer can take it.
+            inputs, target = published_table(name, data_dir)
+            return (numbers := inputs.select_dtypes("number")).fillna(numbers.median()), target
         case _ if name in UCI_TABLES:
             frame = pd.read_csv(data_dir / f"{name}.csv.gz", header=None).add_prefix("x")
         case _:

@@ -1,5 +1,6 @@
 """Fitting and scoring any of the compared methods in one way."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -37,7 +38,13 @@ def _predictor(method: str, model: Any) -> Callable[[np.ndarray], tuple[np.ndarr
         return partial(predict_botorch, model)
     if method in ("trees", "catboost", "ridge"):
         return lambda X: (model.predict(X), None)
-    return partial(model.predict, return_std=True)
+
+    def predict(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*far outside")
+            return model.predict(X, return_std=True)
+
+    return predict
 
 
 @cache

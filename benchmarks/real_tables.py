@@ -8,13 +8,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.datasets import DENSE_TABLES, REAL_TABLES, UCI_TABLES, mean_gradient, real_split
+from benchmarks.datasets import (
+    DENSE_TABLES,
+    PUBLISHED_TABLES,
+    REAL_TABLES,
+    UCI_TABLES,
+    mean_gradient,
+    real_split,
+)
 from benchmarks.methods import fit, score, warm_up
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import Columns, markdown, table
 
 PEERS = ("catboost", "ard", "ridge")
-TABLES = [*UCI_TABLES, *DENSE_TABLES, "wine", "kin8nm", "pumadyn", "diabetes"]
+TABLES = [*UCI_TABLES, *DENSE_TABLES, "wine", "kin8nm", "pumadyn", "diabetes", *PUBLISHED_TABLES]
 _MAX_TEST_ROWS = 2000
 _TIE = 0.03
 OURS: Columns = {
@@ -29,7 +36,9 @@ NOTES = f"""\
 Random 80/20 splits, with the training rows that each line gives and at most {_MAX_TEST_ROWS:,} test rows.
 Errors are RMSE / sd(y), as means over the splits. `catboost` is at its defaults. `ard` is BoTorch's
 `SingleTaskGP` with Matérn 5/2 under its default priors. `ridge` has its penalty chosen by leave-one-out
-error. The last column is sparsegp's error over the lowest of those three, picked with hindsight."""
+error. The last column is sparsegp's error over the lowest of those three, picked with hindsight.
+`hitters`, `life` and `ames` have their numeric columns alone, with each gap at its column's median."""
+NLPD_NOTE = "The negative log density of y / sd(y), under a normal with the predicted mean and sd."
 
 
 def _measure(case: Case, data_dir: Path) -> Row:
@@ -40,6 +49,8 @@ def _measure(case: Case, data_dir: Path) -> Row:
     start = time.process_time()
     model = fit(case, data)
     row = {"seconds": time.process_time() - start, "rows": len(data.y)} | score(case["method"], model, data)
+    if "nlpd" in row:
+        row["scaled_nlpd"] = row["nlpd"] - float(np.log(data.y_test.std()))
     if case["method"] == "sparsegp" and case["table"] in ("lift", "drag") and model.rank_:
         first, gradient = model.projection_[0], mean_gradient(case["table"], data_dir)
         cosine = abs(first @ gradient) / np.linalg.norm(first) / np.linalg.norm(gradient)
@@ -78,6 +89,12 @@ def _sections(rows: pd.DataFrame) -> list[str]:
     )
     totals = [f"{part['n_false'].sum():.0f} of {10 * len(part)} on {name}" for name, part in kept]
     sections = [NOTES, markdown(cells.reset_index()), _standings(errors)]
+    nlpd = by_method("scaled_nlpd")[["sparsegp", "ard"]]
+    sections += [
+        "## Intervals",
+        NLPD_NOTE,
+        markdown(nlpd.map("{:.2f}".format, na_action="ignore").reset_index()),
+    ]
     sections += [
         "## CPU time of a fit",
         "sparsegp's includes its selection.",

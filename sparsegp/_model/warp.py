@@ -40,6 +40,15 @@ class Warp:
         )
         return self.low + (self.high - self.low) * share
 
+    def reined(self, values: Tensor) -> Tensor:
+        """Past the long tail's end, ``values`` go on only as fast in y as they do amid the data.
+
+        A trend that the inverse made exponential would otherwise give a far query a wild mean.
+        """
+        end = (float(self.bend > 0) - self.centre) / self.spread
+        excess = (values - end).clamp_min(0) if self.bend > 0 else (values - end).clamp_max(0)
+        return values - excess * -math.expm1(-abs(self.bend * self.spread * end))
+
     def slope(self, y: Tensor) -> Tensor:
         inside = (self.centre + self.spread * self(y)).clamp(*self._knees)
         return 1 / (self._stretch(inside) * (self.high - self.low) * self.spread)

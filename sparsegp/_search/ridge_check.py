@@ -39,8 +39,22 @@ def better_ridge(search: Search[TableSample]) -> Candidate | None:
         sums.append(torch.stack([errors.sum(dim=(0, 1)), (errors * precisions).sum(dim=(0, 1))]))
     errors, whitened = sample.total(torch.stack(sums).sum(dim=0)) / sample.n_rows
     chosen = errors.argmin()
-    # The other model's errors flatter it, by Akaike's 2 for each entry that was fitted to the same rows.
-    needed = sample.n_rows * math.log(sample.squared_error(best)) + 2 * int(best.entries.count_nonzero())
-    if sample.n_rows * math.log(max(float(errors[chosen]), 1e-300)) + _MARGIN >= needed:
+    if sample.n_rows * math.log(max(float(errors[chosen]), 1e-300)) + _MARGIN >= _score(sample, best):
         return None
     return ridge_at(sample, best, trend, ratios[chosen], whitened[chosen])
+
+
+def better_kernel(search: Search[TableSample], trend: Candidate) -> Candidate | None:
+    """The best model with a kernel, if it predicts clearly better than ``trend``.
+
+    L forgives a trend its large errors at odd rows, since it expects them there. A user does not.
+    """
+    rival = next((model for model in search.leaders if model.columns and search.space.allows(model)), None)
+    if rival is None:
+        return None
+    return rival if _score(search.sample, rival) + _MARGIN < _score(search.sample, trend) else None
+
+
+def _score(sample: TableSample, model: Candidate) -> float:
+    """The errors flatter a model, by Akaike's 2 for each entry that was fitted to the same rows."""
+    return sample.n_rows * math.log(sample.squared_error(model)) + 2 * int(model.entries.count_nonzero())

@@ -16,7 +16,7 @@ from sparsegp._search.proposals.linear import linear_trend
 from sparsegp._search.response.review import Review, reviewed, smoothed
 from sparsegp._search.response.view import View
 from sparsegp._search.response.warping import warp_costs
-from sparsegp._search.ridge_check import better_ridge
+from sparsegp._search.ridge_check import better_kernel, better_ridge
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
@@ -133,6 +133,8 @@ def _finished(search: Search[TableSample]) -> Candidate:
     model = plainest(search)
     if (trimmed := with_trend_trimmed(search, model)) is not model:
         model = search.fit(trimmed)
+    if model.family == "trend":
+        model = better_kernel(search, model) or model
     return tidied(search, without_lucky(search, without_negligible(search, model)))
 
 

@@ -85,6 +85,7 @@ def _latent(
     for rows, queries in _standardised(solution, X):
         mean, variance, noise = _over_gaps(solution, queries, predictor, with_variance)
         whole = spread.inflation * (variance + spread.mean_variance + noise)
+        mean = mean if solution.warp is None else solution.warp.reined(mean)
         yield rows, mean, (whole - noise).clamp_min(0).sqrt(), whole.sqrt()
 
 
