@@ -52,7 +52,8 @@ def better_kernel(search: Search[TableSample], trend: Candidate) -> Candidate | 
     rival = next((model for model in search.leaders if model.columns and search.space.allows(model)), None)
     if rival is None:
         return None
-    return rival if _score(search.sample, rival) + _MARGIN < _score(search.sample, trend) else None
+    score = _score(search.sample, rival) + search.rule.price(rival)  # It has already lost once.
+    return rival if score < _score(search.sample, trend) else None
 
 
 def _score(sample: TableSample, model: Candidate) -> float:

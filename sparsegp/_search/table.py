@@ -58,7 +58,7 @@ class Selector:
         if floor or view is not self.view or search.sample.total(is_in_blocks):
             self.view = view  # The change is small, so the best model so far still serves.
             search = _confirmed(search, view.problem, floor)
-        return search, _finished(search)
+        return search, _finished(search, has_gaps=view.gap_noise is not None)
 
     def _review(self, search: Search[TableSample], is_final: bool) -> Review:
         model = search.best if is_final else _likeliest(search)
@@ -125,7 +125,7 @@ def _likeliest(search: Search[TableSample]) -> Candidate:
     return min(search.compared, key=search.rule)
 
 
-def _finished(search: Search[TableSample]) -> Candidate:
+def _finished(search: Search[TableSample], has_gaps: bool) -> Candidate:
     search.fitter.announce("finishing")
     if (ridge := better_ridge(search)) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
@@ -135,7 +135,7 @@ def _finished(search: Search[TableSample]) -> Candidate:
         model = search.fit(trimmed)
     if model.family == "trend":
         model = better_kernel(search, model) or model
-    return tidied(search, without_lucky(search, without_negligible(search, model)))
+    return tidied(search, without_lucky(search, without_negligible(search, model), has_gaps))
 
 
 def _calibrate(search: Search[TableSample]) -> None:

@@ -72,13 +72,14 @@ def without_negligible(search: Search[Any], model: Candidate) -> Candidate:
     return model
 
 
-def without_lucky(search: Search[TableSample], model: Candidate) -> Candidate:
-    """Under heavy tails, drop inputs that do not lower the absolute errors by a standard error.
+def without_lucky(search: Search[TableSample], model: Candidate, has_gaps: bool) -> Candidate:
+    """Under heavy tails, which gaps bring too, drop inputs that do not clearly lower the absolute errors.
 
     An idle input can gain any amount of likelihood there, by setting a few odd rows apart from the others.
     """
     sample = search.sample
-    if search.rule.dispersion < _HEAVY_TAILS or sample.n_rows > _MANY_ROWS or len(model.columns) < 2:
+    is_heavy = has_gaps or search.rule.dispersion >= _HEAVY_TAILS
+    if not is_heavy or sample.n_rows > _MANY_ROWS or len(model.columns) < 2:
         return model
     errors = sample.errors(model).abs()
     for _, column in sorted(zip(model.sizes.tolist(), model.columns, strict=True)):
