@@ -34,12 +34,21 @@ def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
 
 def remarks(solution: Solution, labels: Sequence[object] | None = None, noun: str = "position") -> list[str]:
     """How the rows were treated. ``labels`` names them, if not by position."""
-    found = list(solution.notes)
+    return [*solution.notes, *rows_set_aside(solution, labels, noun), *noise_remarks(solution)]
+
+
+def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: str) -> list[str]:
+    found = []
     if rows := solution.outliers:
         names = rows if labels is None else [labels[row] for row in rows]
         found.append(f"{counted(len(rows), 'row')} set aside as gross errors: {noun} {listed(names, 20)}.")
     if solution.n_copies:
         found.append(f"{counted(solution.n_copies, 'row')} set aside as copies of others.")
+    return found
+
+
+def noise_remarks(solution: Solution) -> list[str]:
+    found = []
     if solution.warp is not None and solution.selected:
         found.append(
             "The target is skewed, so it was fitted on a log-like scale, and intervals are asymmetric."

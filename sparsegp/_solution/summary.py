@@ -1,21 +1,26 @@
 """A fit in words, as plain text and as HTML."""
 
 import textwrap
+from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sparsegp._checks.words import counted
 from sparsegp._solution.remarks import cautions, remarks
 from sparsegp._solution.solution import Solution
 
-_NEAR_MISSES = 3
-_HEADINGS = ("variable", "importance", "acts")
+MAX_LISTED = 20
+"""The most selected inputs in a table. A spectrum may have hundreds."""
+_NEAR_MISSES, _MAX_TERMS = 3, 8
+_HEADINGS = ("input", "importance", "acts")
 
 
 class Findings(NamedTuple):
     headline: str
+    accuracy: list[str]
     cautions: list[str]
     rows: list[tuple[str, str, str]]
     formulas: list[str]
@@ -31,41 +36,95 @@ class Text(str):
         return str(self)
 
 
-def formula(number: int, row: np.ndarray, spreads: np.ndarray, names: list[str]) -> str:
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def some(names: Sequence[str], limit: int) -> str:
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
+
+
+def formula(
+    place: int, row: np.ndarray, spreads: np.ndarray, names: list[str], max_terms: int | None = None
+) -> str:
     """One row of the projection, with the terms that move it most first."""
     order = [j for j in np.argsort(-np.abs(row * spreads), kind="stable") if row[j] != 0]
-    terms = " ".join(f"{'-' if row[j] < 0 else '+'} {abs(row[j]):.3g}*{names[j]}" for j in order)
-    return f"z{number} = " + ("-" + terms[2:] if terms.startswith("-") else terms[2:] or "0")
+    shown = order[:max_terms]
+    terms = " ".join(f"{'-' if row[j] < 0 else '+'} {abs(row[j]):.3g}*{names[j]}" for j in shown)
+    if n_left := len(order) - len(shown):
+        terms += f" + {counted(n_left, 'smaller term')}"
+    return f"z{place} = " + ("-" + terms[2:] if terms.startswith("-") else terms[2:] or "0")
+
+
+def true_directions(projection: np.ndarray) -> list[int]:
+    """The rows that combine inputs. The weight of a lone input is only a scale, and reads as an effect."""
+    return [i for i, row in enumerate(projection) if np.count_nonzero(row) > 1]
+
+
+def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str], list[str]]:
+    """A short formula for each true direction, and what a reader must know of the weights."""
+    projection, notes = solution.projection, []
+    rows = true_directions(projection)
+    if categories := [names[j] for j in solution.levels if projection[rows, j].any()]:
+        notes.append(
+            f"The weight of a category ({some(categories, 3)}) multiplies the position of its level, "
+            "counted from 0 in alphabetical order."
+        )
+    if 0 in rows and "log trend" in solution.model.additions:
+        notes.append("The weights of z1 are the log trend's slopes at each input's median.")
+    spreads = solution.scaling.x_scale
+    names = [repr(name) if name[:1].isdigit() else name for name in names]  # 2*143 would read as a product.
+    return [formula(i + 1, projection[i], spreads, names, _MAX_TERMS) for i in rows], notes
+
+
+def model_parts(solution: Solution) -> list[str]:
+    """A trend or levels alone have no kernel."""
+    model = solution.model
+    return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions
+
+
+def leave_one_out(solution: Solution) -> list[str]:
+    """The accuracy in a sentence, if it was measured."""
+    scale, error = solution.scaling.y_scale, solution.spread.error
+    if error is None or not solution.selected:
+        return []
+    # The error leaves gross errors out, so a spread that counted them would flatter it.
+    spread = scale * float(solution.y.std(correction=0)) if solution.outliers else scale
+    return [
+        f"Leave-one-out error (RMSE): {number(scale * error)}, against {number(spread)} for predicting "
+        f"the mean{', both without the gross errors' * bool(solution.outliers)}."
+    ]
 
 
 def as_text(found: Findings) -> Text:
-    headline, warnings, rows, _, notes = found
-    warnings = [textwrap.fill(f"Caution: {text}", 100, break_on_hyphens=False) for text in warnings]
-    width = max([len("variable"), *(len(name) for name, *_ in rows)])
-    table = [f"{name:<{width}}  {value:>10}  {role}" for name, value, role in [_HEADINGS, *rows] if rows]
-    formulas = [
-        textwrap.fill(line, 100, subsequent_indent="     ", break_on_hyphens=False) for line in found.formulas
+    def filled(texts: list[str], indent: str = "") -> list[str]:
+        return [textwrap.fill(text, 100, subsequent_indent=indent, break_on_hyphens=False) for text in texts]
+
+    rows = [_HEADINGS, *found.rows] if found.rows else []
+    width = max((len(name) for name, *_ in rows), default=0)
+    parts = [
+        [found.headline, *found.accuracy],
+        filled([f"Caution: {text}" for text in found.cautions]),
+        [f"{name:<{width}}  {value:>10}  {role}".rstrip() for name, value, role in rows],
+        filled(found.formulas, "     "),
+        found.notes,
     ]
-    return Text(
-        "\n\n".join("\n".join(part) for part in ([headline], warnings, table, formulas, notes) if part)
-    )
+    return Text("\n\n".join("\n".join(part) for part in parts if part))
 
 
 def as_html(found: Findings) -> str:
-    headline, warnings, rows, _, notes = found
+    headline, accuracy, warnings, rows, formulas, notes = found
 
     def line(tag: str, name: str, value: str, role: str) -> str:
         left = f'<{tag} style="text-align:left">'
         return f"<tr>{left}{escape(name)}</{tag}><{tag}>{value}</{tag}>{left}{role}</{tag}></tr>"
 
-    parts = [f"<p><b>{escape(headline)}</b></p>"]
+    parts = [f"<p><b>{escape(headline)}</b></p>", *(f"<p>{escape(text)}</p>" for text in accuracy)]
     parts += [f"<p><b>Caution:</b> {escape(text)}</p>" for text in warnings]
     if rows:
-        cells, formulas = "".join(line("td", *row) for row in rows), escape("\n".join(found.formulas))
-        parts += [
-            f"<table><thead>{line('th', *_HEADINGS)}</thead><tbody>{cells}</tbody></table>",
-            f'<pre style="white-space:pre-wrap">{formulas}</pre>',
-        ]
+        cells = "".join(line("td", *row) for row in rows)
+        parts.append(f"<table><thead>{line('th', *_HEADINGS)}</thead><tbody>{cells}</tbody></table>")
+    parts += [f'<pre style="white-space:pre-wrap">{escape(text)}</pre>' for text in formulas]
     parts += [f"<p>{escape(note)}</p>" for note in notes]
     # The classes keep MathJax from reading dollar signs in column names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -74,16 +133,17 @@ def as_html(found: Findings) -> str:
 def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Findings:
     """``table`` is the estimator's table of importances."""
     chosen = table[table["selected"]].sort_values("importance", ascending=False, kind="stable")
-    headline = f"{len(chosen)} of {len(table)} variables selected from {solution.n_rows:,} rows"
+    headline = f"{len(chosen)} of {counted(len(table), 'input')} selected from {solution.n_rows:,} rows"
     notes = remarks(solution)
     if chosen.empty:
         headline += f": no effect was found, so the prediction is the mean, {solution.constant:.4g}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
-        return Findings(headline, cautions(solution), [], formulas, notes)
-    model = solution.model
-    parts = [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions
-    headline += f": rank {len(formulas)}, {', '.join(parts)}, noise sd {solution.noise_std:.3g}"
-    notes.append("Importance is the log likelihood that the fit loses without the variable.")
+        return Findings(headline, [], cautions(solution), [], [], notes)
+    parts = [f"rank {len(formulas)}"] * bool(solution.model.columns) + model_parts(solution)
+    headline += f": {', '.join(parts)}, noise sd {number(solution.noise_std)}"
+    directions, on_weights = direction_formulas(solution, list(table.index))
+    notes = [*on_weights, *notes, "Importance is the log likelihood that the fit loses without the input."]
+    shown = chosen.iloc[:MAX_LISTED]
     near = table["shortfall"][np.isfinite(table["shortfall"])].nsmallest(_NEAR_MISSES)
     if len(near):
         notes.append(
@@ -93,11 +153,13 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
         )
     notes += [
         f"{' or '.join(others)} would serve as well as {name}."
-        for name, others in chosen["substitutes"].items()
+        for name, others in shown["substitutes"].items()
         if others
     ]
     rows = [
         (str(row.Index), f"{row.importance:.1f}", f"{row.acts}{' (doubtful)' if row.doubtful else ''}")
-        for row in chosen.itertuples()
+        for row in shown.itertuples()
     ]
-    return Findings(headline, cautions(solution), rows, formulas, notes)
+    if len(chosen) > len(shown):
+        rows.append((f"and {len(chosen) - len(shown):,} more", "", "see importance()"))
+    return Findings(headline, leave_one_out(solution), cautions(solution), rows, directions, notes)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._checks.words import counted
+from sparsegp.cli.tables.doubts import doubts
 from sparsegp.cli.tables.training import TrainingData
 
 if TYPE_CHECKING:
     from sparsegp import SparseProjectionRegressor
     from sparsegp.validation import HoldoutScore
 
-_MAX_REJECTED_SHOWN = 40
+_MAX_NAMED, _MAX_LEADING = 40, 8
 
 
 def collect_findings(
@@ -46,12 +47,11 @@ def collect_findings(
         }
         for feature in data.X.columns
     ]
-    selected = dict.fromkeys(entry["column"] for entry in inputs if entry["selected"])
     return {
         "target": data.y.name,
         "n_rows": int(model.n_rows_),
-        "selected": list(selected),
-        "rejected": [column.name for column in data.recipe.inputs if column.name not in selected],
+        "selected": [entry["name"] for entry in inputs if entry["selected"]],
+        "rejected": [entry["name"] for entry in inputs if not entry["selected"]],
         "rank": int(model.rank_),
         "kernel": model.kernel_,
         "terms": [term for term in model.candidates_.query("chosen")["terms"].item().split(", ") if term],
@@ -83,71 +83,77 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def format_findings(findings: dict[str, Any]) -> str:
-    n_columns = len(findings["selected"]) + len(findings["rejected"])
-    parts = [f"{findings['kernel']} kernel", *findings["terms"]]
+def format_findings(findings: dict[str, Any], model: "SparseProjectionRegressor") -> str:
+    """The answer first: which inputs, how well they predict, and what bears on trust."""
+    from sparsegp._solution.summary import direction_formulas, leave_one_out, model_parts, number, some
+
+    solution, inputs = model._fitted, findings["inputs"]
+    chosen = sorted((entry for entry in inputs if entry["selected"]), key=lambda e: -(e["importance"] or 0))
+    names = some([entry["name"] for entry in chosen], _MAX_LEADING)
+    answer = names or "no effect was found. That does not show that there is none."
+    cautions = [*findings["cautions"], *doubts(findings["notes"], findings["selected"])]
+    parts = [f"rank {findings['rank']}"] * bool(solution.model.columns) + model_parts(solution)
+    formulas, on_weights = direction_formulas(solution, model.variable_names())
     sections = [
-        [f"Target: {findings['target']} ({counted(findings['n_rows'], 'row')})"],
-        [line for text in findings["cautions"] for line in _wrapped(f"Caution: {text}")],
-        [f"Selected {len(findings['selected'])} of {counted(n_columns, 'variable')}", *_selection(findings)],
         [
-            f"Rank {findings['rank']}, {', '.join(parts)}, noise sd {findings['noise_std']:.4g}",
-            *(f"  {formula}" for formula in findings["formulas"]),
+            f"Target: {findings['target']} ({counted(findings['n_rows'], 'row')})",
+            f"Selected {len(chosen)} of {counted(len(inputs), 'input')}: {answer}",
         ],
-        _scores(findings) if findings["holdout"] else [],
-        [line for text in findings["remarks"] for line in _wrapped(text)],
+        _scores(findings) if findings["holdout"] else leave_one_out(solution),
+        [f"Caution: {text}" for text in cautions],
+        findings["remarks"],
+        _table(chosen),
+        [f"Not selected: {some(findings['rejected'], _MAX_NAMED)}"] * bool(findings["rejected"]),
+        [
+            f"Model: {', '.join(parts) or 'a constant'}, noise sd {number(findings['noise_std'])}",
+            *(f"  {text}" for text in (*formulas, *on_weights)),
+        ],
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return "\n\n".join("\n".join(map(_wrapped, lines)) for lines in sections if lines)
 
 
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(text, 100, subsequent_indent="  ", break_on_hyphens=False)
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 110, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False)
 
 
-def _selection(findings: dict[str, Any]) -> list[str]:
-    chosen = [entry for entry in findings["inputs"] if entry["selected"]]
-    chosen.sort(key=lambda entry: -(entry["importance"] or 0))
-    rows = []
-    for column in dict.fromkeys(entry["column"] for entry in chosen):
-        entries = [entry for entry in chosen if entry["column"] == column]
-        if entries[0]["name"] != column:
-            rows.append((column, "", ""))
-        for entry in entries:
-            label = column if entry["name"] == column else f"  = {entry['name'].removeprefix(column + '=')}"
-            value = "" if entry["importance"] is None else f"{entry['importance']:.1f}"
-            rows.append((label, value, entry["acts"] + (" (doubtful)" if entry["doubtful"] else "")))
+def _table(chosen: list[dict[str, Any]]) -> list[str]:
+    from sparsegp._solution.summary import MAX_LISTED
 
-    if rows:
-        width = max(len(label) for label, *_ in rows)
-        heading = f"  {'':{width}}  importance (log-likelihood lost without it), and how it acts"
-        lines = [heading] if any(value for _, value, _ in rows) else []
-        lines += [f"  {label:{width}}  {value:>10}  {role}".rstrip() for label, value, role in rows]
-    else:
-        lines = ["  No effect was found. That does not show that there is none."]
-    lines += [
+    shown = chosen[:MAX_LISTED]
+    width = max((len(entry["name"]) for entry in shown), default=0)
+    is_rated = any(entry["importance"] is not None for entry in shown)
+    lines = [f"  {'':{width}}  importance (log-likelihood lost without it), and how it acts"] * is_rated
+    for entry in shown:
+        value = "" if entry["importance"] is None else f"{entry['importance']:.1f}"
+        role = entry["acts"] + (" (doubtful)" if entry["doubtful"] else "")
+        lines.append(f"  {entry['name']:{width}}  {value:>10}  {role}".rstrip())
+    if len(chosen) > len(shown):
+        lines.append(f"  and {len(chosen) - len(shown):,} more (--json lists them all)")
+    return lines + [
         f"Near-duplicate: {' or '.join(entry['substitutes'])} would serve as well as {entry['name']}"
-        for entry in chosen
+        for entry in shown
         if entry["substitutes"]
     ]
-    if rejected := findings["rejected"]:
-        more = len(rejected) - _MAX_REJECTED_SHOWN
-        names = ", ".join(rejected[:_MAX_REJECTED_SHOWN]) + (f" and {more} more" if more > 0 else "")
-        lines += _wrapped(f"Not selected: {names}")
-    return lines
 
 
 def _scores(findings: dict[str, Any]) -> list[str]:
+    from sparsegp._solution.summary import number, some
+
     holdout = findings["holdout"]
     mse, baseline, nlpd = (
-        "not finite" if holdout[key] is None else f"{holdout[key]:.4g}"
-        for key in ("mse", "baseline_mse", "nlpd")
+        math.inf if holdout[key] is None else holdout[key] for key in ("mse", "baseline_mse", "nlpd")
     )
     lines = [
         f"Held out: {counted(holdout['n_rows'], 'row')} ({holdout['split']})",
-        f"  MSE   {mse} (predicting the mean: {baseline})",
-        f"  NLPD  {nlpd}",
+        f"  Error (RMSE) {number(math.sqrt(mse))}, against {number(math.sqrt(baseline))} "
+        "for predicting the mean",
         f"  {holdout['coverage']:.0%} of them lie inside their 95% intervals",
+        f"  MSE {mse:.4g}, NLPD {nlpd:.4g}",
     ]
-    if holdout["selected"] != findings["selected"]:
-        lines.append(f"  The fit without these rows selected: {', '.join(holdout['selected']) or 'nothing'}")
-    return lines
+    final, scored = findings["selected"], holdout["selected"]
+    changes = [
+        f"{verb} {some(names, _MAX_LEADING)}"
+        for verb, these, those in (("lacked", final, scored), ("added", scored, final))
+        if (names := [name for name in these if name not in those])
+    ]
+    return lines + [f"  The fit without these rows {'; it '.join(changes)}"] * bool(changes)

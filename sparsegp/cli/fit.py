@@ -13,6 +13,7 @@ import pandas as pd
 from sparsegp._checks.warnings import DependenceWarning
 from sparsegp._checks.words import counted
 from sparsegp._files.atomic import write_atomically
+from sparsegp.cli.tables.doubts import Doubt, doubts
 from sparsegp.cli.tables.training import Roles, TrainingData, prepare
 
 from .console import INTERRUPTED, say, say_notes
@@ -94,12 +95,12 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
         except KeyboardInterrupt:
             importance, interruption = None, "interrupted: the fit is finished, but lacks its importances"
         if interruption:
-            notes.append(interruption)
+            notes.append(Doubt(interruption))
             say("note", interruption)
         findings = collect_findings(model, importance, data, score, split.how, lines)
         findings |= {"interrupted": bool(interruption), "notes": notes}
         outputs.print(
-            json.dumps(findings, indent=2, allow_nan=False) if args.json else format_findings(findings)
+            json.dumps(findings, indent=2, allow_nan=False) if args.json else format_findings(findings, model)
         )
 
     def write_report(path: str) -> None:
@@ -111,7 +112,8 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
             data.y.loc[lines],
             target=data.y.name,
             holdout=score,
-            notes=notes,
+            notes=[note for note in notes if not isinstance(note, Doubt)],
+            cautions=doubts(notes, findings["selected"]),
         )
         write_atomically(path, page.encode())
 

@@ -1,5 +1,6 @@
 """Matplotlib figures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
+from sparsegp.plots._effects import plot_effects
 from sparsegp.plots._predictions import plot_predictions
 from sparsegp.plots._projection import plot_projection
 from sparsegp.plots._response import plot_response
@@ -7,6 +8,7 @@ from sparsegp.plots._search import plot_path, plot_ranks
 from sparsegp.plots._variables import plot_frequency, plot_importance
 
 __all__ = [
+    "plot_effects",
     "plot_frequency",
     "plot_importance",
     "plot_path",

@@ -45,6 +45,13 @@ def rows_shown(n_inputs: int, max_inputs: int) -> int:
     return min(n_inputs, max_inputs)
 
 
+def checked_directions(directions: Sequence[int], rank: int) -> list[int]:
+    rows = list(directions)
+    if len(set(rows)) < len(rows) or not all(row in range(rank) for row in rows):
+        raise ValueError(f"directions must be different rows of projection_, which has {rank}, got {rows}")
+    return rows
+
+
 def height_for(n_rows: int) -> float:
     """Inches of figure that keep ``n_rows`` names legible."""
     return max(3.0, 1.4 + 0.22 * n_rows)

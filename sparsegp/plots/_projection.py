@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,16 @@ from numpy.typing import ArrayLike
 from scipy.linalg import orthogonal_procrustes
 from sklearn.utils.validation import check_is_fitted
 
-from sparsegp.plots._canvas import MAX_INPUTS, Panels, height_for, name_rows, panels, rows_shown, say
+from sparsegp.plots._canvas import (
+    MAX_INPUTS,
+    Panels,
+    checked_directions,
+    height_for,
+    name_rows,
+    panels,
+    rows_shown,
+    say,
+)
 
 if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
@@ -23,6 +33,7 @@ def plot_projection(
     estimator: SparseProjectionRegressor,
     true_S: ArrayLike | None = None,
     *,
+    directions: Sequence[int] | None = None,
     max_inputs: int = MAX_INPUTS,
     ax: Panels | None = None,
 ) -> Axes | np.ndarray:
@@ -36,6 +47,8 @@ def plot_projection(
         A known projection in X's units, drawn beside the estimate. The data fix S only up to a rotation,
         and its scale depends on the kernel, so both are scaled to unit norm and ``true_S`` is rotated to
         lie closest to the estimate.
+    directions : sequence of int, optional
+        The rows of ``projection_`` to draw, from 0. The inputs that they lack are then left out.
     max_inputs : int
         The most inputs to draw. With more than this, those that are zero throughout are left out first.
     ax : Axes, or two with ``true_S``, optional
@@ -46,6 +59,9 @@ def plot_projection(
     """
     check_is_fitted(estimator)
     estimate = estimator.projection_ * estimator.x_scale_
+    if directions is not None:
+        directions = checked_directions(directions, len(estimate))
+        estimate = estimate[directions]
     matrices, titles = [estimate], ["Projection S"]
     if true_S is not None:
         truth = np.atleast_2d(np.asarray(true_S, dtype=float))
@@ -58,7 +74,7 @@ def plot_projection(
 
     weight = np.linalg.norm(np.vstack(matrices), axis=0)
     n_shown = rows_shown(len(weight), max_inputs)
-    if n_shown < len(weight):
+    if n_shown < len(weight) or directions is not None:
         n_shown = min(n_shown, int(np.count_nonzero(weight)))
     shown = np.sort(np.argsort(-weight, kind="stable")[:n_shown])
     names = np.array(estimator.variable_names(), dtype=object)[shown]
@@ -73,12 +89,14 @@ def plot_projection(
             continue
         if mesh is None:
             name_rows(axis, list(names))
-            if n_shown < len(weight):
+            if n_shown < (len(weight) if directions is None else np.count_nonzero(weight)):
                 rest = "smaller" if np.count_nonzero(weight) > n_shown else "zero"
                 axis.set_ylabel(f"{n_shown} of {len(weight)} inputs; the rest are {rest}", fontsize="small")
         else:
             name_rows(axis, [""] * n_shown)
         mesh = _draw_matrix(axis, matrix[:, shown].T, limit)
+        if directions is not None and len(directions) == len(matrix):
+            axis.set_xticks(range(1, len(matrix) + 1), [str(row + 1) for row in directions])
     if mesh is not None:
         unit = "Weight per standard deviation" if true_S is None else "Weight, scaled to unit norm"
         axes[-1].figure.colorbar(mesh, ax=axes[-1], label=unit)

@@ -11,6 +11,7 @@ from sparsegp._checks.words import listed, shortened
 
 from .aggregates import MEAN, TOTAL, UNCHECKED, Aggregate
 from .cells import is_value
+from .doubts import Doubt
 from .foot import Claim, Foot, Row
 from .table import Table, tidy
 
@@ -54,13 +55,15 @@ def _notes(table: Table, foot: Foot, found: set[int]) -> list[str]:
             notes.append(f"skipped line {row.line}, below the data, as a summary of it: {content!r}")
         elif row.aggregates and row.line >= foot.start:
             notes.append(
-                f"kept line {row.line} as data: it is labelled {shortened(row.label)!r}, but its numbers do "
-                "not show it to be a summary of the rows above (delete the line if it is one)"
+                Doubt(
+                    f"kept line {row.line} as data: it is labelled {shortened(row.label)!r}, but its "
+                    "numbers do not show it to be a summary of the rows above (delete the line if it is one)"
+                )
             )
         elif row.line > min(found, default=math.inf) and _has_values(row):
             following.append(row.line)
     if following:
-        notes.append(f"kept line {listed(following)} as data, though a summary row comes before")
+        notes.append(Doubt(f"kept line {listed(following)} as data, though a summary row comes before"))
     return notes
 
 

@@ -8,6 +8,8 @@ import pandas as pd
 
 from sparsegp._checks.words import counted
 
+from .doubts import Bookkeeping, Doubt
+
 _DATE_RANGES = [(20_000, 60_000), (3e8, 3e9)]  # A spreadsheet's days, and Unix's seconds.
 _MIN_DISTINCT = 10  # With fewer, a column may be a code or a setting, and gaps mean nothing.
 _COUNTER_NAME = re.compile(r"(?<![a-z])(rec|row|index|idx|counter|seq|scan|id\b|no\b|nr\b)", re.IGNORECASE)
@@ -17,22 +19,24 @@ _CALENDAR_NAME = re.compile(r"(?<![a-z])(year|yr|month|week|day|doy|hour|hr|minu
 def missing_marker_notes(columns: Mapping[str, pd.Series]) -> list[str]:
     """Point out values such as -999 that stand far from the rest of their column."""
     suspects = {value for values in columns.values() for value in _isolated_extremes(values)}
-    notes = []
+    notes: list[str] = []
     for value in sorted(suspects):
         counts = {name: count for name, values in columns.items() if (count := (values == value).sum())}
         worst = max(counts, key=counts.__getitem__)
         notes.append(
-            f"{value:.15g} looks like a marker for missing values, but WAS KEPT AS A NUMBER: it fills "
-            f"{counted(sum(counts.values()), 'cell')} in {counted(len(counts), 'column')}, and "
-            f"{counts[worst] / len(columns[worst]):.0%} of {worst!r}. "
-            f"If it is one, pass --missing={value:.15g}"
+            Doubt(
+                f"{value:.15g} looks like a marker for missing values, but WAS KEPT AS A NUMBER: it fills "
+                f"{counted(sum(counts.values()), 'cell')} in {counted(len(counts), 'column')}, and "
+                f"{counts[worst] / len(columns[worst]):.0%} of {worst!r}. "
+                f"If it is one, pass --missing={value:.15g}"
+            )
         )
     return notes
 
 
 def bookkeeping_notes(inputs: Mapping[str, pd.Series]) -> list[str]:
     """Point out inputs that look like row numbers, or like dates saved as numbers."""
-    notes = []
+    notes: list[str] = []
     for name, values in inputs.items():
         present = values.dropna().to_numpy()
         in_date_range = any(low < present.min() and present.max() < high for low, high in _DATE_RANGES)
@@ -42,7 +46,7 @@ def bookkeeping_notes(inputs: Mapping[str, pd.Series]) -> list[str]:
             kind = "row numbers"
         else:
             continue
-        notes.append(f"column {name!r} looks like {kind}, but was kept as an input (--drop leaves it out)")
+        notes.append(Bookkeeping.on(name, kind))
     return notes
 
 

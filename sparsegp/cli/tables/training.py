@@ -9,6 +9,7 @@ import pandas as pd
 from sparsegp._checks.words import counted, listed
 
 from .dates import is_date, read_times
+from .doubts import Doubt
 from .numbers import MISSING_WORDS, read_numbers, require_finite
 from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
@@ -218,8 +219,10 @@ def _usable_rows(table: Table, needed: pd.DataFrame, used: pd.DataFrame, drop_re
         if not rows.any():
             raise ValueError(f"every row has a missing cell ({causes})")
         table.notes.append(
-            f"left out {(~rows).sum():,} of {counted(len(rows), 'row')} for missing cells ({causes}): "
-            f"line {listed(used.index[~rows], 5)}"
+            Doubt(
+                f"left out {(~rows).sum():,} of {counted(len(rows), 'row')} for missing cells ({causes}): "
+                f"line {listed(used.index[~rows], 5)}"
+            )
         )
     repeats = rows & used.duplicated()
     if repeats.any() and drop_repeats:

@@ -1,0 +1,73 @@
+"""The top of the report: the answer, what bears on trust in it, and the routine notes folded away."""
+
+from collections.abc import Iterator
+from html import escape
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sparsegp._checks.words import counted
+from sparsegp._report.held_out import HeldOut
+from sparsegp._report.markup import bullets, folded, tag
+from sparsegp._solution.remarks import cautions, rows_set_aside
+from sparsegp._solution.summary import leave_one_out, number, some
+from sparsegp.estimator import SparseProjectionRegressor
+
+_MAX_NAMED = 8
+# By how a note starts.
+_TOPICS = {
+    "Left out": ("left out", "skipped", "ignored", "dropped"),
+    "Kept": ("kept",),
+    "How the table was read": ("read", "took", "the file", "the table", "column", "in column"),
+}
+
+
+def answer(
+    estimator: SparseProjectionRegressor, table: pd.DataFrame, target: str, held_out: HeldOut | None
+) -> Iterator[str]:
+    """``table`` holds the importances, the greatest first."""
+    names, inputs = list(table.index[table["selected"]]), counted(len(table), "input")
+    if names:
+        yield (
+            f"<p><strong>Selected: {len(names)} of {inputs}</strong>, from {estimator.n_rows_:,} rows. "
+            f"{'By importance: ' * (len(names) > 1)}{escape(some(names, _MAX_NAMED))}.</p>"
+        )
+    else:
+        yield (
+            f"<p><strong>No input was selected</strong> out of {len(table)}. On these {estimator.n_rows_:,} "
+            f"rows none explains enough of {escape(target)} to be told from chance, so the prediction is a "
+            "constant. That does not show that there is no effect.</p>"
+        )
+    if held_out:
+        yield (
+            f"<p><strong>Error on {counted(len(held_out.score.observed), 'held-out row')}: "
+            f"{number(held_out.error)}</strong> (RMSE), against {number(held_out.baseline)} for predicting "
+            f"the mean. The 95% intervals cover {held_out.score.coverage:.0%} of those rows.</p>"
+        )
+    else:
+        yield from (tag("p", f"{text} No rows were held out.") for text in leave_one_out(estimator._fitted))
+
+
+def trust(
+    estimator: SparseProjectionRegressor, X: ArrayLike, held_out: HeldOut | None, given: list[str]
+) -> Iterator[str]:
+    solution, index = estimator._fitted, getattr(X, "index", None)
+    scored = held_out.score.cautions if held_out else ()
+    if texts := [*scored, *cautions(solution, has_holdout=held_out is not None), *given]:
+        yield f'<div class="caution"><h3>Caution</h3>{bullets(texts)}</div>'
+    if isinstance(index, pd.Index) and index.name and len(index) > max(solution.outliers, default=0):
+        aside = rows_set_aside(solution, index.tolist(), str(index.name))
+    else:
+        aside = rows_set_aside(solution, None, "position")
+    if aside:
+        yield f'<div class="rows">{bullets(aside)}</div>'
+
+
+def routine(notes: list[str]) -> Iterator[str]:
+    groups: dict[str, list[str]] = {topic: [] for topic in (*_TOPICS, "Other")}
+    for note in notes:
+        topics = (topic for topic, starts in _TOPICS.items() if note.lower().startswith(starts))
+        groups[next(topics, "Other")].append(note)
+    if notes:
+        parts = (tag("h3", topic) + bullets(texts) for topic, texts in groups.items() if texts)
+        yield folded(f"{counted(len(notes), 'note')} on the table", parts)

@@ -1,0 +1,151 @@
+"""The body of the report. Each ``table`` holds the importances, the greatest first."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sparsegp import plots
+from sparsegp._checks.words import counted
+from sparsegp._report import markup
+from sparsegp._report.held_out import HeldOut
+from sparsegp._report.markup import figure, folded, tag
+from sparsegp._solution.remarks import noise_remarks
+from sparsegp._solution.summary import direction_formulas, model_parts, number, true_directions
+from sparsegp.estimator import SparseProjectionRegressor
+from sparsegp.plots._canvas import MAX_INPUTS, height_for
+from sparsegp.plots._effects import MAX_EFFECTS
+
+_MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
+
+
+def inputs(estimator: SparseProjectionRegressor, table: pd.DataFrame) -> Iterator[str]:
+    yield "<h2>Inputs</h2>"
+    selected = table[table["selected"]]
+    if len(selected):
+        columns = {
+            "Selected input": selected.index,
+            "Importance": selected["importance"].map("{:,.1f}".format),
+            "Acts": selected["acts"] + selected["doubtful"].map({True: " (doubtful)", False: ""}),
+        }
+        if selected["substitutes"].map(len).any():
+            columns["Would serve as well"] = selected["substitutes"].map(", ".join)
+        rows = list(zip(*columns.values(), strict=True))
+        yield markup.table(list(columns), rows[:_MAX_ROWS])
+        yield (
+            '<p class="aside">Importance is the log-likelihood that the fit loses without an input. '
+            "Selection shows what predicts the response, which need not be what causes it.</p>"
+        )
+        if rest := rows[_MAX_ROWS:]:
+            yield folded(f"Other selected inputs ({len(rest):,})", [markup.table(list(columns), rest)])
+    rejected = table[~table["selected"]].sort_values("shortfall", kind="stable").index
+    if len(rejected):
+        yield folded(f"Rejected inputs ({len(rejected):,})", [tag("p", ", ".join(rejected))])
+    chart = figure(
+        partial(plots.plot_importance, estimator),
+        (6, height_for(min(len(table), MAX_INPUTS))),
+        "The importance of each input. A short grey bar is a near miss.",
+    )
+    yield folded("Chart of importances and near misses", [chart])
+
+
+def effects(
+    estimator: SparseProjectionRegressor, table: pd.DataFrame, X: ArrayLike, y: ArrayLike, target: str
+) -> Iterator[str]:
+    names = table.index[table["selected"]][:MAX_EFFECTS]
+    if names.empty:
+        return
+    yield "<h2>Effects of the leading inputs</h2>"
+    draw = partial(plots.plot_effects, estimator, X, y, target=target)
+    images = (markup.image(partial(draw, inputs=[name]), (3.7, 3.2), f"Effect of {name}") for name in names)
+    caption = (
+        "The mean prediction as one input changes and the others stay, with its 95% band. Each dot is a row, "
+        "as far from the curve as from its own prediction. An arrowhead is a row beyond the axis. "
+        "Inputs that move together cannot change alone, so read their effects together."
+    )
+    yield f'<figure><div class="panels">{"".join(images)}</div>{tag("figcaption", caption)}</figure>'
+
+
+def directions(
+    estimator: SparseProjectionRegressor, X: ArrayLike, y: ArrayLike, target: str
+) -> Iterator[str]:
+    rows = true_directions(estimator.projection_)
+    if not rows:
+        return
+    formulas, notes = direction_formulas(estimator._fitted, estimator.variable_names())
+    yield "<h2>Directions</h2><p>These inputs act together, through a weighted sum.</p>"
+    yield f"<ul>{''.join('<li>' + tag('code', text) + '</li>' for text in formulas)}</ul>"
+    yield from (tag("p", note) for note in notes)
+    held = ", with the others held at their means" * (estimator.rank_ > 1)
+    for row in rows[:_MAX_CURVES]:
+        yield figure(
+            partial(plots.plot_response, estimator, X, y, directions=[row], target=target),
+            (5.4, 4),
+            f"The fitted response along z{row + 1}{held}.",
+        )
+    n_shown = min(int(np.count_nonzero(estimator.projection_[rows].any(axis=0))), _MAX_WEIGHTS)
+    yield figure(
+        partial(plots.plot_projection, estimator, directions=rows, max_inputs=n_shown),
+        (min(4.4 + 0.4 * len(rows), 9), height_for(n_shown)),
+        "The weights per standard deviation of each input, so that they compare across units. "
+        "A larger weight means that the response changes faster. Blank cells are exactly zero.",
+    )
+    if len(rows) > 1:
+        yield figure(
+            partial(plots.plot_response, estimator, X, directions=rows[:2], target=target),
+            (10.5, 4.2),
+            "The response over two directions, and its uncertainty. Dots are rows of the data.",
+            shape=(1, 2),
+        )
+
+
+def accuracy(held_out: HeldOut, target: str) -> Iterator[str]:
+    score, interval = held_out.score, held_out.interval()
+    yield "<h2>Accuracy on held-out rows</h2>"
+    rows = counted(len(score.observed), "row")
+    yield f"<p>A separate fit, selection included, predicted {rows} that it had not seen.</p>"
+    baseline = f"Predicting the mean gives {number(held_out.baseline)}"
+    yield markup.table(
+        ["Score", "Value", "How to read it"],
+        [
+            ("Root mean squared error", number(held_out.error), baseline),
+            ("Rows inside their 95% interval", f"{score.coverage:.0%}", "Should be near 95%"),
+            ("Negative log predictive density", number(score.nlpd), "Lower is better"),
+        ],
+    )
+    yield figure(
+        partial(plots.plot_predictions, score.observed, score.mean, interval=interval, target=target),
+        (5, 4.6),
+        "Predicted against observed. Perfect predictions would lie on the dashed line.",
+    )
+
+
+def model(estimator: SparseProjectionRegressor) -> Iterator[str]:
+    solution = estimator._fitted
+    yield "<h2>The model</h2>"
+    if solution.selected:
+        parts, noise = ", ".join(model_parts(solution)), number(estimator.noise_std_)
+        about = f"It is a Gaussian process ({parts}), and leaves noise with a standard deviation of {noise}."
+        yield tag("p", " ".join([about, *noise_remarks(solution)]))
+    figures = [
+        figure(
+            partial(plots.plot_ranks, estimator),
+            (8.5, 4.2),
+            "The criterion weighs fit against size. The rank is the number of directions, "
+            "and an axis-aligned model has one input in each.",
+        )
+    ]
+    if solution.model.columns:  # A trend or levels alone have no S to trace.
+        scope = "" if estimator.criterion == "bic" else ", retraced over the chosen entries of S"
+        figures.append(
+            figure(
+                partial(plots.plot_path, estimator),
+                (10.5, 6.2),
+                f"The solution path{scope}. Inputs enter as the penalty weight falls. "
+                "The dotted line is the chosen step.",
+                shape=(2, 2),
+            )
+        )
+    yield folded("How it was chosen", figures)

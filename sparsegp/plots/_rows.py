@@ -1,0 +1,55 @@
+"""The user's rows as a plot of the fitted function needs them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegp._checks.vectors import finite_vector
+from sparsegp._data.inputs import query_inputs
+from sparsegp._solution.predictions import moments
+from sparsegp.plots._canvas import spread_rows
+
+if TYPE_CHECKING:
+    from sparsegp.estimator import SparseProjectionRegressor
+
+
+class Rows:
+    """``X`` is encoded as numbers, with NaN for a gap or a new level. ``drawn`` rows have a y, if any has."""
+
+    def __init__(self, estimator: SparseProjectionRegressor, X: ArrayLike, y: ArrayLike | None) -> None:
+        solution = estimator._fitted
+        self.estimator = estimator
+        self.levels = {column: levels for column, levels in solution.levels.items() if levels}
+        self.X = query_inputs(estimator, X, solution.levels)[0]
+        self.y = None if y is None else finite_vector(y, "y", gaps=True)
+        if self.y is not None and len(self.y) != len(self.X):
+            raise ValueError(f"X has {len(self.X)} rows but y has {len(self.y)}")
+        if self.y is not None and np.isnan(self.y).all():
+            self.y = None
+        known = np.arange(len(self.X)) if self.y is None else np.flatnonzero(~np.isnan(self.y))
+        self.drawn = known[spread_rows(len(known))]
+
+    def mean_at(self, X: np.ndarray) -> np.ndarray:
+        """Unlike `predict` it never warns: a plot's grid is bound to reach beyond the data."""
+        return moments(self.estimator._fitted, X, self.estimator.predictor, with_std=False)[0]
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Of the drawn rows."""
+        assert self.y is not None
+        return np.asarray(self.y[self.drawn] - self.mean_at(self.X[self.drawn]))
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """Each input's median, or its commonest level."""
+        found = np.array(self.estimator.x_mean_)
+        for column in self.estimator._fitted.selected:
+            values = self.X[self.drawn, column]
+            if len(values := values[~np.isnan(values)]):
+                is_category = column in self.levels
+                found[column] = np.bincount(values.astype(int)).argmax() if is_category else np.median(values)
+        return found
