@@ -1,6 +1,8 @@
 import base64
-import subprocess
+import re
 import sys
+from dataclasses import replace
+from html import unescape
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -10,6 +12,7 @@ import pandas as pd
 import pytest
 
 from sparsegp import SparseProjectionRegressor
+from sparsegp._report.held_out import HeldOut
 from sparsegp.report import render_report
 from sparsegp.validation import holdout_score
 
@@ -21,6 +24,7 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.links, self.text = set(), [], ""
         self.feed(html)
+        self.visible = unescape(re.sub("<details>.*?</details>", "", html))
         images = [link.partition("base64,")[2] for link in self.links if link.startswith("data:image/svg")]
         self.figures = ["".join(ElementTree.fromstring(base64.b64decode(svg)).itertext()) for svg in images]
 
@@ -40,17 +44,31 @@ def table():
 
 
 @pytest.mark.filterwarnings("error")
-def test_page_is_self_contained_and_shows_any_name_as_text(table):
+def test_page_is_self_contained_and_shows_any_name_as_text(table, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)  # Loading it would now raise.
     score = holdout_score(SparseProjectionRegressor(kernel="rbf", random_state=0), *table, random_state=0)
     settings = matplotlib.rcParams.copy()
-    page = Page(render_report(score.estimator, *table, target="<i>y", holdout=score, notes=["<b>dropped"]))
+    page = Page(
+        render_report(
+            score.estimator,
+            *table,
+            target="<i>y",
+            holdout=score,
+            notes=["<b>dropped"],
+            cautions=["<b>beware"],
+        )
+    )
     assert dict.items(matplotlib.rcParams.copy()) == dict.items(settings)
     assert not page.tags & {"script", "u", "i", "b"}
     assert all(link.startswith("data:") for link in page.links)
     rmse = np.sqrt(np.mean((score.observed - score.mean) ** 2))
-    for text in [*NAMES, "<i>y", "<b>dropped", "2 of 3 inputs", f"{rmse:.3g}", *score.estimator.formulas()]:
+    for text in [*NAMES, "<i>y", "<b>dropped", "2 of 3 inputs", f"{rmse:.3g}", "<b>beware"]:
         assert text in page.text
-    assert len(page.figures) == 7
+    assert page.text.index(f"{rmse:.3g}") < page.text.index("<b>beware") < page.text.index("<b>dropped")
+    assert "<b>dropped" not in page.visible and "<b>beware" in page.visible
+    assert "z1 =" not in page.text + score.estimator.summary()  # Each direction is a lone input.
+    assert len(page.figures) == 6
+    assert f"cover {score.coverage:.0%} of 16 rows" in page.figures[3]
     assert NAMES[0] in page.figures[0] and "温度  $_$" in page.figures[0]
 
 
@@ -62,14 +80,24 @@ def test_empty_model_says_so_and_the_page_is_reproducible(table):
     assert html == render_report(gp, X, y, target="y")
 
 
-def test_pyplot_is_never_loaded():
-    script = """
-import sys
-import numpy as np
-from sparsegp import SparseProjectionRegressor
-from sparsegp.report import render_report
-X = np.random.default_rng(0).uniform(size=(30, 2))
-render_report(SparseProjectionRegressor(kernel="rbf").fit(X, X[:, 0]), X, X[:, 0], target="y")
-print("matplotlib.pyplot" in sys.modules)
-"""
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
+def test_the_intervals_drawn_are_those_that_were_scored():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, (80, 1))
+    y = np.exp(1.5 * X[:, 0] + 0.4 * rng.standard_normal(80))
+    y[3] = np.nan
+    score = holdout_score(SparseProjectionRegressor(), X, y, random_state=0)
+    low, high = HeldOut(score, X, y).interval()
+    np.testing.assert_allclose([low, high], score.estimator.predict_interval(X[score.test_rows]))
+    assert (high - score.mean > score.mean - low).all()
+    assert HeldOut(replace(score, coverage=0.1), X[:9], y[:9]).interval() is None
+
+
+def test_a_trend_has_a_short_formula_and_no_kernel():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 12))
+    gp = SparseProjectionRegressor().fit(X, X.sum(axis=1) + rng.normal(0, 0.5, 60))
+    headline, accuracy, *_ = gp.summary().splitlines()
+    assert headline.startswith("12 of 12 inputs selected from 60 rows: trend, noise")
+    assert 0.4 < float(re.search(r"\(RMSE\): ([\d.]+),", accuracy)[1]) < 0.8
+    assert (gp.summary().count("*"), gp.formulas()[0].count("*")) == (8, 12)
+    assert "+ 4 smaller terms" in gp._repr_html_()

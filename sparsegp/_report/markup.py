@@ -15,7 +15,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: white; ove
 h1 { line-height: 1.2; font-size: clamp(1.4rem, 5vw, 2rem) }
 h2 { margin-top: 2rem; border-bottom: 1px solid #ddd } h3 { font-size: 1rem; margin: .8rem 0 0 }
 ul { padding-left: 1.2rem; margin: .4rem 0 } li { margin: .25rem 0 }
-table { border-collapse: collapse; margin: 1rem 0; font-size: .95rem; overflow-wrap: break-word }
+table { border-collapse: collapse; margin: 1rem 0; font-size: .95rem } td:nth-child(2) { white-space: nowrap }
 th, td { text-align: left; vertical-align: top; padding: .25rem .8rem .25rem 0;
          border-bottom: 1px solid #eee }
 figure { margin: 1rem 0; break-inside: avoid } img { max-width: 100% }
@@ -25,6 +25,12 @@ details { margin: .6rem 0 } summary { cursor: pointer; color: #005a8e }
 .rows { border-color: #999; background: #f4f4f4 }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: .8rem }
 .panels img { width: 100% } .scroll { overflow-x: auto } .scroll img { min-width: 42rem }
+@media (max-width: 34rem) {
+  table { width: 100% }
+  tr { display: grid; grid-template-columns: 1fr auto; border-bottom: 1px solid #eee; padding: .25rem 0 }
+  th, td { border: 0; padding: 0 } td:nth-child(2) { padding-left: .8rem } th:nth-child(3) { display: none }
+  td:nth-child(3) { grid-column: 1 / -1; color: #555; font-size: .85rem }
+}
 """
 # Inches. The text of a wider figure would be too small on a phone, so it scrolls sideways there.
 _NARROW = 6
@@ -52,13 +58,13 @@ def folded(summary: str, html: Iterable[str]) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Of a name, a number and a comment, which a phone shows on a line of its own."""
+
     def line(name: str, cells: Sequence[str]) -> str:
         return f"<tr>{''.join(tag(name, cell) for cell in cells)}</tr>"
 
     body = "".join(line("td", row) for row in rows)
-    return (
-        f'<div class="scroll"><table><thead>{line("th", header)}</thead><tbody>{body}</tbody></table></div>'
-    )
+    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 def figure(

@@ -19,6 +19,8 @@ from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
 
 _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
+# If no input is this important, each can stand in for the others, as the channels of a spectrum can.
+_DISPENSABLE = 1.0
 
 
 def inputs(estimator: SparseProjectionRegressor, table: pd.DataFrame) -> Iterator[str]:
@@ -28,10 +30,13 @@ def inputs(estimator: SparseProjectionRegressor, table: pd.DataFrame) -> Iterato
         columns = {
             "Selected input": selected.index,
             "Importance": selected["importance"].map("{:,.1f}".format),
-            "Acts": selected["acts"] + selected["doubtful"].map({True: " (doubtful)", False: ""}),
+            "Acts": selected["acts"]
+            + selected["doubtful"].map({True: " (doubtful)", False: ""})
+            + [
+                f"; {' or '.join(names)} would serve as well" * bool(names)
+                for names in selected["substitutes"]
+            ],
         }
-        if selected["substitutes"].map(len).any():
-            columns["Would serve as well"] = selected["substitutes"].map(", ".join)
         rows = list(zip(*columns.values(), strict=True))
         yield markup.table(list(columns), rows[:_MAX_ROWS])
         yield (
@@ -61,11 +66,16 @@ def effects(
     draw = partial(plots.plot_effects, estimator, X, y, target=target)
     images = (markup.image(partial(draw, inputs=[name]), (3.7, 3.2), f"Effect of {name}") for name in names)
     caption = (
-        "The mean prediction as one input changes and the others stay, with its 95% band. Each dot is a row, "
-        "as far from the curve as from its own prediction. An arrowhead is a row beyond the axis. "
+        "The mean prediction as one input changes and the others stay, with the 95% band of a typical row's "
+        "mean. Each dot is a row, as far from the curve as from its own prediction. "
+        "An arrowhead is a row beyond the axis. "
         "Inputs that move together cannot change alone, so read their effects together."
     )
-    yield f'<figure><div class="panels">{"".join(images)}</div>{tag("figcaption", caption)}</figure>'
+    panels = f'<figure><div class="panels">{"".join(images)}</div>{tag("figcaption", caption)}</figure>'
+    if table["importance"].max() < _DISPENSABLE and true_directions(estimator.projection_):
+        yield "<p>No input matters by itself, since others can stand in for it. The direction says more.</p>"
+        panels = folded("Each input changed alone", [panels])
+    yield panels
 
 
 def directions(

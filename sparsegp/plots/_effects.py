@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -88,7 +88,7 @@ def _grid(ax: Panels | None, count: int) -> np.ndarray:
 
 
 def draw_effect(ax: Axes, rows: Rows, column: int, target: str) -> None:
-    name, values = label(rows.estimator.variable_names()[column]), rows.X[:, column]
+    name, values = label(rows.estimator.variable_names()[column], 32), rows.X[:, column]
     ax.set_title(name, **PLAIN)
     if np.isnan(values).all():
         say(ax, "These rows have no value of it")
@@ -137,7 +137,7 @@ def _draw_levels(ax: Axes, rows: Rows, column: int) -> None:
 
     names = [label(levels[int(code)] or "(blank)", 15) for code in codes]
     is_tight = len(names) * max(map(len, names)) > 30
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_tight else {}
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_tight else {}
     ax.set_xticks(places, names, fontsize="small", **slant, **PLAIN)
     ax.set_xlim(-0.6, len(codes) - 0.4)
     matches = values[rows.drawn, None] == codes

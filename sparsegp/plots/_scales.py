@@ -9,8 +9,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from sparsegp.plots._canvas import VERMILION
 
-# Values are crowded if their middle half takes less than this share of the axis. A normal sample takes 0.2.
+# Values are crowded if half of them take less than this share of the axis. A normal sample takes 0.2.
 _CROWDED = 0.13
+# A log scale is easier to read than a quantile scale, so it is allowed more crowding.
+_CROWDED_LOGS = 0.08
 # With no more distinct values than this, a linear axis shows each of them.
 _FEW_VALUES = 12
 # A point is wild if it lies beyond the bulk by more than this many times the bulk's width.
@@ -20,10 +22,10 @@ _WILD = 1.0
 def spread_out(ax: Axes, values: np.ndarray, n_points: int) -> tuple[np.ndarray, str]:
     """Give the horizontal axis a scale for ``values``. Returns an even grid on it, and its name."""
     low, high = values.min(), values.max()
-    if len(np.unique(values)) <= _FEW_VALUES or not _is_crowded(values):
+    if len(np.unique(values)) <= _FEW_VALUES or not _is_crowded(values, _CROWDED):
         plain_ticks(ax.xaxis)
         return np.linspace(low, high, n_points), ""
-    if low > 0 and not _is_crowded(np.log(values)):
+    if low > 0 and not _is_crowded(np.log(values), _CROWDED_LOGS):
         ax.set_xscale("log")
         _round_ticks(ax, np.geomspace(low, high, 9)[1::2])
         return np.geomspace(low, high, n_points), " (log scale)"
@@ -41,14 +43,21 @@ def spread_out(ax: Axes, values: np.ndarray, n_points: int) -> tuple[np.ndarray,
     return np.interp(np.linspace(0, 1, n_points), places, knots), " (quantile scale)"
 
 
-def _is_crowded(values: np.ndarray) -> bool:
-    return bool(np.ptp(np.quantile(values, [0.25, 0.75])) < _CROWDED * np.ptp(values))
+def _is_crowded(values: np.ndarray, share: float) -> bool:
+    """In their middle half, or at one end. Ties at an end, such as many zeros, are no crowd there."""
+    middle = np.median(np.unique(values))
+    half = min(
+        np.ptp(np.quantile(values, [0.25, 0.75])), 2 * (middle - values.min()), 2 * (values.max() - middle)
+    )
+    return bool(half < share * np.ptp(values))
 
 
 def _round_ticks(ax: Axes, places: np.ndarray) -> None:
     """Near ``places``, with as few digits as keep each close to its own."""
     steps = np.diff(places)
     room = np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+    if ax.get_xscale() == "log":
+        room = np.minimum(room, 2 * places)  # Or a tick would round to zero.
     digits = -np.floor(np.log10(room / 2)).astype(int)
     ticks = [round(float(place), int(count)) for place, count in zip(places, digits, strict=True)]
     ax.set_xticks(ticks, [_short(tick) for tick in ticks])
@@ -64,7 +73,7 @@ def _short(value: float, _: int | None = None) -> str:
 
 def plain_ticks(axis: Axis) -> None:
     """Few and short, for a narrow panel."""
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(_short))
 
 

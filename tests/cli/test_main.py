@@ -98,17 +98,26 @@ def test_fit_finds_the_true_columns(fitted):
     assert (found["selected"], found["rank"], found["n_rows"]) == (["site", "dose"], 1, 60)
     assert found["holdout"]["n_rows"] == 12
     assert found["holdout"]["mse"] < found["holdout"]["baseline_mse"] / 20
-    assert "site=south" in fitted.report.read_text(encoding="utf-8")
+    assert [entry["name"] for entry in found["inputs"]] == ["batch", "site", "dose", "noise"]
+    page = fitted.report.read_text(encoding="utf-8")
+    assert "Selected: 2 of 4 inputs" in page and "position of its level" in page
+    assert f"against {found['holdout']['baseline_mse'] ** 0.5:.3g} for predicting the mean" in page
     assert any("'day'" in note for note in found["notes"])
     assert all(note in fitted.err for note in found["notes"])
 
 
-def test_the_text_names_variables_formula_and_scores(fitted):
+def test_the_text_starts_with_the_inputs_and_their_score(fitted):
     result = run("fit", fitted.table, "--target", "last", "--log-target", *QUICK)
     lines = result.out.splitlines()
-    assert lines[lines.index("  site") + 1].startswith("    = south")
     holdout = fitted.found["holdout"]
-    for expected in ("Rank 1", *fitted.found["formulas"], f"{holdout['mse']:.4g}", f"{holdout['nlpd']:.4g}"):
+    assert lines[1] == "Selected 2 of 4 inputs: dose, site"
+    assert lines[4].startswith(f"  Error (RMSE) {holdout['mse'] ** 0.5:.3g}, against")
+    for expected in (
+        "rank 1, rbf kernel",
+        *fitted.found["formulas"],
+        f"{holdout['mse']:.4g}",
+        f"{holdout['nlpd']:.4g}",
+    ):
         assert expected in result.out
 
 
@@ -180,7 +189,7 @@ def test_ctrl_c_before_any_model_is_one_line(fitted, fits):
 
 def test_predict_equals_the_model_in_the_targets_units(fitted):
     model = SparseProjectionRegressor.load(fitted.model)
-    X = FRAME.assign(**{"site=south": 1.0 * (FRAME.site == "south")})[model.variable_names()]
+    X = FRAME[model.variable_names()]
     mean, std = model.predict(X, return_std=True)
     written = predictions(run("predict", fitted.model, fitted.table))
     np.testing.assert_allclose(written["mean"], np.exp(mean + std**2 / 2))
@@ -188,16 +197,22 @@ def test_predict_equals_the_model_in_the_targets_units(fitted):
     np.testing.assert_allclose(written["upper"], np.exp(mean + stats.norm.ppf(0.975) * std))
 
 
-def test_predict_needs_only_selected_columns_and_keeps_every_row(fitted, tmp_path):
+def test_predict_needs_only_selected_columns_and_predicts_every_row(fitted, tmp_path):
     rows = f"=1+1,{FRAME.dose[0]},{FRAME.site[0]}\nb,-200,north\n,,\nd,1,west\n-5,1,south\n"
     (tmp_path / "new.csv").write_text("@id,DOSE,site\n" + rows)
     result = run("predict", fitted.model, tmp_path / "new.csv", "--keep", "@id")
     written, full = predictions(result), predictions(run("predict", fitted.model, fitted.table))
-    assert list(written["mean"].notna()) == [True, False, False, False, True]
+    given = {"dose": [FRAME.dose[0], None, None, 1, 1], "site": [FRAME.site[0], "north", None, None, "south"]}
+    with pytest.warns(UserWarning, match="never saw"):
+        mean, std = SparseProjectionRegressor.load(fitted.model).predict(
+            pd.DataFrame(given).reindex(columns=["batch", "site", "dose", "noise"]), return_std=True
+        )
+    np.testing.assert_allclose(written["mean"], np.exp(mean + std**2 / 2))
+    assert std[1:4].min() > 3 * std[[0, 4]].max()
     assert written["mean"][0] == pytest.approx(full["mean"][0])
     assert list(written["'@id"].dropna()) == ["'=1+1", "b", "d", "-5"]
     assert "'west'" in result.err
-    assert "line 3, 4, 5" in result.err
+    assert "wider interval: line 3, 4" in result.err
 
 
 @pytest.mark.parametrize("named", [True, False])

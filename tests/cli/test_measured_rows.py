@@ -31,8 +31,7 @@ def test_an_outlier_is_named_by_its_line_and_a_far_query_is_flagged(frame, capsy
     assert (found["outliers"], found["n_copies"], found["cautions"]) == ([22], 0, [])
     with open("r.html", encoding="utf-8") as report:
         assert "line 22" in report.read()
-    kept = json.loads(run(capsys, "fit t.csv --target y --holdout 0 --json --keep-outliers")[1])
-    assert kept["outliers"] == []
+    assert "gross errors" not in run(capsys, "fit t.csv --target y --holdout 0 --keep-outliers")[1]
     pd.DataFrame({"dose": [0, 9]}).to_csv("new.csv", index=False)
     _, out, err = run(capsys, "predict m new.csv")
     assert pd.read_csv(io.StringIO(out))["far"].tolist() == [0, 1]

@@ -19,6 +19,7 @@ PLOTS = {
     "ranks": (1, lambda gp, X, y, **options: plots.plot_ranks(gp, **options)),
     "curve": (1, plots.plot_response),
     "maps": (2, lambda gp, X, y, **options: plots.plot_response(gp, X, y, n_directions=2, **options)),
+    "effects": (1, lambda gp, X, y, **options: plots.plot_effects(gp, X, y, max_inputs=1, **options)),
     "importance": (1, lambda gp, X, y, **options: plots.plot_importance(gp, **options)),
 }
 
@@ -98,6 +99,18 @@ def test_a_rotated_and_scaled_projection_is_drawn_as_the_same(fitted):
         plots.plot_projection(fitted, np.ones((2, 4)))
 
 
+def test_a_direction_can_be_chosen(fitted, table):
+    lone = int(np.argmin(np.count_nonzero(fitted.projection_, axis=1)))
+    ax = plots.plot_projection(fitted, directions=[lone])
+    used = fitted.projection_[lone] != 0
+    assert row_names(ax) == list(table[0].columns[used]) and ax.get_xticklabels()[0].get_text() == str(
+        lone + 1
+    )
+    assert plots.plot_response(fitted, *table, directions=[1]).get_title().endswith("direction 2 of 2")
+    with pytest.raises(ValueError, match="which has 2"):
+        plots.plot_response(fitted, *table, directions=[2])
+
+
 def test_ranks_rings_the_chosen_candidate(fitted):
     chosen = fitted.candidates_.query("chosen")[["rank", "criterion"]].to_numpy()
     np.testing.assert_allclose(plots.plot_ranks(fitted).lines[-1].get_xydata(), chosen)
@@ -160,3 +173,9 @@ def test_predictions_mark_the_misses():
     ax.figure.draw_without_rendering()
     assert [list(line.get_xdata()) for line in ax.lines[:2]] == [[0, 1.9], [2, -5]]
     assert "50% of 4 rows" in ax.get_title() and ax.get_xlabel() == "Observed $y_$"
+
+
+def test_predictions_take_an_interval_and_skip_a_row_without_a_value():
+    ax = plots.plot_predictions([0, 3, -1, np.nan], np.zeros(4), interval=(np.full(4, -0.5), np.full(4, 4)))
+    assert [list(line.get_xdata()) for line in ax.lines[:2]] == [[0, 3], [-1]]
+    assert "67% of 3 rows" in ax.get_title()

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparsegp.cli.tables.recipe import Recipe
+from sparsegp.cli.tables.doubts import doubts
+from sparsegp.cli.tables.recipe import Column, Recipe
 from sparsegp.cli.tables.table import TEXT, Table
 from sparsegp.cli.tables.training import Roles, prepare
 
@@ -32,18 +33,24 @@ def prepared(frame, target="y", **roles):
 
 def test_each_kind_of_column_is_handled_and_noted():
     data, notes = prepared(FRAME, log_target=True)
-    expected = pd.get_dummies(FRAME[["site", "wet", "x"]], prefix_sep="=").drop(columns="wet=no")
-    assert set(data.X) == set(expected)
-    np.testing.assert_array_equal(data.X[expected.columns], expected.astype(float))
+    assert data.X.to_dict("list") == FRAME[["site", "wet", "x"]].to_dict("list")
+    assert list(data.X.select_dtypes("category")) == ["site", "wet"]
     np.testing.assert_allclose(data.y, np.log(FRAME.y))
-    for note in ("'when': it holds dates", "'id': it is text with 24", "encoded column 'site'"):
+    for note in (
+        "'when': it holds dates",
+        "'id': it is text with 24",
+        "2 columns as categories: 'site', 'wet'",
+    ):
         assert note in notes
 
 
-def test_rows_with_missing_cells_are_left_out_and_noted():
-    data, notes = prepared(FRAME.assign(x=FRAME.x.mask(FRAME.index < 2), site=FRAME.site.shift(-1)))
-    assert list(data.y) == list(FRAME.y[2:-1])
-    assert "left out 3 of 24 rows for missing cells (2 in 'x', 1 in 'site'): line 2, 3, 25" in notes
+def test_only_a_missing_target_costs_a_row():
+    gaps = {"x": FRAME.x.mask(FRAME.index < 2), "site": FRAME.site.shift(-1)}
+    data, notes = prepared(FRAME.assign(**gaps, y=FRAME.y.mask(FRAME.index == 5)))
+    assert list(data.y) == list(FRAME.y.drop(5))
+    assert (list(data.X.index[data.X.x.isna()]), list(data.X.index[data.X.site.isna()])) == ([2, 3], [25])
+    assert "left out 1 of 24 rows for missing cells (1 in 'y'): line 7" in notes
+    assert "kept 2 rows with gaps among the numbers of 'x'" in notes
 
 
 def test_a_marker_is_pointed_out_but_only_the_user_removes_it():
@@ -52,9 +59,8 @@ def test_a_marker_is_pointed_out_but_only_the_user_removes_it():
     assert (data.X.x == -200).sum() == 3
     assert "23 cells in 2 columns, and 83% of 'rare'" in notes
     data, notes = prepared(frame, missing=["-200"])
-    assert len(data.y) == 21
-    assert "left out column 'rare': 83% of it is missing" in notes
-    assert len(prepared(frame, missing=["-200"], include=["rare"])[0].y) == 4
+    assert (len(data.y), data.X.x.count(), data.X.rare.count()) == (24, 21, 4)
+    assert "looks like a marker" not in notes
 
 
 def test_row_numbers_and_serial_dates_are_pointed_out():
@@ -63,16 +69,25 @@ def test_row_numbers_and_serial_dates_are_pointed_out():
     assert "'date' looks like dates saved as numbers" in notes
 
 
+def test_a_selected_counter_is_the_gravest_doubt_and_routine_notes_are_none():
+    table = as_table(FRAME.assign(x=FRAME.x.mask(FRAME.index < 3, -200), m=range(24), n=range(24)))
+    prepare(table, Roles("y"))
+    counter, marker, idle = doubts(table.notes, selected=["n", "x"])
+    assert counter.startswith("'n' was selected, but looks like row numbers")
+    assert marker.startswith("-200 looks like a marker")
+    assert idle == "Not selected, and probably just row numbers: 'm'."
+
+
 def test_repeats_are_dropped_only_on_request():
     doubled = pd.concat([FRAME, FRAME[:5]])
     assert "kept 5 repeated rows" in prepared(doubled)[1]
     assert list(prepared(doubled, drop_repeats=True)[0].y) == list(FRAME.y)
 
 
-def test_roles_reach_every_category_of_a_column():
+def test_roles_name_whole_columns():
     data, _ = prepared(FRAME.assign(k=[1, 2.0] * 12), drop=["id,WHEN"], exclude=["site"], categorical=["k"])
-    assert data.exclude == ["site=NA", "site=east", "site=north"]
-    assert "k=2" in data.X
+    assert data.exclude == ["site"]
+    assert list(data.X.k.cat.categories) == ["1", "2"]
 
 
 @pytest.mark.parametrize(
@@ -105,8 +120,7 @@ def test_a_doubtful_date_order_needs_a_format():
         ({}, {"order_by": "id"}, "not a number or a date"),
         ({"y": 0}, {"log_target": True}, "line 2, column 'y': '0' has no logarithm"),
         ({"x": ["<LOD"] * 20 + ["1", "2", "3", "4"]}, {}, "'<LOD' is not a number"),
-        ({"x": [1, None] * 12, "z": [None, 1] * 12}, {}, "every row has a missing cell"),
-        ({"wet=yes": 1}, {}, "both a column and a category"),
+        ({"y": [1, None] * 12, "z": [None, 1] * 12}, {"group_by": "z"}, "every row has a missing cell"),
     ],
 )
 def test_refusals_name_the_cause(changes, roles, message):
@@ -122,7 +136,7 @@ class TestRecipe:
         return self.recipe.apply(as_table(frame, **about), self.recipe.inputs)
 
     def test_it_repeats_the_encoding_in_any_column_order_and_letter_case(self):
-        other = FRAME[["x", "wet", "site"]].rename(columns=str.upper).replace("yes", "YES")
+        other = FRAME[["x", "wet", "site"]].rename(columns=str.upper)
         pd.testing.assert_frame_equal(self.apply(other), self.data.X)
 
     @pytest.mark.parametrize("columns", [list(FRAME), list(FRAME)[:-1]])
@@ -130,9 +144,15 @@ class TestRecipe:
         unnamed = FRAME[columns].set_axis([f"column{i}" for i in range(len(columns))], axis=1)
         pd.testing.assert_frame_equal(self.apply(unnamed, has_header=False), self.data.X)
 
-    def test_markers_and_unseen_categories_are_missing(self):
+    def test_a_marker_is_missing_and_a_new_level_is_left_to_the_model(self):
         row = self.apply(pd.DataFrame({"site": ["south"], "wet": "no", "x": "-1.0"})).iloc[0]
-        assert row.dropna().to_dict() == {"wet=yes": 0}
+        assert row.dropna().to_dict() == {"site": "south", "wet": "no"}
+
+    def test_format_1_has_an_indicator_for_each_category_or_one_for_two(self):
+        recipe = Recipe([Column("site", ["a", "b", "c"]), Column("wet", ["no", "yes"])], ["site", "wet"])
+        X = recipe.apply(as_table(pd.DataFrame({"site": ["B", "d"], "wet": ["yes", "no"]})), recipe.inputs)
+        assert list(X) == ["site=a", "site=b", "site=c", "wet=yes"]
+        np.testing.assert_array_equal(X, [[0, 1, 0, 1], [np.nan, np.nan, np.nan, 0]])
 
     def test_a_column_is_not_mistaken_for_its_namesake_in_another_case(self):
         recipe = prepared(FRAME.assign(X=FRAME.x * 2))[0].recipe
