@@ -15,7 +15,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: white; ove
 h1 { line-height: 1.2; font-size: clamp(1.4rem, 5vw, 2rem) }
 h2 { margin-top: 2rem; border-bottom: 1px solid #ddd } h3 { font-size: 1rem; margin: .8rem 0 0 }
 ul { padding-left: 1.2rem; margin: .4rem 0 } li { margin: .25rem 0 }
-table { border-collapse: collapse; margin: 1rem 0; font-size: .95rem } td:nth-child(2) { white-space: nowrap }
+table { border-collapse: collapse; margin: 1rem 0; font-size: .95rem }
+th, td:nth-child(2) { white-space: nowrap }
 th, td { text-align: left; vertical-align: top; padding: .25rem .8rem .25rem 0;
          border-bottom: 1px solid #eee }
 figure { margin: 1rem 0; break-inside: avoid } img { max-width: 100% }
