@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sparsegp._checks.arguments import check_choice, check_integer
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
+from sparsegp._data.categories import in_order_of
 from sparsegp._data.inputs import (
     MIN_ROWS,
     checked_device,
@@ -174,6 +175,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
                     "since processes may see different levels: encode it as numbers"
                 )
             request = self._request(len(facts.rows_to_fit(target)), device)
+            if request.rank or request.criterion == "bic":  # These have no term for a category.
+                inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
             return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
         except BaseException:  # A failed fit must not leave an earlier one with another table's names.
             self.__dict__ = before

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from sparsegp._report import markup, opening, sections
-from sparsegp._report.held_out import HeldOut
 
 if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
@@ -46,15 +45,14 @@ def render_report(
     """
     notes, cautions = ([texts] if isinstance(texts, str) else list(texts) for texts in (notes, cautions))
     table = estimator.importance().sort_values("importance", ascending=False, kind="stable")
-    held_out = None if holdout is None else HeldOut(holdout, X, y)
     body = [
-        *opening.answer(estimator, table, target, held_out),
-        *opening.trust(estimator, X, held_out, cautions),
+        *opening.answer(estimator, table, target, holdout),
+        *opening.trust(estimator, X, holdout, cautions),
         *opening.routine([*notes, *estimator._fitted.notes]),
         *sections.inputs(estimator, table),
         *sections.effects(estimator, table, X, y, target),
         *sections.directions(estimator, X, y, target),
-        *(sections.accuracy(held_out, target) if held_out else ()),
+        *(sections.accuracy(holdout, target) if holdout else ()),
         *sections.model(estimator),
     ]
     return markup.page(f"Which inputs predict {target}?", body)

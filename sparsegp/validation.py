@@ -48,6 +48,10 @@ class HoldoutScore:
         Their responses, and the predictive mean and standard deviation.
     cautions : tuple of str
         What these rows show to be wrong with the model, in words.
+    interval : pair of ndarray
+        The lower and upper ends that the coverage counts.
+    baseline_mse : float
+        The error of predicting the mean of the training rows, without any that the fit set aside.
     """
 
     mse: float
@@ -59,6 +63,8 @@ class HoldoutScore:
     mean: NDArray[np.float64]
     std: NDArray[np.float64]
     cautions: tuple[str, ...] = ()
+    interval: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    baseline_mse: float = math.nan
 
 
 def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> PredictiveScores:
@@ -164,15 +170,18 @@ def score_on(
     if facts.weights is not None and noise is not None:
         excess = np.median(facts.weights[~held_out & counts]) / facts.weights[test_rows]
         std, bounds = np.sqrt(np.maximum(std**2 - noise**2, 0) + noise**2 * excess), None
-    mse, nlpd, coverage = predictive_scores(observed, mean, std)
-    if bounds is not None:
-        coverage = float(np.mean((bounds[0] <= observed) & (observed <= bounds[1])))
+    mse, nlpd, _ = predictive_scores(observed, mean, std)
+    bounds = bounds or (mean - Z_95 * std, mean + Z_95 * std)
+    coverage = float(np.mean((bounds[0] <= observed) & (observed <= bounds[1])))
 
-    baseline = float(np.mean((observed - y[~held_out & counts].mean()) ** 2))
+    sound_rows = np.delete(train_rows, getattr(fitted, "outliers_", []))
+    baseline = float(np.mean((observed - y[sound_rows[counts[sound_rows]]].mean()) ** 2))
     cautions = _cautions(mse, baseline, coverage, len(observed), is_forecast)
     if noise is not None and facts.weights is None:
         cautions += noise_caution(noise, math.sqrt(mse), math.sqrt(baseline), "held-out")
-    return HoldoutScore(mse, nlpd, coverage, fitted, test_rows, observed, mean, std, tuple(cautions))
+    return HoldoutScore(
+        mse, nlpd, coverage, fitted, test_rows, observed, mean, std, tuple(cautions), bounds, baseline
+    )
 
 
 def _cautions(mse: float, baseline: float, coverage: float, n_rows: int, is_forecast: bool) -> list[str]:

@@ -1,7 +1,6 @@
 import base64
 import re
 import sys
-from dataclasses import replace
 from html import unescape
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -12,7 +11,6 @@ import pandas as pd
 import pytest
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._report.held_out import HeldOut
 from sparsegp.report import render_report
 from sparsegp.validation import holdout_score
 
@@ -86,10 +84,9 @@ def test_the_intervals_drawn_are_those_that_were_scored():
     y = np.exp(1.5 * X[:, 0] + 0.4 * rng.standard_normal(80))
     y[3] = np.nan
     score = holdout_score(SparseProjectionRegressor(), X, y, random_state=0)
-    low, high = HeldOut(score, X, y).interval()
+    low, high = score.interval
     np.testing.assert_allclose([low, high], score.estimator.predict_interval(X[score.test_rows]))
     assert (high - score.mean > score.mean - low).all()
-    assert HeldOut(replace(score, coverage=0.1), X[:9], y[:9]).interval() is None
 
 
 def test_a_trend_has_a_short_formula_and_no_kernel():

@@ -75,8 +75,8 @@ def test_bad_arguments_are_named(table, options, message):
         stability_selection(**{"estimator": quick(), "X": table[0], "y": table[1], **options})
 
 
-def test_a_missing_value_is_found_even_if_no_subsample_draws_it(table):
+def test_an_infinity_is_found_even_if_no_subsample_draws_it(table):
     X, y = table
-    X.loc[79, "noise"] = np.nan
+    X.loc[79, "noise"] = np.inf
     with pytest.raises(ValueError, match="noise"):
         stability_selection(quick(), X, y, n_resamples=1, fraction=0.1, random_state=0)

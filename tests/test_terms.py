@@ -168,7 +168,6 @@ def test_an_importance_is_the_likelihood_lost_without_the_input(fitted):
 
     importance = gp.importance()["importance"]
     assert (importance.dropna() > 20).all()
-    # Holding the noise, as is done for a trend's inputs, can only overstate it.
     assert importance["x1"] > 0.8 * (loss(SparseProjectionRegressor(exclude=[1]).fit(X, y)) - loss(gp))
 
 

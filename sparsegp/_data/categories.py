@@ -16,6 +16,7 @@ Levels = dict[int, list[str]]
 _GAPS_AMONG_NUMBERS = {"", "na", "n/a", "nan", "null", "?"}
 # Among more different numbers than this, a word is a mistake, and does not make them all levels.
 _MAX_NUMBERED_LEVELS = 12
+_ROWS_TO_ORDER = 10
 
 
 def is_frame(X: Any) -> bool:
@@ -70,6 +71,20 @@ def as_numbers(frame: Any, levels: Levels) -> tuple[np.ndarray, dict[int, str]]:
                     f"{listed(labels[new].unique())}; they are predicted as an unknown level"
                 )
     return values, unseen
+
+
+def in_order_of(y: np.ndarray, values: np.ndarray, levels: Levels) -> Levels:
+    """The levels by their mean y, with ``values`` renumbered in place, for a model that sees only positions.
+
+    Rare levels stay as they are, since their order would be that of their noise.
+    """
+    ordered = dict(levels)
+    for column, labels in levels.items():
+        if 2 < len(labels) <= len(y) / _ROWS_TO_ORDER:
+            codes = values[:, column].astype(int)
+            order = pd.Series(y).groupby(codes).mean().to_numpy().argsort(kind="stable")
+            values[:, column], ordered[column] = order.argsort()[codes], [labels[i] for i in order]
+    return ordered
 
 
 def _unlike_numbers(frame: Any) -> list[int]:

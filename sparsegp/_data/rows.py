@@ -81,14 +81,18 @@ def row_hashes(X: np.ndarray, columns: list[int] | slice) -> np.ndarray:
     return np.concatenate([pd.util.hash_pandas_object(pd.DataFrame(part), index=False) for part in parts])
 
 
-def replicates(X: np.ndarray, columns: list[int]) -> np.ndarray | None:
+def replicates(X: np.ndarray, columns: list[int], fills: dict[int, float]) -> np.ndarray | None:
     """A number for each set of rows with identical inputs, which may be readings of one specimen.
 
     None if there are no such sets, or if they are the few cells of a designed experiment.
     """
     if not columns:
         return None
-    numbers, distinct = pd.factorize(row_hashes(X, columns))
+    hashes = row_hashes(X, columns)
+    for column in set(fills) & set(columns):  # Two gaps may hide different values.
+        gaps = np.flatnonzero(X[:, column] == fills[column])
+        hashes[gaps] = gaps
+    numbers, distinct = pd.factorize(hashes)
     if len(distinct) == len(X):
         return None
     if len(distinct) < _FEW_SETTINGS:

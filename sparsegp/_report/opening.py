@@ -7,11 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sparsegp._checks.words import counted
-from sparsegp._report.held_out import HeldOut
 from sparsegp._report.markup import bullets, folded, tag
 from sparsegp._solution.remarks import cautions, rows_set_aside
 from sparsegp._solution.summary import leave_one_out, number, some
 from sparsegp.estimator import SparseProjectionRegressor
+from sparsegp.validation import HoldoutScore
 
 _MAX_NAMED = 8
 # By how a note starts.
@@ -23,7 +23,7 @@ _TOPICS = {
 
 
 def answer(
-    estimator: SparseProjectionRegressor, table: pd.DataFrame, target: str, held_out: HeldOut | None
+    estimator: SparseProjectionRegressor, table: pd.DataFrame, target: str, held_out: HoldoutScore | None
 ) -> Iterator[str]:
     """``table`` holds the importances, the greatest first."""
     names, inputs = list(table.index[table["selected"]]), counted(len(table), "input")
@@ -40,19 +40,19 @@ def answer(
         )
     if held_out:
         yield (
-            f"<p><strong>Error on {counted(len(held_out.score.observed), 'held-out row')}: "
-            f"{number(held_out.error)}</strong> (RMSE), against {number(held_out.baseline)} for predicting "
-            f"the mean. The 95% intervals cover {held_out.score.coverage:.0%} of those rows.</p>"
+            f"<p><strong>Error on {counted(len(held_out.observed), 'held-out row')}: "
+            f"{number(held_out.mse**0.5)}</strong> (RMSE), against {number(held_out.baseline_mse**0.5)} for "
+            f"predicting the mean. The 95% intervals cover {held_out.coverage:.0%} of those rows.</p>"
         )
     else:
         yield from (tag("p", f"{text} No rows were held out.") for text in leave_one_out(estimator._fitted))
 
 
 def trust(
-    estimator: SparseProjectionRegressor, X: ArrayLike, held_out: HeldOut | None, given: list[str]
+    estimator: SparseProjectionRegressor, X: ArrayLike, held_out: HoldoutScore | None, given: list[str]
 ) -> Iterator[str]:
     solution, index = estimator._fitted, getattr(X, "index", None)
-    scored = held_out.score.cautions if held_out else ()
+    scored = held_out.cautions if held_out else ()
     if texts := [*scored, *cautions(solution, has_holdout=held_out is not None), *given]:
         yield f'<div class="caution"><h3>Caution</h3>{bullets(texts)}</div>'
     if isinstance(index, pd.Index) and index.name and len(index) > max(solution.outliers, default=0):

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from sparsegp import plots
 from sparsegp._checks.words import counted
 from sparsegp._report import markup
-from sparsegp._report.held_out import HeldOut
 from sparsegp._report.markup import figure, folded, tag
 from sparsegp._solution.remarks import noise_remarks
 from sparsegp._solution.summary import direction_formulas, model_parts, number, true_directions
 from sparsegp.estimator import SparseProjectionRegressor
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
+from sparsegp.validation import HoldoutScore
 
 _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
 # If no input is this important, each can stand in for the others, as the channels of a spectrum can.
@@ -111,16 +111,16 @@ def directions(
         )
 
 
-def accuracy(held_out: HeldOut, target: str) -> Iterator[str]:
-    score, interval = held_out.score, held_out.interval()
+def accuracy(score: HoldoutScore, target: str) -> Iterator[str]:
+    interval = score.interval
     yield "<h2>Accuracy on held-out rows</h2>"
     rows = counted(len(score.observed), "row")
     yield f"<p>A separate fit, selection included, predicted {rows} that it had not seen.</p>"
-    baseline = f"Predicting the mean gives {number(held_out.baseline)}"
+    baseline = f"Predicting the mean gives {number(score.baseline_mse**0.5)}"
     yield markup.table(
         ["Score", "Value", "How to read it"],
         [
-            ("Root mean squared error", number(held_out.error), baseline),
+            ("Root mean squared error", number(score.mse**0.5), baseline),
             ("Rows inside their 95% interval", f"{score.coverage:.0%}", "Should be near 95%"),
             ("Negative log predictive density", number(score.nlpd), "Lower is better"),
         ],

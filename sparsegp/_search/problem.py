@@ -68,7 +68,7 @@ class Problem:
         ranks = range(self.rank or 1, (self.rank or self.max_rank or len(self.pool)) + 1)
         any_kernel = self.profile is None
         any_terms = any_kernel and self.rank is None
-        levels = tuple(term for term in self.levels if any_terms and term.columns[0] in self.pool)
+        levels = tuple(term for term in self.levels if self.rank is None and term.columns[0] in self.pool)
         return Space(self.pool, self.forced, ranks, self.seed, any_kernel, any_terms, levels)
 
     def sample(self, max_rows: int, model: Candidate | None = None) -> TableSample:

@@ -28,10 +28,10 @@ class TrendInputs(NamedTuple):
     importances: Tensor
     """The rise in L without the input, all else as it is."""
 
-    def significant(self) -> list[int]:
-        """The columns that Benjamini and Hochberg's procedure finds."""
+    def significant(self, n_candidates: int) -> list[int]:
+        """The columns that Benjamini and Hochberg's procedure finds. Those dropped before still count."""
         p_values, order = torch.special.erfc((self.scores / 2).sqrt()).sort(stable=True)
-        limits = _FALSE_DISCOVERIES * torch.arange(1, len(order) + 1, device=order.device) / len(order)
+        limits = _FALSE_DISCOVERIES * torch.arange(1, len(order) + 1, device=order.device) / n_candidates
         passed = (p_values <= limits).nonzero()
         return sorted(
             self.term.columns[i] for i in order[: int(passed[-1]) + 1 if len(passed) else 0].tolist()
@@ -93,7 +93,7 @@ def trend_inputs(sample: TableSample, model: Candidate) -> TrendInputs:
     return TrendInputs(term, prior * pulls / n_blocks, scores, leverages / n_blocks, importances)
 
 
-def narrowed(sample: TableSample, model: Candidate, kept: set[int]) -> Candidate:
+def narrowed(sample: TableSample, model: Candidate, kept: set[int], n_candidates: int) -> Candidate:
     """``model`` with its trend on ``kept``, and on any other of its inputs that is then plainly missed.
 
     Collinear inputs can share an effect so that none is significant beside the others. One of them returns.
@@ -105,7 +105,7 @@ def narrowed(sample: TableSample, model: Candidate, kept: set[int]) -> Candidate
         if not (dropped := [column for column in trend.columns if column not in kept]):
             return smaller
         score, position = _entry_scores(sample, smaller, replace(trend, columns=tuple(dropped))).max(dim=0)
-        if math.erfc(math.sqrt(score / 2)) > _FALSE_DISCOVERIES / len(trend.columns):
+        if math.erfc(math.sqrt(score / 2)) > _FALSE_DISCOVERIES / n_candidates:
             return smaller
         kept = kept | {dropped[int(position)]}
 

@@ -50,7 +50,7 @@ def better_kernel(search: Search[TableSample], trend: Candidate) -> Candidate | 
     L forgives a trend its large errors at odd rows, since it expects them there. A user does not.
     """
     rival = next((model for model in search.leaders if model.columns and search.space.allows(model)), None)
-    if rival is None:
+    if rival is None or trend.noise.shared:  # Errors do not compare between two fits of what rows share.
         return None
     score = _score(search.sample, rival) + search.rule.price(rival)  # It has already lost once.
     return rival if score < _score(search.sample, trend) else None

@@ -28,7 +28,7 @@ class Space:
 
     def allows(self, model: Candidate) -> bool:
         """A model with too few columns for a fixed rank is allowed, and is reported with zero rows."""
-        if not set(self.forced) <= set(model.inputs) or (model.terms and not self.any_terms):
+        if not set(self.forced) <= set(model.inputs) or (model.form[1:] and not self.any_terms):
             return False
         return model.n_directions in self.ranks or model.rank == len(model.inputs) < self.ranks.start
 

@@ -1,6 +1,7 @@
 """Dropping inputs that the rule let through, but that do little for the predictions."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import torch
@@ -32,14 +33,21 @@ def with_trend_trimmed(search: Search[TableSample], model: Candidate) -> Candida
     found = trend_inputs(search.sample, model)
     # With many rows, an input can be significant and still negligible.
     enough = _NEGLIGIBLE_VARIANCE * search.sample.n_rows * (search.sample.n_rows > _MANY_ROWS)
-    large = {
-        column for column, score in zip(trend.columns, found.scores.tolist(), strict=True) if score > enough
-    }
-    kept = large.intersection(found.significant()).union(search.space.forced)
-    losses = _relevance(found.scores).square() * found.scores * found.leverages / search.sample.n_rows
+    # Beside a few strong inputs, one that is barely significant is more likely idle than not.
+    n_candidates, count = search.rule.n_candidates, len(found.scores)
+    relevance = _relevance(torch.nn.functional.pad(found.scores, (0, n_candidates - count), value=1.0))[
+        :count
+    ]
+    is_plain = ((found.scores > enough) & (relevance > 0.5)).tolist()
+    kept = (
+        set(compress(trend.columns, is_plain))
+        .intersection(found.significant(n_candidates))
+        .union(search.space.forced)
+    )
+    losses = relevance.square() * found.scores * found.leverages / search.sample.n_rows
     order = found.scores.argsort(stable=True)
     kept.update(trend.columns[i] for i in order[losses[order].cumsum(dim=0) > _TRIMMING_LOSS].tolist())
-    return narrowed(search.sample, model, kept)
+    return narrowed(search.sample, model, kept, n_candidates)
 
 
 def _relevance(scores: Tensor) -> Tensor:

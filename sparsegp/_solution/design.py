@@ -57,8 +57,9 @@ def designed(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], re
     if constant := set(request.include) - {columns.order[i] for i in columns.forced}:
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     searched = [columns.order[i] for i in columns.pool] if request.criterion == "auto" else []
+    repeated = replicates(X, searched, fills)
     fills, levels = _marked_values(X, columns, x_mean, x_scale, fills, given.levels)
-    noise, keys = _noise(facts[positions], replicates(X, searched), target, bool(fills), distributed)
+    noise, keys = _noise(facts[positions], repeated, target, bool(fills), distributed)
     problem = Problem(
         inputs, target, min(request.n_blocks, len(y) // MIN_ROWS), request.seed, columns.pool, columns.forced,
         request.rank, request.max_rank, request.profile, distributed, noise, keys, None, levels, fills,

@@ -22,7 +22,10 @@ def importances(sample: TableSample, fitter: Fitter, model: Candidate) -> list[f
     trend = trend_of(model)
     rises: dict[int, float] = {}
     if trend is not None:
-        rises.update(zip(trend.columns, trend_inputs(sample, model).importances.tolist(), strict=True))
+        # A refit would also let the variances grow, which turns a rise into this logarithm.
+        held = trend_inputs(sample, model).importances.clamp_min(0)
+        grown = sample.n_rows / 2 * (2 * held / sample.n_rows).log1p()
+        rises.update(zip(trend.columns, grown.tolist(), strict=True))
     refitted = list(dict.fromkeys([*model.columns, *(term.columns[0] for term in model.levels)]))
     full, *smaller = fitter.fit_each(sample, [model, *(model.without_input(j) for j in refitted)])
     for column, fit in zip(refitted, smaller, strict=True):

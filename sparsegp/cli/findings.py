@@ -4,7 +4,6 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from sparsegp._checks.words import counted
@@ -62,19 +61,18 @@ def collect_findings(
         "n_copies": solution.n_copies,
         "cautions": [*(score.cautions if score else ()), *cautions(solution, has_holdout=score is not None)],
         "remarks": remarks(solution, lines.tolist(), "line"),
-        "holdout": None if score is None else _holdout_findings(score, data, how),
+        "holdout": None if score is None else _holdout_findings(score, how),
     }
 
 
-def _holdout_findings(score: "HoldoutScore", data: TrainingData, how: str) -> dict[str, Any]:
-    training_mean = np.delete(data.y.to_numpy(), score.test_rows).mean()
+def _holdout_findings(score: "HoldoutScore", how: str) -> dict[str, Any]:
     return {
         "split": how,
         "n_rows": len(score.test_rows),
         "mse": _finite(score.mse),
         "nlpd": _finite(score.nlpd),
         "coverage": score.coverage,
-        "baseline_mse": _finite(np.mean((score.observed - training_mean) ** 2)),
+        "baseline_mse": _finite(score.baseline_mse),
         "selected": list(score.estimator.get_feature_names_out()),
     }
 

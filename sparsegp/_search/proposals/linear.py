@@ -23,7 +23,8 @@ def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     # Losing its idle inputs can do much for a trend, so it may start far behind.
     elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
         forced = set(search.space.forced) - set(model.columns)
-        start = narrowed(sample, model, forced.union(trend_inputs(sample, model).significant()))
+        kept = forced.union(trend_inputs(sample, model).significant(search.rule.n_candidates))
+        start = narrowed(sample, model, kept, search.rule.n_candidates)
         if trend_of(start) and search.is_new(start):
             yield start
 
@@ -70,7 +71,7 @@ def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[
     if search.rule(ridge) > min(search.score(search.best) + 1, search.rule(model)):
         return
     found = trend_inputs(search.sample, ridge)
-    kept = {*found.significant(), *search.space.forced}
+    kept = {*found.significant(search.rule.n_candidates), *search.space.forced}
     positions = [i for i, column in enumerate(found.term.columns) if column in kept]
     # A longer row could not be told from noise, or would take too long to fit.
     longest = max(MAX_COLUMNS_AT_ONCE, min(search.sample.n_rows // 2, 4 * MAX_COLUMNS_AT_ONCE))
