@@ -182,6 +182,14 @@ def test_resampling_takes_a_frame_as_it_is_and_folds_share_a_checkpoint(tmp_path
     assert len(list(tmp_path.iterdir())) == 2
 
 
+def test_a_checkpoint_changes_nothing_when_gaps_reweight_the_rows(tmp_path):
+    X, y, _ = table(80)
+    X = with_gaps(X[["dose", "site"]], "dose")
+    np.testing.assert_array_equal(
+        fit(X, y, checkpoint=tmp_path / "progress").predict(X), fit(X, y).predict(X)
+    )
+
+
 def test_a_checkpoint_of_another_kernel_object_is_refused(tmp_path):
     (X, y, _), other = table(20), RQKernel()
     other.alpha = 5.0

@@ -53,7 +53,7 @@ def as_numbers(frame: Any, levels: Levels) -> tuple[np.ndarray, dict[int, str]]:
     """The frame as a matrix, and for each column with levels that are not in ``levels`` a note on them."""
     others = sorted({*_unlike_numbers(frame), *levels})
     plain = np.setdiff1d(np.arange(frame.shape[1]), others)
-    values, unseen = np.zeros(frame.shape), {}
+    values, unseen = np.full(frame.shape, np.nan), {}
     if isinstance(frame, pd.DataFrame):
         values[:, plain] = frame.iloc[:, plain].to_numpy(np.float64, na_value=np.nan)
     elif len(plain):

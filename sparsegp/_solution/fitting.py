@@ -21,7 +21,6 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
-from sparsegp._search import table
 from sparsegp._search.dependence import DRIFT_CAUTION, drifts_unasked
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import Journal, fingerprint
@@ -31,6 +30,7 @@ from sparsegp._search.response.view import View
 from sparsegp._search.ridge import trend_inputs, trend_of
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
+from sparsegp._search.selector import Selector
 from sparsegp._search.state import Search
 from sparsegp._solution import evidence, paths
 from sparsegp._solution.design import designed
@@ -138,7 +138,7 @@ def _watched(problem: Problem, request: Request) -> _Outcome:
         journal = Journal(request.checkpoint, _identity(problem, request), may_fork=request.is_clone)
     progress = tqdm(unit=" fits", leave=False) if request.verbose else None
     fitter = Fitter(1 if request.distributed else request.n_jobs, journal, progress)
-    selector = table.Selector(problem, fitter, request.robust)
+    selector = Selector(problem, fitter, request.robust)
     try:
         if not (problem.pool and total(problem.y.abs().sum(), problem.distributed)):
             empty = _empty(selector.view)
@@ -177,7 +177,7 @@ def _empty(view: View) -> Candidate:
     return (replace(problem, n_blocks=1) if problem.noise.is_plain else problem).sample(len(problem.y)).empty
 
 
-def _by_default(selector: table.Selector, lenient: bool) -> _Outcome:
+def _by_default(selector: Selector, lenient: bool) -> _Outcome:
     search, strict = selector.select()
     model = with_doubtful(search, strict) if lenient else strict
     doubtful = tuple(set(model.inputs) - set(strict.inputs))

@@ -6,7 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import appliances, large, own_models, real_tables, robustness, simulation, speed, wide
+from benchmarks import (
+    appliances,
+    large,
+    measured_data,
+    own_models,
+    real_tables,
+    robustness,
+    simulation,
+    speed,
+    whole_tables,
+    wide,
+)
 from benchmarks.datasets import Scenario
 
 
@@ -57,6 +68,21 @@ def test_robustness(run, monkeypatch):
     assert rows["gap"].max() < 1e-6
     assert "| 50 | 2 | 1 | 100% |" in page
     assert "| skewed | 1 |" in page and "| 30 | 3 | 1 |" in page
+
+
+def test_measured_data(run, monkeypatch):
+    measure, _, *rest = measured_data.PARTS["gross errors"]
+    monkeypatch.setattr(measured_data, "PARTS", {"gross errors": (measure, ["typos, 1%"], *rest)})
+    rows, page = run(measured_data, "--parts", "gross errors")
+    assert (rows["aside"].item(), rows["ratio"].item()) == (2, pytest.approx(1, abs=0.5))
+    assert "| typos, 1% | 1 |" in page
+
+
+def test_whole_tables(run, monkeypatch):
+    monkeypatch.setattr(whole_tables, "SCENARIOS", [Scenario(1, 3, 0.1)])
+    monkeypatch.setattr(whole_tables, "_ROWS", 80)
+    rows, page = run(whole_tables, "--parts gaps --gap-seeds 1")
+    assert rows["coverage"].item() > 0.8 and "| gaps | 1 |" in page
 
 
 def test_own_models(run, monkeypatch):

@@ -68,7 +68,7 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
 
 def linear_scores(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
     """For each column, the χ² of a line through the model's residuals."""
-    X = torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)])
+    X = _rows(sample, columns)
     return (sample.total(sample.residuals(model) @ X).square() / sample.n_rows).tolist()
 
 
@@ -76,10 +76,7 @@ def neighbour_agreement(sample: TableSample, residual: Tensor, columns: list[int
     """For each column, how alike the residuals of rows are that are neighbours in it: a normal score."""
     sums = []
     for start in range(0, len(columns), _COLUMNS_PER_PART):
-        X = torch.cat(
-            [chunk.flatten(0, 1) for chunk in sample.inputs(columns[start : start + _COLUMNS_PER_PART])]
-        )
-        sums.append(_lagged_sums(residual, X))
+        sums.append(_lagged_sums(residual, _rows(sample, columns[start : start + _COLUMNS_PER_PART])))
     return sample.total(torch.cat(sums)) / math.sqrt(sample.n_rows)
 
 
@@ -116,7 +113,11 @@ def _metric_slopes(sample: TableSample, model: Candidate, parts: list[list[int]]
 
 
 def _quantiles(sample: TableSample, columns: list[int]) -> Tensor:
-    return uniformised(torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)]))
+    return uniformised(_rows(sample, columns))
+
+
+def _rows(sample: TableSample, columns: list[int]) -> Tensor:
+    return torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)])
 
 
 def _correlations(sample: TableSample, responses: Tensor, features: Tensor) -> Tensor:

@@ -103,7 +103,7 @@ class TableSample(Sample):
 
     @cached_property
     def identity(self) -> object:
-        return fingerprint(*(self.y[rows] for rows in self.chunks), self.noise)
+        return fingerprint(self.y[self.rows], self.keys[self.rows], self.noise, self.least_noise)
 
     def total(self, tensor: Tensor) -> Tensor:
         return total(tensor, self.distributed)
