@@ -83,7 +83,9 @@ def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[
 
 
 def _likelier_ridge(search: Search[TableSample]) -> Candidate:
-    any_skewed = search.sample.marginals(search.space.numeric).skews.any()
+    """A wide trend rests on faint contrasts, which a logarithm with its own shift for each input distorts."""
+    columns = search.space.numeric
+    any_skewed = len(columns) <= MAX_COLUMNS_AT_ONCE and search.sample.marginals(columns).skews.any()
     return min((_ridge(search, kind) for kind in (Trend, LogTrend)[: 1 + bool(any_skewed)]), key=search.rule)
 
 
