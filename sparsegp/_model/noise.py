@@ -72,16 +72,17 @@ class Noise:
         return not (self.shared or self.weighted)
 
     @property
-    def n_drifts(self) -> int:
-        return sum(SHARED_ERRORS[name].drift is not None for name in self.shared)
+    def drifts(self) -> list[int]:
+        """Their positions in ``shared``."""
+        return [i for i, name in enumerate(self.shared) if SHARED_ERRORS[name].drift is not None]
 
     @property
     def start(self) -> list[float]:
-        return [0.0] * len(self.shared) + [_FIRST_LOG_LENGTH] * self.n_drifts
+        return [0.0] * len(self.shared) + [_FIRST_LOG_LENGTH] * len(self.drifts)
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
-        return [_LOG_ODDS_BOUNDS] * len(self.shared) + [_LOG_LENGTH_BOUNDS] * self.n_drifts
+        return [_LOG_ODDS_BOUNDS] * len(self.shared) + [_LOG_LENGTH_BOUNDS] * len(self.drifts)
 
     def shares(self, parameters: Tensor) -> Tensor:
         """Of σ²: a row's own noise, and then each shared error."""

@@ -54,6 +54,18 @@ def credible_noise(search: Search[TableSample]) -> float:
     return floor if rise < _INDIFFERENT or predicts_better else 0.0
 
 
+def without_idle_drifts(search: Search[TableSample], model: Candidate) -> Candidate:
+    """A very slow drift is much like the mean, so L hardly minds its size. Intervals would."""
+    for i in model.noise.drifts if model.inputs else []:
+        hyper, span = model.hyper.clone(), model.noise_span
+        hyper[1] += (1 - model.noise.shares(hyper[span])[1 + i]).log()
+        hyper[span.start + i] = model.noise.bounds[i][0]
+        steadier = model.changed(hyper=hyper)
+        if 2 * (float(search.sample.losses([steadier])[0]) - model.loss) < _IDLE_ENTRY:
+            model = search.fitter.fit(search.sample, steadier, iterations=0)
+    return model
+
+
 def tidied(search: Search[Any], model: Candidate) -> Candidate:
     """Rotate S to its sparsest form, zero the entries that the data does not need, and finish in float64."""
     fitter, sample = search.fitter, search.sample

@@ -112,7 +112,7 @@ class Problem:
     def _points(self, rows: Tensor, model: Candidate | None) -> Tensor:
         """Blocks are independent, so rows that share an error must be near each other."""
         keys = self.y if self.keys is None else self.keys[rows]
-        if self.noise.n_drifts and "groups" not in self.noise.shared:
+        if self.noise.drifts and "groups" not in self.noise.shared:
             return keys[:, [TIME]]
         if model is not None and model.columns:
             points = self.X[rows[:, None], torch.tensor(model.columns, device=rows.device)] @ model.S.mT
@@ -129,4 +129,4 @@ class Problem:
             points.new_zeros(len(counts), points.shape[1]).index_add_(0, groups, points) / counts[:, None]
         )
         # A group that must be cut is cut along time if that is known, and otherwise in space.
-        return centres[groups] + 1e-6 * (keys[:, [TIME]] if self.noise.n_drifts else points)
+        return centres[groups] + 1e-6 * (keys[:, [TIME]] if self.noise.drifts else points)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search import loop
-from sparsegp._search.finishing import plainest, tidied
+from sparsegp._search.finishing import plainest, tidied, without_idle_drifts
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, Problem
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
@@ -60,7 +60,8 @@ def finished(search: Search[TableSample], has_gaps: bool) -> Candidate:
         model = search.fit(trimmed)
     if model.family == "trend":
         model = better_kernel(search, model) or model
-    return tidied(search, without_lucky(search, without_negligible(search, model), has_gaps))
+    model = without_lucky(search, without_negligible(search, model), has_gaps)
+    return tidied(search, without_idle_drifts(search, model))
 
 
 def _calibrate(search: Search[TableSample]) -> None:

@@ -167,6 +167,12 @@ def test_shared_errors_alone_select_nothing(name, n_blocks):
     assert gp.predict(X[:1], return_std=True)[1] > 0.8 * y.std()
 
 
+def test_an_order_does_not_widen_the_intervals_where_nothing_drifts():
+    X, y, _ = table()
+    gp = fit(X, y, order=np.arange(120))
+    assert gp.predict(QUERIES, return_std=True)[1].mean() == pytest.approx(0.11, rel=0.15)
+
+
 @pytest.mark.parametrize("data", [batches()[:2], walks()], ids=["batches", "walks"])
 def test_dependent_rows_draw_a_warning_that_names_the_arguments(data):
     with pytest.warns(UserWarning, match="order=.*groups="):
