@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sparsegp._data.rows import TIME
+from sparsegp._data.rows import REPLICATE, TIME
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import plain_keys
 from sparsegp._search.finishing import SIMULATOR_ERROR
@@ -38,7 +38,12 @@ def drifts_unasked(problem: Problem, model: Candidate) -> bool:
     if problem.distributed or set(problem.noise.shared) - {"replicates"} or not model.inputs:
         return False
     assert problem.kept is not None
-    rows = problem.kept[:_MAX_ROWS]
+    rows = problem.kept
+    if problem.keys is not None:  # Repeated readings are alike for a reason that the fit already knows.
+        specimens = problem.keys[rows, REPLICATE]
+        rows = rows[specimens.diff(prepend=specimens[:1] - 1) != 0]
+    if len(rows := rows[:_MAX_ROWS]) < _STRETCHES:
+        return False
     y, X = problem.y[rows, None], problem.X[rows[:, None], torch.tensor(model.inputs, device=rows.device)]
     if _is_sorted(y) or _likeness(y) < _ALIKE or _likeness(X) < _ALIKE:
         return False
