@@ -1,0 +1,1 @@
+"""A BoTorch model that selects its own inputs."""
