@@ -1,1 +1,176 @@
 """A BoTorch model that selects its own inputs."""
+
+from itertools import product
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.means import Mean
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
+
+from sparsegp._model.metric import MetricKernel
+from sparsegp._model.profiles import PROFILES, Profile, standard_profile
+from sparsegp._pathwise import offer_features
+from sparsegp._search.surrogate.doubt import prior_scale
+from sparsegp._search.surrogate.fitting import Metric, spreads, surrogate
+
+try:
+    from botorch.models import SingleTaskGP
+    from botorch.optim.fit import fit_gpytorch_mll_scipy
+    from botorch.utils.types import DEFAULT
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'sparsegp.botorch needs BoTorch: in the clone of sparsegp, run pip install ".[botorch]"',
+        name="botorch",
+    ) from error
+
+__all__ = ["SparseProjectionGP"]
+
+offer_features(MetricKernel)
+
+
+class SparseProjectionGP(SingleTaskGP):
+    """BoTorch's ``SingleTaskGP``, which ``fit_gpytorch_mll`` fits by selecting inputs and directions.
+
+    An input that is not selected keeps as much effect as the data allows, so that it can come back.
+
+    Parameters
+    ----------
+    train_X, train_Y, train_Yvar, outcome_transform, input_transform
+        As for ``SingleTaskGP``. Each output, and each member of a batch, has a selection of its own.
+    likelihood, mean_module : optional
+        Fitted after the selection, which assumes a constant mean and Gaussian noise.
+    covar_module : MaternKernel or RBFKernel, optional
+        Sets the smoothness, and may be inside a ``ScaleKernel``. The fit supplies all of its parameters.
+        The default is Matérn 5/2.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: Any = DEFAULT,
+        input_transform: Any = None,
+    ) -> None:
+        base_kernel = _profile_of(covar_module).kernel(train_X.new_zeros(0))
+        super().__init__(
+            train_X,
+            train_Y,
+            train_Yvar,
+            likelihood,
+            base_kernel,
+            mean_module,
+            outcome_transform,
+            input_transform,
+        )
+        batch, X = self._aug_batch_shape, self._training_inputs()
+        metric = MetricKernel(base_kernel, (prior_scale(X.shape[-1]) / spreads(X)).expand(*batch, -1))
+        self.covar_module = ScaleKernel(metric, outputscale_constraint=_by_logarithm(), batch_shape=batch)
+        if likelihood is None and train_Yvar is None:  # BoTorch's own floor would blur a simulator's optimum.
+            self.likelihood = GaussianLikelihood(noise_constraint=_by_logarithm(1e-3), batch_shape=batch)
+        self._has_given_parts = likelihood is not None or mean_module is not None
+        if not self._has_given_parts:
+            self._subset_batch_dict = {
+                "mean_module.raw_constant": -1,
+                "likelihood.noise_covar.raw_noise": -2,
+                "covar_module.raw_outputscale": -1,
+                "covar_module.base_kernel.S": -3,
+                "covar_module.base_kernel.scales": -2,
+                "covar_module.base_kernel.support": -2,
+            }
+        self.to(train_X)
+
+    @property
+    def support(self) -> Tensor:
+        """Whether each input is selected, with leading dimensions for a batch and for several outputs."""
+        support: Tensor = self.covar_module.base_kernel.support.clone()
+        return support
+
+    @property
+    def selected_inputs(self) -> list[int]:
+        """The positions of the inputs that any output has selected, counted after ``input_transform``."""
+        support = self.support
+        return support.reshape(-1, support.shape[-1]).any(dim=0).nonzero()[:, 0].tolist()
+
+    def custom_fit(
+        self, mll: MarginalLogLikelihood, *, optimizer_kwargs: dict[str, Any] | None = None, **options: Any
+    ) -> MarginalLogLikelihood:
+        """Select and fit. ``fit_gpytorch_mll`` calls this, and its options apply to any given modules."""
+        mll.train()
+        kernel, X, variances = self.covar_module.base_kernel, self._training_inputs(), self._known_noise()
+        batch, profile = self.train_targets.shape[:-1], _profile_of(kernel.base_kernel)
+        if batch != kernel.batch_shape:
+            raise ValueError("a batch of fantasy models shares its parameters, so it cannot be fitted")
+        X = X.expand(*batch, -1, -1)
+        for member in product(*map(range, batch)) if X.shape[-2] else ():
+            noise = None if variances is None else variances[member]
+            self._adopt(surrogate(X[member], self.train_targets[member].detach(), noise, profile), member)
+
+        learns_inputs = any(name.startswith("input_transform") for name, _ in self.named_parameters())
+        closure = options.get("closure")
+        if self._has_given_parts or learns_inputs or closure or type(mll) is not ExactMarginalLogLikelihood:
+            self._fit_the_rest(mll, closure, options, optimizer_kwargs or {})
+        return mll.eval()
+
+    def _training_inputs(self) -> Tensor:
+        with torch.no_grad():
+            inputs: Tensor = self.transform_inputs(self.train_inputs[0])
+        return inputs.detach()
+
+    def _known_noise(self) -> Tensor | None:
+        likelihood = self.likelihood
+        is_frozen = type(likelihood) is GaussianLikelihood and not likelihood.raw_noise.requires_grad
+        if is_frozen or isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            noise: Tensor = likelihood.noise_covar.noise.detach().expand_as(self.train_targets)
+            return noise
+        return None
+
+    @torch.no_grad()
+    def _adopt(self, found: Metric, member: tuple[int, ...]) -> None:
+        kernel = self.covar_module.base_kernel
+        kernel.S[member] = torch.nn.functional.pad(found.S, (0, 0, 0, kernel.S.shape[-2] - len(found.S)))
+        kernel.scales[member], kernel.support[member] = found.scales, False
+        kernel.support[member][found.selected] = True
+        self.covar_module.raw_outputscale[member] = found.signal.log()
+        if not self._has_given_parts:
+            self.mean_module.raw_constant[member] = found.mean
+            if type(self.likelihood) is GaussianLikelihood and self.likelihood.raw_noise.requires_grad:
+                self.likelihood.raw_noise[member] = found.noise.log()
+
+    def _fit_the_rest(
+        self, mll: MarginalLogLikelihood, closure: Any, options: dict[str, Any], arguments: dict[str, Any]
+    ) -> None:
+        kernel = self.covar_module.base_kernel
+        rest = {
+            name: parameter
+            for name, parameter in mll.named_parameters()
+            if parameter.requires_grad and parameter is not kernel.S and parameter is not kernel.scales
+        }
+        optimizer = options.get("optimizer") or fit_gpytorch_mll_scipy
+        optimizer(
+            mll, parameters=rest, closure=closure, closure_kwargs=options.get("closure_kwargs"), **arguments
+        )
+
+
+def _by_logarithm(initial_value: float | None = None) -> Positive:
+    return Positive(torch.exp, torch.log, initial_value)
+
+
+def _profile_of(kernel: Kernel | None) -> Profile:
+    if kernel is None:
+        return PROFILES["matern52"]
+    base = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+    if (profile := standard_profile(base)) is None or kernel.active_dims is not None:
+        raise ValueError(
+            "covar_module sets only the smoothness, so it must be a MaternKernel or an RBFKernel on all "
+            f"the inputs, and this {type(base).__name__} is not; for any other kernel, put a "
+            "SparseProjectionKernel in a SingleTaskGP and fit it with FSEG"
+        )
+    return profile

@@ -11,6 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from sparsegp._checks.arguments import check_integer
+from sparsegp._pathwise import offer_features
 
 __all__ = ["SparseProjectionKernel"]
 
@@ -82,6 +83,7 @@ class SparseProjectionKernel(Kernel):
             self.register_prior("S_prior", S_prior, _get_S, _set_S)
         # Set by an objective for the length of one evaluation: maps (x, S x) to the features to use.
         self._tap: Callable[[Tensor, Tensor], Tensor] | None = None
+        offer_features(SparseProjectionKernel)
 
     @property
     def is_stationary(self) -> bool:
@@ -134,10 +136,15 @@ class SparseProjectionKernel(Kernel):
         return projected if self._tap is None else self._tap(x, projected)
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        offer_features(SparseProjectionKernel)  # BoTorch may have been loaded since.
         if diag and x1.dim() == 2 and self.batch_shape:
             # GPyTorch takes n kernels' diagonals at n points for a full matrix, unless x is batched too.
             x1 = x1.expand(*self.batch_shape, -1, -1)
         return super().__call__(x1, x2, diag=diag, **params)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        offer_features(SparseProjectionKernel)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         before = self.mask.clone()

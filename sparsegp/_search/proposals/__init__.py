@@ -10,6 +10,7 @@ from sparsegp._search.proposals.kernels import other_kernels
 from sparsegp._search.proposals.levels import other_levels
 from sparsegp._search.proposals.linear import linear_direction, linear_trend, straightened, trend_beside
 from sparsegp._search.proposals.ranks import other_ranks
+from sparsegp._search.proposals.subsets import best_subsets
 from sparsegp._search.state import Proposal
 
 LOCAL: list[Proposal] = [other_ranks, fewer_columns, one_column_more]
@@ -31,3 +32,8 @@ WHOLE: list[Proposal] = [
     other_kernels,
 ]
 """The whole search. A proposal that the user's choices rule out yields nothing."""
+FEW_ROWS: list[list[Proposal]] = [
+    [fewer_columns, best_subsets, screened_groups, one_column_more],
+    [*LOCAL, leading_directions],
+]
+"""The two stages of a surrogate's search, which has one kernel and must be quick."""

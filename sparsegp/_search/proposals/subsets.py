@@ -1,0 +1,61 @@
+"""A beam search over small sets of inputs. On a few rows, screening is blind and likelihoods are cheap."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+# The matrix elements that one step may evaluate, which sets the beam's width: time, against a missed set.
+_ELEMENTS = 2**20
+_LARGEST_SET = 6
+# Guesses at the joint scale, and at the noise over the signal: all that matters is in the set, or part of it.
+_GUESSES = ((0.5, 1e-3), (0.7, 0.1))
+
+
+def best_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Sets grow by one input at a time, until two steps have not paid."""
+    sample, pool = search.sample, search.space.pool
+    width = min(_ELEMENTS // (len(pool) * sample.n_rows**2), len(pool))
+    if model.inputs or not width or len(sample.chunks[0]) > 1:
+        return
+    X, y = sample.inputs(pool)[0][0].mT, sample.y[sample.rows]
+    gaps = (X[:, :, None] - X[:, None]).square()
+    beam, found = [frozenset[int]()], list[tuple[float, Candidate]]()
+    for size in range(1, min(_LARGEST_SET, len(pool)) + 1):
+        sets = list(dict.fromkeys(kept | {j} for kept in beam for j in range(len(pool)) if j not in kept))
+        members = torch.tensor([sorted(each) for each in sets], device=X.device)
+        squared = (
+            torch.zeros_like(X[:, 0]).repeat(len(sets), 1).scatter_(1, members, 1 / size)
+        ) @ gaps.flatten(1)
+        fits = [_profiled(model, squared.view(-1, *gaps.shape[1:]), y, *guess) for guess in _GUESSES]
+        losses, signals = (torch.stack(parts) for parts in zip(*fits, strict=True))
+        lowest, guesses = losses.min(dim=0)
+        order = lowest.argsort(stable=True)[:width].tolist()
+        beam, first = [sets[i] for i in order], order[0]
+        scale, ratio = _GUESSES[guess := int(guesses[first])]
+        start = model.with_signal(0.5).joined(
+            [pool[j] for j in sorted(beam[0])], X.new_tensor(scale / size**0.5)
+        )
+        start.hyper[:2] = signals[guess, first].log() + X.new_tensor([0.0, math.log(ratio)])
+        found.append((2 * float(lowest[first]) + search.rule.price(start), start))
+        if size > 2 and min(score for score, _ in found[:-2]) < min(score for score, _ in found[-2:]):
+            break
+    # The guesses are crude, so the runner-up may win once it is fitted.
+    yield from filter(search.is_new, (start for _, start in sorted(found, key=lambda pair: pair[0])[:2]))
+
+
+def _profiled(
+    model: Candidate, squared: Tensor, y: Tensor, scale: float, ratio: float
+) -> tuple[Tensor, Tensor]:
+    """For each matrix of squared distances, L at the best signal variance, and that variance."""
+    M = squared * (model.profile.stretch * scale**2)
+    model.profile.fill(M, torch.empty_like(M), model.shape, with_slope=False)
+    M.diagonal(dim1=1, dim2=2).add_(ratio)
+    root = torch.linalg.cholesky_ex(M).L
+    signal = torch.linalg.solve_triangular(root, y[:, None], upper=False).square().mean(dim=(1, 2))
+    return len(y) / 2 * (1 + signal.log()) + root.diagonal(dim1=1, dim2=2).log().sum(dim=1), signal
