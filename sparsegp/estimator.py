@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -10,6 +12,7 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
+from sklearn import get_config
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import check_random_state
@@ -23,6 +26,7 @@ from sparsegp._data.inputs import (
     checked_device,
     checked_target,
     column_numbers,
+    from_tensor,
     input_names,
     query_inputs,
     training_inputs,
@@ -34,7 +38,12 @@ from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._search.problem import default_blocks
 from sparsegp._solution import fitting, predictions
+from sparsegp._solution.gradients import gradients
+from sparsegp._solution.input_law import checked_bounds
+from sparsegp._solution.joint import Joint
+from sparsegp._solution.queries import Queries
 from sparsegp._solution.request import Request
+from sparsegp._solution.sobol import sobol_indices
 from sparsegp._solution.solution import Solution
 from sparsegp._solution.summary import Findings, as_html, as_text, findings, formula
 from sparsegp._storage import models
@@ -163,7 +172,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             device = checked_device(self.device, X)
             inputs = training_inputs(self, X, self.exclude)
             target = checked_target(y, len(inputs.values))
-            facts = RowFacts.checked(len(target), sample_weight, groups, order)
+            facts = RowFacts.checked(len(target), from_tensor(sample_weight), groups, order)
             for name, labels in (("groups", groups), ("order", order)):
                 if self.distributed and labels is not None:
                     raise ValueError(
@@ -182,21 +191,63 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The predictive mean in y's units, and if asked its standard deviation, noise included."""
-        mean, std = predictions.moments(self._fitted, self._queries(X), self.predictor, return_std)
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive mean in y's units, and if asked its standard deviation or its (n, n) covariance.
+
+        Both include the noise, which each row of X draws for itself.
+        """
+        if return_std and return_cov:  # The same error as scikit-learn's GP raises.
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        with self._queries(X) as queries:
+            if return_cov:
+                joint = Joint(queries, self.predictor)
+                return joint.mean, joint.covariance()
+            mean, std = predictions.moments(queries, self.predictor, return_std)
         return (mean, std) if return_std else mean
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
+    ) -> np.ndarray:
+        """Joint draws of new y, of shape (n, n_samples), with `predict`'s mean and covariance."""
+        check_integer("n_samples", n_samples, minimum=1)
+        random = check_random_state(random_state)
+        with self._queries(X) as queries:
+            return Joint(queries, self.predictor).samples(int(n_samples), random)
+
+    def predict_gradient(self, X: Any) -> np.ndarray:
+        """The gradient of `predict`'s mean, of shape (n, p), in units of y for a unit of each input.
+
+        It is 0 for an input that was not selected. A selected one gives NaN if it is a category, and where
+        it has a gap.
+        """
+        with self._queries(X) as queries:
+            return gradients(queries, self.predictor)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of an interval for a new y. It allows for skew and for gross errors."""
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise ValueError(f"level must be between 0 and 1, got {level!r}")
-        lower, upper = predictions.interval(self._fitted, self._queries(X), self.predictor, float(level))
+        with self._queries(X) as queries:
+            lower, upper = predictions.interval(queries, self.predictor, float(level))
         return lower, upper
 
     def is_far(self, X: Any) -> np.ndarray:
         """Whether each row is far outside the training data, in a selected input or along a direction."""
-        return predictions.is_far(self._fitted, query_inputs(self, X, self._fitted.levels)[0])
+        return Queries(self._fitted, query_inputs(self, X, self._fitted.levels)[0]).far()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², the share of y's variance that `predict` explains."""
+        return float(super().score(X, from_tensor(y), from_tensor(sample_weight)))
+
+    def transform(self, X: Any) -> Any:
+        """The selected columns of X."""
+        return super().transform(from_tensor(X))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The selected columns back in their places, with zeros for the others."""
+        return super().inverse_transform(from_tensor(X))
 
     def project(self, X: Any) -> np.ndarray:
         """``S x``, of shape (n, rank_). A level counts as its position, and a gap as `x_mean_`."""
@@ -233,6 +284,26 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             "doubtful": np.isin(np.arange(len(names)), solution.doubtful),
         }
         return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
+
+    def sobol_indices(self, bounds: Any = None) -> pd.DataFrame:
+        """Each input's share of the fitted function's variance, when the inputs vary independently.
+
+        Parameters
+        ----------
+        bounds : mapping or array-like of shape (p, 2), optional
+            ``(low, high)`` by name or position, or for each input in turn. An input with bounds is uniform
+            between them, and any other takes its training values.
+
+        Returns
+        -------
+        DataFrame
+            A row for each input: ``first_order``, its share alone; ``total``, with its interactions; and
+            ``first_order_std`` and ``total_std``, which hold the posterior's doubt and the Monte Carlo
+            error. All are 0 for an input that was not selected.
+        """
+        check_choice("predictor", self.predictor, PREDICTORS)
+        solution, names = self._fitted, self._names()
+        return sobol_indices(solution, checked_bounds(bounds, names, solution.levels), self.predictor, names)
 
     def summary(self) -> str:
         """The findings as text."""
@@ -277,20 +348,22 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
         return estimator._adopt(solution, header["metadata"])
 
-    def _queries(self, X: Any) -> np.ndarray:
+    @contextmanager
+    def _queries(self, X: Any) -> Iterator[Queries]:
+        """The warning of far rows comes last, since reading the rows is what finds them."""
         check_choice("predictor", self.predictor, PREDICTORS)
         solution = self._fitted
-        queries, unseen = query_inputs(self, X, solution.levels)
+        values, unseen = query_inputs(self, X, solution.levels)
         for column in set(unseen) & set(solution.selected):
-            warnings.warn(unseen[column], NewLevelWarning, stacklevel=3)
-        if (far := predictions.is_far(solution, queries)).any():
+            warnings.warn(unseen[column], NewLevelWarning, stacklevel=4)
+        yield (queries := Queries(solution, values))
+        if (far := queries.far()).any():
             warnings.warn(
                 f"{far.sum():,} of {len(far):,} rows are far outside the training data, so their predictions "
                 "and intervals may be wrong; is_far(X) marks them",
                 FarWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        return queries
 
     def _request(self, n_rows: int, device: torch.device) -> Request:
         names = self._names()
@@ -399,10 +472,14 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def _get_support_mask(self) -> np.ndarray:
         return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
 
-    def _repr_html_(self) -> str:
-        return as_html(self._findings()) if self.__sklearn_is_fitted__() else str(super()._repr_html_())
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """A property, as in scikit-learn, so that it is absent under ``set_config(display="text")``."""
+        diagram: Callable[[], str] = super()._repr_html_
+        return (lambda: as_html(self._findings())) if self.__sklearn_is_fitted__() else diagram
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         if not self.__sklearn_is_fitted__():
             return dict(super()._repr_mimebundle_(**kwargs))
-        return {"text/plain": str(self.summary()), "text/html": self._repr_html_()}
+        html = {"text/html": self._repr_html_()} if get_config()["display"] == "diagram" else {}
+        return {"text/plain": str(self.summary()), **html}

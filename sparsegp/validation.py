@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom
 from sklearn.base import clone
 from sklearn.utils import check_random_state
+from torch import Tensor
 
 from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
+from sparsegp._data.inputs import from_tensor
 from sparsegp._data.rows import RowFacts
 from sparsegp._solution.remarks import noise_caution
 
@@ -131,10 +133,12 @@ def holdout_score(
     y = finite_vector(y, "y", gaps=True)
     if not hasattr(X, "shape"):
         X = np.asarray(X)
+    elif isinstance(X, Tensor):
+        X = X.detach()  # It stays on its device, which is where the fit runs.
     if X.shape[0] != len(y):
         raise ValueError(f"X has {X.shape[0]} rows but y has {len(y)}")
     held_out = held_out_rows(len(y), test_size, order, groups, random_state)
-    facts = RowFacts.checked(len(y), sample_weight, groups, order)
+    facts = RowFacts.checked(len(y), from_tensor(sample_weight), groups, order)
     return score_on(held_out, estimator, X, y, facts, is_forecast=order is not None)
 
 

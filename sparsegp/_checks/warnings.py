@@ -9,5 +9,9 @@ class DependenceWarning(UserWarning):
     """The rows do not look independent."""
 
 
+class CorrelationWarning(UserWarning):
+    """The inputs depend on each other too much for Sobol indices to describe the data."""
+
+
 class NewLevelWarning(UserWarning):
     """A category has levels that the fit never saw."""

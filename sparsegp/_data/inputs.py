@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
 def training_inputs(estimator: BaseEstimator, X: Any, exclude: Any) -> Inputs:
     """Also sets the estimator's feature names and count."""
     if not is_frame(X):
-        return Inputs(_checked(estimator, _from_tensor(X), reset=True), {}, [])
+        return Inputs(_checked(estimator, from_tensor(X), reset=True), {}, [])
     validate_data(estimator, X, reset=True, skip_check_array=True)
     unread = column_numbers("exclude", exclude, input_names(estimator))
     levels, notes = learned_levels(X, unread)
@@ -56,7 +56,7 @@ def training_inputs(estimator: BaseEstimator, X: Any, exclude: Any) -> Inputs:
 
 def query_inputs(estimator: BaseEstimator, X: Any, levels: Levels) -> tuple[np.ndarray, dict[int, str]]:
     """As numbers, with a note for each column that has new levels. Those become gaps."""
-    X = _from_tensor(X)
+    X = from_tensor(X)
     if not (is_frame(X) or levels):
         return _checked(estimator, X, reset=False), {}
     if not is_frame(X):
@@ -89,7 +89,7 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
     """With NaN where a row has no target."""
     if y is None:
         raise ValueError("SparseProjectionRegressor requires y to be passed, but the target y is None")
-    values = column_or_1d(_from_tensor(y), warn=True)
+    values = _one_column(from_tensor(y))
     try:
         values = np.asarray(
             pd.Series(values).replace({pd.NA: np.nan}) if values.dtype == object else values, float
@@ -105,6 +105,18 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
     if (known := np.count_nonzero(~np.isnan(values))) < MIN_ROWS:
         raise ValueError(f"y contains NaN in all but {known} rows, and a fit needs at least {MIN_ROWS}")
     return np.asarray(values)
+
+
+def _one_column(y: Any) -> np.ndarray:
+    try:
+        return np.asarray(column_or_1d(y, warn=True))
+    except ValueError:
+        if len(shape := np.asarray(y, dtype=object).shape) != 2 or shape[1] < 2:
+            raise
+    raise ValueError(
+        f"y should be a 1d array, but it has {shape[1]} columns: to select and fit for each of them, use "
+        "sklearn.multioutput.MultiOutputRegressor(SparseProjectionRegressor())"
+    )
 
 
 def column_numbers(argument: str, columns: Any, names: list[str]) -> list[int]:
@@ -145,5 +157,10 @@ def standardised(
     )
 
 
-def _from_tensor(values: Any) -> Any:
-    return values.detach().cpu().double().numpy() if isinstance(values, Tensor) else values
+def from_tensor(values: Any) -> Any:
+    """A tensor as an array, from any device or graph. Anything else is left as it is."""
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    numpy_lacks_it = values.is_floating_point() and values.dtype not in (torch.float32, torch.float64)
+    return (values.float() if numpy_lacks_it else values).numpy()

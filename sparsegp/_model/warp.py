@@ -11,6 +11,12 @@ from torch import Tensor
 # would follow a long tail better, and let a far query's variance ruin its mean.
 _REACH = 0.1
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+# Takes values at the nodes to their coefficients in the orthonormal Hermite polynomials of degree 1 and up.
+_TO_HERMITE = (
+    np.polynomial.hermite_e.hermevander(_NODES, len(_NODES) - 1)
+    * (_NODE_WEIGHTS / _NODE_WEIGHTS.sum())[:, None]
+    / np.sqrt([float(math.factorial(degree)) for degree in range(len(_NODES))])
+)[:, 1:]
 
 
 @dataclass(frozen=True)
@@ -55,10 +61,23 @@ class Warp:
 
     def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of y, where its warp is normal with these."""
-        values = self.inverse(mean[..., None] + std[..., None] * mean.new_tensor(_NODES))
+        values = self._at_nodes(mean, std)
         weights = mean.new_tensor(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
         centre = values @ weights
         return centre, ((values - centre[..., None]).square() @ weights).sqrt()
+
+    def covariance(self, mean: Tensor, std: Tensor, correlation: Tensor) -> Tensor:
+        """Of y, where its warp is jointly normal. Its diagonal is the variance of `moments`.
+
+        This is Mehler's series in the correlation, each of whose terms is positive semi-definite.
+        """
+        matrix = torch.zeros_like(correlation)
+        for coefficients in (self._at_nodes(mean, std) @ mean.new_tensor(_TO_HERMITE)).mT.flip(0):
+            matrix.addr_(coefficients, coefficients).mul_(correlation)
+        return matrix
+
+    def _at_nodes(self, mean: Tensor, std: Tensor) -> Tensor:
+        return self.inverse(mean[..., None] + std[..., None] * mean.new_tensor(_NODES))
 
     @property
     def _knees(self) -> tuple[float, float]:

@@ -12,8 +12,12 @@ PREDICTORS = ("auto", "exact", "neighbours", "patchwork")
 _MAX_EXACT_ROWS = 8000
 
 
+def is_exact(name: str, n_rows: int) -> bool:
+    return name == "exact" or (name == "auto" and n_rows <= _MAX_EXACT_ROWS)
+
+
 def posterior(name: str, process: Process, Z: Tensor, y: Tensor, n_blocks: int) -> Posterior:
-    if name == "exact" or (name == "auto" and len(Z) <= _MAX_EXACT_ROWS):
+    if is_exact(name, len(Z)):
         return ExactPosterior(process, Z, y)
 
     def local(process: Process, Z: Tensor, y: Tensor) -> Posterior:

@@ -37,12 +37,26 @@ class PatchworkPosterior:
         self._T_weights = torch.cholesky_solve(u, self._T_factor)[:, 0]
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
-        mean, variance = queries.new_empty(2, len(queries))
+        mean, variance = queries.new_empty(len(queries)), queries.new_empty(len(queries))
         regions = self.partition.locate(self._process.position(queries))
         for k in regions.unique().tolist():
             inside = regions == k
             mean[inside], variance[inside] = self.predict_in_region(k, queries[inside])
         return mean, variance
+
+    def covariance(self, queries: Tensor) -> Tensor:
+        """Regions are independent but for the boundary conditions, which all of them share."""
+        process, regions = self._process, self.partition.locate(self._process.position(queries))
+        matrix, d = (queries.new_zeros(rows, len(queries)) for rows in (len(queries), len(self.boundary)))
+        for k in regions.unique().tolist():
+            inside = (regions == k).nonzero()[:, 0]
+            own, sign, factor, C, _ = self._region(k)
+            points = queries[inside]
+            c = whiten(factor, process.covariance(points, self._Z[self.partition.blocks[k]]).mT)
+            matrix[inside[:, None], inside] = process.among(points).addmm_(c.mT, c, alpha=-1)
+            d[own[:, None], inside] = (process.covariance(points, self.boundary[own]) * sign).mT - C.mT @ c
+        whitened = whiten(self._T_factor, d)
+        return matrix.addmm_(whitened.mT, whitened, alpha=-1)
 
     def predict_in_region(self, k: int, queries: Tensor) -> tuple[Tensor, Tensor]:
         process, z = self._process, self._Z[self.partition.blocks[k]]
@@ -53,8 +67,8 @@ class PatchworkPosterior:
         T_inverse = root.mT @ root
 
         def condition(chunk: Tensor) -> tuple[Tensor, Tensor]:
-            c = whiten(factor, process.covariance(z, chunk))
-            d = sign[:, None] * process.covariance(self.boundary[own], chunk) - C.mT @ c
+            c = whiten(factor, process.covariance(chunk, z).mT)
+            d = (process.covariance(chunk, self.boundary[own]) * sign).mT - C.mT @ c
             explained = c.square().sum(dim=0) + (d * (T_inverse @ d)).sum(dim=0)
             return process.mean + residual[:, 0] @ c - self._T_weights[own] @ d, process.variance(
                 chunk

@@ -40,6 +40,9 @@ class PooledPosterior:
         mean, variance = self._local.predict(queries, with_variance)
         return mean + self._mean(queries), variance
 
+    def covariance(self, queries: Tensor) -> Tensor:
+        return self._local.covariance(queries)
+
     def _doubts(self, points: Tensor) -> Tensor:
         return self._features(points) @ self._root
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from sparsegp._data.rows import N_KEYS, WEIGHT
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile, correlation
+from sparsegp._posterior.slopes import Correlation, linearised, squared_distances
 
 ELEMENTS_PER_CHUNK = 2**21
 
@@ -18,7 +19,13 @@ Features = Callable[[Tensor], Tensor]
 
 class Posterior(Protocol):
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
-        """The mean, and the variance without noise. The variance is meaningful only if asked for."""
+        """The mean, and the variance without noise. The variance is meaningful only if asked for.
+
+        Both have a first derivative by queries that require one.
+        """
+
+    def covariance(self, queries: Tensor) -> Tensor:
+        """Among the queries, without noise. Its diagonal is the variance of `predict`."""
 
 
 class Process:
@@ -58,6 +65,23 @@ class Process:
         matrix = self._kernel(z1, z2)
         return matrix if self.features is None else matrix.add_(self.features(z1) @ self.features(z2).mT)
 
+    def among(self, points: Tensor) -> Tensor:
+        """The covariance of queries with each other. Unlike training rows, some may be very far out."""
+        matrix, positions = points.new_empty(len(points), len(points)), self.position(points)
+        strip = max(1, ELEMENTS_PER_CHUNK // len(points))
+        for rows, out in zip(positions.split(strip), matrix.split(strip), strict=True):
+            out.copy_(squared_distances(self._profile, rows, positions))
+            self._profile.fill(out, torch.empty_like(out), self._shape, with_slope=False)
+        matrix.mul_(self._signal)
+        return matrix if self.features is None else matrix.addmm_(own := self.features(points), own.mT)
+
+    def expansion(self, z: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """From points to ``covariance(points, z) @ weights``, with the terms' coefficients summed once."""
+        if (features := self.features) is None:
+            return lambda points: self._kernel(points, z) @ weights
+        coefficients = features(z).mT @ weights
+        return lambda points: self._kernel(points, z) @ weights + features(points) @ coefficients
+
     def variance(self, points: Tensor) -> Tensor:
         return self.kernel_variance + _squared_norms(self.features, points)
 
@@ -69,9 +93,8 @@ class Process:
         return self._noise * self._form.diagonal(keys, self._shared) + varying / keys[..., WEIGHT]
 
     def _kernel(self, z1: Tensor, z2: Tensor) -> Tensor:
-        return correlation(self._profile, self._shape, self.position(z1), self.position(z2)).mul_(
-            self._signal
-        )
+        compute = Correlation.apply if z1.requires_grad or z2.requires_grad else correlation
+        return compute(self._profile, self._shape, self.position(z1), self.position(z2)).mul_(self._signal)
 
     def factor(self, z: Tensor) -> Tensor:
         """The Cholesky factor of K + σ² I. It is built in strips and factorised in place, to save memory."""
@@ -106,14 +129,14 @@ def whiten(factor: Tensor, right: Tensor) -> Tensor:
 
 
 def streamed(
-    predict: Callable[[Tensor], tuple[Tensor, Tensor]], queries: Tensor, size: int
+    predict: Callable[..., tuple[Tensor, Tensor]], queries: Tensor, size: int, *aligned: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """``predict`` on chunks of ``size`` queries.
+    """``predict`` on chunks of ``size`` queries, each with the same rows of the ``aligned`` tensors.
 
     Results go straight into place. Small tensors kept between the large ones would fragment the heap.
     """
-    mean, variance = torch.empty(2, len(queries), dtype=torch.float64, device=queries.device)
+    mean, variance = queries.new_empty(len(queries)), queries.new_empty(len(queries))
     for start in range(0, len(queries), max(1, size)):
         chunk = slice(start, start + max(1, size))
-        mean[chunk], variance[chunk] = predict(queries[chunk])
+        mean[chunk], variance[chunk] = linearised(predict, queries[chunk], *(part[chunk] for part in aligned))
     return mean, variance

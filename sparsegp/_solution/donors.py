@@ -1,23 +1,33 @@
-"""Filling a query's gaps, several times over, from the training rows that are most like it."""
+"""Predicting at a query with gaps, which the training rows most like it fill several times over."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.gaps import gaps_in
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Missing
 
 N_DRAWS = 24
 """More give a steadier mean, from less alike rows, and cost time in proportion."""
 _MAX_DONORS = 2000
 # Added to a squared distance for each value that a donor lacks too.
 _LACKING = 1e6
+_GAPS_AT_ONCE = 2**10
+# The draws that a covariance may add to its queries. They cost memory as their square.
+_JOINT_DRAWS = 2000
+# Gaps are informative if this many of their rows err one way by this many standard errors. Fewer of either
+# would say so of random gaps.
+_ROWS_TESTED, _EVIDENT_BIAS = 100, 3.5
 
 
 class Donors:
     """``X`` holds the standardised selected inputs, with gaps filled as ``fills`` says."""
 
     def __init__(self, X: Tensor, fills: dict[int, float], is_category: Tensor) -> None:
+        self._all, self._fills = X, fills
         # Shuffled, so that ties in distance do not favour the first rows.
         order = torch.randperm(len(X), generator=torch.Generator().manual_seed(0), device="cpu")
         self._X, self._is_category = X[order[:_MAX_DONORS].to(X.device)], is_category
@@ -27,7 +37,7 @@ class Donors:
         """Of shape (queries, draws, inputs), for queries with NaN in their gaps."""
         X, gaps = self._X, queries.isnan()
         seen = (~gaps & ~self._is_category).to(X.dtype)
-        values = queries.nan_to_num(0.0).clamp(-1e3, 1e3) * seen
+        values = queries.detach().nan_to_num(0.0).clamp(-1e3, 1e3) * seen
         distances = seen @ X.square().mT - 2 * values @ X.mT + _LACKING * gaps.to(X.dtype) @ self._gaps.mT
         for j in self._is_category.nonzero()[:, 0].tolist():
             distances += 2.0 * ((queries[:, j, None] - X[:, j]).abs() > 1e-5)
@@ -36,6 +46,61 @@ class Donors:
         nearest = distances.round(decimals=6).argsort(dim=1, stable=True)[:, :count]
         nearest[gaps.all(dim=1)] = self._evenly(count)
         return torch.where(gaps[:, None], X[nearest], queries[:, None])
+
+    def averaged(
+        self, queries: Tensor, predict: Callable[[Tensor], Tensor], informative: Callable[[], list[int]]
+    ) -> Tensor:
+        """``predict``'s rows of means, variances and noises, over what the queries' gaps may hide.
+
+        ``informative`` gives `informative_gaps`, which cost predictions, so only a gap calls for them.
+        """
+
+        def over(draws: Tensor) -> Tensor:
+            means, variances, noises = predict(draws.flatten(0, 1)).unflatten(1, draws.shape[:2])
+            between = means.var(dim=1) * (1 + 1 / draws.shape[1])
+            return torch.stack([means.mean(dim=1), variances.mean(dim=1) + between, noises.mean(dim=1)])
+
+        result, is_whole = queries.new_empty(3, len(queries)), ~queries.isnan().any(dim=1)
+        if is_whole.any():
+            result[:, is_whole] = predict(queries[is_whole])
+        for rows in () if is_whole.all() else (~is_whole).nonzero()[:, 0].split(_GAPS_AT_ONCE):
+            draws = self.completed(queries[rows])
+            result[:, rows] = over(draws)
+            # Where a gap is informative, the model has learned its effect at the value that marks it.
+            if positions := informative():
+                marked = draws.clone()
+                for position in positions:
+                    marked[queries[rows, position].isnan(), :, position] = self._fills[position]
+                result[0, rows] = over(marked)[0]
+        return result
+
+    def covariance(self, queries: Tensor, among: Callable[[Tensor], Tensor]) -> Tensor:
+        """The covariance of the function's mean over each query's draws, from that ``among`` whole rows."""
+        has_gap = queries.isnan().any(dim=1)
+        if not has_gap.any():
+            return among(queries)
+        whole, step = queries[~has_gap], math.ceil(N_DRAWS * int(has_gap.sum()) / _JOINT_DRAWS)
+        parts = [self.completed(part)[:, ::step].clone() for part in queries[has_gap].split(_GAPS_AT_ONCE)]
+        draws = torch.cat(parts)
+        matrix = among(torch.cat([whole, draws.flatten(0, 1)]))
+        places = has_gap.long().argsort(stable=True).argsort()
+        for _ in range(2):  # Rows, and then columns.
+            means = matrix[len(whole) :].unflatten(0, draws.shape[:2]).mean(dim=1)
+            matrix = torch.cat([matrix[: len(whole)], means])[places].mT
+        return matrix
+
+    def informative_gaps(self, model: Candidate, y: Tensor, mean: Callable[[Tensor], Tensor]) -> list[int]:
+        """The positions of the inputs whose gaps say something of ``y`` that the other inputs do not."""
+        found = []
+        for position in (term.columns[0] for term in model.levels if isinstance(term, Missing)):
+            rows = gaps_in(self._all, self._fills, [position])[:, 0].nonzero()[:_ROWS_TESTED, 0]
+            queries = self._all[rows]
+            queries[:, position] = math.nan
+            draws = self.completed(queries)
+            errors = y[rows] - mean(draws.flatten(0, 1)).view(draws.shape[:2]).mean(dim=1)
+            is_biased = errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()
+            found += [position] * bool(is_biased or position in model.by_levels_alone)
+        return found
 
     def _evenly(self, count: int) -> Tensor:
         """Whole rows, at even quantiles of the first input."""

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._data.gaps import gaps_in
 from sparsegp._data.rows import WEIGHT
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import plain_keys
-from sparsegp._model.terms import Missing, Term
+from sparsegp._model.terms import Term
 from sparsegp._model.warp import Warp
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
@@ -31,10 +30,6 @@ from sparsegp._solution.paths import Trace, trace_to
 from sparsegp._solution.roles import roles
 from sparsegp._solution.spread import Spread
 from sparsegp.path import Path
-
-# Gaps are informative if this many of their rows err one way by this many standard errors. Fewer of either
-# would say so of random gaps.
-_ROWS_TESTED, _EVIDENT_BIAS = 100, 3.5
 
 
 @dataclass(frozen=True)
@@ -114,10 +109,10 @@ class Solution:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
             rows[0, [self.columns[position] for position in trend.columns]] = self.slopes * self._gains(trend)
         own = [self.columns[position] for position in model.by_levels_alone]
-        rows = torch.cat(
-            [rows, torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)[own] if own else rows[:0]]
-        )
-        return np.asarray(rows.cpu().numpy() / self.scaling.x_scale)
+        indicators = rows.new_zeros(len(own), rows.shape[1])
+        for row, column in zip(indicators, own, strict=True):
+            row[column] = 1
+        return np.asarray(torch.cat([rows, indicators]).cpu().numpy() / self.scaling.x_scale)
 
     def _gains(self, trend: Term) -> Tensor:
         """How fast the trend's function of each input grows at that input's median."""
@@ -165,17 +160,28 @@ class Solution:
                 value.expand(len(queries)) for value in (self.model.hyper[2], self.model.hyper[1].exp())
             )
             return mean, torch.zeros_like(mean), noise
-        embedding = Embedding(self.model, self.marginals)
+        embedding = self.embedding
+        points = embedding.points(queries)
+        mean, variance = self._posterior(predictor).predict(points, with_variance)
+        return mean, variance.clamp_min(0), embedding.process.noise(points)
+
+    def standardised_covariance(self, queries: Tensor, predictor: str) -> Tensor:
+        """Of `target` without its noise, among the same queries. Some input must be selected."""
+        return self._posterior(predictor).covariance(self.embedding.points(queries))
+
+    @property
+    def embedding(self) -> Embedding:
+        return Embedding(self.model, self.marginals)
+
+    def _posterior(self, predictor: str) -> Posterior:
         if predictor not in self._posteriors:
-            keys = (plain_keys(self.y) if self.keys is None else self.keys).clone()
+            embedding, keys = self.embedding, (plain_keys(self.y) if self.keys is None else self.keys).clone()
             keys[:, WEIGHT] *= self.repeats
             points = embedding.points(self.X[:, : len(self.model.inputs)], keys)
             self._posteriors[predictor] = posterior(
                 predictor, embedding.process, points, self.target, self.n_blocks
             )
-        points = embedding.points(queries)
-        mean, variance = self._posteriors[predictor].predict(points, with_variance)
-        return mean, variance.clamp_min(0), embedding.process.noise(points)
+        return self._posteriors[predictor]
 
     @cached_property
     def donors(self) -> Donors:
@@ -189,16 +195,7 @@ class Solution:
     @cached_property
     def informative_gaps(self) -> list[int]:
         """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
-        found = []
-        for position in (term.columns[0] for term in self.model.levels if isinstance(term, Missing)):
-            rows = gaps_in(self.X, self.fills, [position])[:, 0].nonzero()[:_ROWS_TESTED, 0]
-            queries = self.X[rows, : len(self.selected)]
-            queries[:, position] = math.nan
-            draws = self.donors.completed(queries)
-            errors = self.target[rows] - self._mean(draws.flatten(0, 1)).view(draws.shape[:2]).mean(dim=1)
-            is_biased = errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()
-            found += [position] * bool(is_biased or position in self.model.by_levels_alone)
-        return found
+        return self.donors.informative_gaps(self.model, self.target, self._mean) if self.selected else []
 
     def _mean(self, queries: Tensor) -> Tensor:
         predictor = "exact" if len(self.y) <= SEARCH_ROWS else "neighbours"

@@ -5,6 +5,7 @@ from sparsegp.plots._predictions import plot_predictions
 from sparsegp.plots._projection import plot_projection
 from sparsegp.plots._response import plot_response
 from sparsegp.plots._search import plot_path, plot_ranks
+from sparsegp.plots._sensitivity import plot_sobol_indices
 from sparsegp.plots._variables import plot_frequency, plot_importance
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "plot_projection",
     "plot_ranks",
     "plot_response",
+    "plot_sobol_indices",
 ]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import orthogonal_procrustes
 from sklearn.utils.validation import check_is_fitted
 
+from sparsegp._data.inputs import from_tensor
 from sparsegp.plots._canvas import (
     MAX_INPUTS,
     Panels,
@@ -64,7 +65,7 @@ def plot_projection(
         estimate = estimate[directions]
     matrices, titles = [estimate], ["Projection S"]
     if true_S is not None:
-        truth = np.atleast_2d(np.asarray(true_S, dtype=float))
+        truth = np.atleast_2d(np.asarray(from_tensor(true_S), dtype=float))
         if truth.shape[1:] != estimate.shape[1:] or not np.isfinite(truth).all():
             raise ValueError(
                 f"true_S must be finite with {estimate.shape[1]} columns, got shape {truth.shape}"

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sparsegp._checks.vectors import finite_vector
 from sparsegp._data.inputs import query_inputs
 from sparsegp._solution.predictions import moments
+from sparsegp._solution.queries import Queries
 from sparsegp.plots._canvas import spread_rows
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class Rows:
 
     def mean_at(self, X: np.ndarray) -> np.ndarray:
         """Unlike `predict` it never warns: a plot's grid is bound to reach beyond the data."""
-        return moments(self.estimator._fitted, X, self.estimator.predictor, with_std=False)[0]
+        return moments(Queries(self.estimator._fitted, X), self.estimator.predictor, with_std=False)[0]
 
     @cached_property
     def residuals(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from sparsegp._data.inputs import from_tensor
 from sparsegp.plots._canvas import (
     BLUE,
     DARK_GREY,
@@ -81,7 +82,7 @@ def plot_frequency(frequencies: pd.Series, *, max_inputs: int = MAX_INPUTS, ax: 
         The most bars to draw.
     ax : Axes, optional
     """
-    ordered = pd.Series(frequencies, dtype=float).sort_values(ascending=False, kind="stable")
+    ordered = pd.Series(from_tensor(frequencies), dtype=float).sort_values(ascending=False, kind="stable")
     if ordered.empty or not ordered.between(0, 1).all():
         raise ValueError("frequencies must hold one share between 0 and 1 for each input")
     shown = ordered.iloc[: rows_shown(len(ordered), max_inputs)]

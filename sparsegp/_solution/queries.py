@@ -1,0 +1,54 @@
+"""The rows to predict at, as the model sees them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._solution.solution import Solution
+
+_QUERIES_AT_ONCE = 2**17
+# A query is far if it is outside the training range by this share of it. Less would flag ordinary new rows.
+_FAR = 0.25
+
+
+class Queries:
+    """``X`` has all of the user's columns, encoded as numbers."""
+
+    def __init__(self, solution: Solution, X: np.ndarray) -> None:
+        self.solution, self.X = solution, X
+        self._far, self._n_read = np.zeros(len(X), dtype=bool), 0
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def chunks(self, size: int = _QUERIES_AT_ONCE) -> Iterator[tuple[slice, Tensor]]:
+        """The standardised selected inputs, ``size`` rows at a time. Far rows are marked on the way."""
+        scaling, selected = self.solution.scaling, self.solution.selected
+        for start in range(0, len(self), size):
+            rows = slice(start, start + size)
+            standardised = (self.X[rows, selected] - scaling.x_mean[selected]) / scaling.x_scale[selected]
+            inputs = torch.from_numpy(standardised.clip(-1e100, 1e100)).to(self.solution.X)
+            if selected:
+                self._far[rows] = are_far(self.solution, inputs).cpu().numpy()
+            self._n_read = start + len(inputs)
+            yield rows, inputs
+
+    def whole(self) -> Tensor:
+        """All rows as one chunk."""
+        return next(self.chunks(len(self)))[1]
+
+    def far(self) -> np.ndarray:
+        """Whether each row is well outside the training rows, in a selected input or along a direction."""
+        if self._n_read < len(self):
+            for _ in self.chunks():
+                pass
+        return self._far
+
+
+def are_far(solution: Solution, inputs: Tensor) -> Tensor:
+    """`Queries.far`, for standardised selected inputs."""
+    directions, low, high = solution.ranges
+    values, margin = torch.cat([inputs, inputs @ directions.mT], dim=1), _FAR * (high - low) + 1e-9
+    return ((values < low - margin) | (values > high + margin)).any(dim=1)

@@ -1,0 +1,204 @@
+"""Covariances, samples and gradients, for each part that a model may have and each predictor."""
+
+import copy
+import json
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gpytorch.kernels import RQKernel
+
+from sparsegp import SparseProjectionRegressor
+from sparsegp._checks.warnings import FarWarning
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.marginals import Marginals
+from sparsegp._model.profiles import PROFILES, KernelProfile
+from sparsegp._model.terms import Curves, LogTrend, Trend
+from sparsegp._model.warp import Warp
+from sparsegp._posterior import neighbours
+from sparsegp._solution import gradients
+from sparsegp._solution.spread import Spread
+from tests.test_terms import Spread as GrowingNoise
+
+FIXTURES = Path(__file__).parent / "fixtures"
+PREDICTORS = ["exact", "neighbours", "patchwork"]
+RNG = np.random.default_rng(0)
+X = np.c_[RNG.uniform(-1, 1, (210, 2)) * [10, 0.1], RNG.lognormal(0, 0.7, 210), RNG.normal(size=210)]
+Y = 50 * (np.sin(X[:, 0] / 5) + 5 * X[:, 1] + np.log(X[:, 2]) / 2 + 0.1 * RNG.normal(size=210))
+QUERIES = 0.97 * X[:8] + 0.03 * X[8:16]
+GAPPY = np.where([[1, 0, 0, 0], [0, 1, 0, 1], [1, 1, 1, 0], *[[0] * 4] * 5], np.nan, QUERIES)
+KINDS = [*PROFILES, "custom", "warps and curves", "trend alone", "log trend", "noise term", "warp of y"]
+
+
+@cache
+def plain():
+    return SparseProjectionRegressor(kernel="rbf", rank=1, include=[0, 1, 2], exclude=[3]).fit(X, Y)
+
+
+@cache
+def model_with(kind):
+    """The parts are set by hand, since no search can be made to choose each of them."""
+    solution = plain()._solution
+    profile = KernelProfile(RQKernel()) if kind == "custom" else PROFILES.get(kind, PROFILES["matern52"])
+    hyper = torch.tensor([0.2, -3.5, 0.1, *profile.start], dtype=torch.float64)
+    model = Candidate((0, 1, 2), hyper.new_tensor([[0.9, -0.3, 0.2], [0.2, 1.1, 0.5]]), hyper, profile, False)
+    model = {
+        "warps and curves": model.with_warps().with_term(Curves(), [1.2, 0.5], 0.3),
+        "trend alone": model.without([0, 1, 2]).with_term(Trend((0, 1, 2)), [-1.0]),
+        "log trend": model.with_term(LogTrend((0, 1, 2)), [-1.0]),
+        "noise term": model.with_term(GrowingNoise((1,)), [-4.0]),
+    }.get(kind, model)
+    is_warped = kind in ("warp of y", "noise term")
+    changed = replace(
+        solution,
+        model=model,
+        marginals=Marginals.of(solution.X, [0, 1, 2]),
+        slopes=hyper.new_ones(3),
+        n_blocks=3,
+        warp=Warp(2.0, float(solution.y.min()), float(solution.y.max()), 0.6, 0.2) if is_warped else None,
+        spread=Spread(1.2, 1.3, mean_variance=0.01) if is_warped else Spread(1.2),
+    )
+    return copy.copy(plain())._adopt(changed, None)
+
+
+@cache
+def measured():
+    """It has levels, gaps, groups, a gross error and a warp of y."""
+    queries = pd.DataFrame(json.loads((FIXTURES / "version2_measured.json").read_text())["queries"])
+    return SparseProjectionRegressor.load(FIXTURES / "version2_measured.sgp"), queries
+
+
+def using(gp, predictor):
+    return copy.copy(gp).set_params(predictor=predictor)
+
+
+def differences(gp, queries, step=1e-5):
+    shifts = np.diag(step * gp.x_scale_)
+    up, down = (gp.predict(np.vstack(queries + sign * shifts[:, None])) for sign in (1, -1))
+    return (up - down).reshape(len(shifts), -1).T / (2 * shifts.diagonal())
+
+
+def assert_one_distribution(gp, queries):
+    (mean, std), (same_mean, cov) = gp.predict(queries, return_std=True), gp.predict(queries, return_cov=True)
+    np.testing.assert_allclose([same_mean, cov.diagonal()], [mean, std**2], rtol=1e-9)
+    np.testing.assert_array_equal(cov, cov.T)
+    assert np.linalg.eigvalsh(cov / std / std[:, None]).min() > -1e-12
+    draws = (gp.sample_y(queries, 40_000) - mean[:, None]) / std[:, None]
+    np.testing.assert_allclose(draws.mean(axis=1), 0, atol=0.025)
+    np.testing.assert_allclose(np.cov(draws), cov / std / std[:, None], atol=0.06)
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_std_covariance_samples_and_gradient_agree(kind, predictor):
+    gp = using(model_with(kind), predictor)
+    with torch.device("meta"):  # Which exposes any tensor that is not made on the data's device.
+        assert_one_distribution(gp, np.r_[QUERIES, QUERIES[:2], X[:2]])
+        found = gp.predict_gradient(QUERIES)
+    np.testing.assert_allclose(found * gp.x_scale_, differences(gp, QUERIES) * gp.x_scale_, atol=1e-3)
+    assert not found[:, 3].any()
+
+
+@pytest.mark.parametrize("kind", ["exponential", "custom", "warps and curves", "trend alone", "log trend"])
+def test_the_covariance_equals_gpytorchs(kind):
+    gp = model_with(kind)
+    with torch.no_grad():
+        own = gp.model_.likelihood(gp.model_(torch.tensor((QUERIES - gp.x_mean_) / gp.x_scale_)))
+    expected = 1.2 * gp.y_scale_**2 * own.covariance_matrix.numpy()
+    np.testing.assert_allclose(gp.predict(QUERIES, return_cov=True)[1], expected, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize(("predictor", "rows"), [("neighbours", 3000), ("neighbours", 100), ("patchwork", 0)])
+def test_local_predictors_have_nearly_the_exact_correlations(predictor, rows, monkeypatch):
+    monkeypatch.setattr(neighbours, "_JOINT_ROWS", rows)
+    queries = np.array([[10, -0.1, 3, 0], [9.5, -0.1, 3.2, 0], [-10, 0.1, 0.5, 0], [-10, 0.095, 0.6, 0]])
+    found, exact = (
+        cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+        for name in (predictor, "exact")
+        for cov in [using(model_with("log trend"), name).predict(queries, return_cov=True)[1]]
+    )
+    assert exact[0, 1] > 0.4
+    np.testing.assert_allclose(found, exact, atol=0.08)
+
+
+@pytest.mark.parametrize("kind", ["warps and curves", "warp of y"])
+def test_a_gap_has_no_gradient_and_the_other_inputs_keep_theirs(kind, monkeypatch):
+    monkeypatch.setattr(gradients, "_CELLS_AT_ONCE", 300)
+    gp = model_with(kind)
+    assert_one_distribution(gp, GAPPY)
+    found, undefined = gp.predict_gradient(GAPPY), np.isnan(GAPPY) & gp.get_support()
+    np.testing.assert_array_equal(np.isnan(found), undefined)
+    np.testing.assert_allclose(found[~undefined], differences(gp, GAPPY, 1e-6)[~undefined], rtol=1e-4)
+
+
+def test_the_covariance_with_a_gap_is_the_mean_over_its_donors():
+    gp, rows = model_with("rbf"), [0, 3, 4]
+    selected, filled = gp._solution.selected, np.tile(QUERIES[0], (24, 1))
+    mean, scale = gp.x_mean_[selected], gp.x_scale_[selected]
+    draws = gp._solution.donors.completed(torch.tensor((GAPPY[:1, selected] - mean) / scale))
+    filled[:, selected] = mean + scale * draws[0].numpy()
+    expected = gp.predict(np.r_[QUERIES[rows[1:]], filled], return_cov=True)[1][:2, 2:].mean(axis=1)
+    np.testing.assert_allclose(gp.predict(GAPPY[[3, 0, 4]], return_cov=True)[1][1, [0, 2]], expected)
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS)
+def test_a_model_with_levels_gaps_groups_and_a_warp(predictor):
+    gp, queries = using(measured()[0], predictor), measured()[1]
+    assert_one_distribution(gp, queries)
+    found = pd.DataFrame(gp.predict_gradient(queries), columns=queries.columns)
+    for name in gp.get_feature_names_out():
+        if name in gp.levels_:
+            assert found[name].isna().all()
+            continue
+        up, down = (gp.predict(queries.assign(**{name: queries[name] + step})) for step in (1e-6, -1e-6))
+        np.testing.assert_allclose(found[name], ((up - down) / 2e-6 + 0 * queries[name]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("warp", [None, Warp(2.0, -3.0, 3.0)])
+def test_the_empty_model_shares_only_the_doubt_in_its_mean(warp):
+    gp = SparseProjectionRegressor(exclude=[0, 1, 2, 3]).fit(X[:20], Y[:20])
+    gp._adopt(replace(gp._solution, warp=warp), None)
+    assert_one_distribution(gp, GAPPY)
+    cov = gp.predict(GAPPY, return_cov=True)[1]
+    np.testing.assert_allclose(cov / cov[0, 0], (1 + 20 * np.eye(8)) / 21)
+    np.testing.assert_array_equal(gp.predict_gradient(GAPPY), np.zeros((8, 4)))
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS)
+def test_the_gradient_at_a_cusp_lies_midway_between_its_sides(predictor):
+    gp = using(model_with("exponential"), predictor)
+    with torch.no_grad():
+        found = gp.predict_gradient(X[:8])
+    np.testing.assert_allclose(found * gp.x_scale_, differences(gp, X[:8], 1e-4) * gp.x_scale_, atol=0.05)
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS)
+def test_a_far_row_is_flat_and_spoils_no_other(predictor):
+    gp, queries = using(model_with("matern32"), predictor), np.r_[[[1e12, 0, 1, 0]], QUERIES]
+    with pytest.warns(FarWarning, match="1 of 9 rows") as caught:
+        cov, gradient = gp.predict(queries, return_cov=True)[1], gp.predict_gradient(queries)
+    assert [warning.filename for warning in caught] == [__file__] * 2
+    np.testing.assert_allclose(cov[1:, 1:], gp.predict(QUERIES, return_cov=True)[1], atol=1e-3)
+    assert not gradient[0].any()
+
+
+def test_samples_have_the_shape_and_seeding_of_scikit_learns():
+    gp = plain()
+    assert gp.sample_y(QUERIES).shape == (8, 1) and gp.sample_y(QUERIES[:1], 3).shape == (1, 3)
+    np.testing.assert_array_equal(gp.sample_y(QUERIES), gp.sample_y(QUERIES, 1, np.random.RandomState(0)))
+    assert (gp.sample_y(QUERIES, random_state=1) != gp.sample_y(QUERIES)).all()
+
+
+def test_bad_requests_are_refused():
+    gp, many = plain(), np.broadcast_to(QUERIES[0], (10**6, 4))
+    with pytest.raises(RuntimeError, match="At most one of return_std or return_cov"):
+        gp.predict(QUERIES, return_std=True, return_cov=True)
+    with pytest.raises(ValueError, match="n_samples must be an integer of at least 1"):
+        gp.sample_y(QUERIES, 0)
+    for call in (gp.sample_y, lambda rows: gp.predict(rows, return_cov=True)):
+        with pytest.raises(MemoryError, match="fewer rows of X"):
+            call(many)
