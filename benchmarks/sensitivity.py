@@ -32,7 +32,7 @@ COVERAGE = {
     "Error, root mean square": ("error", lambda errors: math.sqrt((errors**2).mean()), ".4f"),
 }
 BY_INDEX = {
-    "True": ("truth", "mean", ".3f"),
+    "True": ("truth", "mean", "z.3f"),
     "Estimate, mean": ("estimate", "mean", ".3f"),
     "Largest error": ("error", "max", ".3f"),
 }

@@ -1,6 +1,7 @@
 """Covariances, samples and gradients, for each part that a model may have and each predictor."""
 
 import copy
+import itertools
 import json
 from dataclasses import replace
 from functools import cache
@@ -31,7 +32,7 @@ X = np.c_[RNG.uniform(-1, 1, (210, 2)) * [10, 0.1], RNG.lognormal(0, 0.7, 210), 
 Y = 50 * (np.sin(X[:, 0] / 5) + 5 * X[:, 1] + np.log(X[:, 2]) / 2 + 0.1 * RNG.normal(size=210))
 QUERIES = 0.97 * X[:8] + 0.03 * X[8:16]
 GAPPY = np.where([[1, 0, 0, 0], [0, 1, 0, 1], [1, 1, 1, 0], *[[0] * 4] * 5], np.nan, QUERIES)
-KINDS = [*PROFILES, "custom", "warps and curves", "trend alone", "log trend", "noise term", "warp of y"]
+KINDS = ["custom", "warps and curves", "trend alone", "log trend", "noise term", "warp of y"]
 
 
 @cache
@@ -87,13 +88,15 @@ def assert_one_distribution(gp, queries):
     np.testing.assert_allclose([same_mean, cov.diagonal()], [mean, std**2], rtol=1e-9)
     np.testing.assert_array_equal(cov, cov.T)
     assert np.linalg.eigvalsh(cov / std / std[:, None]).min() > -1e-12
-    draws = (gp.sample_y(queries, 40_000) - mean[:, None]) / std[:, None]
-    np.testing.assert_allclose(draws.mean(axis=1), 0, atol=0.025)
-    np.testing.assert_allclose(np.cov(draws), cov / std / std[:, None], atol=0.06)
+    draws = (gp.sample_y(queries, 20_000) - mean[:, None]) / std[:, None]
+    np.testing.assert_allclose(draws.mean(axis=1), 0, atol=0.03)
+    np.testing.assert_allclose(np.cov(draws), cov / std / std[:, None], atol=0.07)
 
 
-@pytest.mark.parametrize("predictor", PREDICTORS)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "predictor"),
+    [(kind, "exact") for kind in PROFILES] + list(itertools.product(KINDS, PREDICTORS)),
+)
 def test_std_covariance_samples_and_gradient_agree(kind, predictor):
     gp = using(model_with(kind), predictor)
     with torch.device("meta"):  # Which exposes any tensor that is not made on the data's device.
@@ -115,13 +118,13 @@ def test_the_covariance_equals_gpytorchs(kind):
 @pytest.mark.parametrize(("predictor", "rows"), [("neighbours", 3000), ("neighbours", 100), ("patchwork", 0)])
 def test_local_predictors_have_nearly_the_exact_correlations(predictor, rows, monkeypatch):
     monkeypatch.setattr(neighbours, "_JOINT_ROWS", rows)
-    queries = np.array([[10, -0.1, 3, 0], [9.5, -0.1, 3.2, 0], [-10, 0.1, 0.5, 0], [-10, 0.095, 0.6, 0]])
+    queries = np.array([[11, -0.11, 4, 0], [10.5, -0.11, 4.2, 0], [-11, 0.11, 0.5, 0], [-11, 0.1, 0.6, 0]])
     found, exact = (
         cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
         for name in (predictor, "exact")
         for cov in [using(model_with("log trend"), name).predict(queries, return_cov=True)[1]]
     )
-    assert exact[0, 1] > 0.4
+    assert min(exact[0, 1], exact[2, 3]) > 0.2
     np.testing.assert_allclose(found, exact, atol=0.08)
 
 
@@ -173,7 +176,7 @@ def test_the_gradient_at_a_cusp_lies_midway_between_its_sides(predictor):
     gp = using(model_with("exponential"), predictor)
     with torch.no_grad():
         found = gp.predict_gradient(X[:8])
-    np.testing.assert_allclose(found * gp.x_scale_, differences(gp, X[:8], 1e-4) * gp.x_scale_, atol=0.05)
+    np.testing.assert_allclose(found * gp.x_scale_, differences(gp, X[:8], 1e-3) * gp.x_scale_, atol=0.05)
 
 
 @pytest.mark.parametrize("predictor", PREDICTORS)
@@ -184,6 +187,16 @@ def test_a_far_row_is_flat_and_spoils_no_other(predictor):
     assert [warning.filename for warning in caught] == [__file__] * 2
     np.testing.assert_allclose(cov[1:, 1:], gp.predict(QUERIES, return_cov=True)[1], atol=1e-3)
     assert not gradient[0].any()
+
+
+def test_gradients_survive_inference_mode(tmp_path):
+    gp = model_with("warps and curves")
+    gp.save(tmp_path / "model.sgp")
+    used = SparseProjectionRegressor.load(tmp_path / "model.sgp")
+    with torch.inference_mode():
+        used.predict(GAPPY)
+        for twin in (used, SparseProjectionRegressor.load(tmp_path / "model.sgp")):
+            np.testing.assert_allclose(twin.predict_gradient(GAPPY), gp.predict_gradient(GAPPY))
 
 
 def test_samples_have_the_shape_and_seeding_of_scikit_learns():

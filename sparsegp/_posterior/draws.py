@@ -35,4 +35,11 @@ def drawn_errors(
     prior.diagonal().add_(nugget)
     expansion = process.expansion(anchors, torch.linalg.solve(prior, root_of(covariance) @ normals))
     size = max(1, ELEMENTS_PER_CHUNK // len(anchors))
-    return lambda points: torch.cat([expansion(part) for part in points.split(size)])
+
+    def errors(points: Tensor) -> Tensor:
+        values = points.new_empty(len(points), normals.shape[1])  # In place, for the reason in `streamed`.
+        for part, out in zip(points.split(size), values.split(size), strict=True):
+            out.copy_(expansion(part))
+        return values
+
+    return errors

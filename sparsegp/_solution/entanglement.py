@@ -5,16 +5,18 @@ from scipy import stats
 
 # The share of an input's variance that others explain. Two inputs reach it at a correlation of 0.5.
 _STRONG = 0.25
-# How often independent inputs may be reported all the same.
+# About how often independent inputs are reported all the same.
 _CHANCE = 0.002
 _MAX_LEVELS = 12
+# With fewer rows, ranks agree by chance far more often than the test allows for.
+_MIN_ROWS = 10
 
 
 def entangled(X: np.ndarray, is_category: list[bool]) -> list[int]:
     """The positions of the columns that depend on others: on one of them, or on several together."""
     blocks = [_contrasts(column, category) for column, category in zip(X.T, is_category, strict=True)]
     owners = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
-    if len(np.unique(owners)) < 2:
+    if len(X) < _MIN_ROWS or len(np.unique(owners)) < 2:
         return []
     n, size = len(X), len(owners)
     correlation = np.corrcoef(np.hstack(blocks), rowvar=False)

@@ -1,5 +1,7 @@
 """The gradient of the predictive mean."""
 
+import copy
+
 import numpy as np
 import torch
 
@@ -21,6 +23,8 @@ def gradients(queries: Queries, predictor: str) -> np.ndarray:
     has_gaps = np.isnan(queries.X).any(axis=0)[selected].any()
     size = max(1, _CELLS_AT_ONCE // (len(selected) * (N_DRAWS if has_gaps else 1)))
     with torch.inference_mode(False), torch.enable_grad():
+        if solution.X.is_inference():  # Autograd refuses a model that was loaded in that mode.
+            solution = copy.deepcopy(solution)
         for rows, inputs in queries.chunks(size):
             # Under a warp, the mean of y moves with the variance too.
             mean, _, std = latent(solution, inputs.requires_grad_(), predictor, solution.warp is not None)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -20,14 +20,15 @@ from sparsegp._solution.queries import are_far
 from sparsegp._solution.solution import Solution
 
 _COLUMNS = ["first_order", "total", "first_order_std", "total_std"]
-# Independent scrambles of the design, whose disagreement is the Monte Carlo error.
-_REPLICATES = 8
-# The rows of one scramble. More lower that error, and cost time in proportion.
-_FEWEST_ROWS, _MOST_ROWS = 64, 1024
+# The design's base rows. More lower the Monte Carlo error, and cost time in proportion.
+_FEWEST_ROWS, _MOST_ROWS = 512, 8192
+# That error is judged by how far this many parts of the design disagree. The parts of a Sobol sequence fill
+# each other's holes, so this errs on the safe side.
+_PARTS = 8
 # In evaluations of the kernel: all that the indices should cost, and a query of a local predictor.
 _BUDGET, _LOCAL_COST = 2**28, 2**15
 # More draws steady the stated uncertainty, and more anchors let them follow a rougher function.
-_DRAWS, _ANCHORS, _MOST_ROWS_FOR_DRAWS = 96, 1000, 512
+_DRAWS, _ANCHORS = 96, 1000
 _CELLS_AT_ONCE = 2**20
 _ROWS_TO_CORRELATE = 2000
 # Less of the design than this, far outside the data, has little say in the indices.
@@ -49,25 +50,28 @@ def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: lis
 def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
     """A row for each of `_COLUMNS`, and a column for each selected input."""
     k, n = len(solution.selected), len(solution.y)
-    cost = (k + 2) * _REPLICATES * (n if is_exact(predictor, n) else _LOCAL_COST)
+    cost = (k + 2) * (n if is_exact(predictor, n) else _LOCAL_COST)
     n_rows = min(max(2 ** round(math.log2(_BUDGET / cost)), _FEWEST_ROWS), _MOST_ROWS)
-    errors = _posterior_errors(solution, law, predictor)
+    errors, warp = _posterior_errors(solution, law, predictor), solution.warp
 
     def fitted(inputs: Tensor, with_draws: bool = False) -> Tensor:
         mean, _, noise = solution.standardised_prediction(inputs, predictor, with_variance=False)
-        values = torch.column_stack([mean, mean[:, None] + errors(inputs)]) if with_draws else mean[:, None]
-        if (warp := solution.warp) is None:
-            return values
-        std = (solution.spread.inflation * noise).sqrt()
-        return torch.column_stack([warp.moments(warp.reined(own), std)[0] for own in values.mT])
+        # Draws are not reined in past the range of y, so what that does to the mean counts as doubt.
+        values = [mean if warp is None else warp.reined(mean)]
+        if with_draws:
+            values += (mean + errors(inputs).mT).unbind()
+        if warp is not None:
+            std = (solution.spread.inflation * noise).sqrt()
+            values = [warp.moments(own, std)[0] for own in values]
+        return torch.column_stack(values)
 
-    replicates = np.concatenate([_indices(fitted, law, k, n_rows, seed) for seed in range(_REPLICATES)])
-    # The draws share one design with the mean, so that most of its error cancels.
-    drawn = _indices(
-        lambda inputs: fitted(inputs, with_draws=True), law, k, min(n_rows, _MOST_ROWS_FOR_DRAWS), 0
-    )
-    variance = np.square(drawn[1:] - drawn[0]).mean(axis=0) + replicates.var(axis=0, ddof=1) / _REPLICATES
-    first, total = replicates.mean(axis=0).clip(0, 1)
+    blocks = [(_indices(f)[0], _indices(f.reshape(len(f), _PARTS, -1))) for f in _pages(fitted, law, n_rows)]
+    whole, parts = (np.concatenate(own, axis=-1) for own in zip(*blocks, strict=True))
+    # The draws share a smaller design with the mean, so that most of its error cancels.
+    pages = _pages(lambda inputs: fitted(inputs, with_draws=True), law, _FEWEST_ROWS)
+    drawn = np.concatenate([_indices(f) for f in pages], axis=-1)
+    variance = np.square(drawn[1:] - drawn[0]).mean(axis=0) + parts.var(axis=0, ddof=1) / _PARTS
+    first, total = whole.clip(0, 1)
     return np.vstack([np.minimum(first, total), total, np.sqrt(variance)])
 
 
@@ -75,23 +79,32 @@ def _posterior_errors(solution: Solution, law: InputLaw, predictor: str) -> Func
     """The anchors are training rows, where the doubt is least, and rows of the law, where it counts."""
     k, embedding = len(solution.selected), solution.embedding
     known = solution.X[:: math.ceil(2 * len(solution.X) / _ANCHORS), :k]
-    anchors = torch.cat([known, law.at(_design(k, _ANCHORS - len(known), _REPLICATES))])
+    anchors = torch.cat([known, law.at(_design(k, _ANCHORS - len(known), seed=1))])
     covariance = solution.standardised_covariance(anchors, predictor).mul_(solution.spread.inflation)
     normals = anchors.new_tensor(np.random.default_rng(0).standard_normal((len(anchors), _DRAWS)))
     errors = drawn_errors(embedding.process, embedding.points(anchors), covariance, normals)
     return lambda inputs: errors(embedding.points(inputs))
 
 
-def _indices(function: Function, law: InputLaw, k: int, n_rows: int, seed: int) -> np.ndarray:
-    """Of shape (outputs, 2, inputs): first-order and total indices, by Saltelli's design."""
-    A, B = (law.at(shares) for shares in np.hsplit(_design(2 * k, n_rows, seed), 2))
-    # A page is A with some of its columns from B: none, all, and then each one alone.
-    inputs, pages = torch.arange(k, device=A.device), torch.arange(-2, k, device=A.device)
-    values = [
-        function(torch.where((part == inputs) | (part == -1), B, A).flatten(0, 1)).cpu().numpy()
-        for part in pages[:, None, None].split(max(1, _CELLS_AT_ONCE // (n_rows * max(k, _DRAWS))))
-    ]
-    f = np.concatenate(values).reshape(k + 2, n_rows, -1).transpose(0, 2, 1)
+def _pages(function: Function, law: InputLaw, n_rows: int) -> Iterator[np.ndarray]:
+    """The function on Saltelli's design, a few inputs at a time, of shape (pages, outputs, rows).
+
+    The pages are the samples A and B, and then for each of those inputs A with that column from B.
+    """
+    k = len(law.is_bounded)
+    A, B = (law.at(shares) for shares in np.hsplit(_design(2 * k, n_rows), 2))
+
+    def at(pages: Tensor) -> np.ndarray:
+        return function(pages.flatten(0, 1)).unflatten(0, pages.shape[:2]).mT.cpu().numpy()
+
+    both, inputs = at(torch.stack([A, B])), torch.arange(k, device=A.device)
+    for part in inputs[:, None, None].split(max(1, _CELLS_AT_ONCE // (n_rows * max(k, both.shape[1])))):
+        yield np.concatenate([both, at(torch.where(part == inputs, B, A))])
+
+
+def _indices(f: np.ndarray) -> np.ndarray:
+    """From `_pages` to first-order and total indices, of shape (outputs, 2, inputs)."""
+    k, n_rows = len(f) - 2, f.shape[2]
     if np.ptp(f[:2, 0]) <= 1e-9:  # The bounds leave no variance but that of rounding.
         return np.zeros((f.shape[1], 2, k))
     # SciPy squeezes its result, and fails on a single number. A page of A alone is one more, idle, input.
@@ -99,7 +112,7 @@ def _indices(function: Function, law: InputLaw, k: int, n_rows: int, seed: int) 
     return np.stack([part.reshape(-1, k + 1)[:, :k] for part in (found.first_order, found.total_order)], 1)
 
 
-def _design(dimensions: int, n_rows: int, seed: int) -> np.ndarray:
+def _design(dimensions: int, n_rows: int, seed: int = 0) -> np.ndarray:
     return stats.qmc.Sobol(dimensions, seed=seed).random_base2(math.ceil(math.log2(n_rows)))[:n_rows]
 
 
@@ -116,7 +129,7 @@ def _warn_if_unsound(solution: Solution, law: InputLaw, names: list[str]) -> Non
             stacklevel=4,
         )
     elif any(law.is_bounded):
-        share = float(are_far(solution, law.at(_design(len(law.is_bounded), _MOST_ROWS, 0))).double().mean())
+        share = float(are_far(solution, law.at(_design(len(law.is_bounded), _FEWEST_ROWS))).double().mean())
         if share > _FAR_SHARE:
             warnings.warn(
                 f"{share:.0%} of the region within bounds is far outside the training data, so the indices "

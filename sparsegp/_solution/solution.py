@@ -175,12 +175,14 @@ class Solution:
 
     def _posterior(self, predictor: str) -> Posterior:
         if predictor not in self._posteriors:
-            embedding, keys = self.embedding, (plain_keys(self.y) if self.keys is None else self.keys).clone()
-            keys[:, WEIGHT] *= self.repeats
-            points = embedding.points(self.X[:, : len(self.model.inputs)], keys)
-            self._posteriors[predictor] = posterior(
-                predictor, embedding.process, points, self.target, self.n_blocks
-            )
+            with torch.inference_mode(False):  # What is kept must serve a later gradient too.
+                keys = (plain_keys(self.y) if self.keys is None else self.keys).clone()
+                keys[:, WEIGHT] *= self.repeats
+                embedding = self.embedding
+                points = embedding.points(self.X[:, : len(self.model.inputs)], keys)
+                self._posteriors[predictor] = posterior(
+                    predictor, embedding.process, points, self.target, self.n_blocks
+                )
         return self._posteriors[predictor]
 
     @cached_property
