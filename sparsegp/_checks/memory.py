@@ -1,11 +1,24 @@
 """Refusing exact computations that cannot fit in memory, before they start."""
 
-from pathlib import Path
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 import torch
 
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_PROC = Path("/proc/self")
+# By the type of file system: the files of the limit and the usage, and the prefix in memory.stat of the
+# counts that include the descendants, as the usage does.
+_CGROUP_NAMES = {
+    "cgroup2": ("memory.max", "memory.current", ""),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+# Less than this is not worth reading a dozen files for: importing torch took more.
+_TRIFLE = 2**26
 
 
 def check_exact_fits(
@@ -16,18 +29,82 @@ def check_exact_fits(
     instead: str = "set n_blocks so that a block has a few hundred rows",
 ) -> None:
     """Raise MemoryError unless ``n_matrices`` float64 matrices of ``n_rows`` squared fit on ``device``."""
-    needed, available = 8 * n_matrices * n_rows**2, _capacity(device)
-    if needed > available:
+    needed = 8 * n_matrices * n_rows**2
+    if needed > _TRIFLE and needed > (available := available_memory(device)):
         raise MemoryError(
-            f"an exact GP on {n_rows:,} rows needs about {needed / 1e9:,.0f} GB, and {device} has "
-            f"{available / 1e9:,.0f} GB: {instead}"
+            f"an exact GP on {n_rows:,} rows needs about {needed / 1e9:,.2f} GB, and this process has "
+            f"{available / 1e9:,.2f} GB free on {device}: {instead}"
         )
 
 
-def _capacity(device: torch.device) -> int:
+def available_memory(device: torch.device) -> int:
+    """The bytes that this process can still allocate on ``device``, without swapping."""
     if device.type == "cuda":
-        return int(torch.cuda.get_device_properties(device).total_memory)
-    installed = int(psutil.virtual_memory().total)
-    # A container may allow far less than the machine has.
-    limit = _CGROUP_LIMIT.read_text().strip() if _CGROUP_LIMIT.is_file() else ""
-    return min(installed, int(limit)) if limit.isdigit() else installed
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return int(torch.cuda.mem_get_info(device)[0] + cached)
+    machine = psutil.virtual_memory()
+    rooms = [machine.available]
+    if sys.platform == "linux":
+        process = psutil.Process()
+        used, cgroups = process.memory_info(), list(_cgroup_limits(machine.total))
+        rooms += [room for _, room in cgroups]
+        if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            rooms.append(address_space - used.vms)
+        # Where no cgroup enforces a job's share, Slurm may poll its resident memory and kill it.
+        if (share := _slurm_share()) and not any(limit <= share for limit, _ in cgroups):
+            rooms.append(share - used.rss)
+    return max(0, int(min(rooms)))
+
+
+def _slurm_share() -> int:
+    """The bytes that the job was given on this node. As in Slurm, 0 is no limit."""
+
+    def number(name: str) -> int:
+        value = os.environ.get(f"SLURM_{name}", "")
+        return int(value) if value.isdecimal() else 0
+
+    return 2**20 * (number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE"))
+
+
+def _cgroup_limits(installed: int) -> Iterator[tuple[int, int]]:
+    """The limit of each cgroup that holds this process and has one, and the room that is left under it."""
+    for kind, folder in _cgroup_folders():
+        limit_file, usage_file, prefix = _CGROUP_NAMES[kind]
+        try:
+            limit = int((folder / limit_file).read_text())
+        except (OSError, ValueError):  # No controller at this level, or "max".
+            continue
+        if limit >= installed:  # Version 1 writes no limit as a huge number.
+            continue
+        used = 0
+        with suppress(OSError, ValueError):  # Some sandboxes show a limit and little else.
+            used = int((folder / usage_file).read_text())
+            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            # The kernel reclaims the page cache before it kills. These two lists leave out tmpfs, which stays.
+            used -= sum(int(counts.get(f"{prefix}{state}_file", 0)) for state in ("active", "inactive"))
+        yield limit, limit - max(used, 0)
+
+
+def _cgroup_folders() -> Iterator[tuple[str, Path]]:
+    """The process's memory cgroup and its visible ancestors. Slurm puts the limit on one of the ancestors."""
+    try:
+        memberships, mounts = (os.fsdecode((_PROC / name).read_bytes()) for name in ("cgroup", "mountinfo"))
+    except OSError:
+        return
+    own = {
+        "cgroup" if controllers else "cgroup2": PurePosixPath(path)
+        for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", memberships, re.MULTILINE)
+        if not controllers or "memory" in controllers.split(",")
+    }
+    pattern = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$"
+    for root, mount, kind, options in re.findall(pattern, mounts, re.MULTILINE):
+        has_memory = kind == "cgroup2" or "memory" in options.split(",")
+        # A container mounts only its own branch of the tree, which begins at ``root``.
+        if has_memory and kind in own and own[kind].is_relative_to(root := _unescaped(root)):
+            branch = own[kind].relative_to(root)
+            yield from ((kind, Path(_unescaped(mount), level)) for level in (branch, *branch.parents))
+
+
+def _unescaped(path: str) -> str:
+    """mountinfo writes spaces and backslashes in octal."""
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), path)
