@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from pkgutil import iter_modules, resolve_name
 
 import matplotlib
 import pytest
@@ -27,3 +28,15 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_reference_has_every_public_module():
+    page = (ROOT / "docs" / "api.md").read_text()
+    targets = re.findall(r"^\.\. auto(module|class):: (\S+)", page, flags=re.MULTILINE)
+    covered = {name if kind == "module" else resolve_name(name).__module__ for kind, name in targets}
+    public = {
+        f"sparsegp.{module.name}"
+        for module in iter_modules([str(ROOT / "sparsegp")])
+        if module.name[0] != "_"
+    }
+    assert covered == public - {"sparsegp.cli"}
