@@ -80,7 +80,7 @@ def _cgroup_limits(installed: int) -> Iterator[tuple[int, int]]:
         with suppress(OSError, ValueError):  # Some sandboxes show a limit and little else.
             used = int((folder / usage_file).read_text())
             counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            # The kernel reclaims the page cache before it kills. These two lists leave out tmpfs, which stays.
+            # The kernel reclaims the page cache before it kills. These lists leave out tmpfs, which stays.
             used -= sum(int(counts.get(f"{prefix}{state}_file", 0)) for state in ("active", "inactive"))
         yield limit, limit - max(used, 0)
 
