@@ -29,7 +29,7 @@ autodoc_default_options = {
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"  # The docstrings give the types in the user's terms.
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # The usual form drops a trailing underscore.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
