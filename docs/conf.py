@@ -51,11 +51,19 @@ def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
         )
 
 
+def keep_sentence(
+    app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
+) -> None:
+    """Napoleon would take all before a colon in a property's first line for its type."""
+    if kind == "property" and lines:
+        lines[0] = lines[0].replace(": ", " – ")
+
+
 def escape_notation(
     app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
 ) -> None:
     """The docstrings write (*batch, n), (rank_, p) and |S| plainly for help(). To Sphinx those are markup."""
-    code_or_markup = r"(^\s*>>>.*|`+[^`]+`+)|((?<=\()\*|(?<=\w)_(?=[,)])|\|)"
+    code_or_markup = r"(^\s*>>>.*|`+[^`]+`+)|(\*(?=batch)|(?<=\w)_(?=[,)])|\|)"
     lines[:] = [re.sub(code_or_markup, lambda match: match[1] or f"\\{match[2]}", line) for line in lines]
 
 
@@ -67,5 +75,6 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_navigation)
+    app.connect("autodoc-process-docstring", keep_sentence, priority=400)  # Before Napoleon.
     app.connect("autodoc-process-docstring", escape_notation, priority=600)  # After Napoleon.
     app.connect("build-finished", add_index)
