@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -49,7 +49,7 @@ def objective(problem: Problem, seed: int) -> Callable[[Tensor], Tensor]:
     """Minus the gap to the optimum, on the unit cube. The seed picks the inputs that matter."""
     function, generator = problem.function(), torch.Generator().manual_seed(seed)
     used = torch.randperm(problem.n_inputs, generator=generator)[: function.dim * problem.inputs_each]
-    low, high = function.bounds
+    low, high = function.get_buffer("bounds")
 
     def evaluate(X: Tensor) -> Tensor:
         unit = X[:, used.view(function.dim, -1)].mean(dim=-1).clamp(0, 1)
@@ -74,7 +74,7 @@ def next_points(model: SingleTaskGP, X: Tensor, y: Tensor, batch: int) -> Tensor
         else qLogExpectedImprovement(model, y.max(), SobolQMCNormalSampler(torch.Size([128])))
     )
     bounds = X.new_tensor([[0.0], [1.0]]).expand(2, X.shape[1])
-    options = {"maxiter": 60, "sample_around_best": True}
+    options: dict[str, Any] = {"maxiter": 60, "sample_around_best": True}
     points: Tensor = optimize_acqf(
         acquisition, bounds, batch, 4, 128, options, retry_on_optimization_warning=False
     )[0]

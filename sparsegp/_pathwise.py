@@ -8,14 +8,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 
-def offer_features(kind: type[Kernel]) -> None:
+def offer_features(kind: type) -> None:
     """Tell BoTorch of this class if the program has loaded it. BoTorch finds a kernel's features by class."""
     if "botorch" in sys.modules:
         _register(kind)
 
 
 @cache
-def _register(kind: type[Kernel]) -> None:
+def _register(kind: type) -> None:
     try:
         from botorch.sampling.pathwise.features.generators import GenKernelFeatures
     except ImportError:  # The kernel itself must go on working with any release.
@@ -24,7 +24,7 @@ def _register(kind: type[Kernel]) -> None:
 
 
 class _Projecting(nn.Module):
-    def __init__(self, kernel: Kernel, then: nn.Module) -> None:
+    def __init__(self, kernel: Kernel, then: Any) -> None:
         super().__init__()
         self.kernel, self.then = kernel, then
 

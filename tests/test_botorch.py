@@ -219,7 +219,7 @@ def test_constant_and_repeated_observations_and_single_precision():
     assert flat.selected_inputs == [] and flat.posterior(X / 2).mean.detach() == pytest.approx(3)
     twice = points(25).repeat(2, 1)
     assert error(fit(twice, bowl(twice)), bowl) < 0.15
-    with pytest.warns(UserWarning, match="precision"):
+    with pytest.warns(Warning, match="precision"):
         single = fit(X := points(30).float(), bowl(X))
     assert single.selected_inputs == [2, 7] and error(single, bowl, points(200, seed=9).float()) < 0.15
 

@@ -46,9 +46,9 @@ def expected(kernel, base, x1, x2, S=None):
 def test_values_and_shapes_match_numpy(base, n_queries):
     kernel, x1, x2 = random_kernel(base=base), points(n_queries, 4), points(6, 4, seed=1)
     full = expected(kernel, base, x1, x2)
-    np.testing.assert_allclose(kernel(x1, x2).to_dense().detach(), full, atol=1e-12, strict=True)
+    torch.testing.assert_close(kernel(x1, x2).to_dense(), torch.tensor(full), atol=1e-12, rtol=1e-7)
     diagonal = kernel(x1, x2[:n_queries], diag=True).detach()
-    np.testing.assert_allclose(diagonal, np.diag(full), atol=1e-12, strict=True)
+    torch.testing.assert_close(diagonal, torch.tensor(np.diag(full)), atol=1e-12, rtol=1e-7)
 
 
 @pytest.mark.parametrize("base", BASES)

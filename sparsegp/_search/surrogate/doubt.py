@@ -54,7 +54,7 @@ def doubted(
     entries = model.entries.flatten()[: rank * len(columns)]
     scales = slice(m := len(entries), m + p)
 
-    noises = tuple(map(math.log, noise_bounds))
+    noises = math.log(noise_bounds[0]), math.log(noise_bounds[1])
     bounds = [(-math.inf, math.inf)] * m + [_LOG_SCALE_BOUNDS] * p
     bounds += [(math.log(1e-2), math.log(max_signal)), noises, (-math.inf, math.inf)]
     lower, upper = X.new_tensor(bounds).mT.contiguous()
