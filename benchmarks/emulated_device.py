@@ -1,0 +1,335 @@
+"""A stand-in for a CUDA device: tensors stay on the CPU, say that they are on "cuda:0", and obey its rules.
+
+    with EmulatedDevice() as gpu:
+        SparseProjectionRegressor(device="cuda").fit(X, y)
+    print(gpu.waits.total(), gpu.waits.most_common(10))
+
+What CUDA refuses raises here too. `waits`, `copies`, `unrepeatable` and `float32_products` count the rest by
+`Site`. The arithmetic is the CPU's, so this says nothing of CUDA's speed or rounding. It does not see inside
+a backward pass, or into other threads and processes.
+"""
+
+import sys
+import sysconfig
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from types import FrameType, SimpleNamespace
+from typing import Any, NamedTuple, Self
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+DEVICE = torch.device("cuda", 0)
+_HOST = torch.device("cpu")
+_LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), __file__, "<")
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Operations go by their names without the outer underscores, so "add" stands for add, add_ and __add__.
+_READS = _names("item bool int float complex index tolist repr format contains equal allclose is_nonzero")
+_SIZED_BY_VALUES = _names("nonzero argwhere unique unique_consecutive masked_select bincount")
+_CHECKS_ERRORS = _names(
+    "cholesky cholesky_inverse inverse pinverse svd linalg_cholesky linalg_inv linalg_solve linalg_eig "
+    "linalg_eigh linalg_eigvals linalg_eigvalsh linalg_svd linalg_svdvals linalg_lstsq linalg_pinv "
+    "linalg_matrix_rank linalg_lu_factor linalg_cond"
+)
+_PRODUCTS = _names(
+    "matmul rmatmul mm bmm mv addmm addmv addbmm baddbmm einsum tensordot linear cdist linalg_matmul "
+    "linalg_multi_dot"
+)
+_SUMS_IN_ANY_ORDER = _names("index_add scatter_add index_reduce cumsum cumprod logcumsumexp put histc")
+_SUMS_IN_BACKWARD = _names("gather index_select repeat_interleave take_along_dim")
+_TAKES_NO_HOST_SCALAR = _names("stack hstack vstack cat concat column_stack einsum searchsorted")
+_FROM_DATA = _names("tensor as_tensor asarray new_tensor")
+_FROM_NUMBERS = _names(
+    "full full_like new_full arange linspace zeros ones empty new_zeros new_ones new_empty"
+)
+_READS_ONLY_SHAPES = _names("expand_as view_as reshape_as broadcast_tensors has_compatible_shallow_copy_type")
+
+
+class Site(NamedTuple):
+    """The innermost call that is not in an installed library."""
+
+    file: str
+    line: int
+    function: str
+    operation: str
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line} {self.function}: {self.operation}"
+
+
+class EmulatedDevice(TorchFunctionMode):
+    """While it is entered, ``torch.cuda`` reports one device of ``memory`` bytes."""
+
+    def __init__(self, memory: int = 16 * 2**30) -> None:
+        super().__init__()
+        self.memory = memory
+        self.waits: Counter[Site] = Counter()
+        """Where the host needs a result, so that the device's queue must drain."""
+        self.copies: Counter[Site] = Counter()
+        """From the host to the device."""
+        self.unrepeatable: Counter[Site] = Counter()
+        """What may differ between runs on CUDA, or raises there in deterministic mode."""
+        self.float32_products: Counter[Site] = Counter()
+        """What TF32 would coarsen."""
+
+    def __enter__(self) -> Self:
+        properties = SimpleNamespace(name="Emulated device", total_memory=self.memory)
+        answers = {
+            "is_available": True,
+            "device_count": 1,
+            "current_device": 0,
+            "get_device_name": properties.name,
+            "get_device_properties": properties,
+            "mem_get_info": (self.memory, self.memory),
+            "memory_reserved": 0,
+            "memory_allocated": 0,
+            "is_current_stream_capturing": False,
+            "synchronize": None,
+        }
+        self._patches = ExitStack()
+        for name, answer in answers.items():
+            self._patches.enter_context(mock.patch.object(torch.cuda, name, lambda *_, it=answer, **__: it))
+        super().__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._patches.close()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not all(issubclass(kind, Tensor) for kind in types):
+            return NotImplemented  # A LinearOperator takes the call apart, and the parts come back here.
+        name, kwargs = func.__name__, kwargs or {}
+        if name == "__get__":
+            return _attribute(func, args[0])
+        if name in ("to", "cpu", "cuda", "type_as"):
+            return self._moved(name, *args, **kwargs)
+        if name == "_parse_to":  # Module.to asks this.
+            return _destination(*args, **kwargs), *func(*args, **kwargs)[1:]
+        operation = name.strip("_")
+        tensors = list(_tensors((*args, *kwargs.values())))
+        there = [tensor for tensor in tensors if _is_there(tensor)]
+        if kwargs.get("device") is not None or operation in _FROM_DATA or operation in _FROM_NUMBERS:
+            return self._made(func, operation, args, kwargs, there)
+        if not there or name in ("__set__", "backward") or operation in _READS_ONLY_SHAPES:
+            return func(*args, **kwargs)
+        if name == "grad":
+            inputs = _tensors([args[1]])
+            pairs = zip(func(*args, **kwargs), inputs, strict=True)
+            return tuple(_tagged(gradient) if _is_there(of) else gradient for gradient, of in pairs)
+        here = [tensor for tensor in tensors if not _is_there(tensor)]
+        if operation in ("getitem", "setitem"):
+            self._index(operation, *args)
+        elif operation == "copy":
+            self._transfer(operation, _is_there(args[1]), _is_there(args[0]))
+        else:
+            _refuse(name, args, kwargs, here, there)
+            self._observe(name, args, kwargs, there[0])
+        result = func(*args, **kwargs)
+        for tensor in _tensors([result]):
+            if not any(_storage(tensor) is _storage(other) for other in here):
+                _tagged(tensor)
+        return result
+
+    def _transfer(self, operation: str, from_device: bool, to_device: bool) -> None:
+        if from_device != to_device:
+            _count(self.copies if to_device else self.waits, operation)
+
+    def _moved(self, name: str, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        dtype, copy = None, kwargs.pop("copy", False)
+        if name in ("cpu", "cuda"):
+            device: torch.device | None = torch.device(name)
+        else:
+            device, dtype = _destination(*args, **kwargs), torch._C._nn._parse_to(*args, **kwargs)[1]
+        if device is not None and device.type not in ("cpu", "cuda"):
+            return tensor.to(device, dtype)
+        was_there = _is_there(tensor)
+        goes_there = was_there if device is None else device.type == "cuda"
+        self._transfer(name, was_there, goes_there)
+        result = tensor.to(dtype or tensor.dtype, copy=copy or was_there != goes_there)
+        return _tagged(result) if goes_there else result
+
+    def _made(self, func: Any, operation: str, args: Any, kwargs: dict[str, Any], there: list[Tensor]) -> Any:
+        """A new tensor, on the device that is named, or else on that of the tensor that it takes after."""
+        first = args[0] if args else None
+        data = args[-1] if args else kwargs.get("data")
+        goes_there = _is_there(first)
+        if kwargs.get("device") is not None:
+            goes_there = torch.device(kwargs["device"]).type == "cuda"
+        if goes_there:
+            _refuse_generator(kwargs)
+            kwargs = kwargs | {"device": _HOST}
+        for tensor in there:
+            if tensor is not first and not (operation in _FROM_DATA and tensor is data):
+                _count(self.waits, operation)  # It is read as a number.
+        result = func(*args, **kwargs)
+        if operation in _FROM_DATA and _is_there(data) != goes_there:
+            self._transfer(operation, _is_there(data), goes_there)
+            if operation in ("as_tensor", "asarray"):  # These would share the data's memory.
+                result = result.clone()
+        return _tagged(result) if goes_there else result
+
+    def _index(self, operation: str, tensor: Tensor, index: Any, value: Any = None) -> None:
+        parts = index if isinstance(index, tuple) else (index,)
+        arrays = []
+        for part in parts:
+            if isinstance(part, slice) or (isinstance(part, Tensor) and part.ndim == 0):
+                ends = (part.start, part.stop, part.step) if isinstance(part, slice) else (part,)
+                for _ in filter(_is_there, ends):
+                    _count(self.waits, "index by a scalar")
+            elif isinstance(part, Tensor | list | tuple | range) or getattr(part, "ndim", 0):
+                arrays.append(part)
+        is_scalar = not isinstance(value, Tensor) or (value.ndim == 0 and not _is_there(value))
+        for array in arrays:
+            if not _is_there(array):
+                self._transfer("index", False, _is_there(tensor))
+            elif not _is_there(tensor):
+                raise RuntimeError(
+                    "indices should be either on cpu or on the same device as the indexed tensor"
+                )
+            elif array.dtype == torch.bool and not (
+                operation == "setitem" and is_scalar and len(arrays) == 1
+            ):
+                _count(self.waits, "index by a mask")  # The exception runs as masked_fill_.
+        if operation == "getitem" or is_scalar:
+            return
+        if not arrays:
+            self._transfer(operation, _is_there(value), _is_there(tensor))
+        elif _is_there(value) != _is_there(tensor) and value.ndim:
+            raise _mixed(operation)
+        elif value.numel() > 1 and _repeats(torch.arange(tensor.numel()).view(tensor.shape)[index].flatten()):
+            _count(self.unrepeatable, "setitem with repeated indices")
+
+    def _observe(self, name: str, args: Any, kwargs: dict[str, Any], first: Tensor) -> None:
+        operation = name.strip("_")
+        if _waits(name, args, kwargs):
+            _count(self.waits, operation)
+        if _is_unrepeatable(operation, args, kwargs, first):
+            _count(self.unrepeatable, operation)
+        if operation in _PRODUCTS and first.dtype == torch.float32:
+            _count(self.float32_products, operation)
+
+
+def _refuse(name: str, args: Any, kwargs: dict[str, Any], here: list[Tensor], there: list[Tensor]) -> None:
+    """Raise what CUDA would."""
+    operation = name.strip("_")
+    if operation in ("numpy", "array"):
+        raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
+    in_place = name in ("__iadd__", "__isub__", "__imul__", "__itruediv__") or name == f"{operation}_"
+    written = args[0] if in_place and args else kwargs.get("out")
+    if any(tensor.ndim or tensor is written or operation in _TAKES_NO_HOST_SCALAR for tensor in here):
+        raise _mixed(operation)
+    _refuse_generator(kwargs)
+    if operation in _PRODUCTS - {"einsum"} and not there[0].is_floating_point():
+        raise RuntimeError(f"{operation} is not implemented on CUDA for {there[0].dtype}")
+    if operation == "linalg_lstsq" and kwargs.get("driver") not in (None, "gels"):
+        raise RuntimeError("torch.linalg.lstsq: `driver` other than `gels` is not supported on CUDA")
+
+
+def _refuse_generator(kwargs: dict[str, Any]) -> None:
+    if kwargs.get("generator") is not None:
+        raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
+
+
+def _mixed(operation: str) -> RuntimeError:
+    return RuntimeError(f"Expected all tensors to be on the same device, but {operation} got cuda:0 and cpu")
+
+
+def _waits(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
+    operation = name.strip("_")
+    if name in ("float", "int", "bool"):  # Casts, unlike __float__ and its kin.
+        return False
+    if operation == "where":
+        return len(args) + len(kwargs) == 1
+    if operation == "repeat_interleave":
+        return isinstance(kwargs.get("repeats", args[:2][-1]), Tensor) and "output_size" not in kwargs
+    if operation == "one_hot":
+        return len(args) + len(kwargs) == 1
+    if operation in ("linalg_matrix_norm", "linalg_norm"):  # These orders need singular values.
+        return args[0].ndim > 1 and kwargs.get("ord", args[1] if args[1:] else None) in (2, -2, "nuc")
+    checks = operation in _CHECKS_ERRORS or kwargs.get("check_errors", False)
+    return checks or operation in _READS or operation in _SIZED_BY_VALUES
+
+
+def _is_unrepeatable(operation: str, args: Any, kwargs: dict[str, Any], first: Tensor) -> bool:
+    if operation in _SUMS_IN_ANY_ORDER:  # Integers add up the same in any order.
+        return bool(kwargs.get("dtype", first.dtype).is_floating_point)
+    if operation in _SUMS_IN_BACKWARD:
+        return first.requires_grad and torch.is_grad_enabled()
+    if operation == "scatter_reduce":
+        return first.is_floating_point() and kwargs.get("reduce", args[-1]) not in ("amin", "amax")
+    if operation in ("median", "nanmedian"):  # Along a dimension they also return an index, of any tie.
+        return len(args) > 1 or "dim" in kwargs
+    if operation == "bincount":
+        return len(args) > 1 or kwargs.get("weights") is not None
+    if operation in ("scatter", "index_copy") and len(args) == 4 and isinstance(args[3], Tensor):
+        return _repeats(args[2].movedim(args[1], -1) if operation == "scatter" else args[2])
+    return operation == "kthvalue"
+
+
+def _repeats(index: Tensor) -> bool:
+    """Whether two writes go to one place, so that either may come last."""
+    return bool((index.sort().values.diff() == 0).any())
+
+
+def _attribute(getter: Callable[[Tensor], Any], tensor: Tensor) -> Any:
+    value = getter(tensor)
+    if not _is_there(tensor):
+        return value
+    name = getattr(getter.__self__, "__name__", "")  # type: ignore[attr-defined]
+    return {"device": DEVICE, "is_cuda": True, "is_cpu": False}.get(name, _tagged(value))
+
+
+def _destination(*args: Any, **kwargs: Any) -> torch.device | None:
+    """The device that the arguments of ``to`` name."""
+    return DEVICE if args and _is_there(args[0]) else torch._C._nn._parse_to(*args, **kwargs)[0]
+
+
+def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+        elif isinstance(value, slice):
+            yield from _tensors((value.start, value.stop, value.step))
+
+
+def _storage(tensor: Tensor) -> Any:
+    """The tag goes on the storage, so that views and parameters share it."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()
+
+
+def _is_there(value: Any) -> bool:
+    return isinstance(value, Tensor) and hasattr(_storage(value), "is_emulated")
+
+
+def _tagged(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        _storage(value).is_emulated = True
+    return value
+
+
+def _count(counter: Counter[Site], operation: str) -> None:
+    frame: FrameType = sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame = frame.f_back
+    counter[Site(_relative(frame.f_code.co_filename), frame.f_lineno, frame.f_code.co_name, operation)] += 1
+
+
+@cache
+def _relative(file: str) -> str:
+    path, root = Path(file).resolve(), Path(__file__).resolve().parents[1]
+    return path.relative_to(root).as_posix() if path.is_relative_to(root) else path.name
