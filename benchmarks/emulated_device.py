@@ -53,6 +53,11 @@ _FROM_NUMBERS = _names(
     "full full_like new_full arange linspace zeros ones empty new_zeros new_ones new_empty"
 )
 _READS_ONLY_SHAPES = _names("expand_as view_as reshape_as broadcast_tensors has_compatible_shallow_copy_type")
+# Without keywords or host tensors, any other operation needs no look.
+_NOTABLE = _names(
+    "numpy array where one_hot linalg_matrix_norm linalg_norm scatter scatter_reduce index_copy median "
+    "index_put nanmedian kthvalue"
+).union(_READS, _SIZED_BY_VALUES, _CHECKS_ERRORS, _PRODUCTS, _SUMS_IN_ANY_ORDER, _SUMS_IN_BACKWARD)
 
 
 class Site(NamedTuple):
@@ -107,8 +112,9 @@ class EmulatedDevice(TorchFunctionMode):
         self._patches.close()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not all(issubclass(kind, Tensor) for kind in types):
-            return NotImplemented  # A LinearOperator takes the call apart, and the parts come back here.
+        for kind in types:
+            if not issubclass(kind, Tensor):
+                return NotImplemented  # A LinearOperator takes the call apart, and the parts come back here.
         name, kwargs = func.__name__, kwargs or {}
         if name == "__get__":
             return _attribute(func, args[0])
@@ -117,8 +123,10 @@ class EmulatedDevice(TorchFunctionMode):
         if name == "_parse_to":  # Module.to asks this.
             return _destination(*args, **kwargs), *func(*args, **kwargs)[1:]
         operation = name.strip("_")
-        tensors = list(_tensors((*args, *kwargs.values())))
-        there = [tensor for tensor in tensors if _is_there(tensor)]
+        here: list[Tensor] = []
+        there: list[Tensor] = []
+        for tensor in _tensors((*args, *kwargs.values())):
+            (there if _is_there(tensor) else here).append(tensor)
         if kwargs.get("device") is not None or operation in _FROM_DATA or operation in _FROM_NUMBERS:
             return self._made(func, operation, args, kwargs, there)
         if not there or name in ("__set__", "backward") or operation in _READS_ONLY_SHAPES:
@@ -127,17 +135,16 @@ class EmulatedDevice(TorchFunctionMode):
             inputs = _tensors([args[1]])
             pairs = zip(func(*args, **kwargs), inputs, strict=True)
             return tuple(_tagged(gradient) if _is_there(of) else gradient for gradient, of in pairs)
-        here = [tensor for tensor in tensors if not _is_there(tensor)]
         if operation in ("getitem", "setitem"):
             self._index(operation, *args)
         elif operation == "copy":
             self._transfer(operation, _is_there(args[1]), _is_there(args[0]))
-        else:
+        elif here or kwargs or operation in _NOTABLE:
             _refuse(name, args, kwargs, here, there)
             self._observe(name, args, kwargs, there[0])
         result = func(*args, **kwargs)
         for tensor in _tensors([result]):
-            if not any(_storage(tensor) is _storage(other) for other in here):
+            if not (here and any(_storage(tensor) is _storage(other) for other in here)):
                 _tagged(tensor)
         return result
 
@@ -207,7 +214,7 @@ class EmulatedDevice(TorchFunctionMode):
             self._transfer(operation, _is_there(value), _is_there(tensor))
         elif _is_there(value) != _is_there(tensor) and value.ndim:
             raise _mixed(operation)
-        elif value.numel() > 1 and _repeats(torch.arange(tensor.numel()).view(tensor.shape)[index].flatten()):
+        elif value.numel() > 1 and _repeats(_places(tensor, index)):
             _count(self.unrepeatable, "setitem with repeated indices")
 
     def _observe(self, name: str, args: Any, kwargs: dict[str, Any], first: Tensor) -> None:
@@ -216,7 +223,8 @@ class EmulatedDevice(TorchFunctionMode):
             _count(self.waits, operation)
         if _is_unrepeatable(operation, args, kwargs, first):
             _count(self.unrepeatable, operation)
-        if operation in _PRODUCTS and first.dtype == torch.float32:
+        by_product = not str(kwargs.get("compute_mode")).startswith("donot")  # An option of cdist.
+        if operation in _PRODUCTS and first.dtype == torch.float32 and by_product:
             _count(self.float32_products, operation)
 
 
@@ -274,7 +282,13 @@ def _is_unrepeatable(operation: str, args: Any, kwargs: dict[str, Any], first: T
         return len(args) > 1 or kwargs.get("weights") is not None
     if operation in ("scatter", "index_copy") and len(args) == 4 and isinstance(args[3], Tensor):
         return _repeats(args[2].movedim(args[1], -1) if operation == "scatter" else args[2])
+    if operation == "index_put":  # To accumulate, CUDA sorts the indices, which fixes the order.
+        return not kwargs.get("accumulate", any(args[3:])) and _repeats(_places(args[0], args[1]))
     return operation == "kthvalue"
+
+
+def _places(tensor: Tensor, index: Any) -> Tensor:
+    return torch.arange(tensor.numel()).view(tensor.shape)[index].flatten()
 
 
 def _repeats(index: Tensor) -> bool:
@@ -284,7 +298,7 @@ def _repeats(index: Tensor) -> bool:
 
 def _attribute(getter: Callable[[Tensor], Any], tensor: Tensor) -> Any:
     value = getter(tensor)
-    if not _is_there(tensor):
+    if isinstance(value, torch.Size | torch.dtype) or not _is_there(tensor):
         return value
     name = getattr(getter.__self__, "__name__", "")  # type: ignore[attr-defined]
     return {"device": DEVICE, "is_cuda": True, "is_cpu": False}.get(name, _tagged(value))
@@ -307,8 +321,6 @@ def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
 
 def _storage(tensor: Tensor) -> Any:
     """The tag goes on the storage, so that views and parameters share it."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor.untyped_storage()
 
 

@@ -11,6 +11,7 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
+from sparsegp._data.devices import check_model_device
 from sparsegp._model.metric import MetricKernel
 from sparsegp._model.profiles import PROFILES, Profile, standard_profile
 from sparsegp._pathwise import offer_features
@@ -59,6 +60,7 @@ class SparseProjectionGP(SingleTaskGP):
         outcome_transform: Any = DEFAULT,
         input_transform: Any = None,
     ) -> None:
+        check_model_device(train_X.device)
         base_kernel = _profile_of(covar_module).kernel(train_X.new_zeros(0))
         super().__init__(
             train_X,
@@ -105,6 +107,7 @@ class SparseProjectionGP(SingleTaskGP):
         """Select and fit. ``fit_gpytorch_mll`` calls this, and its options apply to any given modules."""
         mll.train()
         kernel, X, variances = self.covar_module.base_kernel, self._training_inputs(), self._known_noise()
+        check_model_device(X.device)
         batch, profile = self.train_targets.shape[:-1], _profile_of(kernel.base_kernel)
         if batch != kernel.batch_shape:
             raise ValueError("a batch of fantasy models shares its parameters, so it cannot be fitted")

@@ -21,9 +21,9 @@ from sklearn.utils.validation import check_is_fitted
 from sparsegp._checks.arguments import check_choice, check_integer
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._data.categories import in_order_of
+from sparsegp._data.devices import checked_device
 from sparsegp._data.inputs import (
     MIN_ROWS,
-    checked_device,
     checked_target,
     column_numbers,
     from_tensor,
@@ -32,7 +32,7 @@ from sparsegp._data.inputs import (
     training_inputs,
 )
 from sparsegp._data.rows import RowFacts
-from sparsegp._data.shards import check_process_group, total
+from sparsegp._data.shards import check_process_group, total_count
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
@@ -75,7 +75,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     predictor : {"auto", "exact", "neighbours", "patchwork"}
         "auto" is exact up to 8,000 training rows, and nearest neighbours above. Can be changed after a fit.
     device : str or torch.device, optional
-        By default a tensor's own device, and otherwise the CPU.
+        The CPU or a CUDA device. By default a CUDA tensor's own device, and otherwise the CPU.
     distributed : bool
         Every process of the ``torch.distributed`` group calls `fit` with its own rows, and all get the same
         ``S``. Each then predicts from its own rows.
@@ -396,17 +396,18 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         )
         if both := set(include) & set(exclude):
             raise ValueError(f"{names[min(both)]!r} is in both include and exclude")
+        profile = self._profile()
         if self.predictor == "exact":
-            check_exact_prediction_fits(n_rows, device)
+            check_exact_prediction_fits(n_rows, device, profile)
         all_rows = n_rows
         if self.distributed:
-            check_process_group()
+            check_process_group(device)
             if self.checkpoint is not None:
                 raise ValueError("checkpoint cannot be used with distributed=True")
-            all_rows = int(total(torch.tensor([n_rows], device=device), True))
+            all_rows = total_count(n_rows, device, True)
         seed = self.random_state or 0
         return Request(
-            profile=self._profile(),
+            profile=profile,
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
             criterion=self.criterion,

@@ -11,6 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from sparsegp._checks.arguments import check_integer
+from sparsegp._data.devices import full_product
 from sparsegp._pathwise import offer_features
 
 __all__ = ["SparseProjectionKernel"]
@@ -111,7 +112,7 @@ class SparseProjectionKernel(Kernel):
                 f"the data has {x.shape[-1]} columns, but the kernel has num_dims={self.num_dims}"
             )
         # GPyTorch's own kernels accept data of another precision than their parameters.
-        return x @ (self.S * self.mask).to(x.dtype if x.is_floating_point() else self.S.dtype).mT
+        return full_product(x, (self.S * self.mask).to(x.dtype if x.is_floating_point() else self.S.dtype).mT)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -202,7 +203,7 @@ def _squared_distances(z1: Tensor, z2: Tensor) -> Tensor:
     # `cdist` has no second derivative. The expanded square has, but its value loses half the digits.
     norms1, norms2 = z1.square().sum(dim=-1, keepdim=True), z2.square().sum(dim=-1, keepdim=True)
     left = torch.cat([-2 * z1, norms1, torch.ones_like(norms1)], dim=-1)
-    expanded = left @ torch.cat([z2, torch.ones_like(norms2), norms2], dim=-1).mT
+    expanded = full_product(left, torch.cat([z2, torch.ones_like(norms2), norms2], dim=-1).mT)
     return exact + (expanded - expanded.detach())
 
 

@@ -81,6 +81,7 @@ class Path(Sequence[PathPoint]):
 
     @property
     def best(self) -> PathPoint:
+        """The chosen point, at `best_index`."""
         return self[self.best_index]
 
     def load(self, index: int) -> None:

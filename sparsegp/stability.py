@@ -14,7 +14,8 @@ from sklearn.utils import check_random_state
 from sparsegp._checks.arguments import check_integer
 from sparsegp._checks.vectors import take_rows
 from sparsegp._data.categories import is_frame
-from sparsegp._data.inputs import checked_target, training_inputs
+from sparsegp._data.devices import checked_device
+from sparsegp._data.inputs import checked_target, from_tensor, training_inputs
 from sparsegp._data.rows import RowFacts
 
 if TYPE_CHECKING:
@@ -72,8 +73,9 @@ def stability_selection(
         )
     # The whole table is checked first, since a subsample might miss a bad cell or misreport its row.
     values = training_inputs(clone(estimator), X, estimator.exclude).values
+    device = checked_device(estimator.device, X)  # The subsamples are arrays, which name no device.
     X, y = X if is_frame(X) else values, checked_target(y, len(values))
-    facts = RowFacts.checked(len(y), sample_weight, groups, order)
+    facts = RowFacts.checked(len(y), from_tensor(sample_weight), groups, order)
     units = np.arange(len(y)) if facts.groups is None else facts.groups
     n_units = int(units.max(initial=-1)) + 1
     n_drawn = round(fraction * n_units)
@@ -81,7 +83,7 @@ def stability_selection(
         noun = "rows" if groups is None else "groups"
         raise ValueError(f"fraction={fraction} of {n_units} {noun} would draw none or all of them")
 
-    template = clone(estimator).set_params(checkpoint=None, verbose=False, n_jobs=None)
+    template = clone(estimator).set_params(device=device, checkpoint=None, verbose=False, n_jobs=None)
     seeds = check_random_state(random_state).randint(2**31 - 1, size=n_resamples).tolist()
     supports = Parallel(n_jobs=n_jobs)(
         delayed(_support_of_subsample)(template, X, y, facts, units, n_drawn, seed) for seed in seeds

@@ -7,9 +7,15 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import torch
+from gpytorch.kernels import RQKernel
+from gpytorch.means import LinearMean
 
+from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._checks import memory
 from sparsegp._checks.memory import available_memory, check_exact_fits
+from sparsegp._model.profiles import PROFILES, KernelProfile
+from sparsegp._posterior import ExactPosterior, Process
+from tests.support import make_data, make_model
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are Linux's.")
 
@@ -149,3 +155,53 @@ def test_cuda_counts_what_torch_has_cached(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 7 * GB)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 4 * GB)
     assert available_memory(torch.device("cuda", 0)) == 5 * GB
+
+
+class Started(Exception):
+    """The check let the work through."""
+
+
+def start(*args, **kwargs):
+    raise Started
+
+
+def estimator_fit(groups=None, copies=1, **options):
+    X, y = make_data(100, 3)
+    SparseProjectionRegressor(**options).fit(X[: 100 // copies].repeat(copies, axis=0), y, groups=groups)
+
+
+def exact_prediction(profile):
+    Z = torch.zeros(100, 1, dtype=torch.float64)
+    ExactPosterior(Process(profile, Z.new_zeros(3 + len(profile.start))), Z, Z[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("work", "n_matrices", "what"),
+    [
+        (estimator_fit, 12, "fit"),
+        (lambda: estimator_fit(groups=list(range(50)) * 2), 24, "fit"),
+        (lambda: estimator_fit(copies=2), 24, "fit"),
+        (lambda: estimator_fit(kernel=RQKernel()), 33, "fit"),
+        (lambda: FSEG(make_model(*make_data(100, 3))), 16, "fit"),
+        (lambda: FSEG(make_model(*make_data(100, 3), base="rq")), 33, "fit"),
+        (lambda: exact_prediction(PROFILES["rbf"]), 2, "prediction"),
+        (lambda: exact_prediction(KernelProfile(RQKernel())), 3, "prediction"),
+    ],
+)
+def test_work_is_refused_below_its_budget_before_any_factorisation(monkeypatch, work, n_matrices, what):
+    monkeypatch.setattr(memory, "_TRIFLE", 0)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", start)
+    monkeypatch.setattr(memory, "available_memory", lambda _: 8 * n_matrices * 100**2 - 1)
+    with pytest.raises(MemoryError, match=f"an exact {what} .* 100 rows"):
+        work()
+    monkeypatch.setattr(memory, "available_memory", lambda _: 8 * n_matrices * 100**2)
+    with pytest.raises(Started):
+        work()
+
+
+def test_a_built_in_kernel_in_another_model_needs_the_budget_of_autograd(monkeypatch):
+    monkeypatch.setattr(memory, "_TRIFLE", 0)
+    monkeypatch.setattr(memory, "available_memory", lambda _: 8 * 32 * 100**2)
+    FSEG(make_model(*make_data(100, 3)))
+    with pytest.raises(MemoryError):
+        FSEG(make_model(*make_data(100, 3), mean=LinearMean(3)))

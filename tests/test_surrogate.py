@@ -213,5 +213,5 @@ def test_bad_requests_are_refused():
     with pytest.raises(ValueError, match="n_samples must be an integer of at least 1"):
         gp.sample_y(QUERIES, 0)
     for call in (gp.sample_y, lambda rows: gp.predict(rows, return_cov=True)):
-        with pytest.raises(MemoryError, match="fewer rows of X"):
+        with pytest.raises(MemoryError, match=r"^a covariance or a joint sample of .* fewer rows of X"):
             call(many)

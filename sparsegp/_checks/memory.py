@@ -20,19 +20,23 @@ _CGROUP_NAMES = {
 # Less than this is not worth reading a dozen files for: importing torch took more.
 _TRIFLE = 2**26
 
+AUTOGRAD_MATRICES = 33
+"""The measured peak of a fit whose kernel goes through autograd, in N x N matrices."""
+
 
 def check_exact_fits(
     n_rows: int,
     device: torch.device,
     *,
     n_matrices: int,
+    what: str = "an exact fit to",
     instead: str = "set n_blocks so that a block has a few hundred rows",
 ) -> None:
     """Raise MemoryError unless ``n_matrices`` float64 matrices of ``n_rows`` squared fit on ``device``."""
     needed = 8 * n_matrices * n_rows**2
     if needed > _TRIFLE and needed > (available := available_memory(device)):
         raise MemoryError(
-            f"an exact GP on {n_rows:,} rows needs about {needed / 1e9:,.2f} GB, and this process has "
+            f"{what} {n_rows:,} rows needs about {needed / 1e9:,.2f} GB, and this process has "
             f"{available / 1e9:,.2f} GB free on {device}: {instead}"
         )
 

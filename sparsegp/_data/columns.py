@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparsegp._data.shards import total
+from sparsegp._data.shards import total, total_count
 
 _ROWS_AT_ONCE = 4096
 
@@ -32,10 +32,10 @@ def canonicalise(
     """
     # The second response breaks ties, as between the columns of a designed experiment.
     responses = torch.stack([y, torch.arange(1, len(y) + 1, dtype=y.dtype, device=y.device).square().sin()])
-    n_rows = total(y.new_tensor([len(y)]), distributed)
+    n_rows = total_count(len(y), y.device, distributed)
     main, tiebreak = (total(responses @ X, distributed) / n_rows).round(decimals=10)
     sign = torch.where(torch.where(main == 0, tiebreak, main) < 0, -1.0, 1.0).to(X)
-    keys = list(zip((-main * sign).tolist(), (tiebreak * sign).tolist(), strict=True))
+    keys = torch.stack([-main * sign, tiebreak * sign], dim=1).tolist()
     order = sorted(range(X.shape[1]), key=lambda j: (keys[j], j not in include))
     sign = sign[order]
     for rows in X.split(_ROWS_AT_ONCE):

@@ -16,7 +16,8 @@ def filled(X: np.ndarray, device: torch.device, distributed: bool) -> tuple[np.n
     """``X`` without gaps, and the value that fills them in each column that has any."""
 
     def summed(values: np.ndarray) -> np.ndarray:
-        return np.asarray(total(torch.from_numpy(values.sum(axis=0)).to(device), distributed).cpu().numpy())
+        own = values.sum(axis=0)
+        return np.asarray(total(torch.from_numpy(own).to(device), True).cpu() if distributed else own)
 
     gaps = np.isnan(X)
     if not len(columns := np.flatnonzero(summed(gaps))):

@@ -17,24 +17,6 @@ from sparsegp._data.shards import moments, total
 MIN_ROWS = 5
 
 
-def checked_device(device: str | torch.device | None, data: object = None) -> torch.device:
-    """``device``, or without one the data's own."""
-    if device is None:
-        return data.device if isinstance(data, Tensor) else torch.device("cpu")
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {device!r}") from error
-    if chosen.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {device!r}")
-    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
-        raise ValueError(
-            f"device={str(device)!r} was asked for, but CUDA is not available for it here "
-            f"(PyTorch sees {torch.cuda.device_count()} CUDA devices); use device='cpu'"
-        )
-    return chosen
-
-
 class Inputs(NamedTuple):
     values: np.ndarray
     """In float64, with NaN for a gap."""
@@ -150,11 +132,8 @@ def standardised(
     _, correction, spread = moments(data.sub_(mean), distributed)
     varies = spread > 4 * torch.finfo(data.dtype).eps
     data.sub_(correction).mul_(torch.where(varies, 1 / spread, 0.0))
-    return (
-        data,
-        ((mean + correction) * size).cpu().numpy(),
-        torch.where(varies, spread * size, 1.0).cpu().numpy(),
-    )
+    means, scales = torch.stack([(mean + correction) * size, torch.where(varies, spread * size, 1.0)]).cpu()
+    return data, means.numpy(), scales.numpy()
 
 
 def from_tensor(values: Any) -> Any:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
+
 
 @dataclass(frozen=True)
 class Split:
@@ -77,4 +79,4 @@ def chunk_blocks(blocks: list[Tensor]) -> list[Tensor]:
 
 def matrices_per_chunk(size: int, device: torch.device) -> int:
     """How many ``size`` x ``size`` matrices to factorise at once: a CPU is fastest within its cache."""
-    return max(1, (2**19 if device.type == "cpu" else 2**24) // size**2)
+    return max(1, elements_per_chunk(device, on_cpu=2**19) // size**2)

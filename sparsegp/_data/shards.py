@@ -5,11 +5,16 @@ import torch.distributed as dist
 from torch import Tensor
 
 
-def check_process_group() -> None:
+def check_process_group(device: torch.device) -> None:
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError(
             "distributed=True needs a process group: start with torchrun and call "
             "torch.distributed.init_process_group() first"
+        )
+    if f"{device.type}:" not in (backends := dist.get_backend_config()):
+        raise ValueError(
+            f"the fit is on {device}, and the process group has no backend for that, only {backends!r}: "
+            "NCCL needs device='cuda' or a model on the GPU, and the CPU needs init_process_group('gloo')"
         )
 
 
@@ -21,8 +26,16 @@ def total(tensor: Tensor, distributed: bool) -> Tensor:
     try:
         dist.all_reduce(summed)
     except RuntimeError as error:
-        raise RuntimeError(f"another process of the distributed fit died or timed out: {error}") from error
+        raise RuntimeError(
+            f"a sum over the processes failed on {tensor.device}, perhaps because another process of the "
+            f"distributed fit died or timed out: {error}"
+        ) from error
     return summed
+
+
+def total_count(count: int, device: torch.device, distributed: bool) -> int:
+    """`total` for a number that the host knows, which a single process need not send to its device."""
+    return int(total(torch.tensor([count], device=device), True)) if distributed else count
 
 
 def gathered(tensor: Tensor, distributed: bool) -> Tensor:
@@ -36,7 +49,7 @@ def gathered(tensor: Tensor, distributed: bool) -> Tensor:
 
 def moments(values: Tensor, distributed: bool) -> tuple[int, Tensor, Tensor]:
     """The number of rows over all processes, and each column's mean and standard deviation."""
-    count = int(total(values.new_tensor([len(values)], dtype=torch.float64), distributed))
+    count = total_count(len(values), values.device, distributed)
     mean = total(values.sum(dim=0), distributed) / count
     squares = sum(((part - mean).square().sum(dim=0) for part in values.split(4096)), torch.zeros_like(mean))
     return count, mean, (total(squares, distributed) / count).sqrt()

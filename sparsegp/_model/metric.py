@@ -6,6 +6,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from sparsegp._data.devices import full_product
+
 # The most rows of a dense S. An axis-aligned model needs none, so this does not limit the inputs.
 MAX_RANK = 8
 
@@ -29,7 +31,7 @@ class MetricKernel(Kernel):
 
     def project(self, x: Tensor) -> Tensor:
         """The points between which the distance is Euclidean."""
-        return torch.cat([x @ self.S.mT, x * self.scales[..., None, :]], dim=-1)
+        return torch.cat([full_product(x, self.S.mT), x * self.scales[..., None, :]], dim=-1)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         z1 = self.project(x1)

@@ -10,7 +10,9 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
-from sparsegp._data.shards import check_process_group, total
+from sparsegp._checks.memory import AUTOGRAD_MATRICES
+from sparsegp._data.devices import check_model_device
+from sparsegp._data.shards import check_process_group, total, total_count
 from sparsegp._objectives.autograd import ClosureObjective
 from sparsegp._objectives.base import Objective, generic_point
 from sparsegp._objectives.exact import ExactObjective
@@ -83,7 +85,7 @@ class Binding:
                 # A closure's data, fixed noise, priors and frozen parameters show only in the loss.
                 and (not self._repeats or _same(float(self.own.values(self._probe[None])), self._probed))
             )
-        return not total(self.origin.new_tensor([not current]), self.loss.distributed)
+        return not total_count(not current, self.origin.device, self.loss.distributed)
 
     def _bind_exact(self, model: nn.Module) -> None:
         if not isinstance(model, ExactGP):
@@ -93,10 +95,12 @@ class Binding:
             )
         distributed = self.loss.distributed
         if distributed:
-            check_process_group()
+            check_process_group(self.parameters.kernels[0].S.device)
         self.own = own = ExactObjective(self.parameters, self.loss.n_blocks, distributed)
         fast = fastest_form(own)
-        refused_anywhere = total(own.origin.new_tensor([fast is own]), distributed)
+        refused_anywhere = total_count(fast is own, own.origin.device, distributed)
+        if refused_anywhere:
+            own.check_fits(AUTOGRAD_MATRICES)
         self.objective = self.summed(own if refused_anywhere else fast)
         is_first = not distributed or torch.distributed.get_rank() == 0
         self.origin = total(own.origin * is_first, distributed)
@@ -117,6 +121,7 @@ def _same(first: float, second: float) -> bool:
 
 
 def _check_kernel(kernel: SparseProjectionKernel) -> None:
+    check_model_device(kernel.S.device)
     if kernel._mask_was_loaded:
         warnings.warn(
             f"load_state_dict brought a frozen support, so FSEG leaves {int((~kernel.mask).sum())} entries "

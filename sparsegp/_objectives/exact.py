@@ -13,14 +13,17 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from sparsegp._checks.memory import check_exact_fits
+from sparsegp._checks.memory import AUTOGRAD_MATRICES, check_exact_fits
 from sparsegp._data.partition import chunk_blocks, matrices_per_chunk, partition
 from sparsegp._data.shards import moments
+from sparsegp._model.profiles import standard_profile
 from sparsegp._objectives.autograd import NUMERICAL_FAILURES, AutogradObjective, tapped
 from sparsegp._objectives.gaussian import negative_log_likelihood
 from sparsegp._objectives.parameters import ModelParameters
 
 _MIN_ROWS = 3
+# The measured peak for the standard model, in N x N matrices. `Binding` asks for more if it is another.
+_STANDARD_MATRICES = 16
 
 
 class ExactObjective(AutogradObjective):
@@ -35,15 +38,18 @@ class ExactObjective(AutogradObjective):
         targets, self.chunks = self.model.train_targets, None
         if n_blocks > 1:
             self.chunks = chunk_blocks(self._blocks(n_blocks))
-        check_exact_fits(
-            math.ceil(self.model.train_inputs[0].shape[-2] / n_blocks), targets.device, n_matrices=12
-        )
+        self._block_rows = math.ceil(self.model.train_inputs[0].shape[-2] / n_blocks)
+        may_be_standard = all(standard_profile(kernel.base_kernel) for kernel in parameters.kernels)
+        self.check_fits(_STANDARD_MATRICES if may_be_standard else AUTOGRAD_MATRICES)
         # Every process adds the priors, and their sum must count them once.
         self._prior_weight = 1 / torch.distributed.get_world_size() if distributed else 1.0
         n_rows, mean, spread = moments(targets.flatten().double(), distributed)
         self.variance = variance = float(spread) ** 2 or 1.0
         self.layout = parameters.layout(self.input_spreads(distributed), variance, n_rows)
         self.origin = parameters.origin(float(mean), variance)
+
+    def check_fits(self, n_matrices: int) -> None:
+        check_exact_fits(self._block_rows, self.model.train_targets.device, n_matrices=n_matrices)
 
     def with_nugget(self) -> "ExactObjective":
         """The same model with further noise on every row, whose log variance is a new, last parameter."""

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process
+from sparsegp._data.devices import elements_per_chunk
+from sparsegp._posterior.process import Process
 
 # The interpolation's nugget, as shares of the posterior's variance and of the prior's. More would smooth
 # the draws, and less would magnify rounding.
@@ -34,7 +35,7 @@ def drawn_errors(
     nugget = _OF_POSTERIOR * covariance.diagonal().mean().clamp_min(0) + _OF_PRIOR * prior.diagonal().max()
     prior.diagonal().add_(nugget)
     expansion = process.expansion(anchors, torch.linalg.solve(prior, root_of(covariance) @ normals))
-    size = max(1, ELEMENTS_PER_CHUNK // len(anchors))
+    size = max(1, elements_per_chunk(anchors.device) // len(anchors))
 
     def errors(points: Tensor) -> Tensor:
         values = points.new_empty(len(points), normals.shape[1])  # In place, for the reason in `streamed`.

@@ -4,18 +4,26 @@ import torch
 from torch import Tensor
 
 from sparsegp._checks.memory import check_exact_fits
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
+from sparsegp._data.devices import elements_per_chunk
+from sparsegp._model.profiles import KernelProfile, Profile
+from sparsegp._posterior.process import Process, streamed, whiten
 
 
-def check_exact_prediction_fits(n_rows: int, device: torch.device) -> None:
-    check_exact_fits(n_rows, device, n_matrices=2, instead='use predictor="neighbours" or "patchwork"')
+def check_exact_prediction_fits(n_rows: int, device: torch.device, profile: Profile | None) -> None:
+    check_exact_fits(
+        n_rows,
+        device,
+        n_matrices=3 if isinstance(profile, KernelProfile) else 2,
+        what="an exact prediction from",
+        instead='use predictor="neighbours" or "patchwork"',
+    )
 
 
 class ExactPosterior:
     def __init__(self, process: Process, Z: Tensor, y: Tensor) -> None:
-        check_exact_prediction_fits(len(Z), Z.device)
+        check_exact_prediction_fits(len(Z), Z.device, process.profile)
         self._process, self._Z, self._factor = process, Z, process.factor(Z)
-        self._chunk_size = max(1, ELEMENTS_PER_CHUNK // len(Z))
+        self._chunk_size = max(1, elements_per_chunk(Z.device) // len(Z))
         whitened = whiten(self._factor, (y - process.mean)[:, None])
         self._alpha = torch.linalg.solve_triangular(self._factor.mT, whitened, upper=True)[:, 0]
         self._kernel, self._features = process.with_features(None), self._features_of(Z)

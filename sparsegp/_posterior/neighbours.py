@@ -4,9 +4,10 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._posterior.exact import ExactPosterior
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
+from sparsegp._posterior.process import Process, streamed, whiten
 
 _NEIGHBOURS = 192
 _QUERIES_PER_SEARCH = 256
@@ -25,7 +26,8 @@ class NeighbourPosterior:
         self._tree = KDTree(self._positions.numpy()) if use_tree else None
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
-        return streamed(self._predict_batch, queries, _QUERIES_PER_SEARCH)
+        size = _QUERIES_PER_SEARCH if queries.is_cpu else matrices_per_chunk(_NEIGHBOURS, queries.device)
+        return streamed(self._predict_batch, queries, size)
 
     def covariance(self, queries: Tensor) -> Tensor:
         """Each query's own variance, with the correlations of one GP on all of their nearest rows.
@@ -58,7 +60,7 @@ class NeighbourPosterior:
             return torch.from_numpy(self._tree.query(queries.numpy(), k=self._count)[1]).view(
                 len(queries), -1
             )
-        chunks = queries.split(max(1, 4 * ELEMENTS_PER_CHUNK // len(self._Z)))
+        chunks = queries.split(max(1, 4 * elements_per_chunk(queries.device) // len(self._Z)))
         return torch.cat(
             [torch.cdist(chunk, self._positions).topk(self._count, largest=False).indices for chunk in chunks]
         )

@@ -8,9 +8,10 @@ import math
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import Partition, Split, partition
 from sparsegp._posterior.exact import check_exact_prediction_fits
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Process, streamed, whiten
+from sparsegp._posterior.process import Process, streamed, whiten
 
 _POINTS_PER_REGION = 8
 # T is dense, so its size is the memory bound.
@@ -19,7 +20,7 @@ _MAX_POINTS = 4096
 
 class PatchworkPosterior:
     def __init__(self, process: Process, Z: Tensor, y: Tensor, n_blocks: int) -> None:
-        check_exact_prediction_fits(math.ceil(len(Z) / n_blocks), Z.device)
+        check_exact_prediction_fits(math.ceil(len(Z) / n_blocks), Z.device, process.profile)
         self._process, self._Z, self._residual = process, Z, y - process.mean
         self.partition = partition(process.position(Z), n_blocks)
         self.boundary, self.sides = _boundary_points(self.partition, Z)
@@ -74,7 +75,7 @@ class PatchworkPosterior:
                 chunk
             ) - explained
 
-        return streamed(condition, queries, ELEMENTS_PER_CHUNK // len(z))
+        return streamed(condition, queries, elements_per_chunk(z.device) // len(z))
 
     def _region(self, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Region k's boundary points and their signs, A_k's factor, and C_k and y_k whitened by it.

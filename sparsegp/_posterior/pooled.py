@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import chunk_blocks, partition
-from sparsegp._posterior.process import ELEMENTS_PER_CHUNK, Posterior, Process, whiten
+from sparsegp._posterior.process import Posterior, Process, whiten
 
 _BLOCK_ROWS = 400
 # The least certain combinations of coefficients, whose doubt the local predictor carries. More cost time.
@@ -47,5 +48,5 @@ class PooledPosterior:
         return self._features(points) @ self._root
 
     def _mean(self, points: Tensor) -> Tensor:
-        parts = points.split(max(1, ELEMENTS_PER_CHUNK // len(self._coefficients)))
+        parts = points.split(max(1, elements_per_chunk(points.device) // len(self._coefficients)))
         return torch.cat([self._features(part) @ self._coefficients for part in parts])

@@ -7,12 +7,11 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.rows import N_KEYS, WEIGHT
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile, correlation
 from sparsegp._posterior.slopes import Correlation, linearised, squared_distances
-
-ELEMENTS_PER_CHUNK = 2**21
 
 Features = Callable[[Tensor], Tensor]
 
@@ -46,7 +45,7 @@ class Process:
     ) -> None:
         self._form = form or Noise()
         self._shared = hyper[3 + len(profile.start) :][: len(self._form.bounds)]
-        self._profile, self._shape, self._rank = profile, hyper[3 : 3 + len(profile.start)], rank
+        self.profile, self._shape, self._rank = profile, hyper[3 : 3 + len(profile.start)], rank
         self.features, self._noises = features, noises
         self._signal, self._noise, self.mean = hyper[0].exp(), hyper[1].exp(), hyper[2]
         origin = hyper.new_zeros(1, 1)
@@ -68,10 +67,10 @@ class Process:
     def among(self, points: Tensor) -> Tensor:
         """The covariance of queries with each other. Unlike training rows, some may be very far out."""
         matrix, positions = points.new_empty(len(points), len(points)), self.position(points)
-        strip = max(1, ELEMENTS_PER_CHUNK // len(points))
+        strip = max(1, elements_per_chunk(points.device) // len(points))
         for rows, out in zip(positions.split(strip), matrix.split(strip), strict=True):
-            out.copy_(squared_distances(self._profile, rows, positions))
-            self._profile.fill(out, torch.empty_like(out), self._shape, with_slope=False)
+            out.copy_(squared_distances(self.profile, rows, positions))
+            self.profile.fill(out, torch.empty_like(out), self._shape, with_slope=False)
         matrix.mul_(self._signal)
         return matrix if self.features is None else matrix.addmm_(own := self.features(points), own.mT)
 
@@ -94,13 +93,13 @@ class Process:
 
     def _kernel(self, z1: Tensor, z2: Tensor) -> Tensor:
         compute = Correlation.apply if z1.requires_grad or z2.requires_grad else correlation
-        return compute(self._profile, self._shape, self.position(z1), self.position(z2)).mul_(self._signal)
+        return compute(self.profile, self._shape, self.position(z1), self.position(z2)).mul_(self._signal)
 
     def factor(self, z: Tensor) -> Tensor:
         """The Cholesky factor of K + σ² I. It is built in strips and factorised in place, to save memory."""
         n = z.shape[-2]
         matrix = z.new_empty(*z.shape[:-1], n)
-        strip = max(1, ELEMENTS_PER_CHUNK // z[..., 0].numel())
+        strip = max(1, elements_per_chunk(z.device) // z[..., 0].numel())
         failed = torch.empty(z.shape[:-2], dtype=torch.int32, device=z.device)
         features, noise = None if self.features is None else self.features(z), self.noise(z)
         for jitter in (0.0, 1e-10, 1e-8, 1e-6):

@@ -78,7 +78,7 @@ def _rests_on_neighbours(sample: TableSample, model: Candidate) -> bool:
 
 def _is_sorted(values: Tensor) -> bool:
     steps = values.diff(dim=0)
-    return bool((steps >= 0).all() or (steps <= 0).all())
+    return bool((steps >= 0).all() | (steps <= 0).all())
 
 
 def _likeness(values: Tensor) -> float:

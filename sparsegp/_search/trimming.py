@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import cumulative_sum
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.fitter import BRIEF_ITERATIONS
 from sparsegp._search.ridge import narrowed, trend_inputs, trend_of
@@ -46,7 +47,7 @@ def with_trend_trimmed(search: Search[TableSample], model: Candidate) -> Candida
     )
     losses = relevance.square() * found.scores * found.leverages / search.sample.n_rows
     order = found.scores.argsort(stable=True)
-    kept.update(trend.columns[i] for i in order[losses[order].cumsum(dim=0) > _TRIMMING_LOSS].tolist())
+    kept.update(trend.columns[i] for i in order[cumulative_sum(losses[order]) > _TRIMMING_LOSS].tolist())
     return narrowed(search.sample, model, kept, n_candidates)
 
 

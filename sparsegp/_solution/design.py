@@ -12,7 +12,7 @@ from sparsegp._data.copies import without_copies
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import GROUP, REPLICATE, TIME, WEIGHT, RowFacts, replicates
-from sparsegp._data.shards import gathered, total
+from sparsegp._data.shards import gathered, total, total_count
 from sparsegp._model.noise import Noise, plain_keys, positions_in_time
 from sparsegp._model.terms import Levels, Missing
 from sparsegp._search.problem import Problem
@@ -48,7 +48,7 @@ def designed(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], re
     distinct, counts = without_copies(X, y)
     if len(distinct) < n_given:
         X, y, positions = X[distinct], y[distinct], positions[distinct]
-    n_rows, n_distinct = total(torch.tensor([n_given, len(y)], device=device), distributed).tolist()
+    n_rows, n_distinct = (total_count(count, device, distributed) for count in (n_given, len(y)))
 
     inputs, x_mean, x_scale = standardised(X, device, distributed)
     target, y_mean, y_scale = standardised(y[:, None], device, distributed)
@@ -109,7 +109,7 @@ def _noise(
             repeated = None
     if repeated is not None:
         keys[:, REPLICATE] = torch.from_numpy(repeated)
-    if total(like.new_tensor([repeated is not None]), distributed):
+    if total_count(repeated is not None, like.device, distributed):
         known.add(REPLICATE)
     if facts.times is not None:
         keys[:, TIME] = positions_in_time(torch.from_numpy(facts.times))

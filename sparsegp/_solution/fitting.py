@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from sparsegp._checks.memory import check_exact_fits
+from sparsegp._checks.memory import AUTOGRAD_MATRICES, check_exact_fits
 from sparsegp._checks.warnings import DependenceWarning
 from sparsegp._checks.words import counted
 from sparsegp._data.columns import CanonicalColumns
@@ -39,6 +39,9 @@ from sparsegp._solution.solution import Solution, refitted_to
 from sparsegp._solution.spread import calibrated
 from sparsegp._solution.summary import Text
 
+# The measured peaks of a fit with a built-in kernel, in N x N matrices.
+_MATRICES, _SHARED_ERROR_MATRICES = 12, 24
+
 
 @dataclass(frozen=True)
 class _Outcome:
@@ -56,8 +59,8 @@ class _Outcome:
 
 
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
-    check_exact_fits(math.ceil(len(facts.rows_to_fit(y)) / request.n_blocks), request.device, n_matrices=4)
     design = designed(X, y, facts, names, request)
+    _check_memory(design.problem)
     outcome, columns = _watched(design.problem, request), design.columns
     view, problem = outcome.view, outcome.view.problem
     for caution in outcome.cautions:
@@ -105,6 +108,14 @@ def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Re
         interrupted=outcome.interrupted,
         trace=trace,
     )
+
+
+def _check_memory(problem: Problem) -> None:
+    if isinstance(problem.profile, KernelProfile):
+        n_matrices = AUTOGRAD_MATRICES
+    else:
+        n_matrices = _SHARED_ERROR_MATRICES if problem.noise.shared else _MATRICES
+    check_exact_fits(math.ceil(len(problem.y) / problem.n_blocks), problem.X.device, n_matrices=n_matrices)
 
 
 def _at_the_mean(empty: Candidate, view: View, counts: np.ndarray) -> Candidate:

@@ -21,8 +21,8 @@ class Joint:
 
     def __init__(self, queries: Queries, predictor: str) -> None:
         self._solution = solution = queries.solution
-        instead = "a covariance or a joint sample costs as much, so ask for fewer rows of X at once"
-        check_exact_fits(len(queries), solution.X.device, n_matrices=_MATRICES, instead=instead)
+        what, instead = "a covariance or a joint sample of", "ask for fewer rows of X at once"
+        check_exact_fits(len(queries), solution.X.device, n_matrices=_MATRICES, what=what, instead=instead)
         inputs = queries.whole()
         self._centre, _, self._scale = latent(solution, inputs, predictor, with_variance=True)
         self._mean, self._std = unwarped_moments(solution, self._centre, self._scale)

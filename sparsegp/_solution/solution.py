@@ -117,7 +117,8 @@ class Solution:
     def _gains(self, trend: Term) -> Tensor:
         """How fast the trend's function of each input grows at that input's median."""
         marginals = self.marginals[trend.columns]
-        around = marginals.knots.median(dim=1).values + marginals.knots.new_tensor([[0.0], [2.0**-20]])
+        knots = marginals.knots  # Sorted, so the median is the middle one.
+        around = knots[:, (knots.shape[1] - 1) // 2] + knots.new_tensor([[0.0], [2.0**-20]])
         return (trend.basis(around, marginals)[..., 0].diff(dim=0) / around.diff(dim=0))[0]
 
     @property

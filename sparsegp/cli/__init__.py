@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _warning_printer()
             # Imported now, so that --help waits for neither pandas nor torch.
-            status: int = import_module(f"{__name__}.{args.command}").run(args)
+            status: int = import_module(f"{__name__}.{args.command.replace('-', '_')}").run(args)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

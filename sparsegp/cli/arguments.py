@@ -55,7 +55,17 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     predict.add_argument("--device", help="cpu (the default) or cuda")
     _add_reading(predict)
 
-    for subparser in (demo, fit, predict):
+    check = command("check-device", "Check that a GPU gives the CPU's answers, and print its speed-up.")
+    check.add_argument("--device", default="cuda", help="cuda (the default) or cuda:N")
+    check.add_argument(
+        "--rows",
+        type=_number(int, lambda n: n >= 20, "a whole number from 20"),
+        nargs="+",
+        metavar="N",
+        help="the sizes of the tables to fit (default 400 4000)",
+    )
+
+    for subparser in (demo, fit, predict, check):
         subparser.add_argument("--traceback", action="store_true", help="on an error, show where it arose")
     return parser.parse_args(argv)
 

@@ -39,7 +39,7 @@ def textbook(Z, y, queries):
     ids=["exact", "all neighbours", "one patch"],
 )
 def test_the_exact_cases_equal_the_textbook(make, monkeypatch):
-    monkeypatch.setattr(exact, "ELEMENTS_PER_CHUNK", 1000)
+    monkeypatch.setattr(exact, "elements_per_chunk", lambda device: 1000)
     Z, y, queries = problem()
     np.testing.assert_allclose(
         torch.stack(make(PROCESS, Z, y).predict(queries, True)), textbook(Z, y, queries), atol=1e-9

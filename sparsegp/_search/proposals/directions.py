@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import cumulative_sum
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -28,7 +29,7 @@ def leading_directions(search: Search[TableSample], model: Candidate) -> Iterato
     if search.compared[-1].loss < seed.loss:
         return
     variation, rows = _by_variation(sample, model)
-    needed = min(int((variation.cumsum(dim=0) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
+    needed = min(int((cumulative_sum(variation) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
     if first < needed <= model.rank:
         fitted = search.fit(model.dense(rows[:needed]), search.best, spare_columns=1)
         if search.contends(fitted, gain=2 * search.rule.column_price(fitted)):

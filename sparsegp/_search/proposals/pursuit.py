@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, softshrink
 
+from sparsegp._data.devices import fast_dtype, sums_by_index
 from sparsegp._search.samples.table import TableSample
 
 # In standard deviations along a direction. The first sets how far off a start may be, and the last how sharp
@@ -29,9 +30,10 @@ class Pursuit:
         rows = sample.rows
         step = math.ceil(len(rows) / _MAX_ROWS)
         rows, y = rows[::step], sample.residuals(sample.empty)[::step]
-        self._X, self._y = sample.X[rows][:, columns].float(), y.clamp(-4, 4).float()
+        dtype = fast_dtype(rows.device)
+        self._X, self._y = sample.X[rows][:, columns].to(dtype), y.clamp(-4, 4).to(dtype)
         self._total, self._generator = sample.total, torch.Generator().manual_seed(seed)
-        steps = torch.arange(_BINS, device=rows.device, dtype=torch.float32) + 0.5
+        steps = torch.arange(_BINS, device=rows.device, dtype=dtype) + 0.5
         centres = _HALF_RANGE * (2 * steps / _BINS - 1)
         self._gaps = (centres[:, None] - centres).square()
         density = torch.exp(-centres.square() / 2)
@@ -75,7 +77,12 @@ class Pursuit:
         """Each row's bin along each direction, and each bin's sum of y."""
         position = (directions @ self._X.mT).mul_(_BINS / (2 * _HALF_RANGE)).add_(_BINS / 2)
         bins = position.clamp_(0, _BINS - 1).long()
-        sums = position.new_zeros(len(directions), _BINS).scatter_add_(1, bins, self._y.expand_as(bins))
+        y, size = self._y.expand_as(bins), len(bins) * _BINS
+        if bins.is_cpu:
+            sums = y.new_zeros(len(bins), _BINS).scatter_add_(1, bins, y)
+        else:  # There `scatter_add_` adds in an order that varies.
+            firsts = torch.arange(0, size, _BINS, device=bins.device)[:, None]
+            sums = sums_by_index(y.flatten(), (firsts + bins).flatten(), size).view(-1, _BINS)
         return bins, self._total(sums)
 
     def _climbed(self, directions: Tensor, kernel: Tensor, bandwidth: float) -> Tensor:

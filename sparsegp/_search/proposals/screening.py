@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import cumulative_sum
 from sparsegp._data.quantiles import uniformised
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.samples.table import TableSample
@@ -38,7 +39,7 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
         )
         by_frequency = torch.stack(list(waves))
         # Neyman's smooth test: the best number of frequencies, each at a price.
-        curves.append((by_frequency[:, 0] - 3).cumsum(dim=0).amax(dim=0) + 3)
+        curves.append(cumulative_sum(by_frequency[:, 0] - 3).amax(dim=0) + 3)
         spreads.append(by_frequency[:2, 1].sum(dim=0))
     curve = torch.cat(curves)
 
@@ -46,7 +47,7 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     # are paired with all others, which keeps the cost linear.
     leaders = (torch.cat(spreads) + curve / 2).argsort(descending=True, stable=True)[:MAX_COLUMNS_AT_ONCE]
     used = [_quantiles(sample, list(model.columns))] if model.columns else []
-    own = [quantiles[i // _COLUMNS_PER_PART][:, [i % _COLUMNS_PER_PART]] for i in leaders.tolist()]
+    own = [quantiles[i // _COLUMNS_PER_PART][:, i % _COLUMNS_PER_PART, None] for i in leaders.tolist()]
     partners = torch.cat(own + used, dim=1)
     weighted = [(shape * residual[:, None]).mT for shape in _shapes(partners, _PRODUCT_FREQUENCIES)]
     pairs = torch.cat([_products(sample, weighted, part) for part in quantiles], dim=1)
@@ -61,7 +62,7 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     evidence[0] = curve.maximum(fast.clamp_min(0).square() - 2 * math.log(len(pool)))
     if model.columns:
         evidence.append(-_metric_slopes(sample, model, parts))
-    rankings = [scores.argsort(descending=True, stable=True)[:size].tolist() for scores in evidence]
+    rankings = torch.stack(evidence).argsort(descending=True, stable=True)[:, :size].tolist()
     merged = dict.fromkeys(i for turn in zip(*rankings, strict=True) for i in turn)
     return [pool[i] for i in merged][:size]
 

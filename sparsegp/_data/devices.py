@@ -1,0 +1,101 @@
+"""What differs between devices: which are allowed, their precision, their batches, and sums that repeat."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+_TYPES = ("cpu", "cuda")
+# A likelihood holds up to 33 float64 matrices for each one in a batch, so this fills a quarter of the memory.
+_BYTES_PER_ELEMENT = 2**10
+# Fewer would leave a GPU idle, and more would only hold memory.
+_FEWEST_ELEMENTS, _MOST_ELEMENTS = 2**21, 2**26
+
+
+def checked_device(device: str | torch.device | None, data: object = None) -> torch.device:
+    """``device``, or without one the data's own."""
+    if device is None:
+        own = data.device if isinstance(data, Tensor) else torch.device("cpu")
+        if own.type in _TYPES:
+            return own
+        warnings.warn(
+            f"X is on {own}, but a fit needs the float64 of the CPU or CUDA, so it runs on the CPU; "
+            "device='cpu' asks for that without this warning",
+            stacklevel=3,
+        )
+        return torch.device("cpu")
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {device!r}") from error
+    if chosen.type not in _TYPES:
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {device!r}")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device={str(device)!r} was asked for, but CUDA is not available for it here "
+            f"(PyTorch sees {torch.cuda.device_count()} CUDA devices); use device='cpu'"
+        )
+    return chosen
+
+
+def check_model_device(device: torch.device) -> None:
+    """A user's model is fitted where it is, so unlike a table it cannot be moved for them."""
+    if device.type not in _TYPES:
+        raise ValueError(
+            f"the model is on {device}, but a fit needs the float64 of the CPU or CUDA: "
+            "move the model and its data with .cpu()"
+        )
+
+
+def fast_dtype(device: torch.device) -> torch.dtype:
+    """float32, unless the user has let its matrix products run in TF32 or bfloat16, and then float64."""
+    is_cuda = device.type == "cuda"
+    switches = torch.backends.cuda.matmul if is_cuda else getattr(torch.backends.mkldnn, "matmul", None)
+    # This follows the older switches too. Where it exists, reading those may warn or raise.
+    if (precision := getattr(switches, "fp32_precision", None)) is not None:
+        is_coarse = precision not in ("none", "ieee")
+    elif is_cuda:
+        is_coarse = torch.backends.cuda.matmul.allow_tf32
+    else:
+        is_coarse = torch.get_float32_matmul_precision() == "medium"
+    return torch.float64 if is_coarse or torch.is_autocast_enabled(device.type) else torch.float32
+
+
+def full_product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` with all the digits of its dtype, whatever `fast_dtype` finds."""
+    is_at_risk = left.dtype == right.dtype == torch.float32 and (left.is_cpu or left.is_cuda)
+    if is_at_risk and fast_dtype(left.device) == torch.float64:
+        return (left.double() @ right.double()).float()
+    return left @ right
+
+
+def elements_per_chunk(device: torch.device, on_cpu: int = 2**21) -> int:
+    """How many numbers a batch of matrices may hold.
+
+    Batches change the rounding. So a GPU's size follows its total memory and not what is free, and is a power
+    of two, which hides what a driver reserves.
+    """
+    if device.type == "cpu":
+        return on_cpu
+    share = torch.cuda.get_device_properties(device).total_memory // _BYTES_PER_ELEMENT
+    return 1 << (min(max(share, _FEWEST_ELEMENTS), _MOST_ELEMENTS).bit_length() - 1)
+
+
+def cumulative_sum(values: Tensor) -> Tensor:
+    """Along the first dimension. CUDA's own adds in an order that varies, so there the reach is doubled."""
+    if values.is_cpu:
+        return values.cumsum(dim=0)
+    reach = 1
+    while reach < len(values):
+        values = torch.cat([values[:reach], values[reach:] + values[:-reach]])
+        reach *= 2
+    return values
+
+
+def sums_by_index(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """``size`` rows, of which row i sums the rows of ``values`` whose ``index`` is i."""
+    sums = values.new_zeros(size, *values.shape[1:])
+    # Each of these adds in a fixed order only on its own device. On CUDA, the second sorts the indices.
+    if values.is_cpu:
+        return sums.index_add_(0, index, values)
+    return sums.index_put_((index,), values, accumulate=True)

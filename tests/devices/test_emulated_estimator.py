@@ -1,0 +1,209 @@
+"""Every public call on the estimator, on the emulated device, beside the same call on the CPU."""
+
+from functools import cache
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gpytorch.kernels import RQKernel
+
+from sparsegp import SparseProjectionRegressor, plots
+from sparsegp.report import render_report
+from sparsegp.stability import stability_selection
+from sparsegp.validation import holdout_score
+from tests.support import make_data
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
+
+
+class Case(NamedTuple):
+    X: object
+    y: np.ndarray
+    options: dict
+    facts: dict
+
+
+def cases():
+    rng = np.random.default_rng(0)
+    X, y = make_data(60, 3, seed=1)
+    noise = 0.1 * rng.normal(size=60)
+    frame = pd.DataFrame({"a": X[:, 0], "b": np.where(np.arange(60) % 6, X[:, 1], np.nan)})
+    frame["site"] = rng.choice(list("pqrs"), 60)
+    messy = (
+        X[:, 0] + np.sin(X[:, 1]) + frame["site"].map({"p": 2, "q": -2, "r": 1, "s": 0}).to_numpy() + noise
+    )
+    messy[5] += 50
+    U = rng.uniform(size=(100, 3))
+    curves = np.sin(U * [7, 9, 11]).sum(axis=1) + 0.1 * rng.normal(size=100)
+    wide = rng.normal(size=(60, 55))
+    fast_X, _ = make_data(150, 3, seed=1)
+    fast = np.sin(9 * (fast_X[:, 0] - fast_X[:, 2])) + 0.1 * rng.normal(size=150)
+    groups, weights = np.arange(60) // 4, rng.uniform(0.5, 2, 60)
+    facts = {"groups": groups, "order": np.arange(60), "sample_weight": weights}
+    return {
+        "plain": Case(X, y, {"rank": 1}, {}),
+        "messy": Case(frame, messy, {"max_rank": 1}, {}),
+        "curves": Case(U, curves, {}, {}),
+        "skewed": Case(X, np.exp(2 * y), {"max_rank": 1}, {}),
+        "wide": Case(
+            wide, wide[:, :4] @ [2, 1, 1, 0.05] + noise, {"selection": "lenient", "max_rank": 1}, {}
+        ),
+        "pursuit": Case(fast_X, fast, {"kernel": "rbf", "max_rank": 1}, {}),
+        "shared": Case(X, y + 0.2 * rng.normal(size=15)[groups], {"n_blocks": 2, "rank": 1}, facts),
+        "bic": Case(
+            X[:20], y[:20], {"criterion": "bic", "rank": 1, "kernel": RQKernel(), "exclude": [1, 2]}, {}
+        ),
+        "forced": Case(X[:30].repeat(2, axis=0), noise, {"include": [1], "robust": False}, {}),
+        "empty": Case(X[:20], noise[:20], {"kernel": "rbf", "max_rank": 1}, {}),
+    }
+
+
+CASES = cases()
+
+
+def fitted(case, device=None, **options):
+    gp = SparseProjectionRegressor(device=device, **case.options, **options)
+    return gp.fit(case.X, case.y, **case.facts)
+
+
+@pytest.fixture(scope="module")
+def fits(on_gpu):
+    @cache
+    def both(name):
+        with on_gpu():
+            there = fitted(CASES[name], "cuda")
+            assert there._solution.X.is_cuda
+        return fitted(CASES[name]), there
+
+    return both
+
+
+def answers(gp, case):
+    queries = case.X[:3]
+    found = {"projection": gp.projection_, "noise": gp.noise_std_, "outliers": gp.outliers_}
+    is_thorough = case is CASES["messy"] or case is CASES["shared"]  # One has terms, and the other blocks.
+    if is_thorough:
+        found["importance"] = gp.importance()[["importance", "shortfall"]]
+    for predictor in ("neighbours", "patchwork") * is_thorough + ("exact",):
+        gp.set_params(predictor=predictor)
+        found[f"{predictor} moments"] = gp.predict(queries, return_std=True)
+        found[f"{predictor} covariance"] = gp.predict(queries, return_cov=True)[1]
+        found[f"{predictor} gradient"] = gp.predict_gradient(queries)
+    return found | {
+        "interval": gp.predict_interval(queries),
+        "samples": gp.sample_y(queries, 2),
+        "far": gp.is_far(queries),
+        "score": gp.score(queries, case.y[:3]),
+    }
+
+
+def assert_agree(found, expected):
+    for name, value in expected.items():
+        np.testing.assert_allclose(found[name], value, rtol=1e-4, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_fits_and_predictions_agree_and_survive_saving(name, fits, on_gpu, tmp_path):
+    case, (here, there), file = CASES[name], fits(name), tmp_path / "model.sgp"
+    expected = answers(here, case)
+    with on_gpu():
+        assert_agree(answers(there, case), expected)
+        there.save(file)
+        loaded = SparseProjectionRegressor.load(file, device="cuda")
+        assert loaded._solution.X.is_cuda
+        moments = [loaded.predict(case.X[:3], return_std=True)]
+    moments.append(SparseProjectionRegressor.load(file).predict(case.X[:3], return_std=True))
+    np.testing.assert_allclose(moments, [expected["exact moments"]] * 2, rtol=1e-4, atol=1e-6)
+
+
+def test_the_cases_reach_every_term(fits):
+    chosen = (fits(name)[1].candidates_.query("chosen")["terms"].item() for name in CASES)
+    assert {"curves", "warps", "trend", "levels"} <= {term for terms in chosen for term in terms.split(", ")}
+    assert fits("messy")[1].outliers_.tolist() == [5]
+    assert fits("skewed")[1]._solution.warp is not None
+    assert fits("pursuit")[1].get_support().tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("name", ["messy", "curves", "bic"])
+def test_the_gpytorch_model_and_its_path(name, fits, on_gpu):
+    def read(gp):
+        model, path = gp.model_.eval(), gp.path_
+        path.load(path.best_index)
+        with torch.no_grad():
+            mean = model(model.train_inputs[0][:3]).mean
+        return mean.device.type, {"mean": mean.cpu(), "S": path.best.S.cpu(), "loss": path.to_frame()["loss"]}
+
+    here, there = fits(name)
+    with on_gpu():
+        device, found = read(there)
+    assert device == "cuda"
+    assert_agree(found, read(here)[1])
+
+
+def test_sobol_indices(fits, on_gpu):
+    here, there = fits("messy")
+    with on_gpu():
+        found = there.sobol_indices({"a": (-1, 1)})
+    pd.testing.assert_frame_equal(found, here.sobol_indices({"a": (-1, 1)}), atol=1e-5)
+
+
+def on_device(*arrays):
+    """As a training loop would hold them."""
+    return [torch.tensor(values, device="cuda", requires_grad=True) for values in arrays]
+
+
+def test_tensors_choose_the_device_and_a_checkpoint_resumes_there(fits, on_gpu, tmp_path):
+    case, here = CASES["plain"], fits("plain")[0]
+    with on_gpu() as gpu:
+        X, y = on_device(case.X, case.y)
+        gp = SparseProjectionRegressor(rank=1, checkpoint=tmp_path / "checkpoint").fit(X, y)
+        first = gpu.waits.total()
+        gp.fit(X, y)
+        assert gpu.waits.total() - first < first
+        assert gp._solution.X.is_cuda
+        np.testing.assert_allclose(gp.project(X), here.project(case.X), atol=1e-5)
+        np.testing.assert_array_equal(gp.transform(X), case.X[:, [0, 2]])
+        np.testing.assert_array_equal(gp.inverse_transform(X[:, [0, 2]]), case.X * [1, 0, 1])
+        assert gp.score(X, y, y.abs()) == pytest.approx(here.score(case.X, case.y, abs(case.y)))
+
+
+def test_plots_and_the_report_take_tensors(fits, on_gpu):
+    case, (here, there) = CASES["plain"], fits("plain")
+    with on_gpu():
+        X, y = on_device(case.X[:20], case.y[:20])
+        plots.plot_projection(there, X[:1])
+        plots.plot_predictions(y, y + 0.1, y.abs())
+        plots.plot_path(there)
+        page = render_report(there, X, y, target="y")
+    plt.close("all")
+    assert here.formulas()[0].split("=")[1].strip() in page
+
+
+def test_stability_and_validation_fit_on_the_device_of_their_tensors(on_gpu):
+    X, y = make_data(40, 3, seed=1)
+    weights, devices = np.linspace(0.5, 1, 40), []
+
+    class Recorder(SparseProjectionRegressor):
+        def _adopt(self, solution, metadata):
+            devices.append(solution.X.device.type)
+            return super()._adopt(solution, metadata)
+
+    def run(X, y, weights):
+        gp, options = Recorder(rank=1, kernel="rbf"), {"sample_weight": weights, "random_state": 0}
+        frequency = stability_selection(gp, X, y, n_resamples=1, fraction=0.8, **options)
+        return {"frequency": frequency, "nlpd": holdout_score(gp, X, y, **options).nlpd}
+
+    with on_gpu():
+        found = run(*on_device(X, y, weights))
+    assert devices == ["cuda", "cuda"]
+    assert_agree(found, run(X, y, weights))
+
+
+def test_tf32_leaves_no_float32_products(on_gpu, tf32):
+    with on_gpu() as gpu:
+        fitted(CASES["empty"], "cuda")
+    assert any(site.file.endswith("pursuit.py") for site in gpu.copies)
+    assert list(gpu.float32_products) == []

@@ -1,0 +1,132 @@
+"""What a device is allowed to be, its precision, its batches and its sums."""
+
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+
+from benchmarks.emulated_device import DEVICE, EmulatedDevice
+from sparsegp import FSEG, SparseProjectionRegressor
+from sparsegp._data.devices import cumulative_sum, fast_dtype, sums_by_index
+from sparsegp._data.partition import matrices_per_chunk
+from sparsegp._data.rounding import rounding_steps
+from tests.support import make_data, make_model
+
+CPU, SINGLE, DOUBLE = torch.device("cpu"), torch.float32, torch.float64
+has_new_switches = hasattr(torch.backends, "fp32_precision")
+new_switches = pytest.mark.skipif(not has_new_switches, reason="needs PyTorch 2.9")
+
+
+@pytest.fixture
+def switches_reset():
+    yield
+    torch.set_float32_matmul_precision("highest")
+    if has_new_switches:
+        for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            owner.fp32_precision = "none"
+
+
+@new_switches
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("setting", "on_cpu", "on_cuda"),
+    [
+        ("torch.set_float32_matmul_precision('highest')", SINGLE, SINGLE),
+        ("torch.set_float32_matmul_precision('medium')", DOUBLE, DOUBLE),
+        ("cuda.allow_tf32 = True", SINGLE, DOUBLE),
+        ("cuda.fp32_precision = 'tf32'", SINGLE, DOUBLE),
+        ("cuda.allow_tf32 = True; cuda.fp32_precision = 'ieee'", SINGLE, SINGLE),
+        ("torch.backends.fp32_precision = 'tf32'", DOUBLE, DOUBLE),
+        ("torch.backends.mkldnn.matmul.fp32_precision = 'bf16'", DOUBLE, SINGLE),
+    ],
+)
+def test_coarse_products_are_found_under_any_switch(switches_reset, setting, on_cpu, on_cuda):
+    with warnings.catch_warnings(action="ignore"):  # Setting an old switch may warn, but reading must not.
+        exec(setting, {"torch": torch, "cuda": torch.backends.cuda.matmul})
+    assert (fast_dtype(CPU), fast_dtype(DEVICE)) == (on_cpu, on_cuda)
+
+
+@pytest.mark.parametrize(
+    ("precision", "on_cpu", "on_cuda"),
+    [("highest", SINGLE, SINGLE), ("high", SINGLE, DOUBLE), ("medium", DOUBLE, DOUBLE)],
+)
+def test_a_pytorch_with_only_the_old_switches(monkeypatch, precision, on_cpu, on_cuda):
+    cuda = SimpleNamespace(matmul=SimpleNamespace(allow_tf32=precision != "highest"))
+    monkeypatch.setattr(torch, "backends", SimpleNamespace(cuda=cuda, mkldnn=None))
+    monkeypatch.setattr(torch, "get_float32_matmul_precision", lambda: precision)
+    assert (fast_dtype(CPU), fast_dtype(DEVICE)) == (on_cpu, on_cuda)
+
+
+def test_autocast_is_coarse_too():
+    with torch.autocast("cpu"):
+        assert fast_dtype(CPU) == DOUBLE
+
+
+@pytest.mark.parametrize(("gigabytes", "expected"), [(1, 8), (15.5, 32), (15.9, 32), (24, 64), (500, 256)])
+def test_batches_follow_total_memory_and_not_what_is_free(gigabytes, expected):
+    with EmulatedDevice(int(gigabytes * 2**30)), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.cuda, "mem_get_info", lambda _: (0, 0))
+        assert matrices_per_chunk(512, DEVICE) == expected
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 33])
+def test_the_devices_own_paths_agree_with_the_cpus_and_do_not_wait(length, on_gpu):
+    def results(values, index):
+        return cumulative_sum(values), sums_by_index(values, index, 4), rounding_steps(values[:, 0].round())
+
+    values, index = torch.tensor(3 * make_data(length)[0]), torch.arange(length) % 3
+    with on_gpu() as gpu:
+        found = results(values.cuda(), index.cuda())
+    assert not gpu.waits
+    for there, here in zip(found, results(values, index), strict=True):
+        np.testing.assert_allclose(there, here)
+
+
+class OnMps(torch.Tensor):
+    device = torch.device("mps")
+
+
+def test_a_table_on_another_device_moves_and_a_model_is_refused():
+    X, y = make_data(20, 3)
+    with pytest.warns(UserWarning, match="X is on mps.* runs on the CPU"):
+        gp = SparseProjectionRegressor(rank=1, kernel="rbf").fit(torch.tensor(X).as_subclass(OnMps), y)
+    assert np.isfinite(gp.predict(X)).all()
+    with pytest.raises(ValueError, match=r"the model is on meta.*\.cpu\(\)"):
+        FSEG(make_model(X, y).to("meta"))
+
+
+@pytest.fixture
+def nccl(monkeypatch):
+    """A group of one process, which like NCCL sums only tensors on a GPU. Gives the sizes that it summed."""
+    sizes = []
+
+    def all_reduce(tensor):
+        if not tensor.is_cuda:
+            raise RuntimeError("No backend type associated with device type cpu")
+        sizes.append(tensor.numel())
+
+    answers = {"is_initialized": True, "get_backend_config": "cuda:nccl", "get_world_size": 1, "get_rank": 0}
+    for name, answer in answers.items():
+        monkeypatch.setattr(dist, name, lambda answer=answer: answer)
+    monkeypatch.setattr(dist, "all_reduce", all_reduce)
+    return sizes
+
+
+def test_nccl_with_data_on_the_cpu_is_named(nccl):
+    X, y = make_data(20, 3)
+    with pytest.raises(ValueError, match="NCCL needs device='cuda'"):
+        SparseProjectionRegressor(distributed=True).fit(X, y)
+    with pytest.raises(ValueError, match="NCCL needs"):
+        FSEG(make_model(X, y), distributed=True)
+
+
+def test_a_distributed_fit_sums_only_on_the_device(nccl, on_gpu):
+    X, y = make_data(30, 3, seed=1)
+    with on_gpu():
+        FSEG(make_model(torch.tensor(X).cuda(), torch.tensor(y).cuda(), rank=1), distributed=True).step()
+        X[3, 1] = np.nan
+        gp = SparseProjectionRegressor(distributed=True, device="cuda", rank=1, kernel="rbf").fit(X, y)
+    assert nccl and gp.get_support()[0]
