@@ -20,6 +20,7 @@ from types import FrameType, SimpleNamespace
 from typing import Any, NamedTuple, Self
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -188,15 +189,18 @@ class EmulatedDevice(TorchFunctionMode):
 
     def _index(self, operation: str, tensor: Tensor, index: Any, value: Any = None) -> None:
         parts = index if isinstance(index, tuple) else (index,)
-        arrays = []
+        arrays: list[Any] = []
         for part in parts:
             if isinstance(part, slice) or (isinstance(part, Tensor) and part.ndim == 0):
                 ends = (part.start, part.stop, part.step) if isinstance(part, slice) else (part,)
                 for _ in filter(_is_there, ends):
                     _count(self.waits, "index by a scalar")
-            elif isinstance(part, Tensor | list | tuple | range) or getattr(part, "ndim", 0):
+            elif isinstance(part, Tensor | list | tuple | range) or (
+                isinstance(part, np.ndarray) and part.ndim
+            ):
                 arrays.append(part)
         is_scalar = not isinstance(value, Tensor) or (value.ndim == 0 and not _is_there(value))
+        may_be_masked_fill = operation == "setitem" and is_scalar and len(arrays) == 1
         for array in arrays:
             if not _is_there(array):
                 self._transfer("index", False, _is_there(tensor))
@@ -204,10 +208,8 @@ class EmulatedDevice(TorchFunctionMode):
                 raise RuntimeError(
                     "indices should be either on cpu or on the same device as the indexed tensor"
                 )
-            elif array.dtype == torch.bool and not (
-                operation == "setitem" and is_scalar and len(arrays) == 1
-            ):
-                _count(self.waits, "index by a mask")  # The exception runs as masked_fill_.
+            elif array.dtype == torch.bool and not may_be_masked_fill:
+                _count(self.waits, "index by a mask")
         if operation == "getitem" or is_scalar:
             return
         if not arrays:

@@ -35,7 +35,9 @@ def total(tensor: Tensor, distributed: bool) -> Tensor:
 
 def total_count(count: int, device: torch.device, distributed: bool) -> int:
     """`total` for a number that the host knows, which a single process need not send to its device."""
-    return int(total(torch.tensor([count], device=device), True)) if distributed else count
+    if not distributed:
+        return count
+    return int(total(torch.tensor([count], dtype=torch.long, device=device), True))
 
 
 def gathered(tensor: Tensor, distributed: bool) -> Tensor:
