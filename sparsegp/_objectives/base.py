@@ -6,6 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import sums_by_index
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -30,7 +32,7 @@ class Layout:
 
     def row_norms(self, entries: Tensor) -> Tensor:
         """For each entry, the Euclidean norm of ``entries`` over its row."""
-        totals = torch.zeros_like(entries).index_add_(0, self.row, entries.square())
+        totals = sums_by_index(entries.square(), self.row, len(entries))
         return totals.sqrt()[self.row]
 
 

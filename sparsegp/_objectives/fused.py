@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import fast_dtype
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
@@ -195,7 +196,7 @@ class FusedObjective:
                 keys, thetas[0, self._shared]
             )
         if self._mixed_precision and (thetas[:, m + 1] - log_signal).min() > math.log(_FLOAT32_NOISE_RATIO):
-            return torch.float32
+            return fast_dtype(thetas.device)
         return torch.float64
 
     def _factor(self, thetas: Tensor, chunk: int, dtype: torch.dtype, with_slope: bool = True) -> _Factored:

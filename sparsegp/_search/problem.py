@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import sums_by_index
 from sparsegp._data.partition import partition
 from sparsegp._data.rows import GROUP, TIME
 from sparsegp._data.shards import gathered
@@ -125,8 +126,6 @@ class Problem:
         if "groups" not in self.noise.shared:
             return points
         _, groups, counts = keys[:, GROUP].unique(return_inverse=True, return_counts=True)
-        centres = (
-            points.new_zeros(len(counts), points.shape[1]).index_add_(0, groups, points) / counts[:, None]
-        )
+        centres = sums_by_index(points, groups, len(counts)) / counts[:, None]
         # A group that must be cut is cut along time if that is known, and otherwise in space.
         return centres[groups] + 1e-6 * (keys[:, [TIME]] if self.noise.drifts else points)

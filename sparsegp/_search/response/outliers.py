@@ -77,7 +77,7 @@ def _sizes(
 
 
 def _worst(sizes: Tensor, limit: float) -> Tensor:
-    spared = sizes.kthvalue(len(sizes) - math.ceil(MAX_SHARE * len(sizes))).values
+    spared = sizes.topk(1 + math.ceil(MAX_SHARE * len(sizes))).values[-1]
     return sizes > spared.clamp_min(limit)
 
 
@@ -88,4 +88,4 @@ def _local_sizes(sizes: Tensor, points: list[Tensor]) -> Iterator[Tensor]:
         distances.diagonal(dim1=1, dim2=2).fill_(math.inf)
         nearest = distances.topk(min(_NEIGHBOURS, z.shape[1] - 1), largest=False).indices
         neighbours = own.view(z.shape[:2]).gather(1, nearest.flatten(1)).view_as(nearest)
-        yield neighbours.median(dim=-1).values.flatten()
+        yield neighbours.sort().values[..., (nearest.shape[-1] - 1) // 2].flatten()
