@@ -215,3 +215,13 @@ def test_bad_requests_are_refused():
     for call in (gp.sample_y, lambda rows: gp.predict(rows, return_cov=True)):
         with pytest.raises(MemoryError, match=r"^a covariance or a joint sample of .* fewer rows of X"):
             call(many)
+
+
+def test_a_warped_simulator_is_believed_past_its_largest_y():
+    def flow(X):
+        return np.exp(1.5 * X[:, 0] + X[:, 1]) + 0.5
+
+    X = np.random.default_rng(1).uniform(-1, 1, size=(40, 2))
+    gp, beyond = SparseProjectionRegressor().fit(X, flow(X)), np.array([[0.82, 0.82]])
+    assert gp._solution.warp is not None and flow(beyond) > 1.2 * flow(X).max()
+    assert gp.predict(beyond) == pytest.approx(flow(beyond), rel=0.01)

@@ -39,7 +39,7 @@ class Candidate:
     axis_aligned: bool
     loss: float = float("nan")
     information: Tensor | None = field(default=None, repr=False)
-    """The curvature of L among all of `theta` or its entries alone, zero for entries that are zero."""
+    """On the host, the curvature of L among all of `theta` or its entries alone. Zero where they are zero."""
     terms: tuple[Term, ...] = ()
     warped: bool = False
     """Whether the kernel sees each column blended with its quantile."""
@@ -135,6 +135,17 @@ class Candidate:
         """The flat parameters."""
         return torch.cat([self.entries.flatten(), self.hyper])
 
+    @cached_property
+    def on_host(self) -> Self:
+        """A fitted model's copy for small sums and branches, each of which would wait for a GPU."""
+        return replace(self.at(self.theta.cpu()), loss=self.loss, information=self.information)
+
+    def to(self, device: torch.device) -> Self:
+        """A fitted model, from the host."""
+        moved = replace(self.at(self.theta.to(device)), loss=self.loss, information=self.information)
+        vars(moved)["on_host"] = self
+        return moved
+
     @property
     def sizes(self) -> Tensor:
         """For each column, the norm of its entries of S and its weights."""
@@ -149,7 +160,7 @@ class Candidate:
         """
         assert self.information is not None
         rank, k = self.S.shape
-        left, lengths, _ = torch.linalg.svd(self.S, full_matrices=False)
+        left, lengths, _ = torch.linalg.svd(self.on_host.S, full_matrices=False)
         prior_root = left * lengths / k**0.5
         size = self.column_size
         information = self.information[: size * k, : size * k].reshape(k, size, k, size)[:, :rank, :, :rank]

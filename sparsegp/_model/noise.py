@@ -4,7 +4,7 @@ Its covariance is σ² R. R is a mean of the parts' correlations, so σ² is the
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -93,17 +93,18 @@ class Noise:
         return own / keys[..., WEIGHT] + (1 - own)
 
     def parts(
-        self, first: Tensor, second: Tensor, parameters: Tensor
+        self, first: Tensor, second: Tensor, parameters: Tensor, scale: Tensor | float = 1.0
     ) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Each shared error's part of R between two sets of keys, and a drift's slope in its log length."""
         lengths = iter(parameters[len(self.shared) :].exp().to(first.dtype))
-        for name, share in zip(self.shared, self.shares(parameters)[1:].to(first.dtype), strict=True):
+        for name, share in zip(self.shared, self.shares(parameters)[1:].to(first.dtype) * scale, strict=True):
             within, drift = SHARED_ERRORS[name]
-            part = (
-                share
-                if within is None
-                else share * (first[..., None, within] == second[..., None, :, within])
-            )
+            part = share
+            if within is not None:  # Comparing straight into floats is several times quicker.
+                shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+                same = first.new_empty(*shape, first.shape[-2], second.shape[-2])
+                left, right = first[..., None, within], second[..., within].contiguous()[..., None, :]
+                part = torch.eq(left, right, out=same).mul_(share)
             if drift is None:
                 yield part, None
             else:
@@ -111,11 +112,13 @@ class Noise:
                 correlation, slope = drift(lags.clamp_max_(_MAX_DECAY))
                 yield correlation.mul_(part), slope.mul_(part)
 
-    def matrix(self, keys: Tensor, parameters: Tensor, with_slopes: bool = False) -> list[Tensor]:
-        """R, in the precision of the keys, and if asked its derivatives after it."""
+    def matrix(
+        self, keys: Tensor, parameters: Tensor, with_slopes: bool = False, scale: Tensor | float = 1.0
+    ) -> list[Tensor]:
+        """``scale`` times R, in the precision of the keys, and if asked its derivatives after it."""
         own, *shares = self.shares(parameters).to(keys.dtype)
-        parts = list(self.parts(keys, keys, parameters))
-        R = torch.diag_embed(own / keys[..., WEIGHT])
+        parts = list(self.parts(keys, keys, parameters, scale))
+        R = torch.diag_embed(own * scale / keys[..., WEIGHT])
         for part, _ in parts:
             R += part
         if not with_slopes:
@@ -123,9 +126,8 @@ class Noise:
         by_odds = [part.addcmul_(R, share, value=-1) for (part, _), share in zip(parts, shares, strict=True)]
         return [R, *by_odds, *(slope for _, slope in parts if slope is not None)]
 
-    def log_least(self, keys: Tensor, parameters: Tensor) -> Tensor:
-        """A lower bound on the log of R's eigenvalues."""
-        return self.shares(parameters)[0].log() - keys[..., WEIGHT].max().log()
+    def most_weight(self, keys: Sequence[Tensor]) -> float:
+        return float(torch.stack([part[..., WEIGHT].max() for part in keys]).max()) if self.weighted else 1.0
 
 
 def plain_keys(like: Tensor) -> Tensor:

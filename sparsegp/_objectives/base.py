@@ -1,8 +1,11 @@
 """What the optimiser knows of an objective."""
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,8 +35,12 @@ class Layout:
 
     def row_norms(self, entries: Tensor) -> Tensor:
         """For each entry, the Euclidean norm of ``entries`` over its row."""
-        totals = sums_by_index(entries.square(), self.row, len(entries))
-        return totals.sqrt()[self.row]
+        return sums_by_index(entries.square(), self.row, len(entries)).sqrt()[self.row]
+
+    def to(self, device: torch.device) -> "Layout":
+        tensors = (self.row, self.column, self.unit, self.lower, self.upper, self.signal)
+        row, column, unit, lower, upper, signal = (tensor.to(device) for tensor in tensors)
+        return Layout(row, column, unit, lower, upper, signal, self.n_rows)
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,64 @@ class Objective(Protocol):
 
         The gradient cannot say this, since it vanishes in a zero row.
         """
+
+
+class Slopes(NamedTuple):
+    """An `Evaluation` on the host."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray | None = None
+
+    def to(self, device: torch.device) -> Evaluation:
+        theta, gradient = sent(self.theta, device), sent(self.gradient, device)
+        curvature = None if self.curvature is None else sent(self.curvature, device)
+        return Evaluation(theta, self.value, gradient, curvature)
+
+
+class HostObjective(ABC):
+    """An `Objective` that keeps θ and all else that is small on the host, in NumPy.
+
+    A call there costs far less than one of PyTorch's, and an evaluation waits for a GPU only once.
+    """
+
+    layout: Layout
+    judges_single_moves = True
+
+    @abstractmethod
+    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+        """As `Objective.evaluate`. Where L is not below ``ceiling``, only the value need be right."""
+
+    @abstractmethod
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        """As `Objective.values`."""
+
+    def values(self, thetas: Tensor) -> Tensor:
+        return sent(self.losses(fetched(thetas)), thetas.device)
+
+    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
+        return self.slopes(fetched(theta), None if among is None else fetched(among)).to(theta.device)
+
+
+def slopes_of(
+    objective: Objective, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+) -> Slopes:
+    """`HostObjective.slopes` for any objective."""
+    if isinstance(objective, HostObjective):
+        return objective.slopes(theta, among, ceiling)
+    device = objective.layout.lower.device
+    found = objective.evaluate(sent(theta, device), None if among is None else sent(among, device))
+    curvature = None if found.curvature is None else fetched(found.curvature)
+    return Slopes(theta, found.value, fetched(found.gradient), curvature)
+
+
+def sent(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(array).to(device)
+
+
+def fetched(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
 
 
 def generic_point(layout: Layout, origin: Tensor, length: float) -> Tensor:

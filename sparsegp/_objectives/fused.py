@@ -6,13 +6,16 @@ terms T. The locals follow the equations of docs/method.md:
 
     K = s² M,   M = k(d) + T / s² + η R,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 
-The exact likelihood is the case of one block.
+The exact likelihood is the case of one block. Inside, the data's rows run along the last dimension, as in
+(blocks, columns, n), because thin products and elementwise work are quicker that way round.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +23,11 @@ from sparsegp._data.devices import fast_dtype
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
-from sparsegp._objectives.base import Evaluation, Layout
-from sparsegp._objectives.inverse import invert
-from sparsegp._objectives.terms import TermAt, TermOnRows
+from sparsegp._objectives.base import HostObjective, Layout, Slopes, fetched, sent
+from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.sensitivity import Sensitivity
+from sparsegp._objectives.terms import Features, TermOnRows
+from sparsegp._objectives.workspace import Workspace
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
@@ -30,90 +35,49 @@ _FLOAT32_NOISE_RATIO = 1e-3
 _MAX_SCREENED_SLOPE = 10.0
 
 
-class Workspace:
-    """Reused N x N buffers. Fresh ones would page-fault, which costs as much as the arithmetic."""
+class _Points(NamedTuple):
+    """Values of θ, as the device needs them. They agree in ``shape`` and ``shared``."""
 
-    def __init__(self) -> None:
-        self._buffers: dict[str, Tensor] = {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Workspace, ()
-
-    def get(self, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
-        """A (blocks, n, n) buffer for points ``like`` of shape (blocks, n, ...)."""
-        blocks, n = like.shape[:2]
-        size = blocks * n * n * dtype.itemsize
-        if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = torch.empty(size, dtype=torch.uint8, device=like.device)
-        return self._buffers[name][:size].view(dtype).view(blocks, n, n)
+    dtype: torch.dtype
+    S: Tensor
+    """Of shape (points, 1, rank, columns)."""
+    eta: Tensor
+    mean: Tensor
+    shape: Tensor
+    shared: Tensor
+    blend: Tensor | None
+    variances: Tensor | None
+    """`Features.variances` of each point, in the units of M."""
 
 
-@dataclass(frozen=True)
-class _Factored:
-    """One chunk of blocks, factorised."""
+class _Factored(NamedTuple):
+    """One chunk of blocks, factorised at each of some points."""
 
     chunk: int
     X: Tensor
-    """As warped."""
-    S: Tensor
-    terms: list[TermAt]
+    """As the first point warps it."""
     z: Tensor
-    cholesky: Tensor
+    cholesky: Cholesky
     slope: Tensor
     by_shape: list[Tensor]
     """∂M by each parameter of the profile and of R."""
     noise: Tensor
-    """η R, or its diagonal as a column if that is all of it."""
+    """η R, or its diagonal as a row if that is all of it."""
     residual: Tensor
     whitened: Tensor
-    values: Tensor
-
-    def noise_times(self, a: Tensor) -> Tensor:
-        return self.noise * a if self.noise.shape[-1] == 1 else self.noise @ a
-
-    def noise_trace(self, W: Tensor) -> Tensor:
-        is_diagonal = self.noise.shape[-1] == 1
-        return ((W.diagonal(dim1=-2, dim2=-1)[..., None] if is_diagonal else W) * self.noise).sum(
-            dtype=torch.float64
-        )
+    sums: Tensor
+    """For each point, the whitened residuals' sum of squares, and ½ log |M|, which is NaN if M failed."""
 
     def weights(self) -> Tensor:
-        return torch.linalg.solve_triangular(self.cholesky.mT, self.whitened, upper=True)
+        return self.cholesky.solved(self.whitened)
 
 
-@dataclass(frozen=True)
-class Sensitivity:
-    """How one chunk's L and predictions would respond to inputs that the model does not use."""
-
-    residual: Tensor
-    """Each row's leave-one-out residual, in units of its predicted spread."""
-    mean_slope: Tensor
-    """Proportional to the posterior mean's gradient in S x, at each row."""
-    A: Tensor
-
-    def metric_slopes(self, X: Tensor) -> Tensor:
-        """The diagonal of `metric_gradient`, at a cost linear in the number of columns."""
-        x, weighted = self._weighted(X)
-        return (x * weighted).sum(dim=0).double()
-
-    def metric_gradient(self, X: Tensor) -> Tensor:
-        """G = ∂L/∂Q for the metric Q = SᵀS, over the columns of ``X`` (blocks, n, columns)."""
-        x, weighted = self._weighted(X)
-        return (x.mT @ weighted).double()
-
-    def _weighted(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        x = (X - X.mean(dim=1, keepdim=True)).to(self.A.dtype)
-        return x.flatten(0, 1), (self.A.sum(dim=-1, keepdim=True) * x - self.A @ x).flatten(0, 1)
-
-
-class FusedObjective:
+class FusedObjective(HostObjective):
     """L summed over blocks. ``chunks`` holds float64 pairs of X (blocks, n, columns) and y (blocks, n).
 
     With ``mixed_precision``, the N x N work is done in float32 wherever the noise allows it. ``bends``
     holds, for each chunk, what a blend of 1 adds to X, and ``keys`` what ``noise`` needs to know of its rows.
     """
-
-    judges_single_moves = True
 
     def __init__(
         self,
@@ -128,217 +92,250 @@ class FusedObjective:
         noise: Noise | None = None,
         keys: Sequence[Tensor] = (),
     ) -> None:
-        self._bends, self._terms = bends, terms
-        self._noise, self._keys = noise or Noise(), keys
-        self._shape = slice(layout.n_entries + 3, layout.n_entries + 3 + len(profile.start))
-        first_blend = self._shape.stop + len(self._noise.bounds)
-        self._shared = slice(self._shape.stop, first_blend)
-        self._blend = slice(first_blend, first_blend + (bends[0].shape[-1] if bends else 0))
-        self.chunks, self.layout, self.profile = chunks, layout, profile
-        self._mixed_precision = mixed_precision
+        # Only differences within a block count, and an offset would cost digits.
+        self.chunks = [(_centred(X), y[:, None]) for X, y in chunks]
+        self._bends = [_centred(bend) for bend in bends]
+        self._features = Features(terms) if terms else None
+        self.layout, self.profile, self._noise, self._keys = layout, profile, noise or Noise(), keys
+        self._row, self._column, self._m = fetched(layout.row), fetched(layout.column), layout.n_entries
+        self._shape = slice(self._m + 3, self._m + 3 + len(profile.start))
+        self._shared = slice(self._shape.stop, self._shape.stop + len(self._noise.bounds))
+        self._blend = slice(self._shared.stop, self._shared.stop + (bends[0].shape[-1] if bends else 0))
+        self._device, self._n_columns = chunks[0][0].device, chunks[0][0].shape[-1]
+        self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for _, y in chunks)
+        self._is_diagonal = self._m == self._n_columns == self._rank and (self._row == self._column).all()
+        self._quick = fast_dtype(self._device) if mixed_precision else torch.float64
+        self._most_weight = self._noise.most_weight(keys) if mixed_precision else 1.0
         self._workspace = workspace or Workspace()
-        self._rank = int(layout.row.max()) + 1 if layout.n_entries else 1
 
-    def values(self, thetas: Tensor) -> Tensor:
-        dtype = self._precision(thetas)
-        totals = []
-        # Parameters beyond those of the standard model go in one set a call.
-        singly = thetas.shape[1] > self._shape.start
-        for chunk, (X, _) in enumerate(self.chunks):
-            size = 1 if singly else max(1, matrices_per_chunk(X.shape[1], X.device) // len(X))
-            parts = [self._factor(part, chunk, dtype, with_slope=False).values for part in thetas.split(size)]
-            totals.append(torch.cat(parts))
-        return torch.stack(totals).sum(dim=0)
+    @np.errstate(all="ignore")
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        singly = self._shared.stop > self._shape.start
+        size = min(matrices_per_chunk(X.shape[2], self._device) // len(X) for X, _ in self.chunks)
+        size, sums = 1 if singly else max(1, size), []
+        dtype = self._precision(thetas, variances := self._variances(thetas))
+        for start in range(0, len(thetas), size):
+            some = slice(start, start + size)
+            points = self._points(thetas[some], variances if variances is None else variances[some], dtype)
+            sums.append(sum(self._factor(points, chunk, False).sums for chunk in range(len(self.chunks))))
+        return self._losses(thetas, fetched(torch.cat(sums)))  # type: ignore[arg-type]
 
-    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        dtype = self._precision(theta[None])
-        evaluation = self._evaluate(theta, among, dtype)
-        if evaluation.value == math.inf and dtype == torch.float32:
-            return self._evaluate(theta, among, torch.float64)
-        return evaluation
+    @np.errstate(all="ignore")
+    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+        dtype = self._precision(theta[None], variances := self._variances(theta[None]))
+        found = self._slopes(theta, among, variances, dtype, ceiling)
+        if found.value == math.inf and dtype == torch.float32:
+            return self._slopes(theta, among, variances, torch.float64, ceiling)
+        return found
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
         pairs = zip(self.sensitivities(theta), self.chunks, strict=True)
-        return torch.stack([part.metric_slopes(X) for part, (X, _) in pairs]).sum(dim=0)[self.layout.column]
+        return torch.stack([part.metric_slopes(X.mT) for part, (X, _) in pairs]).sum(dim=0)[
+            self.layout.column
+        ]
 
     def sensitivities(self, theta: Tensor) -> Iterator[Sensitivity]:
         """What screening needs of each chunk. Each is valid only until the next is made."""
-        signal = theta[self.layout.n_entries].exp()
-        for chunk in range(len(self.chunks)):
-            part = self._factor(theta[None], chunk, self._precision(theta[None]))
-            a, inverse, C = part.weights(), self._invert(part), part.slope
+        for part, inverse, signal in self._inverted(fetched(theta), with_slope=True):
+            a, C = part.weights(), part.slope
             if self.profile.name == "exponential":
                 C.masked_fill_(C == 0, _MAX_SCREENED_SLOPE).clamp_(max=_MAX_SCREENED_SLOPE)
-            residual = a[..., 0] / (inverse.diagonal(dim1=-2, dim2=-1) * signal).sqrt()
-            mean_slope = part.z * (C @ a) - C @ (a * part.z)
-            A = (
-                inverse.addcmul_(a / signal.to(a.dtype), a.mT, value=-1)
-                .mul_(C)
-                .mul_(self.profile.slope_factor / 2)
-            )
+            residual = a[:, 0] / (inverse.diagonal(dim1=-2, dim2=-1) * signal).sqrt()
+            mean_slope = (part.z * (a @ C) - (a * part.z) @ C).mT
+            A = inverse.addcmul_(a.mT / signal, a, value=-1).mul_(C).mul_(self.profile.slope_factor / 2)
             yield Sensitivity(residual.flatten().double(), mean_slope.flatten(0, 1).double(), A)
 
     def solutions(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """K⁻¹ and K⁻¹ (y − mean) for each chunk. Each is valid only until the next is made."""
-        signal = theta[self.layout.n_entries].exp()
+        """K⁻¹ and K⁻¹ (y − mean) for each chunk, in float64. Each is valid only until the next is made."""
+        for part, inverse, signal in self._inverted(fetched(theta), with_slope=False):
+            yield inverse.div_(signal), part.weights().mT / signal
+
+    def _inverted(self, theta: np.ndarray, with_slope: bool) -> Iterator[tuple[_Factored, Tensor, float]]:
+        with np.errstate(all="ignore"):
+            variances, signal = self._variances(theta[None]), float(np.exp(theta[self._m]))
+            dtype = self._precision(theta[None], variances) if with_slope else torch.float64
+            points = self._points(theta[None], variances, dtype)
         for chunk in range(len(self.chunks)):
-            part = self._factor(theta[None], chunk, torch.float64, with_slope=False)
-            yield self._invert(part).div_(signal), part.weights() / signal
+            part = self._factor(points, chunk, with_slope)
+            yield part, self._inverse(part), signal
 
-    def _precision(self, thetas: Tensor) -> torch.dtype:
-        m = self.layout.n_entries
-        log_signal = thetas[:, m]
-        for term in self._terms:
-            log_signal = log_signal.maximum(term.at(thetas[0]).variances.sum().log())
-        if not self._noise.is_plain:
-            keys = torch.cat([keys.flatten(0, 1) for keys in self._keys])
-            log_signal = log_signal.maximum(thetas[:, m + 1]) - self._noise.log_least(
-                keys, thetas[0, self._shared]
-            )
-        if self._mixed_precision and (thetas[:, m + 1] - log_signal).min() > math.log(_FLOAT32_NOISE_RATIO):
-            return fast_dtype(thetas.device)
-        return torch.float64
+    def _variances(self, thetas: np.ndarray) -> np.ndarray | None:
+        if self._features is None:
+            return None
+        return np.stack([self._features.variances(theta) / np.exp(theta[self._m]) for theta in thetas])
 
-    def _factor(self, thetas: Tensor, chunk: int, dtype: torch.dtype, with_slope: bool = True) -> _Factored:
-        """Factorise M for every pair of a row of ``thetas`` and a block, in one batched Cholesky."""
-        layout, m = self.layout, self.layout.n_entries
-        X, y = self.chunks[chunk]
-        if self._bends:
-            X = X + thetas[0, self._blend] * self._bends[chunk]
-        count, (blocks, n, columns) = len(thetas), X.shape
-        S = thetas.new_zeros(count, 1, columns, self._rank)
-        S[:, 0, layout.column, layout.row] = thetas[:, :m]
-        z = (X @ S).flatten(0, 1)
-        z = z - z.mean(dim=1, keepdim=True)
-        log_signal, log_noise, mean = thetas[:, m : m + 3].repeat_interleave(blocks, dim=0).unbind(dim=1)
+    def _precision(self, thetas: np.ndarray, variances: np.ndarray | None) -> torch.dtype:
+        eta = np.exp(thetas[:, self._m + 1] - thetas[:, self._m])
+        signal = 1.0 if variances is None else np.maximum(1.0, variances[..., 0].sum(axis=1))
+        if not self._noise.is_plain:  # A bound on the spread of R's eigenvalues.
+            odds = np.exp(thetas[:, self._shared][:, : len(self._noise.shared)]).sum(axis=1)
+            signal = np.maximum(signal, eta) * (1 + odds) * self._most_weight
+        return self._quick if (eta / signal).min() > _FLOAT32_NOISE_RATIO else torch.float64
+
+    def _points(self, thetas: np.ndarray, variances: np.ndarray | None, dtype: torch.dtype) -> _Points:
+        m, device = self._m, self._device
+        S = np.zeros((len(thetas), 1, self._rank, self._n_columns))
+        S[:, 0, self._row, self._column] = thetas[:, :m]
+        kind, each = np.float32 if dtype == torch.float32 else np.float64, thetas[:, None, None]
+        return _Points(
+            dtype,
+            sent(S, device),
+            sent(np.exp(each[..., [m + 1]] - each[..., [m]]).astype(kind), device),
+            sent(each[..., [m + 2]], device),
+            sent(thetas[0, self._shape], device),
+            sent(thetas[0, self._shared], device),
+            sent(thetas[:, None, self._blend, None], device) if self._bends else None,
+            None if variances is None else sent(variances.astype(kind), device),
+        )
+
+    def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        log_signal = thetas[:, self._m]
+        losses = (sums[:, 0] / np.exp(log_signal) + self._n_rows * log_signal) / 2 + sums[:, 1]
+        return np.where(np.isfinite(losses), losses, math.inf)
+
+    def _factor(self, points: _Points, chunk: int, with_slope: bool) -> _Factored:
+        """Factorise M for every pair of a point and a block, in one batch."""
+        (X, y), dtype, count = self.chunks[chunk], points.dtype, points.S.shape[0]
+        if points.blend is not None:
+            X = torch.addcmul(X, points.blend, self._bends[chunk])
+        z = (points.S @ X).flatten(0, 1)
 
         # Distances by a matrix product lose half their digits, so this product is always float64.
-        norms, ones = z.square().sum(dim=-1, keepdim=True), z.new_ones(*z.shape[:2], 1)
-        left, right = (
-            torch.cat([-2 * z, norms, ones], -1) * self.profile.stretch,
-            torch.cat([z, ones, norms], -1),
-        )
-        M = torch.bmm(left, right.mT, out=self._workspace.get("float64", z, torch.float64))
+        norms, stretch = z.square().sum(dim=1, keepdim=True), self.profile.stretch
+        ones = torch.ones_like(norms)
+        left, right = torch.cat([-2 * z, norms, ones], 1).mul_(stretch), torch.cat([z, ones, norms], 1)
+        M = torch.bmm(left.mT, right, out=self._workspace.get("float64", z, torch.float64))
         if dtype != torch.float64:
             M = self._workspace.get("float32", z, dtype).copy_(M)
-        diagonal = M.diagonal(dim1=-2, dim2=-1).zero_()
+        diagonal = M.diagonal(dim1=1, dim2=2).zero_()
         slope = self._workspace.get("slope", z, dtype)
-        by_shape = self.profile.fill(M, slope, thetas[0, self._shape], with_slope)
-        terms = [term.at(thetas[0]).over(thetas[0, m].exp()) for term in self._terms]
-        for term in terms:
-            term.add_to(M, chunk)
-        slope.diagonal(dim1=-2, dim2=-1).zero_()
-        eta = (log_noise - log_signal).exp().to(dtype)[:, None, None]
-        noise, *by_shared = self._noise_part(eta, thetas, chunk, with_slope)
-        (diagonal[..., None] if noise.shape[-1] == 1 else M).add_(noise)
+        by_shape = self.profile.fill(M, slope, points.shape, with_slope)
+        if self._features is not None and points.variances is not None:
+            self._features.add_to(M, chunk, points.variances[..., 0])
+        if with_slope:
+            slope.diagonal(dim1=1, dim2=2).zero_()
+        noise, *by_shared = self._noise_part(points, chunk, with_slope)
+        (diagonal.view(count, *y.shape) if noise.shape[-2] == 1 else M).add_(noise)
 
-        # M is symmetric, so its transpose is the column-major matrix that LAPACK factorises in place.
-        cholesky, failed = M.mT, torch.empty(len(M), dtype=torch.int32, device=M.device)
-        torch.linalg.cholesky_ex(cholesky, out=(cholesky, failed))
-        residual = (y - mean.view(count, blocks, 1)).to(dtype).view(-1, n, 1)
-        whitened = torch.linalg.solve_triangular(cholesky, residual, upper=False)
-        values = (
-            0.5 * whitened.double().square().sum(dim=(1, 2)) / log_signal.exp()
-            + diagonal.double().log().sum(dim=-1)
-            + 0.5 * n * log_signal
-        )
-        broken = failed.bool()
-        values = values.nan_to_num_(math.inf, math.inf, math.inf).masked_fill_(broken, math.inf)
-        # A failed factor may hold a zero pivot, which the inverse would raise on.
-        diagonal.masked_fill_(broken[:, None], 1.0)
-        values = values.view(count, -1).sum(1)
+        cholesky = Cholesky(M)
+        residual = (y - points.mean).to(dtype).flatten(0, 1)
+        whitened = cholesky.whitened(residual)
+        pivots = diagonal.double().log().masked_fill_(cholesky.failed.bool()[:, None], math.nan)
+        sums = torch.stack([whitened[:, 0].double().square(), pivots]).view(2, count, -1).sum(dim=-1).mT
+        X = X[0] if X.dim() > 3 else X
         return _Factored(
-            chunk, X, S[0, 0], terms, z.to(dtype), cholesky, slope, by_shape + by_shared, noise, residual,
-            whitened, values,
-        )  # fmt: skip
+            chunk, X, z.to(dtype), cholesky, slope, by_shape + by_shared, noise, residual, whitened, sums
+        )
 
-    def _noise_part(self, eta: Tensor, thetas: Tensor, chunk: int, with_slopes: bool) -> list[Tensor]:
+    def _noise_part(self, points: _Points, chunk: int, with_slopes: bool) -> list[Tensor]:
         """η R, in the form that `_Factored` holds, and then its derivatives."""
         if self._noise.is_plain:
-            return [eta]
-        keys, parameters = self._keys[chunk].to(eta.dtype), thetas[0, self._shared]
+            return [points.eta]
+        keys = self._keys[chunk].to(points.dtype)
         if self._noise.shared:
-            return [matrix.mul_(eta) for matrix in self._noise.matrix(keys, parameters, with_slopes)]
-        return [eta * self._noise.diagonal(keys, parameters).repeat(len(thetas), 1)[..., None]]
+            return self._noise.matrix(keys, points.shared, with_slopes, scale=points.eta.view(()))
+        return [points.eta * self._noise.diagonal(keys, points.shared)[:, None]]
 
-    def _invert(self, part: _Factored) -> Tensor:
-        return invert(part.cholesky, self._workspace.get("inverse", part.z, part.z.dtype))
+    def _inverse(self, part: _Factored) -> Tensor:
+        return part.cholesky.inverse(self._workspace.get("inverse", part.z, part.z.dtype))
 
-    def _evaluate(self, theta: Tensor, among: Tensor | None, dtype: torch.dtype) -> Evaluation:
-        m = self.layout.n_entries
-        value, gradient = theta.new_zeros(1), torch.zeros_like(theta)
+    def _slopes(
+        self,
+        theta: np.ndarray,
+        among: np.ndarray | None,
+        variances: np.ndarray | None,
+        dtype: torch.dtype,
+        ceiling: float,
+    ) -> Slopes:
+        m, signal, points = self._m, np.exp(theta[self._m]), self._points(theta[None], variances, dtype)
         entries = None if among is None else among[among < m]
-        curvature = theta.new_zeros((0, 0) if entries is None else (len(entries) + len(theta) - m,) * 2)
+        totals: Tensor | int = 0
         for chunk in range(len(self.chunks)):
-            part = self._factor(theta[None], chunk, dtype)
-            value += part.values
-            a, inverse = part.weights(), self._invert(part)
-            if entries is not None:
-                curvature += self._information(theta, part, a, inverse, entries)
-            gradient += self._gradient(theta, part, a, inverse)
-        total = float(value + 0 * (gradient.sum() + curvature.sum()))  # NaN unless both are finite.
-        total = math.inf if math.isnan(total) else total
-        if among is None or entries is None:
-            return Evaluation(theta, total, gradient)
-        kept = torch.cat(
-            [torch.arange(len(entries), device=theta.device), among[len(entries) :] - m + len(entries)]
-        )
-        return Evaluation(theta, total, gradient, curvature[kept][:, kept])
+            part = self._factor(points, chunk, with_slope=True)
+            if ceiling < math.inf and len(self.chunks) == 1 and part.sums.is_cpu:  # A GPU would have to stop.
+                value = float(self._losses(theta[None], fetched(part.sums))[0])
+                if value >= ceiling:
+                    return Slopes(theta, value, np.zeros_like(theta))
+            a, inverse = part.weights(), self._inverse(part)
+            information = [] if entries is None else [self._information(points, part, a, inverse, entries)]
+            pieces = [part.sums, *self._gradient(points, part, a, inverse, float(1 / signal)), *information]
+            totals = totals + torch.cat([piece.reshape(-1) for piece in pieces])
+        assert isinstance(totals, Tensor)
+        flat, ends = fetched(totals), np.cumsum([0, *(piece.numel() for piece in pieces)]).tolist()
+        sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
 
-    def _gradient(self, theta: Tensor, part: _Factored, a: Tensor, inverse: Tensor) -> Tensor:
-        """Overwrites ``inverse``."""
-        m = self.layout.n_entries
-        signal = theta[m].exp()
-        W = inverse.addcmul_(a / signal.to(a.dtype), a.mT, value=-1)  # 2 s² ∂L/∂K
-        by_noise = 0.5 * part.noise_trace(W)
-        by_scale = 0.5 * (a.numel() - part.whitened.double().square().sum() / signal)
-        by_shape = [0.5 * (W * derivative).sum().double() for derivative in part.by_shape]
-        by_terms = [term.gradient(W, part.chunk) for term in part.terms]
-        sums = (torch.cat([part.z.mT, torch.ones_like(a.mT)], dim=1) @ W.mul_(part.slope).mT).mT
-        by_z = (sums[..., -1:] * part.z - sums[..., :-1]).double()
-        by_z -= by_z.mean(dim=1, keepdim=True)  # Zero but for rounding, which X's offset would magnify.
-        by_S = (by_z.flatten(0, 1).mT @ part.X.flatten(0, 1))[self.layout.row, self.layout.column]
-        by_signal = by_scale - by_noise - sum(own[0] for own in by_terms)
-        rest = [torch.stack([by_signal, by_noise, -a.double().sum() / signal, *by_shape])]
+        value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
+        curvature = None if among is None else _curvature(rest.pop(), among, m, len(theta)) / signal
+        by_terms = np.zeros(1) if variances is None else (rest.pop()[:, None] * variances[0]).sum(axis=0) / 2
+        by_signal = (self._n_rows - sums[:1] / signal - by_noise) / 2 - by_terms[0]
+        by_entry = by_S.reshape(self._rank, -1)[self._row, self._column]
+        gradient = np.concatenate([by_entry, by_signal, by_noise / 2, -by_mean / signal, *rest, by_terms[1:]])
+        return Slopes(theta, value, gradient, curvature)
+
+    def _gradient(
+        self, points: _Points, part: _Factored, a: Tensor, inverse: Tensor, precision: float
+    ) -> list[Tensor]:
+        """The sums that `_slopes` finishes. Overwrites ``inverse``."""
+        W = inverse.addcmul_(a.mT * precision, a, value=-1)  # 2 s² ∂L/∂K
+        own = W.diagonal(dim1=1, dim2=2)[:, None] if part.noise.shape[-2] == 1 else W
+        by_noise = (own * part.noise).sum(dim=-1).sum(dtype=torch.float64)
+        by_shape = [0.5 * (W * derivative).sum() for derivative in part.by_shape]
+        by_terms = [] if self._features is None else [self._features.gradient(W, part.chunk)]
+        sums = torch.cat([part.z, torch.ones_like(a)], dim=1) @ W.mul_(part.slope)
+        by_z = (sums[:, -1:] * part.z).sub_(sums[:, :-1]).double().mul_(self.profile.slope_factor)
+        by_S = (by_z @ part.X.mT).sum(dim=0)
         if self._bends:
-            rest.append(
-                ((by_z @ part.S.mT) * self._bends[part.chunk]).sum(dim=(0, 1)) * self.profile.slope_factor
-            )
-        return torch.cat([by_S * self.profile.slope_factor, *rest, *(own[1:] for own in by_terms)])
+            by_shape.append((points.S[0, 0].mT @ by_z * self._bends[part.chunk]).sum(dim=(0, 2)))
+        return [by_S, by_noise, a.sum(dtype=torch.float64), *by_shape, *by_terms]
 
     def _information(
-        self, theta: Tensor, part: _Factored, a: Tensor, inverse: Tensor, entries: Tensor
+        self, points: _Points, part: _Factored, a: Tensor, inverse: Tensor, entries: np.ndarray
     ) -> Tensor:
-        """The average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α), which needs vectors only."""
-        m, count = self.layout.n_entries, len(entries)
-        rows = self.layout.row[entries]
-        used, columns = self.layout.column[entries].unique(return_inverse=True)
-        x = part.X[..., used]
-        x = (x - x.mean(dim=1, keepdim=True)).to(a.dtype)
-        z_entry, x_entry = part.z[..., rows], x[..., columns]
-        # Σ_j C_ij (z_il − z_jl)(x_im − x_jm) a_j, with the product of differences multiplied out.
-        products = part.slope @ (a * torch.cat([torch.ones_like(a), part.z, x, z_entry * x_entry], dim=-1))
-        Ca, Cz, Cx, Czx = products.split([1, self._rank, len(used), count], dim=-1)
-        by_S = (
-            z_entry * (x_entry * Ca - Cx[..., columns]) - x_entry * Cz[..., rows] + Czx
-        ) * self.profile.slope_factor
-        by_noise = part.noise_times(a)
-        by_shape = [derivative @ a for derivative in part.by_shape]
-        by_terms = [term.products(a, part.chunk) for term in part.terms]
-        by_signal = part.residual - by_noise - sum(own[..., :1] for own in by_terms)
-        by_blend = [self._blend_products(part, a, Ca)] if self._bends else []
-        vectors = [by_S, by_signal, by_noise, torch.full_like(a, 2**0.5), *by_shape, *by_blend]
-        V = torch.cat([*vectors, *(own[..., 1:] for own in by_terms)], dim=-1)
-        information = V.flatten(0, 1).mT.double() @ (inverse @ V).flatten(0, 1).double()
-        # The mean is orthogonal to the covariance parameters.
-        mean = count + 2
-        for_mean = information[mean, mean].clone()
-        information[mean], information[:, mean] = 0, 0
-        information[mean, mean] = for_mean
-        return (information + information.mT) / (4 * theta[m].exp())
+        """2 s² times the average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α), which needs vectors only."""
+        S, ones = points.S[0, 0].to(a.dtype), torch.ones_like(a)
+        # Each is Σ_j C_ij (u_i − u_j)(v_i − v_j) a_j, with the product of differences multiplied out.
+        if self._is_diagonal and len(entries) == self._m:
+            x = part.X.to(a.dtype)
+            Ca, Cx, Cxx = _products(part.slope, a, [ones, x, x.square()])
+            by_S = (x * Ca).sub_(Cx, alpha=2).mul_(x).add_(Cxx).mul_(S.diagonal()[:, None])
+        else:
+            used, places = np.unique(self._column[entries], return_inverse=True)
+            rows, columns = sent(self._row[entries], self._device), sent(places, self._device)
+            x = part.X.index_select(1, sent(used, self._device)).to(a.dtype)
+            u, v = part.z.index_select(1, rows), x.index_select(1, columns)
+            Ca, Cz, Cx, Cuv = _products(part.slope, a, [ones, part.z, x, u * v])
+            by_S = (v * Ca).sub_(Cx.index_select(1, columns)).mul_(u).add_(Cuv)
+            by_S.addcmul_(v, Cz.index_select(1, rows), value=-1)
+        by_noise = a @ part.noise if part.noise.shape[-2] > 1 else (part.noise * a).view_as(a)
+        by_signal, rest = part.residual - by_noise, [a @ derivative for derivative in part.by_shape]
+        if self._bends:  # A blend moves z along its column of S.
+            u, v = S.mT @ part.z, self._bends[part.chunk].to(a.dtype)
+            Cu, Cv, Cuv = _products(part.slope, a, [u, v, u * v])
+            rest.append((u * (v * Ca - Cv) - v * Cu + Cuv).mul_(self.profile.slope_factor))
+        if self._features is not None and points.variances is not None:
+            by_terms = self._features.products(a, part.chunk, points.variances[0].mT)
+            by_signal, rest = by_signal - by_terms[:, :1], [*rest, by_terms[:, 1:]]
+        V = torch.cat([by_S.mul_(self.profile.slope_factor), by_signal, by_noise, ones, *rest], dim=1)
+        return (V @ inverse @ V.mT).sum(dim=0, dtype=torch.float64)
 
-    def _blend_products(self, part: _Factored, a: Tensor, Ca: Tensor) -> Tensor:
-        """∂M a for each blend, which moves z along its column of S."""
-        along, bend = part.z @ part.S.mT.to(a.dtype), self._bends[part.chunk].to(a.dtype)
-        Cz, Cb, Czb = (part.slope @ (a * torch.cat([along, bend, along * bend], dim=-1))).chunk(3, dim=-1)
-        return (along * (bend * Ca - Cb) - bend * Cz + Czb) * self.profile.slope_factor
+
+def _centred(X: Tensor) -> Tensor:
+    rows = X.mT.contiguous()
+    return rows - rows.mean(dim=-1, keepdim=True)
+
+
+def _products(C: Tensor, a: Tensor, factors: list[Tensor]) -> tuple[Tensor, ...]:
+    """(a ∘ f) C for each factor f, by one product."""
+    return (torch.cat(factors, dim=1).mul_(a) @ C).split_with_sizes([f.shape[1] for f in factors], dim=1)
+
+
+def _curvature(products: np.ndarray, among: np.ndarray, n_entries: int, size: int) -> np.ndarray:
+    """s² times the information among these coordinates, from `FusedObjective._information`."""
+    count = int((among < n_entries).sum())
+    information = products.reshape(count + size - n_entries, -1)
+    mean = count + 2  # It is orthogonal to the covariance parameters, and its information is exact.
+    for_mean = 2 * information[mean, mean]
+    information[mean] = information[:, mean] = 0
+    information[mean, mean] = for_mean
+    kept = np.concatenate([np.arange(count), among[count:] - n_entries + count])
+    return np.asarray((information + information.T)[kept][:, kept] / 4)

@@ -1,29 +1,36 @@
 """One objective over the rows of several processes."""
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._data.shards import total
-from sparsegp._objectives.base import Evaluation, Objective
+from sparsegp._objectives.base import HostObjective, Objective, Slopes, fetched, sent, slopes_of
 
 
-class ShardedObjective:
-    """The sum of every process's objective. Each sees the same totals, so each takes the same steps."""
+class ShardedObjective(HostObjective):
+    """The sum of every process's objective. Each sees the same totals, so each takes the same steps.
 
-    def __init__(self, local: Objective) -> None:
+    The sums are taken on ``device``, which is the layout's unless given.
+    """
+
+    def __init__(self, local: Objective, device: torch.device | None = None) -> None:
         self.local, self.layout, self.judges_single_moves = local, local.layout, local.judges_single_moves
+        self._device = device or local.layout.lower.device
 
-    def values(self, thetas: Tensor) -> Tensor:
-        return total(self.local.values(thetas), True)
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        return fetched(total(self.local.values(sent(thetas, self._device)), True))
 
-    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        local = self.local.evaluate(theta, among)
-        curvature = theta.new_empty(0) if local.curvature is None else local.curvature
-        parts = [theta.new_tensor([local.value]), local.gradient, curvature.flatten()]
-        value, gradient, flat = total(torch.cat(parts), True).split([len(part) for part in parts])
-        return Evaluation(
-            theta, float(value), gradient, None if local.curvature is None else flat.view_as(curvature)
+    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+        local = slopes_of(self.local, theta, among)
+        own = np.concatenate(
+            [[local.value], local.gradient, [] if local.curvature is None else local.curvature.ravel()]
         )
+        value, gradient, flat = np.split(fetched(total(sent(own, self._device), True)), [1, 1 + len(theta)])
+        curvature = None if local.curvature is None else flat.reshape(local.curvature.shape)
+        return Slopes(theta, float(value[0]), gradient, curvature)
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
         return total(self.local.axis_slopes(theta), True)

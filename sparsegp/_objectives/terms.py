@@ -1,16 +1,16 @@
-"""A term's part in the fused likelihood. The locals follow those of `fused`."""
+"""The terms' part in the fused likelihood. The locals follow those of `fused`."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._model.terms import Term
 
 
-@dataclass(frozen=True)
-class TermOnRows:
+class TermOnRows(NamedTuple):
     """``bases`` has the term's functions on each chunk, (blocks, n, features), and ``span`` its place in θ.
 
     That place holds its weights, if it has any to fit, and then its shared parameters.
@@ -20,51 +20,64 @@ class TermOnRows:
     bases: list[Tensor]
     span: slice
 
-    def at(self, theta: Tensor) -> "TermAt":
-        term, own = self.term, theta[self.span]
-        fitted, shared = own.split([len(own) - len(term.bounds), len(term.bounds)])
-        weights = own.new_ones(len(term.columns)) if term.columns else fitted
-        variances = term.variances(weights, shared)
-        by_shared = (variances[..., None] * own.new_tensor(term.spectrum)).flatten(0, 1)
-        if term.columns:
-            return TermAt(self, variances.flatten(), by_shared)
-        slopes = 2 * weights[:, None] * term.variances(torch.ones_like(weights), shared)
-        by_weight = torch.diag_embed(slopes.mT).transpose(0, 1).flatten(0, 1)
-        return TermAt(self, variances.flatten(), torch.cat([by_weight, by_shared], dim=1))
 
+class Features:
+    """The functions of all the terms side by side, so that one product serves all. Noise terms go last."""
 
-@dataclass(frozen=True)
-class TermAt:
-    """The variance of each feature's coefficient, and its derivatives in the term's parameters."""
+    def __init__(self, terms: Sequence[TermOnRows]) -> None:
+        self.first = terms[0].span.start
+        self._terms = sorted(terms, key=lambda each: each.term.is_noise)
+        self._spectra = [np.array(each.term.spectrum) for each in self._terms]
+        self._n_shared = sum(each.bases[0].shape[-1] for each in terms if not each.term.is_noise)
+        self._n_features = sum(each.bases[0].shape[-1] for each in terms)
+        self._cast: dict[tuple[int, torch.dtype], Tensor] = {}
 
-    rows: TermOnRows
-    variances: Tensor
-    jacobian: Tensor
+    def variances(self, theta: np.ndarray) -> np.ndarray:
+        """A row for each feature: its coefficient's variance, and that one's slopes in the parameters."""
+        result, start = np.zeros((self._n_features, 1 + len(theta) - self.first)), 0
+        for (term, _, span), spectrum in zip(self._terms, self._spectra, strict=True):
+            shared = span.stop - len(term.bounds)
+            weights = np.ones(len(term.columns)) if term.columns else theta[span.start : shared]
+            each = np.exp((spectrum * theta[shared : span.stop]).sum(axis=1))
+            own = result[start : (start := start + len(weights) * len(each))].reshape(
+                len(weights), len(each), -1
+            )
+            own[..., 0], offset = weights[:, None] ** 2 * each, 1 - self.first
+            own[..., shared + offset : span.stop + offset] = own[..., :1] * spectrum
+            if not term.columns:
+                inputs = np.arange(len(weights))
+                own[inputs, :, span.start + offset + inputs] = 2 * weights[:, None] * each
+        return result
 
-    def over(self, signal: Tensor) -> Self:
-        """In the units of M."""
-        return type(self)(self.rows, self.variances / signal, self.jacobian / signal)
-
-    def add_to(self, M: Tensor, chunk: int) -> None:
-        basis = self.rows.bases[chunk].to(M.dtype)
-        scaled = basis * self.variances.to(M.dtype)
-        if self.rows.term.is_noise:
-            M.diagonal(dim1=-2, dim2=-1).add_((scaled * basis).sum(dim=-1))
-        else:
-            M.baddbmm_(scaled, basis.mT)
+    def add_to(self, M: Tensor, chunk: int, variances: Tensor) -> None:
+        """``M`` has the blocks of each row of ``variances`` in turn."""
+        shared, noises = self._basis(chunk, M.dtype)
+        for own, each in zip(M.chunk(len(variances)), variances, strict=True):
+            own.baddbmm_(shared * each[: self._n_shared], shared.mT)
+            if noises is not None:
+                own.diagonal(dim1=1, dim2=2).add_(noises @ each[self._n_shared :])
 
     def gradient(self, W: Tensor, chunk: int) -> Tensor:
-        """∂L by the log of the whole term's variance, and then by each of its parameters."""
-        basis = self.rows.bases[chunk].to(W.dtype)
-        weighted = W.diagonal(dim1=-2, dim2=-1)[..., None] * basis if self.rows.term.is_noise else W @ basis
-        return 0.5 * (weighted * basis).sum(dim=(0, 1)).double() @ self._derivatives()
+        """2 ∂L by each feature's variance."""
+        shared, noises = self._basis(chunk, W.dtype)
+        sums = (W @ shared).mul_(shared).sum(dim=(0, 1))
+        if noises is None:
+            return sums
+        return torch.cat([sums, (W.diagonal(dim1=1, dim2=2)[..., None] * noises).sum(dim=(0, 1))])
 
-    def products(self, a: Tensor, chunk: int) -> Tensor:
-        """∂M a, for the same derivatives."""
-        basis, derivatives = self.rows.bases[chunk].to(a.dtype), self._derivatives().to(a.dtype)
-        if self.rows.term.is_noise:
-            return a * (basis.square() @ derivatives)
-        return basis @ (derivatives * (basis.mT @ a))
+    def products(self, a: Tensor, chunk: int, derivatives: Tensor) -> Tensor:
+        """∂M a, for each row of ``derivatives``, which is `variances` transposed."""
+        shared, noises = self._basis(chunk, a.dtype)
+        products = (derivatives[:, : self._n_shared] * (a @ shared)) @ shared.mT
+        return products if noises is None else products + a * (derivatives[:, self._n_shared :] @ noises.mT)
 
-    def _derivatives(self) -> Tensor:
-        return torch.column_stack([self.variances, self.jacobian])
+    def _basis(self, chunk: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+        """The functions whose coefficients rows share, and the squares of any others."""
+        if (chunk, dtype) not in self._cast:
+            self._cast[chunk, dtype] = torch.cat(
+                [each.bases[chunk].to(dtype) for each in self._terms], dim=-1
+            )
+        basis = self._cast[chunk, dtype]
+        if self._n_shared == self._n_features:
+            return basis, None
+        return basis[..., : self._n_shared], basis[..., self._n_shared :].square()

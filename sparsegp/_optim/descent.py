@@ -2,16 +2,18 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.base import Evaluation, Layout, Objective
+from sparsegp._objectives.base import Evaluation, Layout, Objective, Slopes, fetched, sent, slopes_of
 from sparsegp._optim.penalty import Penalty
 
 Secants = list[tuple[Tensor, Tensor]]
 """Recent pairs of a step and the change in L's gradient that it caused."""
 
 _TRUST = 0.1
+_SHARE_OF_EXCESS = 0.05
 _HALVINGS = 30
 _BACKTRACKS = 8
 # Information matrices need only a light correction; without one, the pairs are all there is.
@@ -33,8 +35,11 @@ def steepest_step(
     here = objective.evaluate(theta)
     direction = -(here.gradient + penalty.gradient(theta)) * free_coordinates(objective.layout, theta)
     lengths = 0.5 ** torch.arange(_HALVINGS, dtype=theta.dtype, device=theta.device)
+    region = _Region(objective.layout, penalty)
     for batch in lengths.split(6):
-        trials = _confine(objective.layout, penalty, theta, theta + batch[:, None] * direction)
+        trials = sent(
+            region.confined(fetched(theta), fetched(theta + batch[:, None] * direction)), theta.device
+        )
         losses = objective.values(trials)
         enough = (losses + penalty(trials) <= here.value + penalty(theta) - xi).nonzero()
         if len(enough):
@@ -51,60 +56,58 @@ def descend(
     penalty: Penalty | None = None,
     secants: Secants | None = None,
     goal: float = math.inf,
+    baseline: float = math.inf,
 ) -> Evaluation:
     """Lower Γ on the support of ``theta`` by quasi-Newton steps with a line search.
 
     Stops when a step promises less than ``tolerance``, or when progress is too slow to reach ``goal``.
+    If only Γ's excess over ``baseline`` is wanted, it stops once that is known to a few per cent.
     Without a penalty, the curvature in the result is among ``free_coordinates`` of the starting point.
     """
-    layout = objective.layout
-    penalty = penalty or Penalty(layout.n_entries)
-    secants = [] if secants is None else secants
+    region, start = _Region(objective.layout, penalty or Penalty(objective.layout.n_entries)), fetched(theta)
+    pairs = [(fetched(step), fetched(change)) for step, change in secants or []]
     # Under a penalty the kernel's parameters are tied down, or S would shrink as the signal variance grew.
-    movable = free_coordinates(layout, theta) & ~(layout.signal & (penalty.lam > 0))
-    among = movable.nonzero()[:, 0]
-    here = objective.evaluate(theta, among)
-    gamma, gain = here.value + float(penalty(theta)), math.inf
-    if not (math.isfinite(gamma) and len(among)):
-        return here
+    movable = free_coordinates(region.layout, torch.from_numpy(start))
+    among = np.flatnonzero(fetched(movable & ~(region.layout.signal & (region.penalty.lam > 0))))
+    here = slopes_of(objective, start, among)
+    gamma, gain = region.penalised(here), math.inf
     memory = _SECANTS_WITHOUT if here.curvature is None else _SECANTS_WITH_CURVATURE
-    for _ in range(max_iterations):
-        gradient = here.gradient + penalty.gradient(here.theta)
-        direction = _direction(layout, here, gradient, among, secants)
-        promise = -0.5 * float(gradient @ direction)
+    for _ in range(max_iterations if math.isfinite(gamma) and len(among) else 0):
+        direction, promise = region.direction(here, among, pairs)
         hopeless = gamma - 8 * max(promise, gain) > goal
-        if not promise > tolerance / 4 or max(promise, gain) < tolerance or hopeless:
+        enough = max(tolerance, _SHARE_OF_EXCESS * (gamma - baseline))
+        if not promise > enough / 4 or max(promise, gain) < enough or hopeless:
             break
-        found = _line_search(objective, penalty, here, among, direction, gamma, promise, tolerance)
-        if found is None:
-            if not secants:
+        there = _line_search(objective, region, here, among, direction, promise, tolerance)
+        if there is None:
+            if not pairs:
                 break
-            secants.clear()
+            pairs = []
             continue
-        there, lowered = found
-        secants[:] = [*secants, (there.theta - here.theta, there.gradient - here.gradient)][-memory:]
+        pairs = [*pairs, (there.theta - here.theta, there.gradient - here.gradient)][-memory:]
+        lowered = region.penalised(there)
         here, gamma, gain = there, lowered, gamma - lowered
-    return here
+    if secants is not None:
+        secants[:] = [(sent(step, theta.device), sent(change, theta.device)) for step, change in pairs]
+    return here.to(theta.device)
 
 
 def _line_search(
     objective: Objective,
-    penalty: Penalty,
-    here: Evaluation,
-    among: Tensor,
-    direction: Tensor,
-    gamma: float,
+    region: "_Region",
+    here: Slopes,
+    among: np.ndarray,
+    direction: np.ndarray,
     promise: float,
     tolerance: float,
-) -> tuple[Evaluation, float] | None:
+) -> Slopes | None:
     """Backtrack to the first point that lowers Γ. A trial that cannot be computed is merely too long."""
-    length = 1.0
+    length, gamma = 1.0, region.penalised(here)
     for _ in range(_BACKTRACKS):
-        trial = _confine(objective.layout, penalty, here.theta, here.theta + length * direction)
-        there = objective.evaluate(trial, among)
-        value = there.value + float(penalty(trial))
-        if value < gamma:
-            return there, value
+        trial = region.confined(here.theta, here.theta + length * direction)
+        there = slopes_of(objective, trial, among, ceiling=gamma)  # The penalty is never negative.
+        if (value := region.penalised(there)) < gamma:
+            return there
         linear_gain = 2 * promise * length
         length *= max(0.1, 0.5 * linear_gain / (value - gamma + linear_gain))  # The parabola's minimum.
         if promise * length < tolerance / 8:
@@ -112,58 +115,84 @@ def _line_search(
     return None
 
 
-def _confine(layout: Layout, penalty: Penalty, theta: Tensor, trials: Tensor) -> Tensor:
-    """Keep to the bounds, and stop at zero any entry that would cross the penalty's kink."""
-    trials = torch.clamp(trials, layout.lower, layout.upper)
-    if penalty.lam > 0:
-        entries = trials[..., : layout.n_entries]
-        entries.masked_fill_(entries * theta[: layout.n_entries] <= 0, 0.0)
-    return trials
+class _Region:
+    """Where a descent may go, and which way. It works on the host, since its vectors are short."""
 
+    def __init__(self, layout: Layout, penalty: Penalty) -> None:
+        self.layout, self.penalty, self._m = layout.to(torch.device("cpu")), penalty, layout.n_entries
+        self._row, self._lower, self._upper = map(
+            fetched, (self.layout.row, self.layout.lower, self.layout.upper)
+        )
+        self._unit = np.ones_like(self._lower)
+        self._unit[: self._m] = fetched(self.layout.unit)
 
-def _direction(layout: Layout, here: Evaluation, gradient: Tensor, among: Tensor, secants: Secants) -> Tensor:
-    """The L-BFGS direction, started from the objective's own curvature where it has one."""
-    theta, m = here.theta, layout.n_entries
-    blocked = ((theta <= layout.lower) & (gradient > 0)) | ((theta >= layout.upper) & (gradient < 0))
-    free = torch.zeros_like(blocked).index_fill_(0, among, True) & ~blocked
-    free[:m] &= theta[:m] != 0
-    gradient = gradient * free
+    def penalised(self, here: Slopes) -> float:
+        """Γ."""
+        return here.value + (float(self.penalty(torch.from_numpy(here.theta))) if self.penalty.lam else 0.0)
 
-    # Damping of |gradient| / radius keeps a step within the radius, and vanishes at the optimum.
-    # A row of S may change by its own length, and any other parameter by one. The constant term holds
-    # back parameters that L hardly depends on.
-    unit, radius, pull = torch.ones_like(theta), torch.ones_like(theta), gradient.abs()
-    unit[:m] = layout.unit
-    radius[:m] = layout.row_norms(theta[:m] / layout.unit).clamp_min(1e-12)
-    radius[:m].masked_fill_(layout.upper[:m].isfinite(), 1.0)  # A bounded entry is a share, not a scale.
-    pull[:m] = layout.row_norms(gradient[:m] * layout.unit)
-    damping = (pull / radius + _TRUST / radius.square()) / unit.square()
+    def confined(self, theta: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """Keep to the bounds, and stop at zero any entry that would cross the penalty's kink."""
+        trials = np.minimum(np.maximum(trials, self._lower), self._upper)
+        if self.penalty.lam > 0:
+            entries = trials[..., : self._m]
+            entries[entries * theta[: self._m] <= 0] = 0.0
+        return trials
 
-    pairs = []
-    for step, change in secants:
-        step, change = step * free, change * free
-        product = step @ change
-        usable = product > 1e-8 * (step / unit).norm() * (change * unit).norm()
-        pairs.append((step, change, torch.where(usable, 1 / product, 0.0)))
-    direction, weights = gradient, []
-    for step, change, rho in reversed(pairs):
-        weights.append(rho * (step @ direction))
-        direction = direction - weights[-1] * change
-    if here.curvature is not None:
-        kept = free[among].to(theta.dtype)
-        matrix = here.curvature * kept * kept[:, None]
-        matrix = matrix + torch.diag(damping[among] + 1e-5 * matrix.diagonal())
-        solved = torch.linalg.solve_ex(matrix, direction[among]).result
-        direction = torch.zeros_like(theta).index_copy_(0, among, solved)
-    else:
-        metric = (unit * radius).square()
-        scale = 0.3 / (gradient * metric.sqrt()).abs().max().clamp_min(1.0)
-        for _, change, rho in pairs:
-            scale = torch.where(rho > 0, 1 / (rho * (change.square() @ metric)), scale)
-        direction = direction * metric * scale
-    for (step, change, rho), weight in zip(pairs, reversed(weights), strict=True):
-        direction = direction + (weight - rho * (change @ direction)) * step
-    overshoot = (direction / (2 * unit * radius)).abs().max().clamp_min(1.0)
-    if pairs and here.curvature is not None and overshoot > 1:  # A nearly flat pair has misled it.
-        return _direction(layout, here, gradient, among, [])
-    return -direction / overshoot
+    @np.errstate(all="ignore")
+    def direction(
+        self, here: Slopes, among: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, float]:
+        """The L-BFGS direction, started from any curvature, and the fall in Γ that it promises."""
+        theta, gradient, m, unit = here.theta, here.gradient, self._m, self._unit
+        if self.penalty.lam:
+            gradient = gradient + fetched(self.penalty.gradient(torch.from_numpy(theta)))
+        free = np.zeros(len(theta), dtype=bool)
+        free[among] = True
+        free &= ~(((theta <= self._lower) & (gradient > 0)) | ((theta >= self._upper) & (gradient < 0)))
+        free[:m] &= theta[:m] != 0
+        gradient = gradient * free
+
+        # Damping of |gradient| / radius keeps a step within the radius, and vanishes at the optimum.
+        # A row of S may change by its own length, and any other parameter by one. The constant term holds
+        # back parameters that L hardly depends on.
+        radius, pull = np.ones_like(theta), np.abs(gradient)
+        lengths = np.maximum(self._row_norms(theta[:m] / unit[:m]), 1e-12)
+        radius[:m] = np.where(np.isfinite(self._upper[:m]), 1.0, lengths)  # A bounded entry is a share.
+        pull[:m] = self._row_norms(gradient[:m] * unit[:m])
+        damping = (pull / radius + _TRUST / radius**2) / unit**2
+
+        pairs = []
+        for step, change in secants:
+            step, change = step * free, change * free
+            product = step @ change
+            if product > 1e-8 * math.sqrt(((step / unit) ** 2).sum() * ((change * unit) ** 2).sum()):
+                pairs.append((step, change, 1 / product))
+        direction, weights = gradient, []
+        for step, change, rho in reversed(pairs):
+            weights.append(rho * (step @ direction))
+            direction = direction - weights[-1] * change
+        if here.curvature is not None:
+            kept = free[among]
+            matrix = here.curvature * (kept & kept[:, None])
+            np.fill_diagonal(matrix, matrix.diagonal() * (1 + 1e-5) + damping[among])
+            # NumPy's own solver would wake a second pool of threads, which then competes with PyTorch's.
+            solved = torch.linalg.solve_ex(
+                torch.from_numpy(matrix), torch.from_numpy(direction[among])
+            ).result
+            direction = np.zeros_like(theta)
+            direction[among] = solved.numpy()
+        else:
+            metric = (unit * radius) ** 2
+            scale = 0.3 / max(np.abs(gradient * unit * radius).max(), 1.0)
+            for _, change, rho in pairs[-1:]:
+                scale = 1 / (rho * (change**2 @ metric))
+            direction = direction * metric * scale
+        for (step, change, rho), weight in zip(pairs, reversed(weights), strict=True):
+            direction = direction + (weight - rho * (change @ direction)) * step
+        overshoot = max(np.abs(direction / (2 * unit * radius)).max(), 1.0)
+        if pairs and here.curvature is not None and overshoot > 1:  # A nearly flat pair has misled it.
+            return self.direction(here, among, [])
+        return -direction / overshoot, float(gradient @ direction / (2 * overshoot))
+
+    def _row_norms(self, entries: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt(np.bincount(self._row, entries**2))[self._row])

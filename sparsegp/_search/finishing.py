@@ -14,6 +14,7 @@ from sparsegp._search.state import Search
 _IDLE_ENTRY = 2.0
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = 1e-5
+NOISELESS = 100 * _NO_NOISE
 # A leave-one-out error, as a share of y's variance, below which no noise is credible. Lower would smooth more
 # simulators. Then, as shares of that error, a noise that is suspect and the noise that is tried in its place.
 SIMULATOR_ERROR, _SUSPECT_NOISE, _RESTORED_NOISE = 0.02, 0.08, 0.25
@@ -29,10 +30,10 @@ def plainest(search: Search[Any]) -> Candidate:
     limit = search.score(search.best) + 2 * math.log(2) * search.sample.n_rows
     plain = (leader for leader in search.leaders if not leader.extras and search.score(leader) < limit)
     exact = next(
-        (leader for leader in plain if leader.hyper[1].exp() < _NO_NOISE),
+        (leader for leader in plain if leader.on_host.hyper[1].exp() < _NO_NOISE),
         None,
     )
-    is_noiseless = search.unexplained < 100 * _NO_NOISE  # And not merely interpolated.
+    is_noiseless = search.unexplained < NOISELESS  # And not merely interpolated.
     return exact if exact is not None and search.best.extras and is_noiseless else search.best
 
 
@@ -67,7 +68,13 @@ def without_idle_drifts(search: Search[TableSample], model: Candidate) -> Candid
 
 
 def tidied(search: Search[Any], model: Candidate) -> Candidate:
-    """Rotate S to its sparsest form, zero the entries that the data does not need, and finish in float64."""
+    """`sparsest`, finished in float64."""
+    options: dict[str, Any] = {"tolerance": SEARCH_TOLERANCE / 10, "iterations": 5, "precise": True}
+    return search.fitter.fit(search.sample, sparsest(search, model), **options)
+
+
+def sparsest(search: Search[Any], model: Candidate) -> Candidate:
+    """Rotate S to its sparsest form, and zero the entries that the data does not need."""
     fitter, sample = search.fitter, search.sample
     if model.family == "projection" and model.rank > 1 and not model.extras:
         rotated = fitter.fit(sample, model.changed(S=sparsest_rotation(model.S)), iterations=0)
@@ -86,4 +93,4 @@ def tidied(search: Search[Any], model: Candidate) -> Candidate:
         sparser = fitter.fit(sample, start.changed(S=start.S * kept.to(start.S.device)), goal=goal)
         # A user's priors, or a mask on S, can make even the rotation worse.
         model = next(form for form in (sparser, rotated, model) if form.loss <= goal + SEARCH_TOLERANCE)
-    return fitter.fit(sample, model, tolerance=SEARCH_TOLERANCE / 10, iterations=5, precise=True)
+    return model

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.journal import Journal, fingerprint
+from sparsegp._search.problem import MAX_EXACT_ROWS
 from sparsegp._search.samples.base import Sample
 from sparsegp._search.samples.table import TableSample
 
 # In units of L, where decisions turn on differences of 2 or more. Tighter fits only cost time.
 SEARCH_TOLERANCE = 0.1
+# On many rows, a change in L below this for each row, up to the second figure, does nothing for a prediction.
+_TOLERANCE_PER_ROW, _MAX_TOLERANCE = 1e-4, 1.0
 _SEARCH_ITERATIONS = 20
 BRIEF_ITERATIONS = _SEARCH_ITERATIONS // 2
 
@@ -60,13 +63,18 @@ class Fitter:
         tolerance: float = SEARCH_TOLERANCE,
         precise: bool = False,
         min_noise: float = 0.0,
+        baseline: float = math.inf,
     ) -> Candidate:
+        if sample.n_rows > MAX_EXACT_ROWS:
+            tolerance = max(tolerance, min(_TOLERANCE_PER_ROW * sample.n_rows, _MAX_TOLERANCE))
         options: dict[str, Any] = {
             "tolerance": tolerance,
             "goal": goal,
             "precise": precise,
             "min_noise": min_noise,
         }
+        if baseline < math.inf:  # Left out otherwise, so that the keys of older checkpoints still match.
+            options["baseline"] = baseline
         if self._journal is None or not start.inputs:
             return self.offer(sample.fit(start, max_iterations=iterations, **options))
         key = _key(sample, start, iterations, options)
@@ -77,14 +85,19 @@ class Fitter:
         return self.offer(fitted)
 
     def fit_each(
-        self, sample: TableSample, starts: Sequence[Candidate], min_noise: float = 0.0
+        self,
+        sample: TableSample,
+        starts: Sequence[Candidate],
+        min_noise: float = 0.0,
+        baseline: float = math.inf,
     ) -> list[Candidate]:
         """Brief independent fits, under ``n_jobs``."""
         if effective_n_jobs(self.n_jobs) == 1:
             return [
-                self.fit(sample, start, iterations=BRIEF_ITERATIONS, min_noise=min_noise) for start in starts
+                self.fit(sample, start, iterations=BRIEF_ITERATIONS, min_noise=min_noise, baseline=baseline)
+                for start in starts
             ]
-        tasks = [(sample.for_another_thread(), start, min_noise) for start in starts]
+        tasks = [(sample.for_another_thread(), start, min_noise, baseline) for start in starts]
         keys = [_key(sample, start, min_noise) for start in starts]
         thetas = self.map(_fitted_theta, tasks, keys)
         ends = [start.at(theta.to(sample.X.device)) for start, theta in zip(starts, thetas, strict=True)]
@@ -115,8 +128,8 @@ def _can_stream() -> bool:
     return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
 
 
-def _fitted_theta(task: tuple[TableSample, Candidate, float]) -> Tensor:
-    sample, start, min_noise = task
-    return sample.fit(
-        start, tolerance=SEARCH_TOLERANCE, max_iterations=BRIEF_ITERATIONS, min_noise=min_noise
-    ).theta
+def _fitted_theta(task: tuple[TableSample, Candidate, float, float]) -> Tensor:
+    sample, start, min_noise, baseline = task
+    return (
+        Fitter().fit(sample, start, iterations=BRIEF_ITERATIONS, min_noise=min_noise, baseline=baseline).theta
+    )

@@ -37,7 +37,9 @@ def consider(search: Search[Any], start: Candidate, name: str) -> None:
     # Of several new columns most will prove idle, and so may a column that served a row which has gone.
     spare = 0 if rival is None else max(0, len(set(start.columns) - set(rival.columns)) - 1)
     spare += rival is not None and not start.axis_aligned and start.rank != rival.rank
-    model = search.fit(start, rival, spare)
+    # A leader that is being confirmed has had its room to improve, and must now come close to the best.
+    is_confirmed = rival is None and search.earlier is not None and bool(search.best.inputs)
+    model = search.fit(start, search.best, 1) if is_confirmed else search.fit(start, rival, spare)
     search.compared.append(model)
     if rival is None or 2 * model.loss + rule.price(model, -spare) < rule(rival):
         search.compared.append(model := thinned(search, model))

@@ -10,7 +10,7 @@ from torch import Tensor
 from sparsegp._data.devices import sums_by_index
 from sparsegp._data.partition import partition
 from sparsegp._data.rows import GROUP, TIME
-from sparsegp._data.shards import gathered
+from sparsegp._data.shards import gathered, total
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES, Profile
@@ -23,7 +23,7 @@ MAX_EXACT_ROWS = 1000
 _BLOCK_ROWS = 400
 SEARCH_ROWS = 3200
 CONFIRMATION_ROWS = 40_000
-# Blocks that cover every row of a large table are smaller, to save time.
+# A row costs several times less in these. They rank models well, but see too little to set long scales.
 _SMALL_BLOCK_ROWS = 128
 
 
@@ -57,7 +57,14 @@ class Problem:
     @property
     def fewest_rows(self) -> int:
         """In any process."""
-        return int(gathered(self.y.new_tensor(len(self.y)), self.distributed).min())
+        return int(gathered(self.y.new_tensor(len(self.y)), True).min()) if self.distributed else len(self.y)
+
+    @property
+    def is_in_blocks(self) -> bool:
+        """In any process."""
+        return bool(
+            total(self.y.new_tensor([self.n_blocks - 1]), True) if self.distributed else self.n_blocks - 1
+        )
 
     @property
     def first_profile(self) -> Profile:
@@ -72,10 +79,15 @@ class Problem:
         levels = tuple(term for term in self.levels if self.rank is None and term.columns[0] in self.pool)
         return Space(self.pool, self.forced, ranks, self.seed, any_kernel, any_terms, levels)
 
-    def sample(self, max_rows: int, model: Candidate | None = None) -> TableSample:
-        """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X."""
+    def sample(self, max_rows: int, model: Candidate | None = None, is_quick: bool = False) -> TableSample:
+        """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X.
+
+        A quick sample of a large table has small blocks, unless the likelihood is exact.
+        """
         rows = torch.arange(len(self.X), device=self.X.device) if self.kept is None else self.kept
         generator, n_blocks = torch.Generator().manual_seed(self.seed), self.n_blocks
+        if n_blocks > 1 and is_quick and len(rows) > MAX_EXACT_ROWS:
+            n_blocks = max(n_blocks, math.ceil(len(rows) / _SMALL_BLOCK_ROWS))
         block_rows = len(rows) // n_blocks
         if n_blocks > 1 and len(rows) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
             n_blocks = max(1, CONFIRMATION_ROWS // block_rows)
@@ -83,6 +95,17 @@ class Problem:
         blocks = self._blocks(rows, n_blocks, model)
         chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
         return self._sample([blocks[k] for k in sorted(chosen.tolist())])
+
+    def scattered(self) -> TableSample | None:
+        """Random rows in small random blocks, if the likelihood has blocks and few rows share an error.
+
+        A local block can put most of an input's effect down to its own level. These cannot.
+        """
+        if self.n_blocks == 1 or len(self.y) <= MAX_EXACT_ROWS or set(self.noise.shared) - {"replicates"}:
+            return None
+        order = torch.randperm(len(self.y), generator=torch.Generator().manual_seed(self.seed), device="cpu")
+        rows = order[:SEARCH_ROWS].to(self.X.device)
+        return self._sample(list(rows.tensor_split(math.ceil(len(rows) / _SMALL_BLOCK_ROWS))))
 
     def all_rows(self, model: Candidate) -> Iterator[TableSample]:
         """Every row of this process, kept or not, in one or more samples of a bounded size."""

@@ -11,6 +11,8 @@ _SURELY_NEEDED = 2.5
 # Below this share of its price, a column goes without a trial of its own. More saves time, but loses inputs
 # that are weak on their own axis and plain in a direction.
 _SURELY_IDLE = 0.4
+# A column that the fit has all but switched off needs no evaluation. One that acts as a line scores about 2.
+_FADED = 0.2
 
 
 def doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
@@ -64,7 +66,11 @@ def _doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
         return sorted(evaluated(dict.fromkeys(free, model)), key=lambda drop: drop.cost)
     price, wald = search.rule.column_price(model), Wald(model, model.column_size)
     statistics = wald.statistics()
-    drops = evaluated({i: model for i in free if statistics[i] < _SURELY_NEEDED * price})
+    alone = wald.statistics_alone()
+    drops = [Drop(alone[i], i, model.without([i])) for i in free if alone[i] < _FADED]
+    drops += evaluated(
+        {i: model for i in free if alone[i] >= _FADED and statistics[i] < _SURELY_NEEDED * price}
+    )
     drops += evaluated({drop.position: wald.without(drop.position) for drop in drops if drop.cost > price})
     cheapest: dict[int, Drop] = {}
     for drop in sorted(drops, key=lambda drop: drop.cost):

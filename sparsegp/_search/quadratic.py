@@ -34,7 +34,7 @@ class Wald:
     def __init__(self, model: Candidate, size: int) -> None:
         assert model.information is not None
         self._model, self._size = model, size
-        self._theta = model.theta[: len(model.information)]
+        self._theta = model.on_host.theta[: len(model.information)]
         self._n_entries = len(model.columns) * model.column_size
         # Entries that are zero stay so.
         active = (self._theta != 0) | (
@@ -48,6 +48,14 @@ class Wald:
         blocks = _diagonal_blocks(self._covariance[: self._n_entries, : self._n_entries], self._size)
         groups = self._theta[: self._n_entries].view(-1, self._size, 1)
         return (groups * torch.linalg.solve_ex(blocks + self._jitter, groups).result).sum(dim=(1, 2)).tolist()
+
+    def statistics_alone(self) -> list[float]:
+        """The same for the model as it was fitted, if no other parameter made up for the group."""
+        assert self._model.information is not None
+        n = self._n_entries
+        groups = self._model.on_host.theta[:n].view(-1, self._size, 1)
+        blocks = _diagonal_blocks(self._model.information[:n, :n], self._size)
+        return (groups * (blocks @ groups)).sum(dim=(1, 2)).tolist()
 
     def zero(self, group: int) -> None:
         """Set a group to zero, and let the other parameters make up for it."""
@@ -66,10 +74,10 @@ class Wald:
 
     def model(self) -> Candidate:
         """The predicted model, as a start for a refit. The picture is trusted only so far."""
-        start = self._model.theta
+        start = self._model.on_host.theta
         step = torch.cat([self._theta, start[len(self._theta) :]]) - start
         largest = torch.cat([step[self._n_entries :].abs(), step.new_full((1,), 0.5)]).max()
-        return self._model.at(start + step / (2 * largest))
+        return self._model.at((start + step / (2 * largest)).to(self._model.S.device))
 
 
 class Addition(NamedTuple):
@@ -81,7 +89,7 @@ class Addition(NamedTuple):
 
 def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[Addition]:
     """What adding each column alone would do, best first."""
-    size, count = model.column_size, len(columns)
+    size, count, device, model = model.column_size, len(columns), model.S.device, model.on_host
     n_entries, typical = len(model.columns) * size, float(model.sizes.norm()) / len(model.columns) ** 0.5
     # The gradient vanishes in a zero row, so an axis is probed at a small scale.
     probes = model.S.new_full((size,), _PROBE * typical)
@@ -93,7 +101,7 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[
         slopes = here.gradient[new].view(count, size)
         steps = -0.1 * typical * torch.nn.functional.normalize(slopes)
         order = slopes.norm(dim=1).argsort(descending=True, stable=True).tolist()
-        return [Addition(math.inf, columns[i], steps[i]) for i in order]
+        return [Addition(math.inf, columns[i], steps[i].to(device)) for i in order]
     cross, own = here.curvature[new][:, ~new], here.curvature[new][:, new]
     follow = cross @ _covariance(here.curvature[~new][:, ~new], n_entries)
     gradient = (here.gradient[new] - follow @ here.gradient[~new]).view(count, size, 1)
@@ -108,5 +116,5 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[
     alone = torch.cat([-(dense * gradient[:, :rank]).sum(dim=1), -steps * gradient[:, rank:, 0]], dim=1)
     scales = (2 * probes[rank:] * steps).sqrt().clamp(probes[rank:], probes.new_ones(()))
     gains, entries = alone.amax(dim=1), torch.cat([dense[..., 0], scales], dim=1)
-    additions = list(map(Addition, gains.nan_to_num(0.0).tolist(), columns, entries))
+    additions = list(map(Addition, gains.nan_to_num(0.0).tolist(), columns, entries.to(device)))
     return sorted(additions, key=lambda addition: -addition.gain)

@@ -3,7 +3,7 @@
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.finishing import SIMULATOR_ERROR, credible_noise
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.problem import SEARCH_ROWS, Problem
+from sparsegp._search.problem import MAX_EXACT_ROWS, SEARCH_ROWS, Problem
 from sparsegp._search.response.review import Review, reviewed, smoothed
 from sparsegp._search.response.view import View
 from sparsegp._search.response.warping import warp_costs
@@ -27,6 +27,7 @@ class Selector:
     def __init__(self, problem: Problem, fitter: Fitter, robust: bool) -> None:
         self.view, self._fitter, self._robust = View.of(problem), fitter, robust
         self._on_all_rows: list[Candidate] = []
+        self._is_quick = True
 
     def select(self) -> tuple[Search[TableSample], Candidate]:
         """The last search and its winner, tidied."""
@@ -40,11 +41,10 @@ class Selector:
         if change > _LARGE_CHANGE:
             complete(search := self._settled(self._begun(view)))
             view, change = self._review(search, is_final=True)
-        floor, is_in_blocks = credible_noise(search), view.y.new_tensor([view.given.n_blocks > 1])
-        if floor or view is not self.view or search.sample.total(is_in_blocks):
+        if (floor := credible_noise(search)) or view is not self.view or view.given.is_in_blocks:
             self.view = view  # The change is small, so the best model so far still serves.
             search = confirmed(search, view.problem, floor)
-        return search, finished(search, has_gaps=view.gap_noise is not None)
+        return search, finished(search, view.problem, has_gaps=view.gap_noise is not None)
 
     def _review(self, search: Search[TableSample], is_final: bool) -> Review:
         model = search.best if is_final else likeliest(search)
@@ -53,7 +53,20 @@ class Selector:
 
     def _begun(self, view: View) -> Search[TableSample]:
         self.view, self._fitter.best = view, None
-        return first_stage(view.problem.sample(SEARCH_ROWS), view.problem.space, self._fitter)
+        problem = view.problem
+        search = first_stage(
+            problem.sample(SEARCH_ROWS, is_quick=self._is_quick), problem.space, self._fitter
+        )
+        # Small blocks can miss a sharp signal altogether.
+        if (
+            self._is_quick
+            and search.sample.n_rows > MAX_EXACT_ROWS
+            and problem.is_in_blocks
+            and search.poorness
+        ):
+            self._is_quick = False
+            return self._begun(view)
+        return search
 
     def _settled(self, search: Search[TableSample]) -> Search[TableSample]:
         for _ in range(_EARLY_REVIEWS):

@@ -36,6 +36,8 @@ class Search(Generic[AnySample]):
     space: Space
     rule: Rule
     fitter: Fitter
+    earlier: "Search[Any] | None" = None
+    """The search whose leaders this one confirms."""
     lines: dict[str, list[Candidate]] = field(default_factory=dict, init=False)
     compared: list[Candidate] = field(default_factory=list, init=False)
     """Every model that the rule has judged."""
@@ -79,7 +81,8 @@ class Search(Generic[AnySample]):
     @property
     def min_noise(self) -> float:
         """The least noise that a dense S may claim until it has shown itself the best model."""
-        return min(max(_CREDIBLE_NOISE, self.sample.rounding), _MAX_CREDIBLE_NOISE) * self.unexplained
+        unexplained = min(search.unexplained for search in (self, self.earlier) if search is not None)
+        return min(max(_CREDIBLE_NOISE, self.sample.rounding), _MAX_CREDIBLE_NOISE) * unexplained
 
     def line_of(self, leader: Candidate) -> list[Candidate]:
         return next(line for line in self.lines.values() if line[-1] is leader)

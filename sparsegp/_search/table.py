@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search import loop
-from sparsegp._search.finishing import plainest, tidied, without_idle_drifts
-from sparsegp._search.fitter import Fitter
+from sparsegp._search.finishing import plainest, sparsest, tidied, without_idle_drifts
+from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, Problem
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.columns import fewer_columns
@@ -50,7 +50,7 @@ def likeliest(search: Search[TableSample]) -> Candidate:
     return min(search.compared, key=search.rule)
 
 
-def finished(search: Search[TableSample], has_gaps: bool) -> Candidate:
+def finished(search: Search[TableSample], problem: Problem, has_gaps: bool) -> Candidate:
     search.fitter.announce("finishing")
     if (ridge := better_ridge(search)) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
@@ -61,7 +61,14 @@ def finished(search: Search[TableSample], has_gaps: bool) -> Candidate:
     if model.family == "trend":
         model = better_kernel(search, model) or model
     model = without_lucky(search, without_negligible(search, model), has_gaps)
-    return tidied(search, without_idle_drifts(search, model))
+    model = without_idle_drifts(search, model)
+    if not (model.columns and search.sample.n_rows > MAX_EXACT_ROWS and problem.is_in_blocks):
+        return tidied(search, model)
+    # It won on quick blocks, and ends on those of the likelihood itself.
+    sample = problem.sample(CONFIRMATION_ROWS, model := sparsest(search, model))
+    sample.least_noise = max(sample.least_noise, search.sample.least_noise)
+    search.fitter.judge_by(lambda model: math.inf)
+    return search.fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
 
 
 def _calibrate(search: Search[TableSample]) -> None:
@@ -85,9 +92,9 @@ def confirmed(search: Search[TableSample], problem: Problem, floor: float) -> Se
     fitter = search.fitter
     fitter.announce("confirming")
     winner = with_trend_trimmed(search, search.best)
-    sample = problem.sample(CONFIRMATION_ROWS, winner)
+    sample = problem.sample(CONFIRMATION_ROWS, winner, is_quick=True)
     sample.least_noise = max(sample.least_noise, floor)
-    wider = Search(sample, problem.space, replace(search.rule, n_rows=sample.n_rows), fitter)
+    wider = Search(sample, problem.space, replace(search.rule, n_rows=sample.n_rows), fitter, search)
     # A direction can overtake the axes on more rows. There, terms go on only with the winner, to save time.
     is_large = sample.n_rows > MAX_EXACT_ROWS
     for leader in [winner, *(leader for leader in search.leaders if not (is_large and leader.form[1:]))]:

@@ -62,6 +62,11 @@ def _relevance(scores: Tensor) -> Tensor:
     return weights @ (relevant - either).exp().flatten(0, 1)
 
 
+def is_negligible(weight: float, gain_per_row: float) -> bool:
+    """Whether an input with this share of S's norm, which lowers 2 L by this much, would be dropped again."""
+    return weight < _NEGLIGIBLE_WEIGHT and gain_per_row < _NEGLIGIBLE_VARIANCE / 2
+
+
 def without_negligible(search: Search[Any], model: Candidate) -> Candidate:
     """Drop inputs that are significant but do not matter, as with enough rows most real inputs are.
 
@@ -94,7 +99,7 @@ def without_lucky(search: Search[TableSample], model: Candidate, has_gaps: bool)
     for _, column in sorted(zip(model.sizes.tolist(), model.columns, strict=True)):
         start = model.without([model.columns.index(column)])
         if start.columns and search.space.allows(start):
-            smaller = search.fitter.fit(sample, start, iterations=BRIEF_ITERATIONS // 2)
+            smaller = search.fitter.fit(sample, start, iterations=BRIEF_ITERATIONS // 2, baseline=model.loss)
             rises = (without := sample.errors(smaller).abs()) - errors
             total, squares = sample.total(torch.stack([rises.sum(), rises.square().sum()])).tolist()
             if total < math.sqrt(squares):

@@ -3,7 +3,9 @@
 import math
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.fitter import Fitter
+from sparsegp._model.marginals import Marginals
+from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter
+from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, SEARCH_ROWS, Problem
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.ridge import trend_inputs, trend_of
@@ -12,25 +14,52 @@ from sparsegp._search.state import Search
 
 # The least correlation of a substitute, and how many are tried for each input: time, against a fuller list.
 _NEAR_DUPLICATE, _SUBSTITUTES_TRIED = 0.9, 3
+# A rise in L above this is known to within about a quarter.
+_PLAIN_RISE = 25.0
 
 
-def importances(sample: TableSample, fitter: Fitter, model: Candidate) -> list[float]:
+def importances(problem: Problem, marginals: Marginals, fitter: Fitter, model: Candidate) -> list[float]:
     """For each input, the rise in L when the model is refitted without it.
 
-    An input that only the trend has needs no refit, since L integrates over the other weights.
+    On a large table a plain rise is found on scattered rows, and scaled up. The rest need near neighbours.
     """
-    trend = trend_of(model)
     rises: dict[int, float] = {}
-    if trend is not None:
+    if (sample := problem.scattered()) is not None:
+        growth = min(len(problem.y), CONFIRMATION_ROWS) / sample.n_rows
+        found = _rises(sample.knowing(marginals), fitter, model, list(model.inputs))
+        rises = {column: rise * growth for column, rise in found.items() if rise > _PLAIN_RISE}
+    if rest := [column for column in model.inputs if column not in rises]:
+        sample = problem.sample(CONFIRMATION_ROWS, model, is_quick=True).knowing(marginals)
+        rises |= _rises(sample, fitter, model, rest)
+    return [max(0.0, rises[column]) for column in model.inputs]
+
+
+def _rises(sample: TableSample, fitter: Fitter, model: Candidate, inputs: list[int]) -> dict[int, float]:
+    """An input that only the trend has needs no refit, since L integrates over the other weights."""
+    rises: dict[int, float] = {}
+    if (trend := trend_of(model)) is not None:
         # A refit would also let the variances grow, which turns a rise into this logarithm.
         held = trend_inputs(sample, model).importances.clamp_min(0)
         grown = sample.n_rows / 2 * (2 * held / sample.n_rows).log1p()
         rises.update(zip(trend.columns, grown.tolist(), strict=True))
-    refitted = list(dict.fromkeys([*model.columns, *(term.columns[0] for term in model.levels)]))
-    full, *smaller = fitter.fit_each(sample, [model, *(model.without_input(j) for j in refitted)])
-    for column, fit in zip(refitted, smaller, strict=True):
-        rises[column] = min(fit.loss, sample.empty.loss) - full.loss
-    return [max(0.0, rises[column]) for column in model.inputs]
+    own = {*model.columns, *(term.columns[0] for term in model.levels)}
+    if refitted := [j for j in inputs if j in own]:
+        full = fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
+        starts = [full.without_input(j) for j in refitted]
+        if sample.n_rows <= SEARCH_ROWS:  # More rows are only for inputs that explain little.
+            starts = [_with_fitting_noise(sample, start) for start in starts]
+        for column, fit in zip(refitted, fitter.fit_each(sample, starts, baseline=full.loss), strict=True):
+            rises[column] = min(fit.loss, sample.empty.loss) - full.loss
+    return {j: rises[j] for j in inputs}
+
+
+def _with_fitting_noise(sample: TableSample, start: Candidate) -> Candidate:
+    """What an input explained is now noise. A descent would take many steps to raise it that far."""
+    if not start.inputs:
+        return start
+    hyper = start.hyper.clone()
+    hyper[1] = hyper[1].clamp_min(math.log(sample.squared_error(start) / 2))
+    return start.changed(hyper=hyper)
 
 
 def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float]:
@@ -68,7 +97,9 @@ def substitutes(
     X = sample.X[rows]
     squares = sample.total(X.square().sum(dim=0)).clamp_min(1e-300).sqrt()
     selected = list(model.columns)
-    correlations = (sample.total(X[:, selected].mT @ X) / squares / squares[selected, None])[:, unused]
+    correlations = (sample.total(X[:, selected].mT @ X) / squares / squares[selected, None])[:, unused].cpu()
+    if sample.n_rows > MAX_EXACT_ROWS and correlations.abs().max() >= _NEAR_DUPLICATE:
+        model = sample.fit(model, tolerance=0.1, max_iterations=5)  # Its last fit was on other blocks.
     allowed = model.loss + search.rule.column_price(model) / 2
     for position, column in enumerate(model.columns):
         closest = correlations[position].abs().argsort(descending=True, stable=True)[:_SUBSTITUTES_TRIED]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
+from sparsegp._objectives.base import Objective
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, bic
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import fingerprint
@@ -97,7 +98,7 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
     origin = _origin(sample, model.columns, model.rank, model.profile).changed(
         axis_aligned=model.axis_aligned
     )
-    objective = sample.objective(origin)
+    objective = _objective(sample, origin)
     closed = (origin.changed(S=model.S).entries.flatten() == 0).nonzero()[:, 0]
     objective.layout.lower[closed], objective.layout.upper[closed] = 0.0, 0.0
     search = Stagewise(objective, origin.theta, _SETTINGS)
@@ -128,8 +129,14 @@ def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: P
     return Candidate(columns, S, hyper, profile, axis_aligned=False, noise=sample.noise)
 
 
+def _objective(sample: TableSample, origin: Candidate) -> Objective:
+    objective = sample.objective(origin)
+    objective.layout = objective.layout.to(sample.X.device)  # Where Algorithm 1 keeps θ.
+    return objective
+
+
 def _packed_path(task: tuple[TableSample, Candidate]) -> Tensor:
     sample, origin = task
-    search = Stagewise(sample.objective(origin), origin.theta, _SETTINGS)
+    search = Stagewise(_objective(sample, origin), origin.theta, _SETTINGS)
     search.run(_MAX_STEPS)
     return pack_steps(search.steps)

@@ -67,8 +67,7 @@ def latent(
         else predict(inputs)
     )
     whole = solution.spread.inflation * (variance + solution.spread.mean_variance + noise)
-    mean = mean if solution.warp is None else solution.warp.reined(mean)
-    return mean, (whole - noise).clamp_min(0).sqrt(), whole.sqrt()
+    return solution.reined(mean), (whole - noise).clamp_min(0).sqrt(), whole.sqrt()
 
 
 def unwarped_moments(solution: Solution, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:

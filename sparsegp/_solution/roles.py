@@ -47,12 +47,14 @@ def _interaction_shares(X: Tensor, columns: list[int], mean: Callable[[Tensor], 
         X.device
     )
     first, second = X[rows], X[rows.roll(1)]
-    at_first, at_second, shares = mean(first), mean(second), []
-    for column in columns:
-        swapped = torch.arange(X.shape[1], device=X.device) == column
-        here = at_first - mean(torch.where(swapped, second, first))
-        there = mean(torch.where(swapped, first, second)) - at_second
-        shares.append(
-            (here - there).square().sum() / (here.square() + there.square()).sum().clamp_min(1e-300)
-        )
-    return torch.stack(shares).tolist()
+    swapped = (torch.arange(X.shape[1], device=X.device) == rows.new_tensor(columns)[:, None])[:, None]
+    points = [
+        first[None],
+        second[None],
+        torch.where(swapped, second, first),
+        torch.where(swapped, first, second),
+    ]
+    means = mean(torch.cat(points).flatten(0, 1)).view(-1, len(rows))
+    here, there = means[0] - means[2 : 2 + len(columns)], means[2 + len(columns) :] - means[1]
+    wholes = (here.square() + there.square()).sum(dim=1).clamp_min(1e-300)
+    return ((here - there).square().sum(dim=1) / wholes).tolist()

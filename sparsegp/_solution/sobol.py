@@ -57,7 +57,7 @@ def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
     def fitted(inputs: Tensor, with_draws: bool = False) -> Tensor:
         mean, _, noise = solution.standardised_prediction(inputs, predictor, with_variance=False)
         # Draws are not reined in past the range of y, so what that does to the mean counts as doubt.
-        values = [mean if warp is None else warp.reined(mean)]
+        values = [solution.reined(mean)]
         if with_draws:
             values += (mean + errors(inputs).mT).unbind()
         if warp is not None:

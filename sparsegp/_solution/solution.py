@@ -20,8 +20,9 @@ from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
 from sparsegp._posterior.embedding import Embedding
 from sparsegp._posterior.process import Posterior
+from sparsegp._search.finishing import NOISELESS, SIMULATOR_ERROR
 from sparsegp._search.fitter import SEARCH_TOLERANCE, Fitter
-from sparsegp._search.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
+from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, SEARCH_ROWS, Problem
 from sparsegp._search.ridge import trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._solution.donors import Donors
@@ -138,6 +139,12 @@ class Solution:
         """What the model is of."""
         return self.y if self.warp is None else self.warp(self.y)
 
+    def reined(self, mean: Tensor) -> Tensor:
+        """`Warp.reined`, except for a simulator, whose fit has earned trust past the range of its y."""
+        error = math.inf if self.spread.error is None else self.spread.error
+        is_simulator = self.model.on_host.hyper[1].exp() < NOISELESS and error**2 < SIMULATOR_ERROR
+        return mean if self.warp is None or is_simulator else self.warp.reined(mean)
+
     def full_S(self, model: Candidate) -> Tensor:
         """S over all of the user's columns, in standardised units."""
         S = self.X.new_zeros(max(model.rank, self.min_rank), len(self.scaling.x_mean))
@@ -177,14 +184,20 @@ class Solution:
     def _posterior(self, predictor: str) -> Posterior:
         if predictor not in self._posteriors:
             with torch.inference_mode(False):  # What is kept must serve a later gradient too.
-                keys = (plain_keys(self.y) if self.keys is None else self.keys).clone()
-                keys[:, WEIGHT] *= self.repeats
-                embedding = self.embedding
-                points = embedding.points(self.X[:, : len(self.model.inputs)], keys)
-                self._posteriors[predictor] = posterior(
-                    predictor, embedding.process, points, self.target, self.n_blocks
-                )
+                self._posteriors[predictor] = self._conditioned(predictor, slice(None))
         return self._posteriors[predictor]
+
+    def _conditioned(self, predictor: str, rows: slice) -> Posterior:
+        keys = (plain_keys(self.y) if self.keys is None else self.keys)[rows].clone()
+        keys[:, WEIGHT] *= self.repeats[rows]
+        embedding = self.embedding
+        points = embedding.points(self.X[rows, : len(self.model.inputs)], keys)
+        return posterior(predictor, embedding.process, points, self.target[rows], self.n_blocks)
+
+    def _rough_mean(self, queries: Tensor) -> Tensor:
+        """From few enough rows to be quick. They show the shape of the fit, if not its detail."""
+        few = self._conditioned("exact", slice(None, None, math.ceil(len(self.y) / MAX_EXACT_ROWS)))
+        return few.predict(self.embedding.points(queries), False)[0]
 
     @cached_property
     def donors(self) -> Donors:
@@ -208,9 +221,8 @@ class Solution:
         if self._importance is None:
             values = np.full(len(self.scaling.x_mean), math.nan)
             if self.selected:
-                values[self.selected] = importances(
-                    self._sample(CONFIRMATION_ROWS, self.target), Fitter(n_jobs), self.model
-                )
+                problem = self._problem(self.target)
+                values[self.selected] = importances(problem, self.marginals, Fitter(n_jobs), self.model)
             self._importance = values
         return self._importance
 
@@ -218,7 +230,7 @@ class Solution:
     def roles(self) -> dict[int, str]:
         """How each selected input acts, in words."""
         X = self.X[:, : len(self.selected)]
-        phrases = roles(self.model, X, self._mean, self.is_category.tolist(), self.informative_gaps)
+        phrases = roles(self.model, X, self._rough_mean, self.is_category.tolist(), self.informative_gaps)
         return dict(zip(self.selected, phrases, strict=True))
 
     @cached_property
@@ -257,10 +269,12 @@ class Solution:
         return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen)
 
     def _sample(self, max_rows: int, y: Tensor) -> TableSample:
+        return self._problem(y).sample(max_rows, self.model).knowing(self.marginals)
+
+    def _problem(self, y: Tensor) -> Problem:
         n_blocks = self.n_blocks if self.columns or self.keys is not None else 1
         pool, noise = list(range(len(self.columns))), self.model.noise
-        problem = Problem(self.X, y, n_blocks, self.seed, pool, [], noise=noise, keys=self.keys)
-        return problem.sample(max_rows, self.model).knowing(self.marginals)
+        return Problem(self.X, y, n_blocks, self.seed, pool, [], noise=noise, keys=self.keys)
 
 
 def refitted_to(sample: TableSample, model: Candidate) -> Candidate:

@@ -102,7 +102,8 @@ def answers(gp, case):
 
 def assert_agree(found, expected):
     for name, value in expected.items():
-        np.testing.assert_allclose(found[name], value, rtol=1e-4, atol=1e-6, err_msg=name)
+        # The device inverts by other steps, in float32, so a fit stops at a slightly different point.
+        np.testing.assert_allclose(found[name], value, rtol=1e-2, atol=1e-4, err_msg=name)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -116,7 +117,7 @@ def test_fits_and_predictions_agree_and_survive_saving(name, fits, on_gpu, tmp_p
         assert loaded._solution.X.is_cuda
         moments = [loaded.predict(case.X[:3], return_std=True)]
     moments.append(SparseProjectionRegressor.load(file).predict(case.X[:3], return_std=True))
-    np.testing.assert_allclose(moments, [expected["exact moments"]] * 2, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(moments, [expected["exact moments"]] * 2, rtol=1e-2, atol=1e-6)
 
 
 def test_the_cases_reach_every_term(fits):

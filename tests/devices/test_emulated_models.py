@@ -85,6 +85,6 @@ def test_the_botorch_model(on_gpu):
 
     with on_gpu():
         found = posterior("cuda")
-    torch.testing.assert_close(found, posterior("cpu"), rtol=1e-4, atol=1e-6)
+    torch.testing.assert_close(found, posterior("cpu"), rtol=1e-3, atol=1e-5)
     with pytest.raises(ValueError, match="the model is on meta"):
         SparseProjectionGP(*data("meta"))

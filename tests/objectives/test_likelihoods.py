@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from sparsegp._data.partition import partition
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, KernelProfile
+from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.exact import ExactObjective
-from sparsegp._objectives.inverse import invert
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.standard import StandardObjective, fastest_form
 from sparsegp._search.samples.table import TableSample
@@ -169,13 +169,16 @@ def test_a_models_curvature_is_in_its_raw_parameters():
     np.testing.assert_allclose(found, 0.5 * V @ inverse @ V.T, atol=1e-6)
 
 
-@pytest.mark.parametrize(("batch", "n"), [(1, 150), (3, 40), (2, 129), (3, 192)])
-def test_inverses_equal_numpy(batch, n):
-    points = np.random.default_rng(0).standard_normal((batch, n, 5))
+@pytest.mark.parametrize(("batch", "n"), [(1, 150), (3, 40), (7, 65), (6, 129), (1, 257), (2, 400), (1, 403)])
+def test_factors_and_inverses_equal_numpy_and_a_failure_spoils_no_other(batch, n):
+    points = np.random.default_rng(0).standard_normal((batch + 1, n, 5))
     matrices = points @ points.transpose(0, 2, 1) + np.eye(n)
-    cholesky = torch.linalg.cholesky(torch.tensor(matrices))
-    found = invert(cholesky, torch.full((batch, n, n), torch.nan, dtype=torch.float64))
-    np.testing.assert_allclose(found, np.linalg.inv(matrices), atol=1e-12)
+    matrices[0, -2, -2] = -1
+    cholesky = Cholesky(torch.tensor(matrices))
+    assert cholesky.failed.bool().tolist() == [True] + [False] * batch
+    np.testing.assert_allclose(cholesky.U.mT.tril()[1:], np.linalg.cholesky(matrices[1:]), atol=1e-11)
+    found = cholesky.inverse(torch.full((batch + 1, n, n), torch.nan, dtype=torch.float64))
+    np.testing.assert_allclose(found[1:], np.linalg.inv(matrices[1:]), atol=1e-12)
 
 
 @pytest.mark.parametrize("frozen", ["raw_noise", "raw_constant", "raw_outputscale"])

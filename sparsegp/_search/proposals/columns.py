@@ -1,17 +1,24 @@
 """Dropping columns, or adding one."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from sparsegp._model.candidate import Candidate
+from sparsegp._search.problem import MAX_EXACT_ROWS
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.pruning import doubtful_drops, without_idle
-from sparsegp._search.quadratic import score_columns
+from sparsegp._search.quadratic import Addition, score_columns
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
+from sparsegp._search.trimming import is_negligible
 
 # A score test understates the gain, so a column is tried from this share of its price.
 _WORTH_TRYING = 0.5
+# On many rows, this many columns join at once if each has this multiple of that share. More join with twins.
+_AT_ONCE, _PLAINLY_NEEDED = 5, 2.0
 
 
 def fewer_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
@@ -37,6 +44,19 @@ def one_column_more(search: Search[Any], model: Candidate) -> Iterator[Candidate
     if model.axis_aligned and model.rank + len(columns) > search.sample.max_rank:
         return  # There are no rows to probe them in. The dense line tries these columns.
     floor = _WORTH_TRYING * search.rule.column_price(model, 1)
-    gain, column, entries = score_columns(search.sample, model, columns)[0]
-    if gain > floor and search.is_new(start := model.joined([column], entries)):
-        yield start
+    additions = [each for each in score_columns(search.sample, model, columns) if each.gain > floor]
+    if search.sample.n_rows > MAX_EXACT_ROWS:
+        # Here many inputs are significant. Some would only be trimmed again, and the rest can join together.
+        norm, n_rows = float(model.on_host.sizes.norm()), search.sample.n_rows
+        additions = [
+            each for each in additions if not is_negligible(_size(model, each) / norm, each.gain / n_rows)
+        ]
+        several = [each for each in additions[:_AT_ONCE] if _PLAINLY_NEEDED * floor < each.gain < math.inf]
+        if len(several) > 1:
+            entries = torch.stack([each.entries for each in several]) / math.sqrt(len(several))
+            yield from filter(search.is_new, [model.joined([each.column for each in several], entries)])
+    yield from filter(search.is_new, [model.joined([each.column], each.entries) for each in additions[:1]])
+
+
+def _size(model: Candidate, addition: Addition) -> float:
+    return float(model.joined([addition.column], addition.entries).sizes[-1])

@@ -5,10 +5,8 @@ from typing import Any
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES
+from sparsegp._search.finishing import NOISELESS
 from sparsegp._search.state import Search
-
-# With less noise than this share of y's variance, a smoother kernel can make up any lead of another line.
-_NOISELESS = 1e-3
 
 
 def other_kernels(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
@@ -16,9 +14,10 @@ def other_kernels(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
         return
     # On a few exact points only the right kernel beats the empty model, so that one is passed over.
     is_best = model is next(leader for leader in search.leaders if leader.inputs)
-    signal, noise = model.hyper[:2].exp().tolist()
+    signal, noise = model.on_host.hyper[:2].exp().tolist()
     profiles, position = list(PROFILES.values()), list(PROFILES).index(model.profile.name)
-    if is_best or (model.form == ("axis",) and noise < _NOISELESS):
+    # Without noise, a smoother kernel can make up any lead of another line.
+    if is_best or (model.form == ("axis",) and noise < NOISELESS):
         # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
         for profile in profiles[position + 1 : position + 2]:
             yield from _rescaled(search, model.changed(profile=profile), 2 * max(signal, 1.0) ** 0.25)

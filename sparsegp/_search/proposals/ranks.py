@@ -13,7 +13,8 @@ from sparsegp._search.state import Search
 
 def other_ranks(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     line, ranks = search.line_of(model), search.space.ranks
-    gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else math.inf
+    first_gain = math.inf if search.earlier is None else 0.0  # A confirmed leader has had its turn.
+    gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else first_gain
     if model.family != "projection" or not search.contends(model, gain):
         return
 

@@ -1,5 +1,6 @@
 """One way of seeing y."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,8 +40,9 @@ class View:
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
-        ends = gathered(torch.stack(self.y[~self.aside].aminmax()), self.given.distributed)
-        return float(ends.min()), float(ends.max())
+        signed = torch.stack([-self.y, self.y]).masked_fill(self.aside, -math.inf)
+        negated_low, high = gathered(signed.amax(dim=1), self.given.distributed).amax(dim=0).tolist()
+        return -negated_low, high
 
     @cached_property
     def warp(self) -> Warp | None:
@@ -76,7 +78,8 @@ class View:
         count, weighted = total(torch.stack([weights.sum(), weights @ values]), self.given.distributed)
         mean = weighted / count
         variance = total((weights @ (values - mean).square())[None], self.given.distributed) / count
-        return float(mean), float(variance.sqrt()) or 1.0
+        centre, scale = torch.stack([mean, variance[0].sqrt()]).tolist()
+        return centre, scale or 1.0
 
 
 def _rounded(values: Tensor) -> Tensor:

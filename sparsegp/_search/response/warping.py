@@ -44,7 +44,8 @@ def best_bend(blocks: LeaveOneOut, view: View, is_final: bool) -> Choice:
     y, warps = view.y[blocks.rows].clamp(low, high), [Warp(bend, low, high) for bend in _BENDS[1:]]
     responses = torch.stack([y, *(warp(y) for warp in warps)], dim=1)
     errors, variances = blocks.errors(responses, aside)
-    y, responses, errors, variances = (values[~aside] for values in (y, responses, errors, variances))
+    kept = (~aside).nonzero()[:, 0]
+    y, responses, errors, variances = (values[kept] for values in (y, responses, errors, variances))
 
     squares = total((responses * errors / variances[:, None]).sum(dim=0), distributed)
     n_rows = float(total(y.new_tensor([len(y)]), distributed))

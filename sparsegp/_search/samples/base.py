@@ -4,11 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.base import Evaluation, Objective
+from sparsegp._objectives.base import Evaluation, Objective, fetched, slopes_of
 from sparsegp._optim.descent import descend, free_coordinates
 
 
@@ -45,14 +46,14 @@ class Sample(ABC):
         return False
 
     def losses(self, candidates: list[Candidate]) -> Tensor:
-        """L for each of several candidates of one shape."""
-        thetas = torch.stack([candidate.theta for candidate in candidates])
-        return self.objective(candidates[0]).values(thetas)
+        """L for each of several candidates of one shape, on the host."""
+        objective, thetas = self.objective(candidates[0]), torch.stack([each.theta for each in candidates])
+        return objective.values(thetas.to(objective.layout.lower.device)).cpu()
 
     def evaluate(self, candidate: Candidate) -> Evaluation:
-        """The gradient, and any curvature, in all of the candidate's parameters, zero entries included."""
-        theta = candidate.theta
-        return self.objective(candidate).evaluate(theta, torch.arange(len(theta), device=theta.device))
+        """On the host, the gradient and any curvature in all of `theta`, zero entries included."""
+        theta = fetched(candidate.theta)
+        return slopes_of(self.objective(candidate), theta, np.arange(len(theta))).to(torch.device("cpu"))
 
     def fit(
         self,
@@ -63,6 +64,7 @@ class Sample(ABC):
         goal: float = math.inf,
         precise: bool = False,
         min_noise: float = 0.0,
+        baseline: float = math.inf,
     ) -> Candidate:
         """Refit the support of ``start`` without a penalty: FSEG's gradient step at λ = 0."""
         if not start.inputs:
@@ -70,11 +72,15 @@ class Sample(ABC):
         objective = self.objective(start, precise=precise)
         if min_noise := max(min_noise, self.least_noise):
             objective.layout.lower[objective.layout.n_entries + 1].clamp_(min=math.log(min_noise))
-        theta = start.theta.clamp(objective.layout.lower, objective.layout.upper)
-        found = descend(objective, theta, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
+        layout, device = objective.layout, start.S.device
+        theta = start.theta.to(layout.lower.device).clamp(layout.lower, layout.upper)
+        found = descend(
+            objective, theta, tolerance=tolerance, max_iterations=max_iterations, goal=goal, baseline=baseline
+        )
         information = None
         if found.curvature is not None:
-            free = free_coordinates(objective.layout, theta).nonzero()[:, 0]
+            free = free_coordinates(layout, theta).nonzero()[:, 0]
             information = theta.new_zeros(len(theta), len(theta))
             information[free[:, None], free] = found.curvature
-        return replace(start.at(found.theta), loss=found.value, information=information)
+            information = information.cpu()
+        return replace(start.at(found.theta.cpu()), loss=found.value, information=information).to(device)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -22,14 +22,17 @@ from sparsegp._model.profiles import Profile
 from sparsegp._model.terms import Term
 from sparsegp._objectives.base import Objective
 from sparsegp._objectives.candidates import CandidateLikelihood
-from sparsegp._objectives.fused import Sensitivity, Workspace
+from sparsegp._objectives.sensitivity import Sensitivity
 from sparsegp._objectives.sharded import ShardedObjective
+from sparsegp._objectives.workspace import Workspace
 from sparsegp._optim.descent import descend
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.base import Sample
 
 # A share of y's variance. A y of a few values is a class more than a rounding, and may well be exact.
 _MAX_ROUNDING = 0.1
+# The values of terms' functions that a sample keeps: memory, against working them out again.
+_MAX_REMEMBERED = 2**24
 
 
 class TableSample(Sample):
@@ -55,10 +58,17 @@ class TableSample(Sample):
         self.chunks = chunk_blocks(blocks)
         self.rows = torch.cat([chunk.flatten() for chunk in self.chunks])
         self.n_rows, *self._moments = moments(y[self.rows], distributed)
-        self.rounding = rounding_variance(y[self.rows], distributed)
-        self.least_noise = min(self.rounding, _MAX_ROUNDING)
         self._workspace = Workspace()
         self._knots: dict[int, Tensor] = {}
+        self._functions: dict[tuple[object, int], Tensor] = {}
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return rounding_variance(self.y[self.rows], self.distributed)
+
+    @cached_property
+    def least_noise(self) -> float:  # type: ignore[override]
+        return min(self.rounding, _MAX_ROUNDING)
 
     @property
     def is_coarse(self) -> bool:
@@ -81,13 +91,13 @@ class TableSample(Sample):
         if not self.noise.shared:
             return replace(empty, loss=loss - float(self.total(weights.log().sum())) / 2)
         objective = self.objective(empty, precise=True)
-        start = hyper.clamp(objective.layout.lower, objective.layout.upper)
+        start = hyper.cpu().clamp(objective.layout.lower, objective.layout.upper)
         found = descend(objective, start, tolerance=0.01, max_iterations=40)
-        return replace(empty, hyper=torch.cat([hyper[:1], found.theta[1:]]), loss=found.value)
+        return replace(empty, hyper=torch.cat([hyper[:1], found.theta[1:].to(hyper)]), loss=found.value)
 
     def for_another_thread(self) -> "TableSample":
         twin = copy.copy(self)
-        twin._workspace = Workspace()
+        twin._workspace, twin._functions = Workspace(), {}
         return twin
 
     def knowing(self, marginals: Marginals) -> Self:
@@ -122,8 +132,7 @@ class TableSample(Sample):
 
     def lines(self, trend: Term) -> list[Tensor]:
         """Like `inputs`, but as a trend sees its columns."""
-        marginals = self.marginals(trend.columns)
-        return [trend.basis(X, marginals)[..., 0] for X in self.inputs(trend.columns)]
+        return self._bases(trend, trend.columns)
 
     def solutions(self, candidate: Candidate) -> Iterator[tuple[Tensor, Tensor]]:
         """For each of this process's chunks, K⁻¹ and K⁻¹ (y − mean)."""
@@ -178,24 +187,51 @@ class TableSample(Sample):
         return (residual - mean) / spread.clamp_min(1e-300)
 
     def objective(self, candidate: Candidate, *, precise: bool = False) -> Objective:
-        local = self._likelihood(candidate, precise).objective
-        return ShardedObjective(local) if self.distributed else local
+        local = self._likelihood(candidate, precise)
+        return ShardedObjective(local, self.X.device) if self.distributed else local
 
     def _likelihood(self, candidate: Candidate, precise: bool = False) -> CandidateLikelihood:
-        targets = [self.y[rows] for rows in self.chunks]
         return CandidateLikelihood(
             candidate,
             self.inputs,
-            self.marginals,
-            targets,
-            [] if self.noise.is_plain else [self.keys[rows] for rows in self.chunks],
+            self._bends,
+            self._bases,
+            *self._responses,
             self.n_rows,
             precise=precise,
             workspace=self._workspace,
         )
 
+    @cached_property
+    def _responses(self) -> tuple[list[Tensor], list[Tensor]]:
+        """y and any keys, for each chunk."""
+        keys = [] if self.noise.is_plain else [self.keys[rows] for rows in self.chunks]
+        return [self.y[rows] for rows in self.chunks], keys
+
+    def _bends(self, columns: Sequence[int]) -> list[Tensor]:
+        return self._by_column("bends", columns, lambda x, marginals: (marginals.evened(x) - x)[..., None])
+
+    def _bases(self, term: Term, columns: Sequence[int]) -> list[Tensor]:
+        return self._by_column(replace(term, columns=()), columns, term.basis)
+
+    def _by_column(
+        self, name: object, columns: Sequence[int], functions: Callable[[Tensor, Marginals], Tensor]
+    ) -> list[Tensor]:
+        """Some functions of each column, side by side, for each chunk. Many candidates share them."""
+        known = self._functions
+        if sum(values.numel() for values in known.values()) > _MAX_REMEMBERED:
+            known.clear()
+        if unknown := [column for column in columns if (name, column) not in known]:
+            marginals = self.marginals(unknown)
+            values = torch.cat([functions(x, marginals).flatten(0, 1) for x in self.inputs(unknown)])
+            known.update(zip([(name, column) for column in unknown], values.unbind(dim=1), strict=True))
+        parts = torch.cat([known[name, column] for column in columns], dim=1).split(
+            [c.numel() for c in self.chunks]
+        )
+        return [part.view(*chunk.shape, -1) for part, chunk in zip(parts, self.chunks, strict=True)]
+
     def is_held(self, model: Candidate, min_noise: float) -> bool:
-        return float(model.hyper[1].exp()) < 1.001 * min_noise
+        return float(model.on_host.hyper[1].exp()) < 1.001 * min_noise
 
     def further_direction(self, model: Candidate) -> Tensor:
         """The lowest eigenvector of G = ∂L/∂(SᵀS)."""

@@ -89,7 +89,7 @@ class ModelSample(Sample):
         row, column = candidate.entry_positions()
         at = row, row.new_tensor(candidate.columns)[column]
         positions = torch.cat([self._entries[at], self._hyper])
-        scale = torch.cat([self._scale[at], torch.ones_like(candidate.hyper)])
+        scale = torch.cat([self._scale[at], self._scale.new_ones(len(self._hyper))])
         whole = self._objective.layout
         lower, upper = whole.lower[positions] / scale, whole.upper[positions] / scale
         layout = Layout(
@@ -114,13 +114,14 @@ class ModelSample(Sample):
         goal: float = math.inf,
         precise: bool = False,
         min_noise: float = 0.0,
+        baseline: float = math.inf,
     ) -> Candidate:
         """The noise is the model's own affair, so ``min_noise`` does not apply."""
         if self._informed or not start.columns:
             return super().fit(start, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
         patience = self._patience
         fitted = super().fit(start, tolerance=tolerance / patience, max_iterations=max_iterations * _PATIENCE)
-        return replace(fitted, information=self._measured_information(fitted))
+        return replace(fitted, information=self._measured_information(fitted).cpu())
 
     def _measured_information(self, model: Candidate) -> Tensor:
         """The curvature among the entries of S, by differences of the gradient."""

@@ -1,0 +1,85 @@
+"""Factorising and inverting a batch of matrices, without making the host wait.
+
+On a CPU, LAPACK takes a batch one matrix at a time, and is slow on small ones. Working on a panel of rows at
+a time does most of the same arithmetic in batched products, which is up to twice as quick.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+# Rows of a panel: narrow where a batch shares the cost of each call, and wide where it does not.
+_NARROW, _WIDE = 32, 80
+# LAPACK is as quick on a batch below this size, and factorises matrices above this size as quickly.
+_MIN_BATCH, _MAX_ROWS_IN_PANELS = 6, 256
+
+
+class Cholesky:
+    """Overwrites the symmetric ``M`` (batch, n, n) with U, where M = Uᵀ U. Only its upper triangle counts.
+
+    ``failed`` is not zero for a matrix that is not positive definite, whose other results are arbitrary.
+    """
+
+    def __init__(self, M: Tensor) -> None:
+        self.U, (batch, n, _) = M, M.shape
+        self._is_narrow = M.is_cpu and batch >= _MIN_BATCH and 2 * _NARROW < n <= _MAX_ROWS_IN_PANELS
+        if self._is_narrow:
+            self.failed = self._factorise_in_panels()
+        else:  # The transpose is the column-major matrix that LAPACK factorises in place.
+            self.failed = torch.empty(batch, dtype=torch.int32, device=M.device)
+            torch.linalg.cholesky_ex(L := M.mT, out=(L, self.failed))
+
+    def whitened(self, rows: Tensor) -> Tensor:
+        """``rows`` (batch, 1, n) times U⁻¹."""
+        return solve_triangular(self.U.mT, rows.mT, upper=False).mT
+
+    def solved(self, whitened: Tensor) -> Tensor:
+        """The rows that gave ``whitened``, times M⁻¹."""
+        return solve_triangular(self.U, whitened.mT, upper=True).mT
+
+    def inverse(self, out: Tensor) -> Tensor:
+        """M⁻¹, written into ``out``."""
+        U, n = self.U, out.shape[1]
+        if not U.is_cpu:
+            root = _inverted(U)
+            return torch.bmm(root, root.mT, out=out)
+        if len(U) == 1 or (n <= _MAX_ROWS_IN_PANELS and not self._is_narrow):
+            U.diagonal(dim1=1, dim2=2).masked_fill_(self.failed.bool()[:, None], 1.0)  # A zero would raise.
+            return torch.cholesky_inverse(U.mT, out=out.mT).mT
+        for panel in reversed(self._panels()):  # Takahashi's recurrence.
+            root, rest = _inverted(U[:, panel, panel]), slice(panel.stop, n)
+            corner = root @ root.mT
+            if panel.stop < n:
+                coupling = root.neg_() @ U[:, panel, rest]
+                beside = coupling @ out[:, rest, rest]
+                out[:, panel, rest], out[:, rest, panel] = beside, beside.mT
+                corner.baddbmm_(beside, coupling.mT)
+            out[:, panel, panel] = corner
+        return out
+
+    def _panels(self) -> list[slice]:
+        n = self.U.shape[1]
+        width = math.ceil(n / math.ceil(n / (_NARROW if self._is_narrow else _WIDE)))
+        return [slice(start, min(n, start + width)) for start in range(0, n, width)]
+
+    def _factorise_in_panels(self) -> Tensor:
+        U, failures = self.U, []
+        for panel in self._panels():
+            start, width = panel.start, panel.stop - panel.start
+            rows = U[:, panel, start:]
+            if start:
+                rows = torch.baddbmm(rows, U[:, :start, panel].mT, U[:, :start, start:], alpha=-1)
+            L, failed = torch.linalg.cholesky_ex(rows[..., :width].mT)
+            U[:, panel, panel.stop :] = solve_triangular(
+                L.mT, rows[..., width:].mT, upper=True, left=False
+            ).mT
+            U[:, panel, panel] = L.mT
+            failures.append(failed)
+        return torch.stack(failures).amax(dim=0)
+
+
+def _inverted(U: Tensor) -> Tensor:
+    """Solving from the right is about twice as quick."""
+    return solve_triangular(U, torch.eye(U.shape[-1], dtype=U.dtype, device=U.device), upper=True, left=False)

@@ -1,0 +1,64 @@
+"""What the search does differently on many rows, for speed."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from sparsegp import SparseProjectionRegressor
+from sparsegp._search import selector
+
+
+def table(n, frequency=1.0, p=4):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, size=(n, p))
+    return X, np.sin(frequency * X[:, 0]) * np.cos(frequency * X[:, 1]) + 0.2 * rng.standard_normal(n)
+
+
+@pytest.fixture
+def block_sizes(monkeypatch):
+    sizes, first_stage = [], selector.first_stage
+
+    def recorded(sample, *rest):
+        sizes.append(sample.chunks[0].shape[1])
+        return first_stage(sample, *rest)
+
+    monkeypatch.setattr(selector, "first_stage", recorded)
+    return sizes
+
+
+def test_small_blocks_choose_and_the_asked_blocks_fit(block_sizes):
+    X, y = table(1200)
+    gp = SparseProjectionRegressor(kernel="rbf", n_blocks=2).fit(X, y)
+    assert block_sizes == [120] and gp.get_support(indices=True).tolist() == [0, 1]
+
+    solution = gp._solution
+    blocks = [rows.numpy() for chunk in solution._sample(1200, solution.y).chunks for rows in chunk]
+    assert [len(rows) for rows in blocks] == [600, 600]
+    z, target = gp.project(X), solution.y.numpy()
+
+    def loss(log_factors):
+        (signal, noise), total = np.exp(solution.model.hyper[:2].numpy() + log_factors), 0.0
+        for rows in blocks:
+            K = signal * np.exp(-((z[rows, None] - z[rows]) ** 2).sum(axis=-1) / 2) + noise * np.eye(600)
+            residual = target[rows] - solution.model.hyper[2].item()
+            total += (residual @ np.linalg.solve(K, residual) + np.linalg.slogdet(K)[1]) / 2
+        return total
+
+    assert loss(np.zeros(2)) == pytest.approx(solution.model.loss, abs=3)
+    assert loss(np.zeros(2)) - minimize(loss, np.zeros(2), options={"maxiter": 2}).fun < 1
+
+
+def test_a_poor_fit_on_small_blocks_is_tried_again_on_large_ones(block_sizes):
+    X, _ = table(1200, p=2)
+    gp = SparseProjectionRegressor(kernel="rbf").fit(X, np.random.default_rng(1).standard_normal(1200))
+    assert block_sizes == [120, 400] and gp.rank_ == 0
+
+
+def test_importances_on_blocks_are_near_those_of_the_exact_likelihood():
+    X, y = table(1100)
+    blocks, exact = (
+        SparseProjectionRegressor(kernel="rbf", n_blocks=n).fit(X, y + 0.1 * X[:, 2]).importance()
+        for n in (3, 1)
+    )
+    assert exact["selected"].tolist() == [True, True, True, False]
+    np.testing.assert_allclose(blocks["importance"], exact["importance"], rtol=0.35)
