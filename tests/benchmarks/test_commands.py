@@ -5,11 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from benchmarks import (
     appliances,
+    fit_time,
     large,
     measured_data,
+    optimisation,
     own_models,
     real_tables,
     robustness,
@@ -139,3 +142,20 @@ def test_waits(run):
     assert counts["Waits"] > 0 and counts["Unrepeatable operations"] == 0
     assert f"| Waits | 1 | {counts['Waits']:,} |" in page
     assert page.count("| `sparsegp/") == 6
+
+
+def test_optimisation(run):
+    rows, page = run(optimisation, "--rounds 1 --problems", "hartmann alone")
+    assert set(rows["method"]) == set(optimisation.MODELS) and rows["gap"].between(0, 3.33).all()
+    assert "Seeds lost to map-saas" in page
+    problem = optimisation.PROBLEMS["branin on directions in 30"]
+    used = torch.randperm(30, generator=torch.Generator().manual_seed(0))[:8]
+    best = torch.rand(1, 30, dtype=torch.float64)
+    best[0, used] = torch.tensor([(np.pi + 5) / 15] * 4 + [2.275 / 15] * 4, dtype=torch.float64)
+    assert optimisation.objective(problem, 0)(best).item() == pytest.approx(0, abs=1e-5)
+
+
+def test_fit_time(run, tables):
+    rows, page = run(fit_time, "--parts small --small concrete", *tables)
+    ratio = (rows["seconds"] / rows["catboost"]).item()
+    assert f"| {ratio:.2f} |" in page and rows["importance"].item() > 0
