@@ -97,6 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--parts", nargs="+", choices=parts, default=list(parts), help="parts to run now")
     add("--small", nargs="+", default=list(UCI_TABLES), help="the small tables")
     add("--large", nargs="+", default=list(LARGE_TABLES), help="the large tables")
+    add("--large-seeds", type=int, default=1, help="splits of each large table")
     add("--max-rows", type=int, help="most training rows of a large table")
     add("--commit", default="a2d8244", help="the earlier commit, which the clone must have")
     study = Study("fit_time", parser, argv)
@@ -104,7 +105,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in options.small:
         study.plan("small", table=name)
     for name in options.large:
-        study.plan("large", table=name, max_rows=options.max_rows, commit=options.commit)
+        study.plan("large", options.large_seeds, table=name, max_rows=options.max_rows, commit=options.commit)
     rows = study.run(
         lambda case: [parts[case["method"]](case, options)], lambda case: case["method"] in options.parts
     )

@@ -25,6 +25,8 @@ SEARCH_ROWS = 3200
 CONFIRMATION_ROWS = 40_000
 # A row costs several times less in these. They rank models well, but see too little to set long scales.
 _SMALL_BLOCK_ROWS = 128
+# A weak input shows in pairs of near rows, so blocks that confirm a model hold at least this many pairs.
+_CONFIRMING_PAIRS = 1_300_000
 
 
 def default_blocks(n_rows: int) -> int:
@@ -87,7 +89,10 @@ class Problem:
         rows = torch.arange(len(self.X), device=self.X.device) if self.kept is None else self.kept
         generator, n_blocks = torch.Generator().manual_seed(self.seed), self.n_blocks
         if n_blocks > 1 and is_quick and len(rows) > MAX_EXACT_ROWS:
-            n_blocks = max(n_blocks, math.ceil(len(rows) / _SMALL_BLOCK_ROWS))
+            size = (
+                _SMALL_BLOCK_ROWS if model is None else max(_SMALL_BLOCK_ROWS, _CONFIRMING_PAIRS // len(rows))
+            )
+            n_blocks = max(n_blocks, math.ceil(len(rows) / size))
         block_rows = len(rows) // n_blocks
         if n_blocks > 1 and len(rows) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
             n_blocks = max(1, CONFIRMATION_ROWS // block_rows)

@@ -37,7 +37,7 @@ class Search(Generic[AnySample]):
     rule: Rule
     fitter: Fitter
     earlier: "Search[Any] | None" = None
-    """The search whose leaders this one confirms."""
+    """The search whose leaders this one confirms on many rows, where it cannot afford to try all again."""
     lines: dict[str, list[Candidate]] = field(default_factory=dict, init=False)
     compared: list[Candidate] = field(default_factory=list, init=False)
     """Every model that the rule has judged."""

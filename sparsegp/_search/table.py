@@ -94,9 +94,9 @@ def confirmed(search: Search[TableSample], problem: Problem, floor: float) -> Se
     winner = with_trend_trimmed(search, search.best)
     sample = problem.sample(CONFIRMATION_ROWS, winner, is_quick=True)
     sample.least_noise = max(sample.least_noise, floor)
-    wider = Search(sample, problem.space, replace(search.rule, n_rows=sample.n_rows), fitter, search)
     # A direction can overtake the axes on more rows. There, terms go on only with the winner, to save time.
-    is_large = sample.n_rows > MAX_EXACT_ROWS
+    is_large, rule = sample.n_rows > MAX_EXACT_ROWS, replace(search.rule, n_rows=sample.n_rows)
+    wider = Search(sample, problem.space, rule, fitter, earlier=search if is_large else None)
     for leader in [winner, *(leader for leader in search.leaders if not (is_large and leader.form[1:]))]:
         if leader.inputs and str(leader.form) not in wider.lines:
             loop.consider(wider, leader, str(leader.form))
