@@ -77,8 +77,8 @@ class SparseProjectionGP(SingleTaskGP):
         self.covar_module = ScaleKernel(metric, outputscale_constraint=_by_logarithm(), batch_shape=batch)
         if likelihood is None and train_Yvar is None:  # BoTorch's own floor would blur a simulator's optimum.
             self.likelihood = GaussianLikelihood(noise_constraint=_by_logarithm(1e-3), batch_shape=batch)
-        self._has_given_parts = likelihood is not None or mean_module is not None
-        if not self._has_given_parts:
+        self._owns_mean, self._owns_likelihood = mean_module is None, likelihood is None
+        if self._owns_mean and self._owns_likelihood:
             self._subset_batch_dict = {
                 "mean_module.raw_constant": -1,
                 "likelihood.noise_covar.raw_noise": -2,
@@ -111,15 +111,18 @@ class SparseProjectionGP(SingleTaskGP):
         batch, profile = self.train_targets.shape[:-1], _profile_of(kernel.base_kernel)
         if batch != kernel.batch_shape:
             raise ValueError("a batch of fantasy models shares its parameters, so it cannot be fitted")
+        for name, values in (("train_X", X), ("train_Y", self.train_targets), ("train_Yvar", variances)):
+            if values is not None and not values.isfinite().all():
+                raise ValueError(f"{name} has values that are not finite, as given or once transformed")
         X = X.expand(*batch, -1, -1)
         for member in product(*map(range, batch)) if X.shape[-2] else ():
             noise = None if variances is None else variances[member]
             self._adopt(surrogate(X[member], self.train_targets[member].detach(), noise, profile), member)
 
         learns_inputs = any(name.startswith("input_transform") for name, _ in self.named_parameters())
-        closure = options.get("closure")
-        if self._has_given_parts or learns_inputs or closure or type(mll) is not ExactMarginalLogLikelihood:
-            self._fit_the_rest(mll, closure, options, optimizer_kwargs or {})
+        has_other_loss = options.get("closure") is not None or type(mll) is not ExactMarginalLogLikelihood
+        if learns_inputs or has_other_loss or not (self._owns_mean and self._owns_likelihood):
+            self._fit_the_rest(mll, options, optimizer_kwargs or {})
         return mll.eval()
 
     def _training_inputs(self) -> Tensor:
@@ -142,24 +145,29 @@ class SparseProjectionGP(SingleTaskGP):
         kernel.scales[member], kernel.support[member] = found.scales, False
         kernel.support[member][found.selected] = True
         self.covar_module.raw_outputscale[member] = found.signal.log()
-        if not self._has_given_parts:
+        if self._owns_mean:
             self.mean_module.raw_constant[member] = found.mean
-            if type(self.likelihood) is GaussianLikelihood and self.likelihood.raw_noise.requires_grad:
-                self.likelihood.raw_noise[member] = found.noise.log()
+        if self._owns_likelihood and self._known_noise() is None:
+            self.likelihood.raw_noise[member] = found.noise.log()
 
     def _fit_the_rest(
-        self, mll: MarginalLogLikelihood, closure: Any, options: dict[str, Any], arguments: dict[str, Any]
+        self, mll: MarginalLogLikelihood, options: dict[str, Any], arguments: dict[str, Any]
     ) -> None:
-        kernel = self.covar_module.base_kernel
+        """All but the metric, by BoTorch's own optimiser."""
+        kernel, signal = self.covar_module.base_kernel, self.covar_module.raw_outputscale
         rest = {
             name: parameter
             for name, parameter in mll.named_parameters()
             if parameter.requires_grad and parameter is not kernel.S and parameter is not kernel.scales
         }
+        # On noiseless data these two would run on until the covariance could not be factorised.
+        limits: dict[Tensor, tuple[Tensor | None, Tensor | None]] = {signal: (None, signal.detach() + 1)}
+        if self._owns_likelihood and self._known_noise() is None:
+            limits[self.likelihood.raw_noise] = (self.likelihood.raw_noise.detach() - 1, None)
+        bounds = {name: limits[parameter] for name, parameter in rest.items() if parameter in limits}
+        closures = {name: options.get(name) for name in ("closure", "closure_kwargs")}
         optimizer = options.get("optimizer") or fit_gpytorch_mll_scipy
-        optimizer(
-            mll, parameters=rest, closure=closure, closure_kwargs=options.get("closure_kwargs"), **arguments
-        )
+        optimizer(mll, parameters=rest, **closures, **({"bounds": bounds} | arguments))
 
 
 def _by_logarithm(initial_value: float | None = None) -> Positive:

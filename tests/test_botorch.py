@@ -187,6 +187,23 @@ def test_given_modules_and_transforms_are_used():
         SparseProjectionGP(X, Y, covar_module=PeriodicKernel())
 
 
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+@pytest.mark.parametrize("given", ["likelihood", "mean_module", "input_transform"])
+def test_one_given_part_leaves_the_others_their_fitted_values(given):
+    def shifted(X):
+        return 50 + 10 * bowl(X)
+
+    part = {"likelihood": GaussianLikelihood(), "mean_module": LinearMean(P), "input_transform": Warp(P, [2])}
+    X = points(30)
+    assert error(fit(X, shifted(X), outcome_transform=None, **{given: part[given]}), shifted) < 0.15
+
+
+def test_a_value_that_is_not_finite_is_named():
+    X = points(10)
+    with pytest.raises(ValueError, match="train_Y has values that are not finite"):
+        fit(X, bowl(X).index_fill(0, torch.tensor(3), -torch.inf), outcome_transform=None)
+
+
 def test_a_dropped_input_keeps_some_doubt_which_data_removes():
     def doubt(n):
         model = fit(X := points(n), bowl(X))
