@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -120,6 +122,13 @@ def slopes_of(
     found = objective.evaluate(sent(theta, device), None if among is None else sent(among, device))
     curvature = None if found.curvature is None else fetched(found.curvature)
     return Slopes(theta, found.value, fetched(found.gradient), curvature)
+
+
+@contextmanager
+def overflow_allowed() -> Iterator[None]:
+    """A wild trial is rejected by its value. As a decorator, NumPy 1's own `errstate` is not re-entrant."""
+    with np.errstate(all="ignore"):
+        yield
 
 
 def sent(array: np.ndarray, device: torch.device) -> Tensor:

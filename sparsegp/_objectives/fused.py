@@ -23,7 +23,7 @@ from sparsegp._data.devices import fast_dtype
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
-from sparsegp._objectives.base import HostObjective, Layout, Slopes, fetched, sent
+from sparsegp._objectives.base import HostObjective, Layout, Slopes, fetched, overflow_allowed, sent
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.sensitivity import Sensitivity
 from sparsegp._objectives.terms import Features, TermOnRows
@@ -108,7 +108,7 @@ class FusedObjective(HostObjective):
         self._most_weight = self._noise.most_weight(keys) if mixed_precision else 1.0
         self._workspace = workspace or Workspace()
 
-    @np.errstate(all="ignore")
+    @overflow_allowed()
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         singly = self._shared.stop > self._shape.start
         size = min(matrices_per_chunk(X.shape[2], self._device) // len(X) for X, _ in self.chunks)
@@ -120,7 +120,7 @@ class FusedObjective(HostObjective):
             sums.append(sum(self._factor(points, chunk, False).sums for chunk in range(len(self.chunks))))
         return self._losses(thetas, fetched(torch.cat(sums)))  # type: ignore[arg-type]
 
-    @np.errstate(all="ignore")
+    @overflow_allowed()
     def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
         dtype = self._precision(theta[None], variances := self._variances(theta[None]))
         found = self._slopes(theta, among, variances, dtype, ceiling)
@@ -151,7 +151,7 @@ class FusedObjective(HostObjective):
             yield inverse.div_(signal), part.weights().mT / signal
 
     def _inverted(self, theta: np.ndarray, with_slope: bool) -> Iterator[tuple[_Factored, Tensor, float]]:
-        with np.errstate(all="ignore"):
+        with overflow_allowed():
             variances, signal = self._variances(theta[None]), float(np.exp(theta[self._m]))
             dtype = self._precision(theta[None], variances) if with_slope else torch.float64
             points = self._points(theta[None], variances, dtype)

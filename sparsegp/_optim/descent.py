@@ -6,7 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.base import Evaluation, Layout, Objective, Slopes, fetched, sent, slopes_of
+from sparsegp._objectives.base import (
+    Evaluation,
+    Layout,
+    Objective,
+    Slopes,
+    fetched,
+    overflow_allowed,
+    sent,
+    slopes_of,
+)
 from sparsegp._optim.penalty import Penalty
 
 Secants = list[tuple[Tensor, Tensor]]
@@ -138,7 +147,7 @@ class _Region:
             entries[entries * theta[: self._m] <= 0] = 0.0
         return trials
 
-    @np.errstate(all="ignore")
+    @overflow_allowed()
     def direction(
         self, here: Slopes, among: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]
     ) -> tuple[np.ndarray, float]:

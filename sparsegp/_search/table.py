@@ -9,6 +9,7 @@ from sparsegp._search.finishing import plainest, sparsest, tidied, without_idle_
 from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, Problem
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
+from sparsegp._search.proposals.axes import screened_again
 from sparsegp._search.proposals.columns import fewer_columns
 from sparsegp._search.proposals.kernels import other_kernels
 from sparsegp._search.proposals.levels import other_levels
@@ -100,5 +101,8 @@ def confirmed(search: Search[TableSample], problem: Problem, floor: float) -> Se
     for leader in [winner, *(leader for leader in search.leaders if not (is_large and leader.form[1:]))]:
         if leader.inputs and str(leader.form) not in wider.lines:
             loop.consider(wider, leader, str(leader.form))
-    loop.run(wider, LOCAL + ([] if search.best.inputs else FIRST) + [other_levels, other_kernels])
+    loop.run(
+        wider,
+        [screened_again, *LOCAL] + ([] if search.best.inputs else FIRST) + [other_levels, other_kernels],
+    )
     return wider

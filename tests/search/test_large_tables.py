@@ -2,10 +2,17 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import minimize
 
 from sparsegp import SparseProjectionRegressor
+from sparsegp._model.profiles import PROFILES
 from sparsegp._search import selector
+from sparsegp._search.fitter import Fitter
+from sparsegp._search.problem import Problem
+from sparsegp._search.rule import Rule
+from sparsegp._search.state import Search
+from sparsegp._search.table import confirmed
 
 
 def table(n, frequency=1.0, p=4):
@@ -62,3 +69,17 @@ def test_importances_on_blocks_are_near_those_of_the_exact_likelihood():
     )
     assert exact["selected"].tolist() == [True, True, True, False]
     np.testing.assert_allclose(blocks["importance"], exact["importance"], rtol=0.35)
+
+
+@pytest.mark.parametrize("scale", [None, 1e-3], ids=["dropped", "faint"])
+def test_the_confirmation_finds_a_pair_that_the_first_blocks_missed(scale):
+    X, y = map(torch.tensor, table(1200, p=8))
+    y += 0.5 * (1.5 * X[:, 4]).sin() * (1.5 * X[:, 5]).sin()
+    problem = Problem(X, y, 3, 0, list(range(8)), [], profile=PROFILES["rbf"])
+    sample = problem.sample(1200, is_quick=True)
+    search = Search(sample, problem.space, Rule(1200, 8), Fitter())
+    model = search.fit(sample.empty.with_signal(0.5).joined([0, 1], X.new_tensor(0.5)))
+    search.lines["axes"] = [
+        search.fitter.fit(sample, model.joined([4, 5], X.new_tensor(scale)), iterations=0) if scale else model
+    ]
+    assert sorted(confirmed(search, problem, 0.0).best.columns) == [0, 1, 4, 5]

@@ -10,6 +10,8 @@ from sparsegp._search.state import Search
 
 # A small group is not drowned by its idle columns. A large one reaches further down the shortlist.
 _GROUP_SIZES = (6, 20)
+# As a share of the largest scale. More would undo the fit of inputs that are merely weak.
+_FAINT = 0.02
 
 
 def screened_groups(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
@@ -32,6 +34,19 @@ def screened_groups(search: Search[TableSample], model: Candidate) -> Iterator[C
             yield start
         if not model.columns and search.best.columns:
             return
+
+
+def screened_again(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """One more shortlist for the best axis-aligned model, whose own blocks show what others could not."""
+    is_first = model is next((leader for leader in search.leaders if leader.family == "axis"), None)
+    if search.earlier is None or not is_first or search.memo.setdefault("screened again", model) is not model:
+        return
+    # An input that earlier blocks showed only as a faint line is stuck at that scale, so it joins anew.
+    sizes = model.on_host.sizes
+    faint = (sizes < _FAINT * sizes.max()).nonzero()[:, 0].tolist()
+    nominees = shortlist(search.sample, model, search.space.unused(model), _GROUP_SIZES[0])
+    if group := [model.columns[i] for i in faint] + nominees:
+        yield with_group(model.without(faint), group)
 
 
 def with_group(model: Candidate, group: list[int]) -> Candidate:
