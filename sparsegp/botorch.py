@@ -166,7 +166,7 @@ class SparseProjectionGP(SingleTaskGP):
             limits[self.likelihood.raw_noise] = (self.likelihood.raw_noise.detach() - 1, None)
         bounds = {name: limits[parameter] for name, parameter in rest.items() if parameter in limits}
         closures = {name: options.get(name) for name in ("closure", "closure_kwargs")}
-        optimizer = options.get("optimizer") or fit_gpytorch_mll_scipy
+        optimizer: Any = options.get("optimizer") or fit_gpytorch_mll_scipy
         optimizer(mll, parameters=rest, **closures, **({"bounds": bounds} | arguments))
 
 

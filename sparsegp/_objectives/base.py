@@ -135,6 +135,14 @@ def sent(array: np.ndarray, device: torch.device) -> Tensor:
     return torch.from_numpy(array).to(device)
 
 
+def sent_together(arrays: list[np.ndarray], device: torch.device) -> list[Tensor]:
+    """Arrays of one type, in one copy."""
+    if device.type == "cpu":
+        return [torch.from_numpy(array) for array in arrays]
+    parts = sent(np.concatenate([array.ravel() for array in arrays]), device).split([a.size for a in arrays])
+    return [part.view(array.shape) for part, array in zip(parts, arrays, strict=True)]
+
+
 def fetched(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 

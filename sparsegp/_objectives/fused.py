@@ -23,7 +23,15 @@ from sparsegp._data.devices import fast_dtype
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
-from sparsegp._objectives.base import HostObjective, Layout, Slopes, fetched, overflow_allowed, sent
+from sparsegp._objectives.base import (
+    HostObjective,
+    Layout,
+    Slopes,
+    fetched,
+    overflow_allowed,
+    sent,
+    sent_together,
+)
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.sensitivity import Sensitivity
 from sparsegp._objectives.terms import Features, TermOnRows
@@ -173,19 +181,16 @@ class FusedObjective(HostObjective):
         return self._quick if (eta / signal).min() > _FLOAT32_NOISE_RATIO else torch.float64
 
     def _points(self, thetas: np.ndarray, variances: np.ndarray | None, dtype: torch.dtype) -> _Points:
-        m, device = self._m, self._device
+        m = self._m
         S = np.zeros((len(thetas), 1, self._rank, self._n_columns))
         S[:, 0, self._row, self._column] = thetas[:, :m]
-        kind, each = np.float32 if dtype == torch.float32 else np.float64, thetas[:, None, None]
+        each = thetas[:, None, None]
+        arrays = [S, np.exp(each[..., [m + 1]] - each[..., [m]]), each[..., [m + 2]]]
+        arrays += [thetas[0, self._shape], thetas[0, self._shared], thetas[:, None, self._blend, None]]
+        on_device, eta, mean, shape, shared, blend = sent_together(arrays, self._device)
+        of_terms = None if variances is None else sent(variances, self._device).to(dtype)
         return _Points(
-            dtype,
-            sent(S, device),
-            sent(np.exp(each[..., [m + 1]] - each[..., [m]]).astype(kind), device),
-            sent(each[..., [m + 2]], device),
-            sent(thetas[0, self._shape], device),
-            sent(thetas[0, self._shared], device),
-            sent(thetas[:, None, self._blend, None], device) if self._bends else None,
-            None if variances is None else sent(variances.astype(kind), device),
+            dtype, on_device, eta.to(dtype), mean, shape, shared, blend if self._bends else None, of_terms
         )
 
     def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -300,8 +305,8 @@ class FusedObjective(HostObjective):
             by_S = (x * Ca).sub_(Cx, alpha=2).mul_(x).add_(Cxx).mul_(S.diagonal()[:, None])
         else:
             used, places = np.unique(self._column[entries], return_inverse=True)
-            rows, columns = sent(self._row[entries], self._device), sent(places, self._device)
-            x = part.X.index_select(1, sent(used, self._device)).to(a.dtype)
+            rows, columns, inputs = sent_together([self._row[entries], places, used], self._device)
+            x = part.X.index_select(1, inputs).to(a.dtype)
             u, v = part.z.index_select(1, rows), x.index_select(1, columns)
             Ca, Cz, Cx, Cuv = _products(part.slope, a, [ones, part.z, x, u * v])
             by_S = (v * Ca).sub_(Cx.index_select(1, columns)).mul_(u).add_(Cuv)
