@@ -98,7 +98,9 @@ class Donors:
             queries[:, position] = math.nan
             draws = self.completed(queries)
             errors = y[rows] - mean(draws.flatten(0, 1)).view(draws.shape[:2]).mean(dim=1)
-            is_biased = errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()
+            is_biased = (
+                len(rows) > 1 and errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()
+            )
             found += [position] * bool(is_biased or position in model.by_levels_alone)
         return found
 
