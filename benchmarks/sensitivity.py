@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +90,6 @@ def monte_carlo_indices(simulator: Simulator, n_rows: int) -> np.ndarray:
     return np.array([found.first_order, found.total_order])
 
 
-@cache
 def true_indices(name: str) -> np.ndarray:
     """As `monte_carlo_indices`, but exact where a closed form is known."""
     if name != "ishigami":
