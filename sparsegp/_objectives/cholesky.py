@@ -24,6 +24,7 @@ class Cholesky:
 
     def __init__(self, M: Tensor) -> None:
         self.U, (batch, n, _) = M, M.shape
+        self._roots: dict[int, Tensor] = {}
         self._is_narrow = M.is_cpu and batch >= _MIN_BATCH and 2 * _NARROW < n <= _MAX_ROWS_IN_PANELS
         if self._is_narrow:
             self.failed = self._factorise_in_panels()
@@ -49,10 +50,10 @@ class Cholesky:
             U.diagonal(dim1=1, dim2=2).masked_fill_(self.failed.bool()[:, None], 1.0)  # A zero would raise.
             return torch.cholesky_inverse(U.mT, out=out.mT).mT
         for panel in reversed(self._panels()):  # Takahashi's recurrence.
-            root, rest = _inverted(U[:, panel, panel]), slice(panel.stop, n)
+            root, rest = self._root(panel), slice(panel.stop, n)
             corner = root @ root.mT
             if panel.stop < n:
-                coupling = root.neg_() @ U[:, panel, rest]
+                coupling = -root @ U[:, panel, rest]
                 beside = coupling @ out[:, rest, rest]
                 out[:, panel, rest], out[:, rest, panel] = beside, beside.mT
                 corner.baddbmm_(beside, coupling.mT)
@@ -64,6 +65,12 @@ class Cholesky:
         width = math.ceil(n / math.ceil(n / (_NARROW if self._is_narrow else _WIDE)))
         return [slice(start, min(n, start + width)) for start in range(0, n, width)]
 
+    def _root(self, panel: slice) -> Tensor:
+        """The inverse of a panel's part of the diagonal of U."""
+        if panel.start not in self._roots:
+            self._roots[panel.start] = _inverted(self.U[:, panel, panel])
+        return self._roots[panel.start]
+
     def _factorise_in_panels(self) -> Tensor:
         U, failures = self.U, []
         for panel in self._panels():
@@ -72,10 +79,9 @@ class Cholesky:
             if start:
                 rows = torch.baddbmm(rows, U[:, :start, panel].mT, U[:, :start, start:], alpha=-1)
             L, failed = torch.linalg.cholesky_ex(rows[..., :width].mT)
-            U[:, panel, panel.stop :] = solve_triangular(
-                L.mT, rows[..., width:].mT, upper=True, left=False
-            ).mT
             U[:, panel, panel] = L.mT
+            if rows.shape[-1] > width:  # Threads slow a solve this small down, and speed a product up.
+                U[:, panel, panel.stop :] = self._root(panel).mT @ rows[..., width:]
             failures.append(failed)
         return torch.stack(failures).amax(dim=0)
 
