@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -101,9 +102,9 @@ class Noise:
             within, drift = SHARED_ERRORS[name]
             part = share
             if within is not None:  # Comparing straight into floats is several times quicker.
-                shape = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-                same = first.new_empty(*shape, first.shape[-2], second.shape[-2])
                 left, right = first[..., None, within], second[..., within].contiguous()[..., None, :]
+                # PyTorch's `broadcast_shapes` imports SymPy, which takes as long as a small fit.
+                same = first.new_empty(np.broadcast_shapes(left.shape, right.shape))
                 part = torch.eq(left, right, out=same).mul_(share)
             if drift is None:
                 yield part, None

@@ -46,7 +46,7 @@ class Cholesky:
         if not U.is_cpu:
             root = _inverted(U)
             return torch.bmm(root, root.mT, out=out)
-        if len(U) == 1 or (n <= _MAX_ROWS_IN_PANELS and not self._is_narrow):
+        if n <= _MAX_ROWS_IN_PANELS and not self._is_narrow:
             U.diagonal(dim1=1, dim2=2).masked_fill_(self.failed.bool()[:, None], 1.0)  # A zero would raise.
             return torch.cholesky_inverse(U.mT, out=out.mT).mT
         for panel in reversed(self._panels()):  # Takahashi's recurrence.

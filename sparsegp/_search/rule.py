@@ -1,7 +1,7 @@
 """The default selection rule: 2 L plus a price for everything that the search was free to choose."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Levels
@@ -26,9 +26,12 @@ class Rule:
     n_candidates: int
     dispersion: float = 1.0
     """How much heavy tails inflate a likelihood ratio, by the residuals' kurtosis."""
+    _scores: dict[Candidate, float] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __call__(self, model: Candidate) -> float:
-        return 2 * model.loss + self.price(model)
+        if model not in self._scores:  # The search sorts its leaders at every step.
+            self._scores[model] = 2 * model.loss + self.price(model)
+        return self._scores[model]
 
     def price(self, model: Candidate, more_columns: int = 0) -> float:
         """The price of ``model``, or of one with more or fewer columns. Before a fit, a lower bound."""
