@@ -28,6 +28,11 @@ class ExactModel(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
+class MultitaskModel(ExactModel):
+    def forward(self, x):
+        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
 def make_model(X, y, rank=2, base="matern32", **options):
     X, y = torch.as_tensor(X), torch.as_tensor(y)
     return ExactModel(X, y, ScaleKernel(SparseProjectionKernel(X.shape[-1], rank, BASES[base]())), **options)

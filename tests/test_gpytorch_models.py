@@ -11,7 +11,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MultitaskKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import (
     BernoulliLikelihood,
@@ -24,7 +24,7 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from gpytorch.variational import CholeskyVariationalDistribution, VariationalStrategy
 
 from sparsegp import FSEG, SparseProjectionKernel
-from tests.support import ExactModel, assert_valid_path, make_data, selected
+from tests.support import ExactModel, MultitaskModel, assert_valid_path, make_data, selected
 
 X, Y = map(torch.tensor, make_data(80, seed=1))
 
@@ -86,11 +86,6 @@ def test_each_member_of_a_batch_selects_for_itself():
     assert (selected(kernel[0]), selected(kernel[1])) == ([0, 2], [3])
     with pytest.raises(ValueError, match="one output and no batch"):
         FSEG(model, n_blocks=2)
-
-
-class MultitaskModel(ExactModel):
-    def forward(self, x):
-        return MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 def test_multitask():

@@ -7,15 +7,16 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import torch
-from gpytorch.kernels import RQKernel
-from gpytorch.means import LinearMean
+from gpytorch.kernels import MultitaskKernel, RQKernel
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch.means import ConstantMean, LinearMean, MultitaskMean
 
-from sparsegp import FSEG, SparseProjectionRegressor
+from sparsegp import FSEG, SparseProjectionKernel, SparseProjectionRegressor
 from sparsegp._checks import memory
 from sparsegp._checks.memory import available_memory, check_exact_fits
 from sparsegp._model.profiles import PROFILES, KernelProfile
 from sparsegp._posterior import ExactPosterior, Process
-from tests.support import make_data, make_model
+from tests.support import MultitaskModel, make_data, make_model
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are Linux's.")
 
@@ -170,6 +171,18 @@ def estimator_fit(groups=None, copies=1, **options):
     SparseProjectionRegressor(**options).fit(X[: 100 // copies].repeat(copies, axis=0), y, groups=groups)
 
 
+def batch_model(n, members):
+    X, y = make_data(n, 3)
+    return make_model(X, torch.as_tensor(y).expand(members, n), base="rq")
+
+
+def multitask_model(n, tasks):
+    X, y = map(torch.as_tensor, make_data(n, 3))
+    kernel = MultitaskKernel(SparseProjectionKernel(3, 1, RQKernel()), tasks)
+    likelihood, mean = MultitaskGaussianLikelihood(tasks), MultitaskMean(ConstantMean(), tasks)
+    return MultitaskModel(X, y[:, None].expand(n, tasks), kernel, likelihood, mean)
+
+
 def exact_prediction(profile):
     Z = torch.zeros(100, 1, dtype=torch.float64)
     ExactPosterior(Process(profile, Z.new_zeros(3 + len(profile.start))), Z, Z[:, 0])
@@ -184,6 +197,8 @@ def exact_prediction(profile):
         (lambda: estimator_fit(kernel=RQKernel()), 33, "fit"),
         (lambda: FSEG(make_model(*make_data(100, 3))), 16, "fit"),
         (lambda: FSEG(make_model(*make_data(100, 3), base="rq")), 33, "fit"),
+        (lambda: FSEG(batch_model(100, members=3)), 3 * 33, "fit"),
+        (lambda: FSEG(multitask_model(50, tasks=2)), 33, "fit"),
         (lambda: exact_prediction(PROFILES["rbf"]), 2, "prediction"),
         (lambda: exact_prediction(KernelProfile(RQKernel())), 3, "prediction"),
     ],

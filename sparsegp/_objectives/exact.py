@@ -34,11 +34,11 @@ class ExactObjective(AutogradObjective):
     def __init__(self, parameters: ModelParameters, n_blocks: int = 1, distributed: bool = False) -> None:
         super().__init__(parameters)
         self.model = cast(ExactGP, parameters.model)
-        _check_data(self.model)
+        n_joint = _checked_event(self.model).numel()  # The rows, times the tasks of a multitask model.
         targets, self.chunks = self.model.train_targets, None
         if n_blocks > 1:
             self.chunks = chunk_blocks(self._blocks(n_blocks))
-        self._block_rows = math.ceil(self.model.train_inputs[0].shape[-2] / n_blocks)
+        self._block_rows, self._batch = math.ceil(n_joint / n_blocks), targets.numel() // n_joint
         may_be_standard = all(standard_profile(kernel.base_kernel) for kernel in parameters.kernels)
         self.check_fits(_STANDARD_MATRICES if may_be_standard else AUTOGRAD_MATRICES)
         # Every process adds the priors, and their sum must count them once.
@@ -49,7 +49,8 @@ class ExactObjective(AutogradObjective):
         self.origin = parameters.origin(float(mean), variance)
 
     def check_fits(self, n_matrices: int) -> None:
-        check_exact_fits(self._block_rows, self.model.train_targets.device, n_matrices=n_matrices)
+        device = self.model.train_targets.device
+        check_exact_fits(self._block_rows, device, n_matrices=n_matrices * self._batch)
 
     def with_nugget(self) -> "ExactObjective":
         """The same model with further noise on every row, whose log variance is a new, last parameter."""
@@ -167,7 +168,8 @@ class ExactObjective(AutogradObjective):
         return partition((lazy.x1 - mean) / torch.where(spread > 0, spread, 1.0), n_blocks).blocks
 
 
-def _check_data(model: ExactGP) -> None:
+def _checked_event(model: ExactGP) -> torch.Size:
+    """The shape of the targets of one member of the batch, if the training data is sound."""
     if model.train_inputs is None or model.train_targets is None:
         raise ValueError("the model has no training data: pass it to the model, or call set_train_data")
     X, y = model.train_inputs[0], model.train_targets
@@ -189,3 +191,4 @@ def _check_data(model: ExactGP) -> None:
         raise ValueError(
             f"the model expects targets of shape {tuple(expected)}, but they have {tuple(y.shape)}"
         )
+    return torch.Size(expected)
