@@ -1,10 +1,13 @@
-"""An input along which y varies so fast that a fit from the usual lengthscale takes it for noise."""
+"""One input or two, in which y varies so fast that a fit from the usual lengthscale takes it for noise."""
 
 import math
 from collections.abc import Iterator
+from itertools import combinations
+
+from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.proposals.screening import neighbour_agreement
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, cell_agreement, neighbour_agreement
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -14,16 +17,30 @@ def fast_curve(search: Search[TableSample], model: Candidate) -> Iterator[Candid
     is_due = model is search.best if model.inputs else search.poorness
     if not is_due or not model.axis_aligned or model.profile is not sample.empty.profile:
         return
-    score, position = neighbour_agreement(sample, sample.residuals(model), pool).max(dim=0)
-    if score < 2 + math.sqrt(
-        2 * math.log(len(pool))
-    ):  # Two standard deviations past the luckiest idle input.
-        return
-    column = pool[int(position)]
-    others = model.without([model.columns.index(column)]) if column in model.columns else model
+    residual = sample.residuals(model)
+    if (position := _clear_winner(neighbour_agreement(sample, residual, pool))) is not None:
+        # From a few periods over the range to a few rows a period.
+        scales = [3.0**power for power in range(1, 1 + max(1, int(math.log(sample.n_rows / 3, 3))))]
+        yield _with_short_scales(sample, model, [pool[position]], scales)
+    elif 2 <= len(pool) <= MAX_COLUMNS_AT_ONCE:
+        pairs = list(combinations(pool, 2))
+        if (position := _clear_winner(cell_agreement(sample, residual, pairs))) is not None:
+            yield _with_short_scales(sample, model, list(pairs[position]), [1.0, 2.0, 4.0])
+
+
+def _clear_winner(scores: Tensor) -> int | None:
+    """The best of some normal scores, if it is two standard deviations past the luckiest idle one."""
+    score, position = scores.cpu().max(dim=0)
+    return int(position) if score >= 2 + math.sqrt(2 * math.log(len(scores))) else None
+
+
+def _with_short_scales(
+    sample: TableSample, model: Candidate, columns: list[int], scales: list[float]
+) -> Candidate:
+    """``model`` with these columns joined anew, at the best of ``scales``."""
+    present = [model.columns.index(column) for column in columns if column in model.columns]
+    others = model.without(present) if present else model
     base = (others if others.inputs else sample.empty).with_signal(0.8)
-    # From a few periods over the range to a few rows a period.
-    scales = (3**power for power in range(1, 1 + max(1, int(math.log(sample.n_rows / 3, 3)))))
     rest = [0.1] * len(base.extras)
-    starts = [base.joined([column], base.S.new_tensor([scale, *rest])) for scale in scales]
-    yield starts[int(sample.losses(starts).argmin())]
+    starts = [base.joined(columns, base.S.new_tensor([[scale, *rest]] * len(columns))) for scale in scales]
+    return starts[int(sample.losses(starts).argmin())]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from sparsegp._data.devices import cumulative_sum
+from sparsegp._data.devices import cumulative_sum, sums_by_index
 from sparsegp._data.quantiles import uniformised
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.samples.table import TableSample
@@ -16,7 +16,9 @@ MAX_COLUMNS_AT_ONCE = 48
 # The fastest wave that is looked for, in half periods, alone and in a product. More find faster curves, and
 # give idle inputs more chances.
 _FREQUENCIES, _PRODUCT_FREQUENCIES = 6, 4
-_COLUMNS_PER_PART = 512  # Bounds the memory.
+# Smaller cells show finer detail, and hold fewer pairs of rows to show it by.
+_ROWS_PER_CELL, _MAX_CELLS_A_SIDE = 4, 24
+_COLUMNS_PER_PART, _VALUES_PER_PART = 512, 2**18  # These bound the memory.
 
 
 def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int) -> list[int]:
@@ -79,6 +81,25 @@ def neighbour_agreement(sample: TableSample, residual: Tensor, columns: list[int
     for start in range(0, len(columns), _COLUMNS_PER_PART):
         sums.append(_lagged_sums(residual, _rows(sample, columns[start : start + _COLUMNS_PER_PART])))
     return sample.total(torch.cat(sums)) / math.sqrt(sample.n_rows)
+
+
+def cell_agreement(sample: TableSample, residual: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
+    """For each pair of columns, how alike the residuals are within the cells of a grid: a normal score."""
+    side = min(max(2, round(math.sqrt(sample.n_rows / _ROWS_PER_CELL))), _MAX_CELLS_A_SIDE)
+    place = {column: i for i, column in enumerate(sorted({column for pair in pairs for column in pair}))}
+    strips = ((_quantiles(sample, list(place)) + 0.5) * side).long().clamp(0, side - 1).mT.contiguous()
+    positions = torch.tensor([[place[column] for column in pair] for pair in pairs], device=strips.device)
+    residual, parts = residual.clamp(-4, 4), []
+    for part in positions.split(max(1, _VALUES_PER_PART // len(residual))):
+        grids = torch.arange(len(part), device=strips.device)[:, None]
+        cells = ((grids * side + strips[part[:, 0]]) * side + strips[part[:, 1]]).flatten()
+        sums, squares = (
+            sums_by_index(values.repeat(len(part)), cells, len(part) * side**2).view(len(part), -1)
+            for values in (residual, residual.square())
+        )
+        parts.append(torch.stack([(sums.square() - squares).sum(dim=1), squares.square().sum(dim=1)]))
+    products, fourths = sample.total(torch.cat(parts, dim=1))
+    return products / (2 * (fourths - sample.total(residual.pow(4).sum())).clamp_min(1.0)).sqrt()
 
 
 def _lagged_sums(residual: Tensor, X: Tensor) -> Tensor:
