@@ -1,8 +1,8 @@
 """Running the search's fits: in parallel where they are independent, with progress and checkpoints."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
@@ -22,6 +22,24 @@ _SEARCH_ITERATIONS = 20
 BRIEF_ITERATIONS = _SEARCH_ITERATIONS // 2
 
 Task = TypeVar("Task")
+
+
+class Refit(NamedTuple):
+    """A brief fit that depends on no other."""
+
+    sample: TableSample
+    start: Candidate
+    min_noise: float = 0.0
+    baseline: float = math.inf
+
+    def run(self, fitter: "Fitter") -> Candidate:
+        return fitter.fit(
+            self.sample,
+            self.start,
+            iterations=BRIEF_ITERATIONS,
+            min_noise=self.min_noise,
+            baseline=self.baseline,
+        )
 
 
 class Fitter:
@@ -84,24 +102,18 @@ class Fitter:
         self._journal.record(key, fitted.theta)
         return self.offer(fitted)
 
-    def fit_each(
-        self,
-        sample: TableSample,
-        starts: Sequence[Candidate],
-        min_noise: float = 0.0,
-        baseline: float = math.inf,
-    ) -> list[Candidate]:
-        """Brief independent fits, under ``n_jobs``."""
+    def fit_each(self, refits: Iterable[Refit]) -> list[Candidate]:
+        """Under ``n_jobs``."""
         if effective_n_jobs(self.n_jobs) == 1:
-            return [
-                self.fit(sample, start, iterations=BRIEF_ITERATIONS, min_noise=min_noise, baseline=baseline)
-                for start in starts
-            ]
-        tasks = [(sample.for_another_thread(), start, min_noise, baseline) for start in starts]
-        keys = [_key(sample, start, min_noise) for start in starts]
-        thetas = self.map(_fitted_theta, tasks, keys)
-        ends = [start.at(theta.to(sample.X.device)) for start, theta in zip(starts, thetas, strict=True)]
-        return [self.fit(sample, end, iterations=0) for end in ends]
+            return [refit.run(self) for refit in refits]
+        tasks = [refit._replace(sample=refit.sample.for_another_thread()) for refit in refits]
+        thetas = self.map(
+            _fitted_theta, tasks, [_key(task.sample, task.start, task.min_noise) for task in tasks]
+        )
+        return [
+            self.fit(task.sample, task.start.at(theta.to(task.sample.X.device)), iterations=0)
+            for task, theta in zip(tasks, list(thetas), strict=True)
+        ]
 
     def map(
         self, function: Callable[[Task], Tensor], tasks: Sequence[Task], keys: Sequence[str]
@@ -128,8 +140,5 @@ def _can_stream() -> bool:
     return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
 
 
-def _fitted_theta(task: tuple[TableSample, Candidate, float, float]) -> Tensor:
-    sample, start, min_noise, baseline = task
-    return (
-        Fitter().fit(sample, start, iterations=BRIEF_ITERATIONS, min_noise=min_noise, baseline=baseline).theta
-    )
+def _fitted_theta(refit: Refit) -> Tensor:
+    return refit.run(Fitter()).theta

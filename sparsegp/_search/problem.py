@@ -82,9 +82,15 @@ class Problem:
         return Space(self.pool, self.forced, ranks, self.seed, any_kernel, any_terms, levels)
 
     def sample(self, max_rows: int, model: Candidate | None = None, is_quick: bool = False) -> TableSample:
+        """The rows of `blocks`."""
+        sample = self._sample(self.blocks(max_rows, model, is_quick))
+        sample.is_quick = is_quick and sample.n_rows > MAX_EXACT_ROWS and self.is_in_blocks
+        return sample
+
+    def blocks(self, max_rows: int, model: Candidate | None, is_quick: bool) -> list[Tensor]:
         """About ``max_rows`` rows, in blocks that are local in ``model``'s projection, or else in X.
 
-        A quick sample of a large table has small blocks, unless the likelihood is exact.
+        Quick blocks of a large table are small, unless the likelihood is exact.
         """
         rows = torch.arange(len(self.X), device=self.X.device) if self.kept is None else self.kept
         generator, n_blocks = torch.Generator().manual_seed(self.seed), self.n_blocks
@@ -97,20 +103,9 @@ class Problem:
         if n_blocks > 1 and len(rows) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
             n_blocks = max(1, CONFIRMATION_ROWS // block_rows)
             rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[: n_blocks * block_rows]]
-        blocks = self._blocks(rows, n_blocks, model)
+        blocks = self._cut(rows, n_blocks, model)
         chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
-        return self._sample([blocks[k] for k in sorted(chosen.tolist())])
-
-    def scattered(self) -> TableSample | None:
-        """Random rows in small random blocks, if the likelihood has blocks and few rows share an error.
-
-        A local block can put most of an input's effect down to its own level. These cannot.
-        """
-        if self.n_blocks == 1 or len(self.y) <= MAX_EXACT_ROWS or set(self.noise.shared) - {"replicates"}:
-            return None
-        order = torch.randperm(len(self.y), generator=torch.Generator().manual_seed(self.seed), device="cpu")
-        rows = order[:SEARCH_ROWS].to(self.X.device)
-        return self._sample(list(rows.tensor_split(math.ceil(len(rows) / _SMALL_BLOCK_ROWS))))
+        return [blocks[k] for k in sorted(chosen.tolist())]
 
     def all_rows(self, model: Candidate) -> Iterator[TableSample]:
         """Every row of this process, kept or not, in one or more samples of a bounded size."""
@@ -120,7 +115,7 @@ class Problem:
             known.marginals(model.inputs)  # All processes must work these out together.
         for part in order.to(self.X.device).tensor_split(math.ceil(len(order) / CONFIRMATION_ROWS)):
             n_blocks = 1 if self.n_blocks == 1 else max(1, len(part) // _SMALL_BLOCK_ROWS)
-            yield known.on_own_rows(self._blocks(part.sort().values, n_blocks, model))
+            yield known.on_own_rows(self._cut(part.sort().values, n_blocks, model))
 
     def _sample(self, blocks: list[Tensor]) -> TableSample:
         return TableSample(
@@ -133,7 +128,7 @@ class Problem:
             keys=self.keys,
         )
 
-    def _blocks(self, rows: Tensor, n_blocks: int, model: Candidate | None) -> list[Tensor]:
+    def _cut(self, rows: Tensor, n_blocks: int, model: Candidate | None) -> list[Tensor]:
         if n_blocks == 1:
             return [rows]
         return [rows[block] for block in partition(self._points(rows, model), n_blocks).blocks]

@@ -3,7 +3,7 @@
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.finishing import SIMULATOR_ERROR, credible_noise
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.problem import MAX_EXACT_ROWS, SEARCH_ROWS, Problem
+from sparsegp._search.problem import SEARCH_ROWS, Problem
 from sparsegp._search.response.review import Review, reviewed, smoothed
 from sparsegp._search.response.view import View
 from sparsegp._search.response.warping import warp_costs
@@ -57,13 +57,7 @@ class Selector:
         search = first_stage(
             problem.sample(SEARCH_ROWS, is_quick=self._is_quick), problem.space, self._fitter
         )
-        # Small blocks can miss a sharp signal altogether.
-        if (
-            self._is_quick
-            and search.sample.n_rows > MAX_EXACT_ROWS
-            and problem.is_in_blocks
-            and search.poorness
-        ):
+        if search.sample.is_quick and search.poorness:  # Small blocks can miss a sharp signal altogether.
             self._is_quick = False
             return self._begun(view)
         return search

@@ -63,7 +63,7 @@ def finished(search: Search[TableSample], problem: Problem, has_gaps: bool) -> C
         model = better_kernel(search, model) or model
     model = without_lucky(search, without_negligible(search, model), has_gaps)
     model = without_idle_drifts(search, model)
-    if not (model.columns and search.sample.n_rows > MAX_EXACT_ROWS and problem.is_in_blocks):
+    if not (model.columns and search.sample.is_quick):
         return tidied(search, model)
     # It won on quick blocks, and ends on those of the likelihood itself.
     sample = problem.sample(CONFIRMATION_ROWS, model := sparsest(search, model))

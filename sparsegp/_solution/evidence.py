@@ -4,8 +4,9 @@ import math
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
-from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter
-from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, SEARCH_ROWS, Problem
+from sparsegp._search.finishing import NOISELESS
+from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter, Refit
+from sparsegp._search.problem import CONFIRMATION_ROWS, Problem
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.ridge import trend_inputs, trend_of
@@ -14,28 +15,14 @@ from sparsegp._search.state import Search
 
 # The least correlation of a substitute, and how many are tried for each input: time, against a fuller list.
 _NEAR_DUPLICATE, _SUBSTITUTES_TRIED = 0.9, 3
-# A rise in L above this is known to within about a quarter.
-_PLAIN_RISE = 25.0
 
 
 def importances(problem: Problem, marginals: Marginals, fitter: Fitter, model: Candidate) -> list[float]:
     """For each input, the rise in L when the model is refitted without it.
 
-    On a large table a plain rise is found on scattered rows, and scaled up. The rest need near neighbours.
+    An input that only the trend has needs no refit, since L integrates over the other weights.
     """
-    rises: dict[int, float] = {}
-    if (sample := problem.scattered()) is not None:
-        growth = min(len(problem.y), CONFIRMATION_ROWS) / sample.n_rows
-        found = _rises(sample.knowing(marginals), fitter, model, list(model.inputs))
-        rises = {column: rise * growth for column, rise in found.items() if rise > _PLAIN_RISE}
-    if rest := [column for column in model.inputs if column not in rises]:
-        sample = problem.sample(CONFIRMATION_ROWS, model, is_quick=True).knowing(marginals)
-        rises |= _rises(sample, fitter, model, rest)
-    return [max(0.0, rises[column]) for column in model.inputs]
-
-
-def _rises(sample: TableSample, fitter: Fitter, model: Candidate, inputs: list[int]) -> dict[int, float]:
-    """An input that only the trend has needs no refit, since L integrates over the other weights."""
+    sample = problem.sample(CONFIRMATION_ROWS, model, is_quick=True).knowing(marginals)
     rises: dict[int, float] = {}
     if (trend := trend_of(model)) is not None:
         # A refit would also let the variances grow, which turns a rise into this logarithm.
@@ -43,14 +30,30 @@ def _rises(sample: TableSample, fitter: Fitter, model: Candidate, inputs: list[i
         grown = sample.n_rows / 2 * (2 * held / sample.n_rows).log1p()
         rises.update(zip(trend.columns, grown.tolist(), strict=True))
     own = {*model.columns, *(term.columns[0] for term in model.levels)}
-    if refitted := [j for j in inputs if j in own]:
-        full = fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
-        starts = [full.without_input(j) for j in refitted]
-        if sample.n_rows <= SEARCH_ROWS:  # More rows are only for inputs that explain little.
-            starts = [_with_fitting_noise(sample, start) for start in starts]
-        for column, fit in zip(refitted, fitter.fit_each(sample, starts, baseline=full.loss), strict=True):
-            rises[column] = min(fit.loss, sample.empty.loss) - full.loss
-    return {j: rises[j] for j in inputs}
+    if refitted := [j for j in model.inputs if j in own]:
+        rises |= _refitted_rises(problem, sample, fitter, model, refitted)
+    return [max(0.0, rises[j]) for j in model.inputs]
+
+
+def _refitted_rises(
+    problem: Problem, sample: TableSample, fitter: Fitter, model: Candidate, inputs: list[int]
+) -> dict[int, float]:
+    """A small block that is local in an input hides its effect. So each input gets blocks cut without it."""
+    full = model if sample.is_quick else fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
+    # On many rows a better start costs more than it saves, unless the noise has very far to rise.
+    moves_noise = not sample.is_quick or model.on_host.hyper[1].exp() < NOISELESS
+    limits: list[tuple[float, float]] = []
+
+    def refit(column: int) -> Refit:
+        start, rows, baseline = full.without_input(column), sample, full.loss
+        if sample.is_quick:
+            rows = sample.on_own_rows(problem.blocks(CONFIRMATION_ROWS, start, is_quick=True))
+            baseline = float(rows.losses([full])[0])
+        limits.append((baseline, rows.empty.loss))
+        return Refit(rows, _with_fitting_noise(rows, start) if moves_noise else start, baseline=baseline)
+
+    fits = fitter.fit_each(map(refit, inputs))  # Lazily, so that the samples need not all be held at once.
+    return {j: min(fit.loss, high) - low for j, fit, (low, high) in zip(inputs, fits, limits, strict=True)}
 
 
 def _with_fitting_noise(sample: TableSample, start: Candidate) -> Candidate:
@@ -98,7 +101,7 @@ def substitutes(
     squares = sample.total(X.square().sum(dim=0)).clamp_min(1e-300).sqrt()
     selected = list(model.columns)
     correlations = (sample.total(X[:, selected].mT @ X) / squares / squares[selected, None])[:, unused].cpu()
-    if sample.n_rows > MAX_EXACT_ROWS and correlations.abs().max() >= _NEAR_DUPLICATE:
+    if sample.is_quick and correlations.abs().max() >= _NEAR_DUPLICATE:
         model = sample.fit(model, tolerance=0.1, max_iterations=5)  # Its last fit was on other blocks.
     allowed = model.loss + search.rule.column_price(model) / 2
     for position, column in enumerate(model.columns):

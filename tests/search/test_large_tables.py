@@ -68,7 +68,7 @@ def test_importances_on_blocks_are_near_those_of_the_exact_likelihood():
         for n in (3, 1)
     )
     assert exact["selected"].tolist() == [True, True, True, False]
-    np.testing.assert_allclose(blocks["importance"], exact["importance"], rtol=0.35)
+    np.testing.assert_allclose(blocks["importance"], exact["importance"], rtol=0.15)
 
 
 @pytest.mark.parametrize("scale", [None, 1e-3], ids=["dropped", "faint"])

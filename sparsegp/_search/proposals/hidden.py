@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._search.fitter import Refit
 from sparsegp._search.proposals.pursuit import BANDWIDTHS, Pursuit
 from sparsegp._search.proposals.ranks import raised
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
@@ -41,8 +42,8 @@ def hidden_direction(search: Search[TableSample], model: Candidate) -> Iterator[
     guesses = sorted(
         (_blurred(search, columns, direction) for direction in directions), key=attrgetter("loss")
     )
-    starts = [guess.lowered(1) for guess in guesses[:_FITTED]]
-    found = min(search.fitter.fit_each(sample, starts, search.min_noise), key=rule)
+    refits = [Refit(sample, guess.lowered(1), search.min_noise) for guess in guesses[:_FITTED]]
+    found = min(search.fitter.fit_each(refits), key=rule)
     if 2 in space.ranks and len(found.columns) > 1:  # A second row may hide most of the first one's gain.
         found = search.fit(raised(sample, found))
     # Even with half of its columns pruned for free, it might not win.

@@ -38,6 +38,9 @@ _MAX_REMEMBERED = 2**24
 class TableSample(Sample):
     """Rows of ``X`` and ``y`` in ``blocks``, under the estimator's model, at first with ``profile``."""
 
+    is_quick = False
+    """Whether its blocks may be smaller than those of the likelihood itself. All processes agree on this."""
+
     def __init__(
         self,
         X: Tensor,
