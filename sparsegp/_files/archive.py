@@ -35,7 +35,8 @@ def read_archive(
         opening = file.read(256)
     damaged = f"{path} is a cut-off or damaged sparsegp {kind}"
     try:
-        with safetensors.safe_open(path, framework="pt", device="cpu") as archive:
+        # Older releases of safetensors would read onto the default device.
+        with torch.device("cpu"), safetensors.safe_open(path, framework="pt", device="cpu") as archive:
             metadata = archive.metadata() or {}
             # Copied, because the file is mapped and may be replaced while the model is in use.
             tensors = {name: archive.get_tensor(name).clone() for name in archive.keys() if _KEY in metadata}  # noqa: SIM118

@@ -12,7 +12,6 @@ from benchmarks import (
     fit_time,
     large,
     measured_data,
-    optimisation,
     own_models,
     real_tables,
     robustness,
@@ -145,6 +144,8 @@ def test_waits(run):
 
 
 def test_optimisation(run):
+    from benchmarks import optimisation  # It needs a newer BoTorch than `make test-lowest` has.
+
     rows, page = run(optimisation, "--rounds 1 --problems", "hartmann alone")
     assert set(rows["method"]) == set(optimisation.MODELS) and rows["gap"].between(0, 3.33).all()
     assert "Seeds lost to map-saas" in page

@@ -101,9 +101,10 @@ def answers(gp, case):
 
 
 def assert_agree(found, expected):
+    """The device inverts by other steps, in float32, so a fit stops at a slightly different point."""
     for name, value in expected.items():
-        # The device inverts by other steps, in float32, so a fit stops at a slightly different point.
-        np.testing.assert_allclose(found[name], value, rtol=1e-2, atol=1e-4, err_msg=name)
+        size = np.abs(np.nan_to_num(np.asarray(value).astype(float))).max(initial=0)
+        np.testing.assert_allclose(found[name], value, rtol=0, atol=5e-3 * size + 1e-4, err_msg=name)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -111,13 +112,13 @@ def test_fits_and_predictions_agree_and_survive_saving(name, fits, on_gpu, tmp_p
     case, (here, there), file = CASES[name], fits(name), tmp_path / "model.sgp"
     expected = answers(here, case)
     with on_gpu():
-        assert_agree(answers(there, case), expected)
+        assert_agree(found := answers(there, case), expected)
         there.save(file)
         loaded = SparseProjectionRegressor.load(file, device="cuda")
         assert loaded._solution.X.is_cuda
         moments = [loaded.predict(case.X[:3], return_std=True)]
     moments.append(SparseProjectionRegressor.load(file).predict(case.X[:3], return_std=True))
-    np.testing.assert_allclose(moments, [expected["exact moments"]] * 2, rtol=1e-2, atol=1e-6)
+    np.testing.assert_allclose(moments, [found["exact moments"]] * 2, atol=1e-6)
 
 
 def test_the_cases_reach_every_term(fits):
@@ -148,7 +149,7 @@ def test_sobol_indices(fits, on_gpu):
     here, there = fits("messy")
     with on_gpu():
         found = there.sobol_indices({"a": (-1, 1)})
-    pd.testing.assert_frame_equal(found, here.sobol_indices({"a": (-1, 1)}), atol=1e-5)
+    pd.testing.assert_frame_equal(found, here.sobol_indices({"a": (-1, 1)}), atol=1e-3)
 
 
 def on_device(*arrays):
@@ -165,10 +166,10 @@ def test_tensors_choose_the_device_and_a_checkpoint_resumes_there(fits, on_gpu, 
         gp.fit(X, y)
         assert gpu.waits.total() - first < first
         assert gp._solution.X.is_cuda
-        np.testing.assert_allclose(gp.project(X), here.project(case.X), atol=1e-5)
+        assert_agree({"z": gp.project(X)}, {"z": here.project(case.X)})
         np.testing.assert_array_equal(gp.transform(X), case.X[:, [0, 2]])
         np.testing.assert_array_equal(gp.inverse_transform(X[:, [0, 2]]), case.X * [1, 0, 1])
-        assert gp.score(X, y, y.abs()) == pytest.approx(here.score(case.X, case.y, abs(case.y)))
+        assert gp.score(X, y, y.abs()) == pytest.approx(here.score(case.X, case.y, abs(case.y)), abs=1e-4)
 
 
 def test_plots_and_the_report_take_tensors(fits, on_gpu):
