@@ -22,6 +22,7 @@ _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_VARIANCE = 0.05, 0.01
 _TRIMMING_LOSS = 0.1
 # A kurtosis of 4. Lower would check more fits, at a refit for each input, and lose more weak inputs.
 _HEAVY_TAILS = 1.5
+_SCORES_AT_ONCE = 128  # Bounds the memory, since each is tried at every point of a grid.
 
 
 def with_trend_trimmed(search: Search[TableSample], model: Candidate) -> Candidate:
@@ -55,11 +56,20 @@ def _relevance(scores: Tensor) -> Tensor:
     """The probability that each input matters, where some scores are χ² and the rest a multiple of it."""
     shares = torch.linspace(0.02, 1, 50, dtype=scores.dtype, device=scores.device)[:, None, None]
     multiples = scores.max().clamp_min(1.0) ** shares[:, 0]
-    relevant = shares.log() - (multiples.log() + scores / multiples) / 2
-    either = relevant.logaddexp((1 - shares).log() - scores / 2)
+    parts = scores.split(_SCORES_AT_ONCE)
+
+    def log_densities(part: Tensor) -> tuple[Tensor, Tensor]:
+        relevant = shares.log() - (multiples.log() + part / multiples) / 2
+        return relevant, relevant.logaddexp((1 - shares).log() - part / 2)
+
     # A mean over the grid of both, weighted by how well each pair explains the scores.
-    weights = either.sum(dim=-1).flatten().softmax(dim=0)
-    return weights @ (relevant - either).exp().flatten(0, 1)
+    evidence = scores.new_zeros(len(shares), len(multiples))
+    for _, either in map(log_densities, parts):
+        evidence += either.sum(dim=-1)
+    weights, result = evidence.flatten().softmax(dim=0), torch.empty_like(scores)
+    for own, (relevant, either) in zip(result.split(_SCORES_AT_ONCE), map(log_densities, parts), strict=True):
+        own.copy_(weights @ (relevant - either).exp().flatten(0, 1))
+    return result
 
 
 def is_negligible(weight: float, gain_per_row: float) -> bool:
