@@ -39,7 +39,7 @@ def _refitted_rises(
     problem: Problem, sample: TableSample, fitter: Fitter, model: Candidate, inputs: list[int]
 ) -> dict[int, float]:
     """A small block that is local in an input hides its effect. So each input gets blocks cut without it."""
-    full = model if sample.is_quick else fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
+    full = fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
     # On many rows a better start costs more than it saves, unless the noise has very far to rise.
     moves_noise = not sample.is_quick or model.on_host.hyper[1].exp() < NOISELESS
     limits: list[tuple[float, float]] = []
