@@ -63,7 +63,7 @@ def model():
 
 
 @pytest.fixture(scope="module")
-def dense():
+def to_dense():
     return fit(X := points(50), ridge(X))
 
 

@@ -49,7 +49,7 @@ def model_with(kind):
     model = Candidate((0, 1, 2), hyper.new_tensor([[0.9, -0.3, 0.2], [0.2, 1.1, 0.5]]), hyper, profile, False)
     model = {
         "warps and curves": model.with_warps().with_term(Curves(), [1.2, 0.5], 0.3),
-        "trend alone": model.without([0, 1, 2]).with_term(Trend((0, 1, 2)), [-1.0]),
+        "trend alone": model.drop([0, 1, 2]).with_term(Trend((0, 1, 2)), [-1.0]),
         "log trend": model.with_term(LogTrend((0, 1, 2)), [-1.0]),
         "noise term": model.with_term(GrowingNoise((1,)), [-4.0]),
     }.get(kind, model)
@@ -142,7 +142,7 @@ def test_the_covariance_with_a_gap_is_the_mean_over_its_donors():
     gp, rows = model_with("rbf"), [0, 3, 4]
     selected, filled = gp._solution.selected, np.tile(QUERIES[0], (24, 1))
     mean, scale = gp.x_mean_[selected], gp.x_scale_[selected]
-    draws = gp._solution.donors.completed(torch.tensor((GAPPY[:1, selected] - mean) / scale))
+    draws = gp._solution.hot_deck.impute(torch.tensor((GAPPY[:1, selected] - mean) / scale))
     filled[:, selected] = mean + scale * draws[0].numpy()
     expected = gp.predict(np.r_[QUERIES[rows[1:]], filled], return_cov=True)[1][:2, 2:].mean(axis=1)
     np.testing.assert_allclose(gp.predict(GAPPY[[3, 0, 4]], return_cov=True)[1][1, [0, 2]], expected)

@@ -31,19 +31,19 @@ class Spread(Term):
     bounds: ClassVar = [(-20.0, 2.0)]
 
     def basis(self, x, marginals):
-        return marginals.evened(x).exp()[..., None]
+        return marginals.quantile_transform(x).exp()[..., None]
 
 
 def candidates():
     hyper, profile = torch.tensor([0.2, -1.5, 0.1], dtype=torch.float64), PROFILES["matern52"]
     axes = Candidate((2, 0), torch.diag(torch.tensor([0.7, 0.4], dtype=torch.float64)), hyper, profile, True)
-    dense = axes.dense(torch.tensor([[0.5, -0.3], [0.2, 0.6]], dtype=torch.float64))
+    dense = axes.to_dense(torch.tensor([[0.5, -0.3], [0.2, 0.6]], dtype=torch.float64))
     return {
         "warps and curves": axes.with_warps().with_term(Curves(), [1.2, 0.5], 0.3),
         "dense, with all": dense.with_warps()
         .with_term(Trend((1, 2)), [-1.0])
         .with_term(Curves(), [0.8, 1.0], 0.4),
-        "trend alone": axes.without([0, 1]).with_term(Trend((0, 1, 2)), [-1.0]),
+        "trend alone": axes.drop([0, 1]).with_term(Trend((0, 1, 2)), [-1.0]),
         "noise term": axes.with_term(Spread((1,)), [-2.0]),
     }
 
@@ -51,7 +51,9 @@ def candidates():
 def numpy_covariance(model, X, marginals):
     x = X[:, list(model.columns)]
     if model.warped:
-        x = x + model.extras[0].numpy() * (marginals[model.columns].evened(torch.tensor(x)).numpy() - x)
+        x = x + model.extras[0].numpy() * (
+            marginals[model.columns].quantile_transform(torch.tensor(x)).numpy() - x
+        )
     Z = x @ model.S.numpy().T
     K = model.hyper[0].exp().item() * correlation("matern52", Z, Z) + model.hyper[1].exp().item() * np.eye(
         len(X)
@@ -101,17 +103,23 @@ def test_the_likelihood_and_its_derivatives_equal_numpy(name, n_blocks):
 def test_a_warp_rises_and_follows_the_quantile(draw):
     x = torch.tensor(getattr(np.random.default_rng(0), draw)(size=(500, 1)))
     marginals = Marginals.of(x, [0])
-    np.testing.assert_allclose(marginals.evened(x)[:, 0], (rankdata(x) / 500 - 0.5) * 12**0.5, atol=0.25)
+    np.testing.assert_allclose(
+        marginals.quantile_transform(x)[:, 0], (rankdata(x) / 500 - 0.5) * 12**0.5, atol=0.25
+    )
     grid = torch.linspace(-1, 2, 300, dtype=torch.float64)[:, None] * (x.max() - x.min()) + x.min()
-    assert (marginals.evened(grid).diff(dim=0) >= 0).all()
-    torch.testing.assert_close(Marginals.of(-x, [0]).evened(-grid), -marginals.evened(grid))
+    assert (marginals.quantile_transform(grid).diff(dim=0) >= 0).all()
+    torch.testing.assert_close(
+        Marginals.of(-x, [0]).quantile_transform(-grid), -marginals.quantile_transform(grid)
+    )
 
 
 def test_a_warp_of_tied_values_is_steady_under_rounding():
     x = torch.tensor([[0.0]] * 90 + [[1.0]] * 8 + [[50.0]] * 2, dtype=torch.float64)
     marginals = Marginals.of(x, [0])
-    torch.testing.assert_close(marginals.evened(x + 1e-7), marginals.evened(x), atol=1e-5, rtol=0)
-    assert marginals.evened(x).unique().numel() == 3
+    torch.testing.assert_close(
+        marginals.quantile_transform(x + 1e-7), marginals.quantile_transform(x), atol=1e-5, rtol=0
+    )
+    assert marginals.quantile_transform(x).unique().numel() == 3
 
 
 RESPONSES = {

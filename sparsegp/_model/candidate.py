@@ -178,7 +178,7 @@ class Candidate:
         column = entries // max(size, 1)
         return column if self.axis_aligned else entries % max(size, 1), column
 
-    def changed(self, **changes: object) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with other parameters, whose loss is not known."""
         return replace(self, loss=float("nan"), information=None, **changes)  # type: ignore[arg-type]
 
@@ -192,47 +192,47 @@ class Candidate:
             return self
         hyper = self.hyper.clone()
         hyper[0], hyper[1] = hyper[1] + math.log(share), hyper[1] + math.log(1 - share)
-        return self.changed(hyper=hyper)
+        return self.replace(hyper=hyper)
 
-    def dense(self, S: Tensor) -> Self:
+    def to_dense(self, S: Tensor) -> Self:
         """A start at ``S`` whose entries are all free. One that is exactly zero would never move."""
         extras = tuple(torch.where(extra == 0, 1e-6, extra) for extra in self.extras)
-        return self.changed(S=torch.where(S == 0, 1e-6, S), axis_aligned=False, extras=extras)
+        return self.replace(S=torch.where(S == 0, 1e-6, S), axis_aligned=False, extras=extras)
 
-    def lowered(self, rank: int) -> Self:
+    def truncate(self, rank: int) -> Self:
         """A dense start on the leading principal rows."""
-        return self.dense(principal_rows(self.S)[:rank])
+        return self.to_dense(principal_rows(self.S)[:rank])
 
-    def zeroed(self, positions: list[int]) -> Self:
+    def zero(self, positions: list[int]) -> Self:
         """The same shape, with the columns at these positions set to zero."""
         entries = self.entries.clone()
         entries[positions] = 0
         return self._with_entries(entries)
 
-    def keeping(self, positions: Sequence[int]) -> Self:
+    def keep(self, positions: Sequence[int]) -> Self:
         """Only the columns at these positions, in this order."""
         columns = tuple(self.columns[i] for i in positions)
         model = self._with_entries(self.entries[list(positions)], columns=columns)
         if model.rank > len(columns):
-            model = model.changed(S=principal_rows(model.S)[: len(columns)])
+            model = model.replace(S=principal_rows(model.S)[: len(columns)])
         if not columns and self.extras:
             for term in (term for term in self.terms if not term.columns):
                 model = model.without_term(term)
-            return model.changed(warped=False, extras=(), axis_aligned=True)
-        return model if columns else model.changed(axis_aligned=True)
+            return model.replace(warped=False, extras=(), axis_aligned=True)
+        return model if columns else model.replace(axis_aligned=True)
 
-    def without(self, positions: list[int]) -> Self:
+    def drop(self, positions: list[int]) -> Self:
         """Drop the columns at these positions, and any rank that is left over."""
-        return self.keeping([i for i in range(len(self.columns)) if i not in positions])
+        return self.keep([i for i in range(len(self.columns)) if i not in positions])
 
-    def without_input(self, column: int) -> Self:
+    def drop_input(self, column: int) -> Self:
         """Drop a column from the kernel and from every term."""
-        model = self.without([self.columns.index(column)]) if column in self.columns else self
+        model = self.drop([self.columns.index(column)]) if column in self.columns else self
         for term in (term for term in self.terms if column in term.columns):
             model = model.with_term_on(term, [j for j in term.columns if j != column])
         return model
 
-    def joined(self, columns: list[int], entries: Tensor) -> Self:
+    def add_columns(self, columns: list[int], entries: Tensor) -> Self:
         """Append columns, given their `entries`, or one value for all. A new column's warp starts halfway."""
         shape = len(columns), self.column_size
         rows = (entries.reshape(shape) if entries.dim() else entries.expand(shape)).clone()
@@ -241,7 +241,7 @@ class Candidate:
         return self._with_entries(torch.cat([self.entries, rows]), columns=(*self.columns, *columns))
 
     def with_warps(self) -> Self:
-        return self.changed(
+        return self.replace(
             warped=True, extras=(self.S.new_full((len(self.columns),), _FIRST_BLEND), *self.extras)
         )
 
@@ -250,12 +250,12 @@ class Candidate:
             self.extras if term.columns else (*self.extras, self.S.new_full((len(self.columns),), weight))
         )
         hyper = torch.cat([self.hyper, self.hyper.new_tensor(shared)])
-        return self.changed(terms=(*self.terms, term), extras=extras, hyper=hyper)
+        return self.replace(terms=(*self.terms, term), extras=extras, hyper=hyper)
 
     def without_term(self, term: Term) -> Self:
         kept = [fitted for fitted in self.fitted_terms if fitted.term != term]
         weights = (fitted.weights for fitted in kept if not fitted.term.columns)
-        return self.changed(
+        return self.replace(
             terms=tuple(fitted.term for fitted in kept),
             extras=(*self.extras[: self.warped], *weights),
             hyper=torch.cat([self.hyper[: self.noise_span.stop], *(fitted.shared for fitted in kept)]),
@@ -266,9 +266,9 @@ class Candidate:
         if not columns:
             return self.without_term(term)
         moved = replace(term, columns=tuple(columns))
-        return self.changed(terms=tuple(moved if other == term else other for other in self.terms))
+        return self.replace(terms=tuple(moved if other == term else other for other in self.terms))
 
-    def renumbered(self) -> Self:
+    def renumber(self) -> Self:
         """The same model of a table whose columns are `inputs`, in that order."""
         number = {column: i for i, column in enumerate(self.inputs)}
         terms = tuple(replace(term, columns=tuple(number[j] for j in term.columns)) for term in self.terms)
@@ -277,7 +277,7 @@ class Candidate:
     def _with_entries(self, entries: Tensor, **changes: object) -> Self:
         own, extras = entries.split([entries.shape[1] - len(self.extras), len(self.extras)], dim=1)
         S = torch.diag(own[:, 0]) if self.axis_aligned else own.mT
-        return self.changed(S=S, extras=extras.unbind(dim=1), **changes)
+        return self.replace(S=S, extras=extras.unbind(dim=1), **changes)
 
 
 def principal_rows(S: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class InputWarp(_OnColumns):
         self.blend = nn.Parameter(blend.clone())
 
     def forward(self, x: Tensor) -> Tensor:
-        warped = Marginals(self.knots).warped(x[..., self.columns], self.blend.clamp(0, 1))
+        warped = Marginals(self.knots).warp(x[..., self.columns], self.blend.clamp(0, 1))
         return x.index_copy(-1, self.columns, warped.to(x.dtype))
 
 

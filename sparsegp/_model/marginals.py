@@ -39,11 +39,11 @@ class Marginals:
     def __getitem__(self, positions: list[int] | tuple[int, ...] | Tensor) -> Self:
         return type(self)(self.knots[positions if isinstance(positions, Tensor) else list(positions)])
 
-    def held(self, x: Tensor) -> Tensor:
+    def clip(self, x: Tensor) -> Tensor:
         """``x``, of shape (..., inputs), held near the training range."""
         return x.clamp(self.knots[:, 0] - _MAX_EXCESS, self.knots[:, -1] + _MAX_EXCESS)
 
-    def evened(self, x: Tensor) -> Tensor:
+    def quantile_transform(self, x: Tensor) -> Tensor:
         """The standardised quantile of ``x``: from −√3 to √3 over the training range, and on past it."""
         knots = self.knots
         inside = x.clamp(knots[:, 0], knots[:, -1])
@@ -51,9 +51,9 @@ class Marginals:
         share = (self._smooth_count(inside) - low) / (high - low).clamp_min(1e-12)
         return 3**0.5 * (2 * share - 1) + self._excess(x, inside)
 
-    def warped(self, x: Tensor, blend: Tensor) -> Tensor:
+    def warp(self, x: Tensor, blend: Tensor) -> Tensor:
         """From ``x`` itself at a blend of 0 to its standardised quantile at 1."""
-        return x + blend * (self.evened(x) - x)
+        return x + blend * (self.quantile_transform(x) - x)
 
     @property
     def skews(self) -> Tensor:
@@ -65,8 +65,8 @@ class Marginals:
             (upper > _SKEWED * lower + 1e-6).to(low) - (lower > _SKEWED * upper + 1e-6).to(low)
         ) * has_three_values
 
-    def unskewed(self, x: Tensor) -> Tensor:
-        """For a skewed input, the standardised shifted logarithm that evens its tails. Others are `held`."""
+    def log_transform(self, x: Tensor) -> Tensor:
+        """For a skewed input, the standardised shifted logarithm that evens its tails. Others are clipped."""
         sign = torch.where(self.skews < 0, -1.0, 1.0).to(x)
         knots = (self.knots * sign[:, None]).sort(dim=1).values
         least = knots[:, 0]
@@ -83,7 +83,7 @@ class Marginals:
 
         at_knots = logarithm((knots[:, 1:] + knots[:, :-1]).mT / 2)
         scaled = (logarithm(x * sign) - at_knots.mean(dim=0)) / at_knots.std(dim=0).clamp_min(1e-12)
-        return torch.where(self.skews == 0, self.held(x), sign * scaled.clamp_max(_MAX_EXCESS))
+        return torch.where(self.skews == 0, self.clip(x), sign * scaled.clamp_max(_MAX_EXCESS))
 
     def _excess(self, x: Tensor, inside: Tensor) -> Tensor:
         """Past the range, the slope of the outer eighth of the rows. In a long tail it fades like a log's."""

@@ -74,7 +74,7 @@ class Objective(Protocol):
         """
 
 
-class Slopes(NamedTuple):
+class HostEvaluation(NamedTuple):
     """An `Evaluation` on the host."""
 
     theta: np.ndarray
@@ -98,7 +98,9 @@ class HostObjective(ABC):
     judges_single_moves = True
 
     @abstractmethod
-    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
         """As `Objective.evaluate`. Where L is not below ``ceiling``, only the value need be right."""
 
     @abstractmethod
@@ -109,19 +111,21 @@ class HostObjective(ABC):
         return sent(self.losses(fetched(thetas)), thetas.device)
 
     def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        return self.slopes(fetched(theta), None if among is None else fetched(among)).to(theta.device)
+        return self.evaluate_on_host(fetched(theta), None if among is None else fetched(among)).to(
+            theta.device
+        )
 
 
-def slopes_of(
+def evaluate_on_host(
     objective: Objective, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-) -> Slopes:
+) -> HostEvaluation:
     """`HostObjective.slopes` for any objective."""
     if isinstance(objective, HostObjective):
-        return objective.slopes(theta, among, ceiling)
+        return objective.evaluate_on_host(theta, among, ceiling)
     device = objective.layout.lower.device
     found = objective.evaluate(sent(theta, device), None if among is None else sent(among, device))
     curvature = None if found.curvature is None else fetched(found.curvature)
-    return Slopes(theta, found.value, fetched(found.gradient), curvature)
+    return HostEvaluation(theta, found.value, fetched(found.gradient), curvature)
 
 
 @contextmanager

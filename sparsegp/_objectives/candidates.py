@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Term
-from sparsegp._objectives.base import HostObjective, Layout, Slopes
+from sparsegp._objectives.base import HostEvaluation, HostObjective, Layout
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.terms import TermOnRows
 from sparsegp._objectives.workspace import Workspace
@@ -75,13 +75,15 @@ class CandidateLikelihood(HostObjective):
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return self.fused.losses(thetas[:, self._back])
 
-    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
         if among is None or self.fused.layout is self.layout:
-            inner = self.fused.slopes(theta[self._back], among, ceiling)
+            inner = self.fused.evaluate_on_host(theta[self._back], among, ceiling)
             return inner._replace(theta=theta, gradient=inner.gradient[self._order])
         wanted, back = np.unique(self._order[among], return_inverse=True)
-        _, value, gradient, curvature = self.fused.slopes(theta[self._back], wanted, ceiling)
-        return Slopes(
+        _, value, gradient, curvature = self.fused.evaluate_on_host(theta[self._back], wanted, ceiling)
+        return HostEvaluation(
             theta, value, gradient[self._order], None if curvature is None else curvature[back][:, back]
         )
 

@@ -24,9 +24,9 @@ from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import (
+    HostEvaluation,
     HostObjective,
     Layout,
-    Slopes,
     fetched,
     overflow_allowed,
     sent,
@@ -129,7 +129,9 @@ class FusedObjective(HostObjective):
         return self._losses(thetas, fetched(torch.cat(sums)))  # type: ignore[arg-type]
 
     @overflow_allowed()
-    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
         dtype = self._precision(theta[None], variances := self._variances(theta[None]))
         found = self._slopes(theta, among, variances, dtype, ceiling)
         if found.value == math.inf and dtype == torch.float32:
@@ -251,7 +253,7 @@ class FusedObjective(HostObjective):
         variances: np.ndarray | None,
         dtype: torch.dtype,
         ceiling: float,
-    ) -> Slopes:
+    ) -> HostEvaluation:
         m, signal, points = self._m, np.exp(theta[self._m]), self._points(theta[None], variances, dtype)
         entries = None if among is None else among[among < m]
         totals: Tensor | int = 0
@@ -260,7 +262,7 @@ class FusedObjective(HostObjective):
             if ceiling < math.inf and len(self.chunks) == 1 and part.sums.is_cpu:  # A GPU would have to stop.
                 value = float(self._losses(theta[None], fetched(part.sums))[0])
                 if value >= ceiling:
-                    return Slopes(theta, value, np.zeros_like(theta))
+                    return HostEvaluation(theta, value, np.zeros_like(theta))
             a, inverse = part.weights(), self._inverse(part)
             information = [] if entries is None else [self._information(points, part, a, inverse, entries)]
             pieces = [part.sums, *self._gradient(points, part, a, inverse, float(1 / signal)), *information]
@@ -275,7 +277,7 @@ class FusedObjective(HostObjective):
         by_signal = (self._n_rows - sums[:1] / signal - by_noise) / 2 - by_terms[0]
         by_entry = by_S.reshape(self._rank, -1)[self._row, self._column]
         gradient = np.concatenate([by_entry, by_signal, by_noise / 2, -by_mean / signal, *rest, by_terms[1:]])
-        return Slopes(theta, value, gradient, curvature)
+        return HostEvaluation(theta, value, gradient, curvature)
 
     def _gradient(
         self, points: _Points, part: _Factored, a: Tensor, inverse: Tensor, precision: float

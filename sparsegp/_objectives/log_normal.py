@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.base import HostObjective, Slopes, fetched, sent
+from sparsegp._objectives.base import HostEvaluation, HostObjective, fetched, sent
 from sparsegp._objectives.fused import FusedObjective
 
 
@@ -34,14 +34,18 @@ class LogNormalObjective(HostObjective):
         prior = np.einsum("ai,ij,aj->a", offsets, self._precision, offsets) / 2
         return np.asarray(self._inner.losses(self._plain(thetas)) + prior)
 
-    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
         plain, slope, offset = self._plain(theta), np.ones_like(theta), theta - self._centre
         slope[self._logs] = plain[self._logs]
-        inner, pull = self._inner.slopes(plain, among), (self._precision * offset).sum(axis=1)
+        inner, pull = self._inner.evaluate_on_host(plain, among), (self._precision * offset).sum(axis=1)
         curvature = inner.curvature
         if curvature is not None and among is not None:
             curvature = curvature * slope[among] * slope[among, None] + self._precision[np.ix_(among, among)]
-        return Slopes(theta, inner.value + float(pull @ offset) / 2, inner.gradient * slope + pull, curvature)
+        return HostEvaluation(
+            theta, inner.value + float(pull @ offset) / 2, inner.gradient * slope + pull, curvature
+        )
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
         return self._inner.axis_slopes(self.plain(theta))[: self.layout.n_entries]

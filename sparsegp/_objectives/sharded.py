@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.shards import total
-from sparsegp._objectives.base import HostObjective, Objective, Slopes, fetched, sent, slopes_of
+from sparsegp._objectives.base import (
+    HostEvaluation,
+    HostObjective,
+    Objective,
+    evaluate_on_host,
+    fetched,
+    sent,
+)
 
 
 class ShardedObjective(HostObjective):
@@ -23,14 +30,16 @@ class ShardedObjective(HostObjective):
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return fetched(total(self.local.values(sent(thetas, self._device)), True))
 
-    def slopes(self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf) -> Slopes:
-        local = slopes_of(self.local, theta, among)
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
+        local = evaluate_on_host(self.local, theta, among)
         own = np.concatenate(
             [[local.value], local.gradient, [] if local.curvature is None else local.curvature.ravel()]
         )
         value, gradient, flat = np.split(fetched(total(sent(own, self._device), True)), [1, 1 + len(theta)])
         curvature = None if local.curvature is None else flat.reshape(local.curvature.shape)
-        return Slopes(theta, float(value[0]), gradient, curvature)
+        return HostEvaluation(theta, float(value[0]), gradient, curvature)
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
         return total(self.local.axis_slopes(theta), True)

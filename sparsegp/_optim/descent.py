@@ -8,13 +8,13 @@ from torch import Tensor
 
 from sparsegp._objectives.base import (
     Evaluation,
+    HostEvaluation,
     Layout,
     Objective,
-    Slopes,
+    evaluate_on_host,
     fetched,
     overflow_allowed,
     sent,
-    slopes_of,
 )
 from sparsegp._optim.penalty import Penalty
 
@@ -47,7 +47,7 @@ def steepest_step(
     region = _Region(objective.layout, penalty)
     for batch in lengths.split(6):
         trials = sent(
-            region.confined(fetched(theta), fetched(theta + batch[:, None] * direction)), theta.device
+            region.confine(fetched(theta), fetched(theta + batch[:, None] * direction)), theta.device
         )
         losses = objective.values(trials)
         enough = (losses + penalty(trials) <= here.value + penalty(theta) - xi).nonzero()
@@ -78,8 +78,8 @@ def descend(
     # Under a penalty the kernel's parameters are tied down, or S would shrink as the signal variance grew.
     movable = free_coordinates(region.layout, torch.from_numpy(start))
     among = np.flatnonzero(fetched(movable & ~(region.layout.signal & (region.penalty.lam > 0))))
-    here = slopes_of(objective, start, among)
-    gamma, gain = region.penalised(here), math.inf
+    here = evaluate_on_host(objective, start, among)
+    gamma, gain = region.penalise(here), math.inf
     memory = _SECANTS_WITHOUT if here.curvature is None else _SECANTS_WITH_CURVATURE
     for _ in range(max_iterations if math.isfinite(gamma) and len(among) else 0):
         direction, promise = region.direction(here, among, pairs)
@@ -94,7 +94,7 @@ def descend(
             pairs = []
             continue
         pairs = [*pairs, (there.theta - here.theta, there.gradient - here.gradient)][-memory:]
-        lowered = region.penalised(there)
+        lowered = region.penalise(there)
         here, gamma, gain = there, lowered, gamma - lowered
     if secants is not None:
         secants[:] = [(sent(step, theta.device), sent(change, theta.device)) for step, change in pairs]
@@ -104,18 +104,18 @@ def descend(
 def _line_search(
     objective: Objective,
     region: "_Region",
-    here: Slopes,
+    here: HostEvaluation,
     among: np.ndarray,
     direction: np.ndarray,
     promise: float,
     tolerance: float,
-) -> Slopes | None:
+) -> HostEvaluation | None:
     """Backtrack to the first point that lowers Γ. A trial that cannot be computed is merely too long."""
-    length, gamma = 1.0, region.penalised(here)
+    length, gamma = 1.0, region.penalise(here)
     for _ in range(_BACKTRACKS):
-        trial = region.confined(here.theta, here.theta + length * direction)
-        there = slopes_of(objective, trial, among, ceiling=gamma)  # The penalty is never negative.
-        if (value := region.penalised(there)) < gamma:
+        trial = region.confine(here.theta, here.theta + length * direction)
+        there = evaluate_on_host(objective, trial, among, ceiling=gamma)  # The penalty is never negative.
+        if (value := region.penalise(there)) < gamma:
             return there
         linear_gain = 2 * promise * length
         length *= max(0.1, 0.5 * linear_gain / (value - gamma + linear_gain))  # The parabola's minimum.
@@ -135,11 +135,11 @@ class _Region:
         self._unit = np.ones_like(self._lower)
         self._unit[: self._m] = fetched(self.layout.unit)
 
-    def penalised(self, here: Slopes) -> float:
+    def penalise(self, here: HostEvaluation) -> float:
         """Γ."""
         return here.value + (float(self.penalty(torch.from_numpy(here.theta))) if self.penalty.lam else 0.0)
 
-    def confined(self, theta: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    def confine(self, theta: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """Keep to the bounds, and stop at zero any entry that would cross the penalty's kink."""
         trials = np.minimum(np.maximum(trials, self._lower), self._upper)
         if self.penalty.lam > 0:
@@ -149,7 +149,7 @@ class _Region:
 
     @overflow_allowed()
     def direction(
-        self, here: Slopes, among: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]
+        self, here: HostEvaluation, among: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]
     ) -> tuple[np.ndarray, float]:
         """The L-BFGS direction, started from any curvature, and the fall in Γ that it promises."""
         theta, gradient, m, unit = here.theta, here.gradient, self._m, self._unit

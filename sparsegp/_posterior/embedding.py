@@ -32,7 +32,7 @@ class Embedding:
         model = self._model
         x = X[:, : len(model.columns)]
         if model.warped:
-            x = self._marginals[model.columns].warped(x, model.extras[0])
+            x = self._marginals[model.columns].warp(x, model.extras[0])
         # With no columns the kernel is a constant. Rows are set a hair apart, to be partitioned.
         z = x @ model.S.mT if model.columns else 1e-9 * X[:, :1].tanh()
         return torch.column_stack(

@@ -61,7 +61,7 @@ def without_idle_drifts(search: Search[TableSample], model: Candidate) -> Candid
         hyper, span = model.hyper.clone(), model.noise_span
         hyper[1] += (1 - model.noise.shares(hyper[span])[1 + i]).log()
         hyper[span.start + i] = model.noise.bounds[i][0]
-        steadier = model.changed(hyper=hyper)
+        steadier = model.replace(hyper=hyper)
         if 2 * (float(search.sample.losses([steadier])[0]) - model.loss) < _IDLE_ENTRY:
             model = search.fitter.fit(search.sample, steadier, iterations=0)
     return model
@@ -77,7 +77,7 @@ def sparsest(search: Search[Any], model: Candidate) -> Candidate:
     """Rotate S to its sparsest form, and zero the entries that the data does not need."""
     fitter, sample = search.fitter, search.sample
     if model.family == "projection" and model.rank > 1 and not model.extras:
-        rotated = fitter.fit(sample, model.changed(S=sparsest_rotation(model.S)), iterations=0)
+        rotated = fitter.fit(sample, model.replace(S=sparsest_rotation(model.S)), iterations=0)
         wald, kept = Wald(rotated, 1), (rotated.S != 0).cpu()
         while True:
             statistics = wald.statistics()
@@ -90,7 +90,7 @@ def sparsest(search: Search[Any], model: Candidate) -> Candidate:
             kept[weakest % model.rank, weakest // model.rank] = False
         start = wald.model()
         goal = model.loss + _IDLE_ENTRY * (int(rotated.S.count_nonzero()) - int(kept.sum()))
-        sparser = fitter.fit(sample, start.changed(S=start.S * kept.to(start.S.device)), goal=goal)
+        sparser = fitter.fit(sample, start.replace(S=start.S * kept.to(start.S.device)), goal=goal)
         # A user's priors, or a mask on S, can make even the rotation worse.
         model = next(form for form in (sparser, rotated, model) if form.loss <= goal + SEARCH_TOLERANCE)
     return model

@@ -56,7 +56,7 @@ def _with_more_columns(
     for gain, column, entries in score_columns(sample, model, columns):
         if chi2.sf(gain, freedom) < _LEVEL or column in passed:
             # Each step was worked out as if it were the only one, so a twin's may need to be far smaller.
-            starts = [model.joined([column], entries * _SHRINKAGE**power) for power in (1, 3)]
+            starts = [model.add_columns([column], entries * _SHRINKAGE**power) for power in (1, 3)]
             if not search.space.allows(starts[0]):  # One more axis would pass the limit on the rank.
                 break
             model = starts[int(sample.losses(starts).argmin())]
@@ -68,4 +68,4 @@ def _shrunk(model: Candidate) -> Candidate:
     hyper = model.hyper.clone()
     hyper[0] += math.log(_SHRINKAGE)
     hyper[1] = (hyper[1].exp() + (1 - _SHRINKAGE) * (1 - hyper[1].exp()).clamp_min(0)).log()
-    return model.changed(hyper=hyper)
+    return model.replace(hyper=hyper)

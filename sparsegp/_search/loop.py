@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.pruning import thinned
+from sparsegp._search.pruning import prune
 from sparsegp._search.state import Proposal, Search
 
 
@@ -42,6 +42,6 @@ def consider(search: Search[Any], start: Candidate, name: str) -> None:
     model = search.fit(start, search.best, 1) if is_confirmed else search.fit(start, rival, spare)
     search.compared.append(model)
     if rival is None or 2 * model.loss + rule.price(model, -spare) < rule(rival):
-        search.compared.append(model := thinned(search, model))
+        search.compared.append(model := prune(search, model))
     if rival is None or rule(model) < rule(rival):
         search.lines.setdefault(name, []).append(model)

@@ -15,22 +15,22 @@ _SURELY_IDLE = 0.4
 _FADED = 0.2
 
 
-def doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
+def rank_drops(search: Search[Any], model: Candidate) -> list[Drop]:
     """The columns that may not be worth their price, cheapest to drop first."""
     if model not in search.drops:
-        search.drops[model] = _doubtful_drops(search, model) if len(model.columns) > 1 else []
+        search.drops[model] = _rank_drops(search, model) if len(model.columns) > 1 else []
     return search.drops[model]
 
 
-def thinned(search: Search[Any], model: Candidate) -> Candidate:
+def prune(search: Search[Any], model: Candidate) -> Candidate:
     """``model`` without all the columns that are worth far less than their price even before a refit."""
-    start = without_idle(search, model, _SURELY_IDLE)
+    start = drop_idle(search, model, _SURELY_IDLE)
     return model if start is None else min(model, search.fit(start, model), key=search.rule)
 
 
-def without_idle(search: Search[Any], model: Candidate, share: float) -> Candidate | None:
+def drop_idle(search: Search[Any], model: Candidate, share: float) -> Candidate | None:
     """A start without the columns that are worth less than this share of their price, if there are any."""
-    drops = doubtful_drops(search, model)
+    drops = rank_drops(search, model)
     if not drops:
         return None
     wald = Wald(model, model.column_size)
@@ -43,11 +43,11 @@ def without_idle(search: Search[Any], model: Candidate, share: float) -> Candida
             dropped.append(drop.position)
     if not dropped:
         return None
-    starts = [model.zeroed(dropped), wald.model().zeroed(dropped)]
-    return starts[int(search.sample.losses(starts).argmin())].without(dropped)
+    starts = [model.zero(dropped), wald.model().zero(dropped)]
+    return starts[int(search.sample.losses(starts).argmin())].drop(dropped)
 
 
-def _doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
+def _rank_drops(search: Search[Any], model: Candidate) -> list[Drop]:
     """A large Wald statistic proves a column's worth, and a small one proves nothing.
 
     An input that acts linearly has one coefficient, from which its scale cannot be known. So L is evaluated
@@ -57,9 +57,9 @@ def _doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
     def evaluated(starts: dict[int, Candidate]) -> list[Drop]:
         if not starts:
             return []
-        losses = search.sample.losses([start.zeroed([i]) for i, start in starts.items()]).tolist()
+        losses = search.sample.losses([start.zero([i]) for i, start in starts.items()]).tolist()
         pairs = zip(starts.items(), losses, strict=True)
-        return [Drop(2 * (loss - model.loss), i, start.without([i])) for (i, start), loss in pairs]
+        return [Drop(2 * (loss - model.loss), i, start.drop([i])) for (i, start), loss in pairs]
 
     free = [i for i, column in enumerate(model.columns) if column not in search.space.forced]
     if not search.sample.judges_single_moves:
@@ -67,11 +67,11 @@ def _doubtful_drops(search: Search[Any], model: Candidate) -> list[Drop]:
     price, wald = search.rule.column_price(model), Wald(model, model.column_size)
     statistics = wald.statistics()
     alone = wald.statistics_alone()
-    drops = [Drop(alone[i], i, model.without([i])) for i in free if alone[i] < _FADED]
+    drops = [Drop(alone[i], i, model.drop([i])) for i in free if alone[i] < _FADED]
     drops += evaluated(
         {i: model for i in free if alone[i] >= _FADED and statistics[i] < _SURELY_NEEDED * price}
     )
-    drops += evaluated({drop.position: wald.without(drop.position) for drop in drops if drop.cost > price})
+    drops += evaluated({drop.position: wald.drop(drop.position) for drop in drops if drop.cost > price})
     cheapest: dict[int, Drop] = {}
     for drop in sorted(drops, key=lambda drop: drop.cost):
         cheapest.setdefault(drop.position, drop)

@@ -66,7 +66,7 @@ class Wald:
         self._theta = self._theta - gain @ self._theta[span]
         self._covariance = self._covariance - gain @ self._covariance[span]
 
-    def without(self, group: int) -> Candidate:
+    def drop(self, group: int) -> Candidate:
         """The predicted model if ``group`` were zeroed as well."""
         twin = copy.copy(self)
         twin.zero(group)
@@ -94,7 +94,7 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[
     # The gradient vanishes in a zero row, so an axis is probed at a small scale.
     probes = model.S.new_full((size,), _PROBE * typical)
     probes[: 0 if model.axis_aligned else model.rank] = 0
-    here = sample.evaluate(model.joined(columns, probes.repeat(count)))
+    here = sample.evaluate(model.add_columns(columns, probes.repeat(count)))
     new = torch.zeros_like(here.theta, dtype=torch.bool)
     new[n_entries : n_entries + count * size] = True
     if here.curvature is None:

@@ -52,7 +52,7 @@ def ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, n
     hyper = sample.empty.hyper.clone()
     hyper[sample.empty.noise_span] = like.hyper[like.noise_span]
     hyper[0], hyper[1] = -math.log(sample.n_rows), noise.clamp_min(1e-6).log()
-    return sample.empty.changed(hyper=hyper).with_term(trend, [float(hyper[1] + ratio.log())])
+    return sample.empty.replace(hyper=hyper).with_term(trend, [float(hyper[1] + ratio.log())])
 
 
 def ridge_start(sample: TableSample, trend: Term) -> Candidate:

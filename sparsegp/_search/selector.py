@@ -57,7 +57,7 @@ class Selector:
         search = first_stage(
             problem.sample(SEARCH_ROWS, is_quick=self._is_quick), problem.space, self._fitter
         )
-        if search.sample.is_quick and search.poorness:  # Small blocks can miss a sharp signal altogether.
+        if search.sample.is_quick and search.lack_of_fit:  # Small blocks can miss a sharp signal altogether.
             self._is_quick = False
             return self._begun(view)
         return search

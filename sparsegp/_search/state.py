@@ -74,7 +74,7 @@ class Search(Generic[AnySample]):
         return math.exp((lowest - self.rule(self.sample.empty)) / self.sample.n_rows)
 
     @property
-    def poorness(self) -> float:
+    def lack_of_fit(self) -> float:
         """1 if the best model explains nothing, falling to 0 for a fair fit."""
         return max(0.0, 1 - (1 - self.unexplained) / _POOR_FIT)
 

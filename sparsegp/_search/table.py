@@ -9,11 +9,11 @@ from sparsegp._search.finishing import plainest, sparsest, tidied, without_idle_
 from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, Problem
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
-from sparsegp._search.proposals.axes import screened_again
-from sparsegp._search.proposals.columns import fewer_columns
-from sparsegp._search.proposals.kernels import other_kernels
-from sparsegp._search.proposals.levels import other_levels
-from sparsegp._search.proposals.linear import linear_trend
+from sparsegp._search.proposals.axes import screen_again
+from sparsegp._search.proposals.columns import drop_columns
+from sparsegp._search.proposals.kernels import change_kernel
+from sparsegp._search.proposals.levels import change_levels
+from sparsegp._search.proposals.linear import start_trend
 from sparsegp._search.ridge_check import better_kernel, better_ridge
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
@@ -36,7 +36,7 @@ def first_stage(sample: TableSample, space: Space, fitter: Fitter) -> Search[Tab
     search = Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
     fitter.announce("screening inputs")
     loop.run(search, FIRST)
-    loop.run(search, [linear_trend, other_levels])
+    loop.run(search, [start_trend, change_levels])
     return search
 
 
@@ -85,7 +85,7 @@ def _calibrate(search: Search[TableSample]) -> None:
     # A variance estimate's own variance, relative to Gaussian noise, is (kurtosis − 1) / 2.
     if (dispersion := min((kurtosis - 1) / 2, math.inf if sample.is_coarse else _MAX_DISPERSION)) > 1:
         search.rule = replace(search.rule, dispersion=dispersion)
-        search.tried = {job for job in search.tried if job[0] is not fewer_columns}
+        search.tried = {job for job in search.tried if job[0] is not drop_columns}
 
 
 def confirmed(search: Search[TableSample], problem: Problem, floor: float) -> Search[TableSample]:
@@ -103,6 +103,6 @@ def confirmed(search: Search[TableSample], problem: Problem, floor: float) -> Se
             loop.consider(wider, leader, str(leader.form))
     loop.run(
         wider,
-        [screened_again, *LOCAL] + ([] if search.best.inputs else FIRST) + [other_levels, other_kernels],
+        [screen_again, *LOCAL] + ([] if search.best.inputs else FIRST) + [change_levels, change_kernel],
     )
     return wider

@@ -88,7 +88,7 @@ def without_negligible(search: Search[Any], model: Candidate) -> Candidate:
         return model
     weights = (model.sizes / model.sizes.norm()).tolist()
     for weight, column in sorted(zip(weights, model.columns, strict=True)):
-        start = model.without([model.columns.index(column)])
+        start = model.drop([model.columns.index(column)])
         if weight < _NEGLIGIBLE_WEIGHT and search.space.allows(start):
             goal = model.loss + allowed / 2
             smaller = search.fitter.fit(search.sample, start, goal=goal)
@@ -107,7 +107,7 @@ def without_lucky(search: Search[TableSample], model: Candidate, has_gaps: bool)
         return model
     errors = sample.errors(model).abs()
     for _, column in sorted(zip(model.sizes.tolist(), model.columns, strict=True)):
-        start = model.without([model.columns.index(column)])
+        start = model.drop([model.columns.index(column)])
         if start.columns and search.space.allows(start):
             smaller = search.fitter.fit(sample, start, iterations=BRIEF_ITERATIONS // 2, baseline=model.loss)
             rises = (without := sample.errors(smaller).abs()) - errors

@@ -85,9 +85,9 @@ def _searched(
                     scaled[-1] = math.log(noise)
                 starts.insert(0, sample.adopted(leader, [theta, scaled]))
     elif sample.pool and not starts[0].columns:
-        every = starts[0].changed(columns=tuple(sample.pool), S=theta.new_zeros(1, len(sample.pool)))
+        every = starts[0].replace(columns=tuple(sample.pool), S=theta.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]
-        starts = [every.changed(columns=(column,), S=theta.new_ones(1, 1))]
+        starts = [every.replace(columns=(column,), S=theta.new_ones(1, 1))]
     search = Search(sample, space, rule, Fitter())
     for start in starts:
         if start.columns:

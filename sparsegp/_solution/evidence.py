@@ -45,7 +45,7 @@ def _refitted_rises(
     limits: list[tuple[float, float]] = []
 
     def refit(column: int) -> Refit:
-        start, rows, baseline = full.without_input(column), sample, full.loss
+        start, rows, baseline = full.drop_input(column), sample, full.loss
         if sample.is_quick:
             rows = sample.on_own_rows(problem.blocks(CONFIRMATION_ROWS, start, is_quick=True))
             baseline = float(rows.losses([full])[0])
@@ -62,7 +62,7 @@ def _with_fitting_noise(sample: TableSample, start: Candidate) -> Candidate:
         return start
     hyper = start.hyper.clone()
     hyper[1] = hyper[1].clamp_min(math.log(sample.squared_error(start) / 2))
-    return start.changed(hyper=hyper)
+    return start.replace(hyper=hyper)
 
 
 def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float]:
@@ -111,7 +111,7 @@ def substitutes(
                 break
             S = model.S.clone()
             S[:, position] *= math.copysign(1, correlation)
-            swapped = model.changed(columns=(*selected[:position], unused[i], *selected[position + 1 :]), S=S)
+            swapped = model.replace(columns=(*selected[:position], unused[i], *selected[position + 1 :]), S=S)
             hopeful = sample.losses([swapped])[0] < model.loss + 2 * search.rule.column_price(model)
             if hopeful and sample.fit(swapped, tolerance=0.1, max_iterations=5, goal=allowed).loss < allowed:
                 found[column] += [unused[i], *twins.get(unused[i], [])]

@@ -212,8 +212,8 @@ def _by_bic(view: View, fitter: Fitter) -> _Outcome:
     model = models[0] if models[0].columns else replace(sample.empty, profile=models[0].profile)
     search = Search(sample, problem.space, Rule(sample.n_rows, len(problem.pool)), fitter)
     if missing := [column for column in problem.forced if column not in model.columns]:
-        start = model.with_signal(0.5).joined(missing, model.S.new_tensor(0.1))
-        return _Outcome(fitter.fit(sample, start.lowered(max(1, model.rank))), view, scores, search)
+        start = model.with_signal(0.5).add_columns(missing, model.S.new_tensor(0.1))
+        return _Outcome(fitter.fit(sample, start.truncate(max(1, model.rank))), view, scores, search)
     return _Outcome(model, view, scores, search, traces[0])
 
 
@@ -240,15 +240,15 @@ def _in_user_columns(
     model, trace = outcome.model, outcome.trace
     if model.axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
         order = model.sizes.argsort(descending=True, stable=True).tolist()
-        model, arrangement = model.keeping(order) if order else model, None
+        model, arrangement = model.keep(order) if order else model, None
         S = model.S.abs()
     else:
         S = model.S * columns.sign[list(model.columns)]
         arrangement = row_arrangement(S)
         S = arrangement @ S
     stored = list(model.inputs)
-    model = replace(model, terms=tuple(term.signed(columns.sign) for term in model.terms))
-    model = replace(model.renumbered(), S=S, loss=outcome.model.loss)
+    model = replace(model, terms=tuple(term.flip_signs(columns.sign) for term in model.terms))
+    model = replace(model.renumber(), S=S, loss=outcome.model.loss)
     if trace is None:
         return model, None, stored
 
@@ -259,7 +259,7 @@ def _in_user_columns(
     steps = []
     for step, point in zip(trace.steps, points, strict=True):
         S = point.S[:, positions] * columns.sign[stored]
-        template = point.changed(
+        template = point.replace(
             columns=tuple(range(len(stored))), S=S if arrangement is None else arrangement @ S
         )
         steps.append(step._replace(theta=template.theta))

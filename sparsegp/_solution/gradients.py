@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from sparsegp._posterior.slopes import row_gradients
-from sparsegp._solution.donors import N_DRAWS
+from sparsegp._solution.imputation import N_DRAWS
 from sparsegp._solution.predictions import latent, unwarped_moments
 from sparsegp._solution.queries import Queries
 

@@ -62,7 +62,7 @@ class Joint:
 def _correlation(solution: Solution, inputs: Tensor, predictor: str, std: Tensor) -> Tensor:
     """Rows share the doubt in the function and in the mean. The rest of ``std`` is each row's own."""
     if solution.selected:
-        matrix = solution.donors.covariance(
+        matrix = solution.hot_deck.covariance(
             inputs, lambda points: solution.standardised_covariance(points, predictor)
         )
     else:

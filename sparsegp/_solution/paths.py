@@ -89,17 +89,17 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
 
     def as_point(step: Step, S: Tensor, hyper: Tensor) -> Step:
         silent = tuple(map(torch.zeros_like, model.extras))
-        return step._replace(theta=model.changed(S=S, hyper=torch.cat([hyper, lowest]), extras=silent).theta)
+        return step._replace(theta=model.replace(S=S, hyper=torch.cat([hyper, lowest]), extras=silent).theta)
 
     if not model.columns:
         return [
             as_point(Step(model.theta, math.inf, sample.empty.loss, "start"), model.S, sample.empty.hyper)
         ]
-    origin = _origin(sample, model.columns, model.rank, model.profile).changed(
+    origin = _origin(sample, model.columns, model.rank, model.profile).replace(
         axis_aligned=model.axis_aligned
     )
     objective = _objective(sample, origin)
-    closed = (origin.changed(S=model.S).entries.flatten() == 0).nonzero()[:, 0]
+    closed = (origin.replace(S=model.S).entries.flatten() == 0).nonzero()[:, 0]
     objective.layout.lower[closed], objective.layout.upper[closed] = 0.0, 0.0
     search = Stagewise(objective, origin.theta, _SETTINGS)
     steps = search.steps[:1]

@@ -62,7 +62,7 @@ def latent(
         return torch.stack(solution.standardised_prediction(whole_rows, predictor, with_variance))
 
     mean, variance, noise = (
-        solution.donors.averaged(inputs, predict, lambda: solution.informative_gaps)
+        solution.hot_deck.average(inputs, predict, lambda: solution.informative_gaps)
         if inputs.isnan().any()
         else predict(inputs)
     )

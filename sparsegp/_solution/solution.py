@@ -25,8 +25,8 @@ from sparsegp._search.fitter import SEARCH_TOLERANCE, Fitter
 from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, SEARCH_ROWS, Problem
 from sparsegp._search.ridge import trend_of
 from sparsegp._search.samples.table import TableSample
-from sparsegp._solution.donors import Donors
 from sparsegp._solution.evidence import importances
+from sparsegp._solution.imputation import HotDeck
 from sparsegp._solution.paths import Trace, trace_to
 from sparsegp._solution.roles import roles
 from sparsegp._solution.spread import Spread
@@ -104,7 +104,7 @@ class Solution:
         model = self.model
         # An input that acts only as a curve has next to no scale in S, and must still have its row.
         rows = self.full_S(
-            model.changed(S=torch.diag(model.sizes)) if model.extras and model.axis_aligned else model
+            model.replace(S=torch.diag(model.sizes)) if model.extras and model.axis_aligned else model
         )
         if (trend := trend_of(model)) is not None:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
@@ -200,8 +200,8 @@ class Solution:
         return few.predict(self.embedding.points(queries), False)[0]
 
     @cached_property
-    def donors(self) -> Donors:
-        return Donors(self.X[:, : len(self.selected)], self.fills, self.is_category)
+    def hot_deck(self) -> HotDeck:
+        return HotDeck(self.X[:, : len(self.selected)], self.fills, self.is_category)
 
     @cached_property
     def is_category(self) -> Tensor:
@@ -211,7 +211,7 @@ class Solution:
     @cached_property
     def informative_gaps(self) -> list[int]:
         """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
-        return self.donors.informative_gaps(self.model, self.target, self._mean) if self.selected else []
+        return self.hot_deck.informative_gaps(self.model, self.target, self._mean) if self.selected else []
 
     def _mean(self, queries: Tensor) -> Tensor:
         predictor = "exact" if len(self.y) <= SEARCH_ROWS else "neighbours"

@@ -99,7 +99,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
         profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
         model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"], noise=noise)
         terms = tuple(map(_term, header["terms"]))
-        model = model.changed(terms=terms, warped=header["warped"], extras=extras.unbind())
+        model = model.replace(terms=terms, warped=header["warped"], extras=extras.unbind())
         trace = None
         if header["path"]:
             template = Candidate(

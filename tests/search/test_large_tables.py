@@ -78,8 +78,10 @@ def test_the_confirmation_finds_a_pair_that_the_first_blocks_missed(scale):
     problem = Problem(X, y, 3, 0, list(range(8)), [], profile=PROFILES["rbf"])
     sample = problem.sample(1200, is_quick=True)
     search = Search(sample, problem.space, Rule(1200, 8), Fitter())
-    model = search.fit(sample.empty.with_signal(0.5).joined([0, 1], X.new_tensor(0.5)))
+    model = search.fit(sample.empty.with_signal(0.5).add_columns([0, 1], X.new_tensor(0.5)))
     search.lines["axes"] = [
-        search.fitter.fit(sample, model.joined([4, 5], X.new_tensor(scale)), iterations=0) if scale else model
+        search.fitter.fit(sample, model.add_columns([4, 5], X.new_tensor(scale)), iterations=0)
+        if scale
+        else model
     ]
     assert sorted(confirmed(search, problem, 0.0).best.columns) == [0, 1, 4, 5]

@@ -39,7 +39,7 @@ class Term(ABC):
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         """Functions of about unit size, from standardised (..., inputs) to (..., inputs, functions)."""
 
-    def signed(self, signs: Tensor) -> Self:
+    def flip_signs(self, signs: Tensor) -> Self:
         """The same term of a table whose columns are multiplied by these signs."""
         return self
 

@@ -29,7 +29,7 @@ class Curves(Term):
     bounds: ClassVar = [(0.0, 4.0), (0.0, 12.0)]
 
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
-        even = marginals.evened(x)[..., None] / 3**0.5
+        even = marginals.quantile_transform(x)[..., None] / 3**0.5
         inside = even.clamp(-1, 1)
         score = torch.special.ndtri(0.5 + (0.5 - _TAIL) * inside) / NormalDist().inv_cdf(1 - _TAIL)
         angle = (_SPAN * score + 1) * (math.pi / 2)

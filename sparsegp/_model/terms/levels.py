@@ -30,7 +30,7 @@ class Levels(Term):
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         return ((x[..., None] - x.new_tensor(self.values)).abs() < SAME).to(x.dtype)
 
-    def signed(self, signs: Tensor) -> Self:
+    def flip_signs(self, signs: Tensor) -> Self:
         sign = float(signs[self.columns[0]])
         return replace(self, values=tuple(sign * value for value in self.values))
 

@@ -20,7 +20,7 @@ class Trend(Term):
         return "in a direction (the linear trend)" if len(self.columns) > 1 else "as its own curve (a line)"
 
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
-        return marginals.held(x)[..., None]
+        return marginals.clip(x)[..., None]
 
 
 class LogTrend(Trend):
@@ -34,4 +34,4 @@ class LogTrend(Trend):
         return "in a direction (the log trend)" if len(self.columns) > 1 else "as its own curve (a logarithm)"
 
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
-        return marginals.unskewed(x)[..., None]
+        return marginals.log_transform(x)[..., None]

@@ -14,7 +14,7 @@ _GROUP_SIZES = (6, 20)
 _FAINT = 0.02
 
 
-def screened_groups(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def add_screened_groups(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """All columns at once where there are few enough, and otherwise shortlists from the residuals."""
     sample, space = search.sample, search.space
     narrow = len(space.pool) <= min(MAX_COLUMNS_AT_ONCE, sample.n_rows)
@@ -24,19 +24,19 @@ def screened_groups(search: Search[TableSample], model: Candidate) -> Iterator[C
         if seen or not model.axis_aligned or not search.contends(model):
             return
     elif narrow or space.forced:
-        yield with_group(model, space.pool if narrow else space.forced)
+        yield add_group(model, space.pool if narrow else space.forced)
         # Among many idle columns a fit can miss what screening finds in y itself.
-        if space.forced or not search.poorness:
+        if space.forced or not search.lack_of_fit:
             return
     nominees = shortlist(sample, model, space.unused(model), _GROUP_SIZES[-1])
     for size in _GROUP_SIZES[: 1 if narrow and model.inputs else None]:
-        if nominees and search.is_new(start := with_group(model, nominees[:size])):
+        if nominees and search.is_new(start := add_group(model, nominees[:size])):
             yield start
         if not model.columns and search.best.columns:
             return
 
 
-def screened_again(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def screen_again(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """One more shortlist for the best axis-aligned model, whose own blocks show what others could not."""
     is_first = model is next((leader for leader in search.leaders if leader.family == "axis"), None)
     if search.earlier is None or not is_first or search.memo.setdefault("screened again", model) is not model:
@@ -46,11 +46,11 @@ def screened_again(search: Search[TableSample], model: Candidate) -> Iterator[Ca
     faint = (sizes < _FAINT * sizes.max()).nonzero()[:, 0].tolist()
     nominees = shortlist(search.sample, model, search.space.unused(model), _GROUP_SIZES[0])
     if group := [model.columns[i] for i in faint] + nominees:
-        yield with_group(model.without(faint), group)
+        yield add_group(model.drop(faint), group)
 
 
-def with_group(model: Candidate, group: list[int]) -> Candidate:
+def add_group(model: Candidate, group: list[int]) -> Candidate:
     """The new columns together span about one lengthscale, or half of one beside others."""
     scale = (0.5 if model.columns else 1.0) / math.sqrt(len(group))
     scale *= float(model.hyper[1].exp().sqrt()) if model.extras else 1.0  # A curve is in the units of y.
-    return model.with_signal(0.7).joined(group, model.S.new_tensor(scale))
+    return model.with_signal(0.7).add_columns(group, model.S.new_tensor(scale))

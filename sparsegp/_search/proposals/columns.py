@@ -9,7 +9,7 @@ import torch
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.problem import MAX_EXACT_ROWS
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
-from sparsegp._search.pruning import doubtful_drops, without_idle
+from sparsegp._search.pruning import drop_idle, rank_drops
 from sparsegp._search.quadratic import Addition, score_columns
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -21,21 +21,21 @@ _WORTH_TRYING = 0.5
 _AT_ONCE, _PLAINLY_NEEDED = 5, 2.0
 
 
-def fewer_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+def drop_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     rule = search.rule
     if 2 * model.loss + rule.price(model, 1 - len(model.columns)) > search.score(search.best):
         return  # Even with all but one column gone for free, it would not win.
-    drops, price = doubtful_drops(search, model), rule.column_price(model)
+    drops, price = rank_drops(search, model), rule.column_price(model)
     if not search.sample.judges_single_moves:
         yield from (drop.start for drop in drops)
     elif drops and search.contends(model, price + sum(max(0.0, price - drop.cost / 2) for drop in drops)):
-        several = without_idle(search, model, 1.0)
+        several = drop_idle(search, model, 1.0)
         if several is not None and len(several.columns) < len(model.columns) - 1:
             yield several
         yield drops[0].start
 
 
-def one_column_more(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+def add_column(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     columns = search.space.unused(model)
     if not (columns and model.columns and search.contends(model)):
         return
@@ -54,9 +54,11 @@ def one_column_more(search: Search[Any], model: Candidate) -> Iterator[Candidate
         several = [each for each in additions[:_AT_ONCE] if _PLAINLY_NEEDED * floor < each.gain < math.inf]
         if len(several) > 1:
             entries = torch.stack([each.entries for each in several]) / math.sqrt(len(several))
-            yield from filter(search.is_new, [model.joined([each.column for each in several], entries)])
-    yield from filter(search.is_new, [model.joined([each.column], each.entries) for each in additions[:1]])
+            yield from filter(search.is_new, [model.add_columns([each.column for each in several], entries)])
+    yield from filter(
+        search.is_new, [model.add_columns([each.column], each.entries) for each in additions[:1]]
+    )
 
 
 def _size(model: Candidate, addition: Addition) -> float:
-    return float(model.joined([addition.column], addition.entries).sizes[-1])
+    return float(model.add_columns([addition.column], addition.entries).sizes[-1])

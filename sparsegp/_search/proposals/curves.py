@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Curves
-from sparsegp._search.proposals.axes import with_group
+from sparsegp._search.proposals.axes import add_group
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -14,7 +14,7 @@ from sparsegp._search.state import Search
 _NOMINEES = 6
 
 
-def own_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def add_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     if not search.space.any_terms or model.form != ("axis",):
         return
     if any("curves" in leader.form for leader in search.leaders):
@@ -23,9 +23,9 @@ def own_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candid
     if len(seed.columns) > MAX_COLUMNS_AT_ONCE // 2 and not search.contends(model):
         return
     nominees = shortlist(search.sample, search.sample.empty, search.space.unused(seed), _NOMINEES)
-    start = with_group(seed, nominees) if nominees else seed
+    start = add_group(seed, nominees) if nominees else seed
     # Half of the signal goes to the curves. The kernel starts broad, so that it does not take their part.
     hyper, size = start.hyper.clone(), 1 / math.sqrt(len(start.columns))
     hyper[0], hyper[1] = math.log(0.5), hyper[1].clamp_min(math.log(0.02))
     S = start.S.sign() * (start.S.abs() * 0.3 * size).sqrt()
-    yield start.changed(S=S, hyper=hyper).with_warps().with_term(Curves(), [0.8, 1.0], 0.5 * size)
+    yield start.replace(S=S, hyper=hyper).with_warps().with_term(Curves(), [0.8, 1.0], 0.5 * size)

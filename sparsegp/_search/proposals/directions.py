@@ -16,7 +16,7 @@ _FIRST_RANK = 3
 _NEGLIGIBLE_VARIATION = 0.02
 
 
-def leading_directions(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def project_on_leading_directions(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     sample, ranks = search.sample, search.space.ranks
     form = ("projection", *model.form[1:])
     if model.family != "axis" or model.extras or (model.form[1:] and not search.contends(model)):
@@ -25,13 +25,13 @@ def leading_directions(search: Search[TableSample], model: Candidate) -> Iterato
         return
     seed = search.fullest(model)
     first = min(max(_FIRST_RANK, ranks.start), ranks[-1])
-    yield seed.dense(_by_variation(sample, seed)[1][:first])
+    yield seed.to_dense(_by_variation(sample, seed)[1][:first])
     if search.compared[-1].loss < seed.loss:
         return
     variation, rows = _by_variation(sample, model)
     needed = min(int((cumulative_sum(variation) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
     if first < needed <= model.rank:
-        fitted = search.fit(model.dense(rows[:needed]), search.best, spare_columns=1)
+        fitted = search.fit(model.to_dense(rows[:needed]), search.best, spare_columns=1)
         if search.contends(fitted, gain=2 * search.rule.column_price(fitted)):
             yield fitted
 

@@ -12,20 +12,20 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
 
-def fast_curve(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def add_fast_curve(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     sample, pool = search.sample, search.space.pool
-    is_due = model is search.best if model.inputs else search.poorness
+    is_due = model is search.best if model.inputs else search.lack_of_fit
     if not is_due or not model.axis_aligned or model.profile is not sample.empty.profile:
         return
     residual = sample.residuals(model)
     if (position := _clear_winner(neighbour_agreement(sample, residual, pool))) is not None:
         # From a few periods over the range to a few rows a period.
         scales = [3.0**power for power in range(1, 1 + max(1, int(math.log(sample.n_rows / 3, 3))))]
-        yield _with_short_scales(sample, model, [pool[position]], scales)
+        yield _add_at_short_scale(sample, model, [pool[position]], scales)
     elif 2 <= len(pool) <= MAX_COLUMNS_AT_ONCE:
         pairs = list(combinations(pool, 2))
         if (position := _clear_winner(cell_agreement(sample, residual, pairs))) is not None:
-            yield _with_short_scales(sample, model, list(pairs[position]), [1.0, 2.0, 4.0])
+            yield _add_at_short_scale(sample, model, list(pairs[position]), [1.0, 2.0, 4.0])
 
 
 def _clear_winner(scores: Tensor) -> int | None:
@@ -34,13 +34,15 @@ def _clear_winner(scores: Tensor) -> int | None:
     return int(position) if score >= 2 + math.sqrt(2 * math.log(len(scores))) else None
 
 
-def _with_short_scales(
+def _add_at_short_scale(
     sample: TableSample, model: Candidate, columns: list[int], scales: list[float]
 ) -> Candidate:
     """``model`` with these columns joined anew, at the best of ``scales``."""
     present = [model.columns.index(column) for column in columns if column in model.columns]
-    others = model.without(present) if present else model
+    others = model.drop(present) if present else model
     base = (others if others.inputs else sample.empty).with_signal(0.8)
     rest = [0.1] * len(base.extras)
-    starts = [base.joined(columns, base.S.new_tensor([[scale, *rest]] * len(columns))) for scale in scales]
+    starts = [
+        base.add_columns(columns, base.S.new_tensor([[scale, *rest]] * len(columns))) for scale in scales
+    ]
     return starts[int(sample.losses(starts).argmin())]

@@ -15,7 +15,7 @@ from torch import Tensor
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.fitter import Refit
 from sparsegp._search.proposals.pursuit import BANDWIDTHS, Pursuit
-from sparsegp._search.proposals.ranks import raised
+from sparsegp._search.proposals.ranks import add_row
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -29,29 +29,29 @@ _FITTED = 3
 _LENGTHS, _BLUR = (3.0, 9.0), 0.3
 
 
-def hidden_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def find_hidden_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     sample, space, rule = search.sample, search.space, search.rule
-    if model.inputs or not search.poorness or len(space.pool) < 2:
+    if model.inputs or not search.lack_of_fit or len(space.pool) < 2:
         return
     search.fitter.announce("searching for hidden directions")
-    n_starts = min(_STARTS_PER_SQUARED_ROW * sample.n_rows**2, _MAX_STARTS) * search.poorness
+    n_starts = min(_STARTS_PER_SQUARED_ROW * sample.n_rows**2, _MAX_STARTS) * search.lack_of_fit
     columns = space.pool
     if len(columns) > MAX_COLUMNS_AT_ONCE:
         columns = sorted({*shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE), *space.forced})
     directions = Pursuit(sample, columns, space.seed).best(round(n_starts))
     guesses = sorted(
-        (_blurred(search, columns, direction) for direction in directions), key=attrgetter("loss")
+        (_guess_projection(search, columns, direction) for direction in directions), key=attrgetter("loss")
     )
-    refits = [Refit(sample, guess.lowered(1), search.min_noise) for guess in guesses[:_FITTED]]
+    refits = [Refit(sample, guess.truncate(1), search.min_noise) for guess in guesses[:_FITTED]]
     found = min(search.fitter.fit_each(refits), key=rule)
     if 2 in space.ranks and len(found.columns) > 1:  # A second row may hide most of the first one's gain.
-        found = search.fit(raised(sample, found))
+        found = search.fit(add_row(sample, found))
     # Even with half of its columns pruned for free, it might not win.
     if 2 * found.loss + rule.price(found, -(len(found.columns) // 2)) < search.score(search.best):
         yield found
 
 
-def _blurred(search: Search[TableSample], columns: list[int], direction: Tensor) -> Candidate:
+def _guess_projection(search: Search[TableSample], columns: list[int], direction: Tensor) -> Candidate:
     """The best of a few guesses at S: ``direction``, and a little of all others in place of further rows."""
     space = search.space
     weights = zip(direction.tolist(), columns, strict=True)
@@ -60,12 +60,12 @@ def _blurred(search: Search[TableSample], columns: list[int], direction: Tensor)
         for i, (weight, column) in enumerate(weights)
         if abs(weight) > BANDWIDTHS[-1] or column in space.forced
     ]
-    model = search.sample.empty.with_signal(0.45).changed(
+    model = search.sample.empty.with_signal(0.45).replace(
         columns=tuple(columns[i] for i in used), axis_aligned=False
     )
     sphere = torch.eye(len(used), dtype=direction.dtype, device=direction.device) / math.sqrt(len(used))
     guesses = [
-        model.changed(S=torch.cat([length * direction[None, used], _BLUR * sphere])) for length in _LENGTHS
+        model.replace(S=torch.cat([length * direction[None, used], _BLUR * sphere])) for length in _LENGTHS
     ]
     loss, index = search.sample.losses(guesses).min(dim=0)
     return replace(guesses[int(index)], loss=float(loss))

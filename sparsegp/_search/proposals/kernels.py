@@ -9,7 +9,7 @@ from sparsegp._search.finishing import NOISELESS
 from sparsegp._search.state import Search
 
 
-def other_kernels(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+def change_kernel(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     if not (model.columns and search.space.any_kernel):
         return
     # On a few exact points only the right kernel beats the empty model, so that one is passed over.
@@ -20,13 +20,13 @@ def other_kernels(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     if is_best or (model.form == ("axis",) and noise < NOISELESS):
         # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
         for profile in profiles[position + 1 : position + 2]:
-            yield from _rescaled(search, model.changed(profile=profile), 2 * max(signal, 1.0) ** 0.25)
+            yield from _rescale(search, model.replace(profile=profile), 2 * max(signal, 1.0) ** 0.25)
     if is_best and position:
-        yield from _rescaled(search, model.changed(profile=profiles[position - 1]), 0.3)
+        yield from _rescale(search, model.replace(profile=profiles[position - 1]), 0.3)
 
 
-def _rescaled(search: Search[Any], start: Candidate, furthest: float) -> Iterator[Candidate]:
+def _rescale(search: Search[Any], start: Candidate, furthest: float) -> Iterator[Candidate]:
     """``start``, unless it has been tried, with the best of a few multiples of S from 1 to ``furthest``."""
     if search.is_new(start):
-        starts = [start.changed(S=start.S * furthest ** (step / 3)) for step in range(4)]
+        starts = [start.replace(S=start.S * furthest ** (step / 3)) for step in range(4)]
         yield starts[int(search.sample.losses(starts).argmin())]

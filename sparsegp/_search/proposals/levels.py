@@ -15,7 +15,7 @@ _AT_ONCE = 4
 _SILENT = -30.0
 
 
-def other_levels(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     if not search.space.levels:
         return
     price = search.rule.price(model.with_term(search.space.levels[0], [0.0])) - search.rule.price(model)
@@ -42,7 +42,7 @@ def _idle(search: Search[TableSample], model: Candidate, price: float) -> list[L
     starts, position = [], model.noise_span.stop
     for term in model.terms:
         if isinstance(term, Levels):
-            starts.append(model.changed(hyper=model.hyper.clone()))
+            starts.append(model.replace(hyper=model.hyper.clone()))
             starts[-1].hyper[position] = _SILENT
         position += len(term.bounds)
     rises = (2 * (search.sample.losses(starts) - model.loss)).tolist()

@@ -15,7 +15,7 @@ from sparsegp._search.trimming import with_trend_trimmed
 _STRAIGHT = 0.05
 
 
-def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """A trend in all the inputs, and then in its significant ones."""
     sample, trend = search.sample, trend_of(model)
     if not model.inputs and search.space.any_terms and search.space.numeric:
@@ -29,7 +29,7 @@ def linear_trend(search: Search[TableSample], model: Candidate) -> Iterator[Cand
             yield start
 
 
-def trend_beside(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """A trend in all the inputs that the best model leaves out."""
     unused = [column for column in search.space.numeric if column not in model.columns]
     if model is not search.best or not model.inputs or trend_of(model) or len(unused) < 2:
@@ -46,7 +46,7 @@ def trend_beside(search: Search[TableSample], model: Candidate) -> Iterator[Cand
             yield fitted
 
 
-def straightened(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def merge_linear_axes(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """The axes that are so long as to be lines, as one trend in place of a row each."""
     if model.form != ("axis",) or not search.space.any_terms or not search.contends(model):
         return
@@ -55,15 +55,15 @@ def straightened(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     lines = [i for i in lines if model.columns[i] in search.space.numeric]
     if len(lines) > 2 and search.memo.setdefault("straightened", model) is model:
         # The signal had grown to give the lines their slopes. Shorter lengthscales make up for it.
-        rest, excess = model.without(lines), max(signal, 1.0)
+        rest, excess = model.drop(lines), max(signal, 1.0)
         hyper = model.hyper.clone()
         hyper[0], hyper[1] = math.log(signal / excess), math.log(max(noise, search.min_noise))
         trend = Trend(tuple(sorted(model.columns[i] for i in lines)))
         slopes = math.log(3 * signal * float(scales[lines].square().mean()))
-        yield rest.changed(S=rest.S * excess ** (1 / 3), hyper=hyper).with_term(trend, [slopes])
+        yield rest.replace(S=rest.S * excess ** (1 / 3), hyper=hyper).with_term(trend, [slopes])
 
 
-def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def project_on_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """One row along the ridge fit's slopes, for a link that is not a line."""
     if model.inputs or not search.space.numeric:
         return
@@ -78,8 +78,8 @@ def linear_direction(search: Search[TableSample], model: Candidate) -> Iterator[
     if 1 < len(positions) <= longest:
         hyper = ridge.hyper[: len(model.hyper)].clone()
         hyper[0] = 2.0  # With the shortened row below, nearly the line itself.
-        start = model.changed(columns=tuple(found.term.columns[i] for i in positions), hyper=hyper)
-        yield start.dense(0.25 * found.slopes[None, positions])
+        start = model.replace(columns=tuple(found.term.columns[i] for i in positions), hyper=hyper)
+        yield start.to_dense(0.25 * found.slopes[None, positions])
 
 
 def _likelier_ridge(search: Search[TableSample]) -> Candidate:

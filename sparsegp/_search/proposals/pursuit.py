@@ -51,7 +51,7 @@ class Pursuit:
             kernel = torch.exp(-self._gaps / (2 * bandwidth**2))
             kernel += 0.3 * torch.exp(-self._gaps / (2 * (3 * bandwidth) ** 2))
             kernel.clamp_(min=1e-12)  # Subnormal numbers are slow.
-            directions = self._climbed(directions, kernel, bandwidth)
+            directions = self._climb(directions, kernel, bandwidth)
             n_inputs = (directions.abs() / (2 * bandwidth)).clamp_max(1).sum(dim=1)
             scores = self._agreement(directions, kernel) - _INPUT_HANDICAP * n_inputs
             kept = max(count, int(len(directions) * _SURVIVORS))
@@ -73,7 +73,7 @@ class Pursuit:
         used = torch.rand(shape, generator=generator, device="cpu").argsort(dim=1) < sizes
         return normalize((torch.randn(shape, generator=generator, device="cpu") * used).to(self._X))
 
-    def _binned(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+    def _bin(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's bin along each direction, and each bin's sum of y."""
         position = (directions @ self._X.mT).mul_(_BINS / (2 * _HALF_RANGE)).add_(_BINS / 2)
         bins = position.clamp_(0, _BINS - 1).long()
@@ -85,11 +85,11 @@ class Pursuit:
             sums = sums_by_index(y.flatten(), (firsts + bins).flatten(), size).view(-1, _BINS)
         return bins, self._total(sums)
 
-    def _climbed(self, directions: Tensor, kernel: Tensor, bandwidth: float) -> Tensor:
+    def _climb(self, directions: Tensor, kernel: Tensor, bandwidth: float) -> Tensor:
         slope = (torch.gradient(kernel, dim=0)[0] * self._pair_weights).mT
         weighted, velocity = self._X * self._y[:, None], torch.zeros_like(directions)
         for iteration in range(_ITERATIONS):
-            parts = map(self._binned, directions.split(_AT_ONCE))
+            parts = map(self._bin, directions.split(_AT_ONCE))
             gradient = self._total(
                 torch.cat([(sums @ slope).gather(1, bins) @ weighted for bins, sums in parts])
             )
@@ -102,6 +102,6 @@ class Pursuit:
     def _agreement(self, directions: Tensor, kernel: Tensor) -> Tensor:
         """Σ y_i y_j k_ij along each direction, in units of its standard deviation under noise."""
         kernel = kernel * self._pair_weights
-        parts = map(self._binned, directions.split(_AT_ONCE))
+        parts = map(self._bin, directions.split(_AT_ONCE))
         scores = torch.cat([((sums @ kernel) * sums).sum(dim=1) for _, sums in parts])
         return scores / (2 * self._expected_rows @ kernel.square() @ self._expected_rows).sqrt()

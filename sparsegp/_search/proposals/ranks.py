@@ -11,24 +11,24 @@ from sparsegp._search.samples.base import Sample
 from sparsegp._search.state import Search
 
 
-def other_ranks(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+def change_rank(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     line, ranks = search.line_of(model), search.space.ranks
     first_gain = math.inf if search.earlier is None else 0.0  # A confirmed leader has had its turn.
     gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else first_gain
     if model.family != "projection" or not search.contends(model, gain):
         return
 
-    if model.rank > ranks.start and search.is_new(start := model.lowered(model.rank - 1)):
+    if model.rank > ranks.start and search.is_new(start := model.truncate(model.rank - 1)):
         yield start
     # Columns that another line needs may be of use here only in a further row.
     lent = sorted({column for leader in search.leaders[:2] for column in leader.columns} - set(model.columns))
-    wider = model.joined(lent, model.S.new_zeros(()))
+    wider = model.add_columns(lent, model.S.new_zeros(()))
     came_down = len(line) > 1 and line[-2].rank > model.rank
     if model.rank + 1 in ranks and model.rank < len(wider.columns) and not came_down:
-        yield from filter(search.is_new, [raised(search.sample, wider)])
+        yield from filter(search.is_new, [add_row(search.sample, wider)])
 
 
-def raised(sample: Sample, model: Candidate) -> Candidate:
+def add_row(sample: Sample, model: Candidate) -> Candidate:
     """A start with one more row, well shorter than the others."""
     length = (0.3 * torch.linalg.svdvals(model.S)[-1]).clamp(1e-6, 1.0)
-    return model.dense(torch.cat([model.S, length * sample.further_direction(model)[None]]))
+    return model.to_dense(torch.cat([model.S, length * sample.further_direction(model)[None]]))

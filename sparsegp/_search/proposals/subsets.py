@@ -17,7 +17,7 @@ _LARGEST_SET = 6
 _GUESSES = ((0.5, 1e-3), (0.7, 0.1))
 
 
-def best_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+def search_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """Sets grow by one input at a time, until two steps have not paid."""
     sample, pool = search.sample, search.space.pool
     width = min(_ELEMENTS // (len(pool) * sample.n_rows**2), len(pool))
@@ -32,13 +32,13 @@ def best_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Cand
         squared = (
             torch.zeros_like(X[:, 0]).repeat(len(sets), 1).scatter_(1, members, 1 / size)
         ) @ gaps.flatten(1)
-        fits = [_profiled(model, squared.view(-1, *gaps.shape[1:]), y, *guess) for guess in _GUESSES]
+        fits = [_profile_signal(model, squared.view(-1, *gaps.shape[1:]), y, *guess) for guess in _GUESSES]
         losses, signals = (torch.stack(parts) for parts in zip(*fits, strict=True))
         lowest, guesses = losses.min(dim=0)
         order = lowest.argsort(stable=True)[:width].tolist()
         beam, first = [sets[i] for i in order], order[0]
         scale, ratio = _GUESSES[guess := int(guesses[first])]
-        start = model.with_signal(0.5).joined(
+        start = model.with_signal(0.5).add_columns(
             [pool[j] for j in sorted(beam[0])], X.new_tensor(scale / size**0.5)
         )
         start.hyper[:2] = signals[guess, first].log() + X.new_tensor([0.0, math.log(ratio)])
@@ -49,7 +49,7 @@ def best_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     yield from filter(search.is_new, (start for _, start in sorted(found, key=lambda pair: pair[0])[:2]))
 
 
-def _profiled(
+def _profile_signal(
     model: Candidate, squared: Tensor, y: Tensor, scale: float, ratio: float
 ) -> tuple[Tensor, Tensor]:
     """For each matrix of squared distances, L at the best signal variance, and that variance."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.base import Evaluation, Objective, fetched, slopes_of
+from sparsegp._objectives.base import Evaluation, Objective, evaluate_on_host, fetched
 from sparsegp._optim.descent import descend, free_coordinates
 
 
@@ -53,7 +53,9 @@ class Sample(ABC):
     def evaluate(self, candidate: Candidate) -> Evaluation:
         """On the host, the gradient and any curvature in all of `theta`, zero entries included."""
         theta = fetched(candidate.theta)
-        return slopes_of(self.objective(candidate), theta, np.arange(len(theta))).to(torch.device("cpu"))
+        return evaluate_on_host(self.objective(candidate), theta, np.arange(len(theta))).to(
+            torch.device("cpu")
+        )
 
     def fit(
         self,

@@ -212,7 +212,9 @@ class TableSample(Sample):
         return [self.y[rows] for rows in self.chunks], keys
 
     def _bends(self, columns: Sequence[int]) -> list[Tensor]:
-        return self._by_column("bends", columns, lambda x, marginals: (marginals.evened(x) - x)[..., None])
+        return self._by_column(
+            "bends", columns, lambda x, marginals: (marginals.quantile_transform(x) - x)[..., None]
+        )
 
     def _bases(self, term: Term, columns: Sequence[int]) -> list[Tensor]:
         return self._by_column(replace(term, columns=()), columns, term.basis)

@@ -72,12 +72,12 @@ class ModelSample(Sample):
         S = theta[self._entries] / self._scale
         columns = S.any(dim=0).nonzero()[:, 0]
         S = S[S.any(dim=1)][:, columns]
-        start = self.empty.changed(columns=tuple(columns.tolist()), hyper=theta[self._hyper]).dense(S)
-        return start.lowered(len(columns)) if len(S) > len(columns) else start
+        start = self.empty.replace(columns=tuple(columns.tolist()), hyper=theta[self._hyper]).to_dense(S)
+        return start.truncate(len(columns)) if len(S) > len(columns) else start
 
     def adopted(self, model: Candidate, thetas: list[Tensor]) -> Candidate:
         """Another sample's S, with the other parameters of whichever of ``thetas`` suits it best."""
-        starts = [model.changed(hyper=theta[self._hyper], profile=self.empty.profile) for theta in thetas]
+        starts = [model.replace(hyper=theta[self._hyper], profile=self.empty.profile) for theta in thetas]
         return starts[int(self.losses(starts).argmin())]
 
     def theta(self, model: Candidate) -> Tensor:

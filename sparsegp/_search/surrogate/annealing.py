@@ -23,7 +23,7 @@ _FLOOR = 0.1
 _FADED = 0.15
 
 
-def annealed(sample: TableSample, columns: list[int]) -> Candidate:
+def anneal(sample: TableSample, columns: list[int]) -> Candidate:
     """The best run, on the rows and columns that it kept. The sample must be one block."""
     X, y, profile = sample.inputs(columns)[0][0], sample.y[sample.rows, None], sample.empty.profile
     shape, generator = (_STEPS + 1, _RUNS, len(columns), _RANK), torch.Generator().manual_seed(0)
@@ -52,15 +52,15 @@ def annealed(sample: TableSample, columns: list[int]) -> Candidate:
     losses = (a * y).sum(dim=(1, 2)) / (2 * _SIGNAL) + root.diagonal(dim1=1, dim2=2).log().sum(dim=1)
     best = S[(losses + _RANK / 2 * (sizes / floor).log1p().sum(dim=(1, 2))).argmin()].mT
     hyper = X.new_tensor([_SIGNAL, noise, 1.0]).log()
-    return without_faded(sample.empty.changed(columns=tuple(columns), hyper=hyper).dense(best), sample.n_rows)
+    return drop_faded(sample.empty.replace(columns=tuple(columns), hyper=hyper).to_dense(best), sample.n_rows)
 
 
-def without_faded(model: Candidate, n_rows: int) -> Candidate:
+def drop_faded(model: Candidate, n_rows: int) -> Candidate:
     """A dense model without its faded rows and columns. It keeps fewer entries than the data has rows."""
     S = principal_rows(model.S)
-    model = model.dense(S[: _count_bright(S.norm(dim=1))])
+    model = model.to_dense(S[: _count_bright(S.norm(dim=1))])
     count = min(_count_bright(model.sizes), n_rows // (model.rank + 1))
-    return model.keeping(model.sizes.argsort(descending=True, stable=True)[:count].tolist())
+    return model.keep(model.sizes.argsort(descending=True, stable=True)[:count].tolist())
 
 
 def _count_bright(lengths: Tensor) -> int:

@@ -21,7 +21,7 @@ from sparsegp._search.proposals import FEW_ROWS
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.surrogate.annealing import annealed, without_faded
+from sparsegp._search.surrogate.annealing import anneal, drop_faded
 from sparsegp._search.surrogate.doubt import Doubted, doubted
 
 # With fewer rows, some input explains anything.
@@ -101,8 +101,8 @@ def _rivals(
     has_few_rows = sample.n_rows <= min(_ANNEALED_ROWS_EACH * len(pool), _ANNEALED_ROWS)
     if has_few_rows and search.unexplained > _WORTH_ANNEALING:
         ranked = unselected.scales.argsort(descending=True, stable=True).tolist()
-        starts.append(annealed(sample, [j for j in ranked if j in pool][:_ANNEALED_COLUMNS]))
+        starts.append(anneal(sample, [j for j in ranked if j in pool][:_ANNEALED_COLUMNS]))
     for start in starts:
         yield (last := refit(start))
-        while (smaller := without_faded(last.model, sample.n_rows)).structure != last.model.structure:
+        while (smaller := drop_faded(last.model, sample.n_rows)).structure != last.model.structure:
             yield (last := refit(smaller))

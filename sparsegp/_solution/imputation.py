@@ -1,4 +1,4 @@
-"""Predicting at a query with gaps, which the training rows most like it fill several times over."""
+"""Multiple hot-deck imputation: the training rows most like a query, its donors, each fill its gaps."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ _JOINT_DRAWS = 2000
 _ROWS_TESTED, _EVIDENT_BIAS = 100, 3.5
 
 
-class Donors:
+class HotDeck:
     """``X`` holds the standardised selected inputs, with gaps filled as ``fills`` says."""
 
     def __init__(self, X: Tensor, fills: dict[int, float], is_category: Tensor) -> None:
@@ -33,7 +33,7 @@ class Donors:
         self._X, self._is_category = X[order[:_MAX_DONORS].to(X.device)], is_category
         self._gaps = gaps_in(self._X, fills, list(range(X.shape[1]))).to(X.dtype)
 
-    def completed(self, queries: Tensor) -> Tensor:
+    def impute(self, queries: Tensor) -> Tensor:
         """Of shape (queries, draws, inputs), for queries with NaN in their gaps."""
         X, gaps = self._X, queries.isnan()
         seen = (~gaps & ~self._is_category).to(X.dtype)
@@ -47,7 +47,7 @@ class Donors:
         nearest[gaps.all(dim=1)] = self._evenly(count)
         return torch.where(gaps[:, None], X[nearest], queries[:, None])
 
-    def averaged(
+    def average(
         self, queries: Tensor, predict: Callable[[Tensor], Tensor], informative: Callable[[], list[int]]
     ) -> Tensor:
         """``predict``'s rows of means, variances and noises, over what the queries' gaps may hide.
@@ -64,7 +64,7 @@ class Donors:
         if is_whole.any():
             result[:, is_whole] = predict(queries[is_whole])
         for rows in () if is_whole.all() else (~is_whole).nonzero()[:, 0].split(_GAPS_AT_ONCE):
-            draws = self.completed(queries[rows])
+            draws = self.impute(queries[rows])
             result[:, rows] = over(draws)
             # Where a gap is informative, the model has learned its effect at the value that marks it.
             if positions := informative():
@@ -80,7 +80,7 @@ class Donors:
         if not has_gap.any():
             return among(queries)
         whole, step = queries[~has_gap], math.ceil(N_DRAWS * int(has_gap.sum()) / _JOINT_DRAWS)
-        parts = [self.completed(part)[:, ::step].clone() for part in queries[has_gap].split(_GAPS_AT_ONCE)]
+        parts = [self.impute(part)[:, ::step].clone() for part in queries[has_gap].split(_GAPS_AT_ONCE)]
         draws = torch.cat(parts)
         matrix = among(torch.cat([whole, draws.flatten(0, 1)]))
         places = has_gap.long().argsort(stable=True).argsort()
@@ -96,7 +96,7 @@ class Donors:
             rows = gaps_in(self._all, self._fills, [position])[:, 0].nonzero()[:_ROWS_TESTED, 0]
             queries = self._all[rows]
             queries[:, position] = math.nan
-            draws = self.completed(queries)
+            draws = self.impute(queries)
             errors = y[rows] - mean(draws.flatten(0, 1)).view(draws.shape[:2]).mean(dim=1)
             is_biased = (
                 len(rows) > 1 and errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()
