@@ -16,7 +16,7 @@ from sparsegp._model.metric import MetricKernel
 from sparsegp._model.profiles import PROFILES, Profile, standard_profile
 from sparsegp._pathwise import offer_features
 from sparsegp._search.surrogate.doubt import prior_scale
-from sparsegp._search.surrogate.fitting import Metric, spreads, surrogate
+from sparsegp._search.surrogate.fitting import Metric, fit_metric, spreads
 
 try:
     from botorch.models import SingleTaskGP
@@ -117,7 +117,7 @@ class SparseProjectionGP(SingleTaskGP):
         X = X.expand(*batch, -1, -1)
         for member in product(*map(range, batch)) if X.shape[-2] else ():
             noise = None if variances is None else variances[member]
-            self._adopt(surrogate(X[member], self.train_targets[member].detach(), noise, profile), member)
+            self._adopt(fit_metric(X[member], self.train_targets[member].detach(), noise, profile), member)
 
         learns_inputs = any(name.startswith("input_transform") for name, _ in self.named_parameters())
         has_other_loss = options.get("closure") is not None or type(mll) is not ExactMarginalLogLikelihood

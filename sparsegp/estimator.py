@@ -33,16 +33,15 @@ from sparsegp._data.inputs import (
 )
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total_count
+from sparsegp._likelihoods import LIKELIHOODS
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
-from sparsegp._search.problem import default_blocks
+from sparsegp._search.table import default_blocks
 from sparsegp._solution import fitting, predictions
-from sparsegp._solution.gradients import gradients
+from sparsegp._solution.design import Request
 from sparsegp._solution.input_law import checked_bounds
-from sparsegp._solution.joint import Joint
 from sparsegp._solution.queries import Queries
-from sparsegp._solution.request import Request
 from sparsegp._solution.sobol import sobol_indices
 from sparsegp._solution.solution import Solution
 from sparsegp._solution.summary import Findings, as_html, as_text, findings, formula
@@ -114,6 +113,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     """
 
     _is_clone: bool
+    _likelihood = "gaussian"
 
     def __init__(
         self,
@@ -202,8 +202,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         with self._queries(X) as queries:
             if return_cov:
-                joint = Joint(queries, self.predictor)
-                return joint.mean, joint.covariance()
+                return predictions.covariance(queries, self.predictor)
             mean, std = predictions.moments(queries, self.predictor, return_std)
         return (mean, std) if return_std else mean
 
@@ -214,7 +213,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         check_integer("n_samples", n_samples, minimum=1)
         random = check_random_state(random_state)
         with self._queries(X) as queries:
-            return Joint(queries, self.predictor).samples(int(n_samples), random)
+            return predictions.samples(queries, self.predictor, int(n_samples), random)
 
     def predict_gradient(self, X: Any) -> np.ndarray:
         """The gradient of `predict`'s mean, of shape (n, p), in units of y for a unit of each input.
@@ -223,7 +222,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         it has a gap.
         """
         with self._queries(X) as queries:
-            return gradients(queries, self.predictor)
+            return predictions.gradients(queries, self.predictor)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of an interval for a new y. It allows for skew and for gross errors."""
@@ -343,7 +342,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         """Read a file written by `save`, onto ``device`` (the CPU by default). No code in it is run."""
         solution, header = models.load(path, checked_device(device))
         estimator = cls(**{**header["arguments"], "device": device})
-        estimator.n_features_in_ = len(solution.scaling.x_mean)
+        estimator.n_features_in_ = len(solution.x_mean)
         if header["feature_names"] is not None:
             estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
         return estimator._adopt(solution, header["metadata"])
@@ -407,6 +406,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             all_rows = total_count(n_rows, device, True)
         seed = self.random_state or 0
         return Request(
+            likelihood=LIKELIHOODS[self._likelihood],
             profile=profile,
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
@@ -432,7 +432,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         return PROFILES.get(self.kernel)
 
     def _adopt(self, solution: Solution, metadata: Any) -> Self:
-        scaling, model = solution.scaling, solution.model
+        likelihood, model = solution.likelihood, solution.model
         self._solution, self.metadata_ = solution, metadata
         self.projection_ = solution.projection
         self.rank_, self.kernel_ = len(self.projection_), model.profile.name
@@ -440,8 +440,8 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         names = self._names()
         self.levels_ = {names[j]: list(levels) for j, levels in solution.levels.items() if levels}
         self.outliers_ = np.array(solution.outliers, dtype=np.intp)
-        self.x_mean_, self.x_scale_ = scaling.x_mean, scaling.x_scale
-        self.y_mean_, self.y_scale_ = scaling.y_mean, scaling.y_scale
+        self.x_mean_, self.x_scale_ = solution.x_mean, solution.x_scale
+        self.y_mean_, self.y_scale_ = likelihood.centre, likelihood.scale
         self.n_rows_, self.interrupted_ = solution.n_rows, solution.interrupted
         return self
 

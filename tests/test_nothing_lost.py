@@ -13,7 +13,7 @@ import torch
 from gpytorch.kernels import RQKernel, ScaleKernel
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._search import journal
+from sparsegp._search import journal, stages
 from sparsegp._search.samples.base import Sample
 from sparsegp._storage import models
 from tests.support import make_data
@@ -136,6 +136,29 @@ def test_a_version_1_checkpoint_is_still_accepted(tmp_path):
     np.testing.assert_array_equal(
         resumed.projection_, SparseProjectionRegressor().fit(*make_data(30, 3)).projection_
     )
+
+
+def test_a_checkpoint_of_release_2_still_knows_its_columns_and_groups(tmp_path):
+    (path := tmp_path / "old").write_bytes((FIXTURES / "version2_checkpoint.sgp").read_bytes())
+    (X, y), groups, options = make_data(30, 4), np.arange(30) // 3, {"include": [3], "exclude": [1]}
+    resumed = SparseProjectionRegressor(checkpoint=path, **options).fit(X, y, groups=groups)
+    fresh = SparseProjectionRegressor(**options).fit(X, y, groups=groups)
+    np.testing.assert_array_equal(resumed.projection_, fresh.projection_)
+    with pytest.raises(ValueError, match="other data or arguments"):
+        SparseProjectionRegressor(checkpoint=path, include=[1], exclude=[3]).fit(X, y, groups=groups)
+
+
+def test_ctrl_c_keeps_the_best_model_while_its_leaders_are_confirmed(monkeypatch):
+    confirm = stages.confirm
+
+    def interrupted(*arguments):
+        Fits(monkeypatch, 1, press_ctrl_c)
+        return confirm(*arguments)
+
+    monkeypatch.setattr(stages, "confirm", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        gp = SparseProjectionRegressor(n_blocks=2).fit(X, np.exp(2 * Y))
+    assert gp.interrupted_ and gp.score(X, np.exp(2 * Y)) > 0.8
 
 
 def test_a_killed_fit_resumes_to_the_same_result(monkeypatch, tmp_path):

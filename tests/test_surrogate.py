@@ -15,14 +15,14 @@ from gpytorch.kernels import RQKernel
 
 from sparsegp import SparseProjectionRegressor
 from sparsegp._checks.warnings import FarWarning
-from sparsegp._model.candidate import Candidate
+from sparsegp._likelihoods.gaussian.warp import Warp
+from sparsegp._likelihoods.predictive import Calibration
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES, KernelProfile
 from sparsegp._model.terms import Curves, LogTrend, Trend
-from sparsegp._model.warp import Warp
 from sparsegp._posterior import neighbours
-from sparsegp._solution import gradients
-from sparsegp._solution.spread import Spread
+from sparsegp._solution import predictions
+from tests.internals import make_candidate
 from tests.test_terms import Spread as GrowingNoise
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,8 +45,8 @@ def model_with(kind):
     """The parts are set by hand, since no search can be made to choose each of them."""
     solution = plain()._solution
     profile = KernelProfile(RQKernel()) if kind == "custom" else PROFILES.get(kind, PROFILES["matern52"])
-    hyper = torch.tensor([0.2, -3.5, 0.1, *profile.start], dtype=torch.float64)
-    model = Candidate((0, 1, 2), hyper.new_tensor([[0.9, -0.3, 0.2], [0.2, 1.1, 0.5]]), hyper, profile, False)
+    S = [[0.9, -0.3, 0.2], [0.2, 1.1, 0.5]]
+    model = make_candidate((0, 1, 2), S, profile, False, log_signal=0.2, log_noise=-3.5, mean=0.1)
     model = {
         "warps and curves": model.with_warps().with_term(Curves(), [1.2, 0.5], 0.3),
         "trend alone": model.drop([0, 1, 2]).with_term(Trend((0, 1, 2)), [-1.0]),
@@ -58,10 +58,13 @@ def model_with(kind):
         solution,
         model=model,
         marginals=Marginals.of(solution.X, [0, 1, 2]),
-        slopes=hyper.new_ones(3),
+        slopes=model.S.new_ones(3),
         n_blocks=3,
-        warp=Warp(2.0, float(solution.y.min()), float(solution.y.max()), 0.6, 0.2) if is_warped else None,
-        spread=Spread(1.2, 1.3, mean_variance=0.01) if is_warped else Spread(1.2),
+        likelihood=replace(
+            solution.likelihood,
+            warp=Warp(2.0, *solution.likelihood.extremes, 0.6, 0.2) if is_warped else None,
+            calibration=Calibration(1.2, 1.3, mean_variance=0.01) if is_warped else Calibration(1.2),
+        ),
     )
     return copy.copy(plain())._adopt(changed, None)
 
@@ -130,7 +133,7 @@ def test_local_predictors_have_nearly_the_exact_correlations(predictor, rows, mo
 
 @pytest.mark.parametrize("kind", ["warps and curves", "warp of y"])
 def test_a_gap_has_no_gradient_and_the_other_inputs_keep_theirs(kind, monkeypatch):
-    monkeypatch.setattr(gradients, "_CELLS_AT_ONCE", 300)
+    monkeypatch.setattr(predictions, "_CELLS_AT_ONCE", 300)
     gp = model_with(kind)
     assert_one_distribution(gp, GAPPY)
     found, undefined = gp.predict_gradient(GAPPY), np.isnan(GAPPY) & gp.get_support()
@@ -164,7 +167,7 @@ def test_a_model_with_levels_gaps_groups_and_a_warp(predictor):
 @pytest.mark.parametrize("warp", [None, Warp(2.0, -3.0, 3.0)])
 def test_the_empty_model_shares_only_the_doubt_in_its_mean(warp):
     gp = SparseProjectionRegressor(exclude=[0, 1, 2, 3]).fit(X[:20], Y[:20])
-    gp._adopt(replace(gp._solution, warp=warp), None)
+    gp._adopt(replace(gp._solution, likelihood=replace(gp._solution.likelihood, warp=warp)), None)
     assert_one_distribution(gp, GAPPY)
     cov = gp.predict(GAPPY, return_cov=True)[1]
     np.testing.assert_allclose(cov / cov[0, 0], (1 + 20 * np.eye(8)) / 21)
@@ -223,5 +226,5 @@ def test_a_warped_simulator_is_believed_past_its_largest_y():
 
     X = np.random.default_rng(1).uniform(-1, 1, size=(40, 2))
     gp, beyond = SparseProjectionRegressor().fit(X, flow(X)), np.array([[0.82, 0.82]])
-    assert gp._solution.warp is not None and flow(beyond) > 1.2 * flow(X).max()
+    assert gp._solution.likelihood.warp is not None and flow(beyond) > 1.2 * flow(X).max()
     assert gp.predict(beyond) == pytest.approx(flow(beyond), rel=0.01)

@@ -11,13 +11,13 @@ import torch
 from scipy.stats import rankdata
 
 from sparsegp import SparseProjectionRegressor, plots
-from sparsegp._model.candidate import Candidate
+from sparsegp._likelihoods import Gaussian
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import TERMS, Curves, Term, Trend
 from sparsegp._search.proposals import WHOLE
-from sparsegp._search.samples.table import TableSample
 from sparsegp.report import render_report
+from tests.internals import make_candidate, make_sample
 from tests.support import assert_valid_path, correlation, finite_differences
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -35,8 +35,8 @@ class Spread(Term):
 
 
 def candidates():
-    hyper, profile = torch.tensor([0.2, -1.5, 0.1], dtype=torch.float64), PROFILES["matern52"]
-    axes = Candidate((2, 0), torch.diag(torch.tensor([0.7, 0.4], dtype=torch.float64)), hyper, profile, True)
+    values = {"log_signal": 0.2, "log_noise": -1.5, "mean": 0.1}
+    axes = make_candidate((2, 0), np.diag([0.7, 0.4]), PROFILES["matern52"], True, **values)
     dense = axes.to_dense(torch.tensor([[0.5, -0.3], [0.2, 0.6]], dtype=torch.float64))
     return {
         "warps and curves": axes.with_warps().with_term(Curves(), [1.2, 0.5], 0.3),
@@ -51,13 +51,11 @@ def candidates():
 def numpy_covariance(model, X, marginals):
     x = X[:, list(model.columns)]
     if model.warped:
-        x = x + model.extras[0].numpy() * (
+        x = x + model.by_column["blend"].numpy() * (
             marginals[model.columns].quantile_transform(torch.tensor(x)).numpy() - x
         )
     Z = x @ model.S.numpy().T
-    K = model.hyper[0].exp().item() * correlation("matern52", Z, Z) + model.hyper[1].exp().item() * np.eye(
-        len(X)
-    )
+    K = model.signal_variance * correlation("matern52", Z, Z) + model.noise_variance * np.eye(len(X))
     for term, columns, weights, shared in model.fitted_terms:
         basis = term.basis(torch.tensor(X[:, list(columns)]), marginals[columns]).numpy()
         variances = np.outer(weights.numpy() ** 2, np.exp(np.array(term.spectrum) @ shared.numpy()))
@@ -71,8 +69,7 @@ def numpy_covariance(model, X, marginals):
 def test_the_likelihood_and_its_derivatives_equal_numpy(name, n_blocks):
     rng = np.random.default_rng(0)
     X, y, model = rng.lognormal(size=(24, 3)), rng.standard_normal(24), candidates()[name]
-    blocks = np.split(np.arange(24), n_blocks)
-    sample = TableSample(torch.tensor(X), torch.tensor(y), list(map(torch.tensor, blocks)), model.profile)
+    sample = make_sample(X, Gaussian(torch.tensor(y)), n_blocks)
     marginals, same_block = (
         sample.marginals([0, 1, 2]),
         np.kron(np.eye(n_blocks), np.ones((24 // n_blocks,) * 2)),
@@ -82,7 +79,7 @@ def test_the_likelihood_and_its_derivatives_equal_numpy(name, n_blocks):
         return numpy_covariance(model.at(torch.tensor(theta)), X, marginals) * same_block
 
     def loss(theta):
-        residual, K = y - model.at(torch.tensor(theta)).hyper[2].item(), covariance(theta)
+        residual, K = y - model.at(torch.tensor(theta)).parameters["mean"].item(), covariance(theta)
         return (residual @ np.linalg.solve(K, residual) + np.linalg.slogdet(K)[1]) / 2
 
     theta, objective = model.theta.numpy(), sample.objective(model, precise=True)
@@ -151,7 +148,7 @@ def test_the_gpytorch_model_has_the_terms_and_the_same_posterior(fitted):
         own = gp.model_.likelihood(gp.model_(torch.tensor((queries - gp.x_mean_) / gp.x_scale_)))
     np.testing.assert_allclose(gp.y_mean_ + gp.y_scale_ * own.mean.numpy(), mean, atol=1e-5)
     inflation = std / (gp.y_scale_ * own.stddev.numpy())
-    np.testing.assert_allclose(inflation, gp._solution.spread.inflation**0.5, rtol=1e-5)
+    np.testing.assert_allclose(inflation, gp._solution.likelihood.calibration.inflation**0.5, rtol=1e-5)
     assert len(gp.model_.terms) == 1
 
 
@@ -172,7 +169,7 @@ def test_an_importance_is_the_likelihood_lost_without_the_input(fitted):
 
     def loss(gp):
         solution = gp._solution
-        return float(solution._sample(len(y), solution.y).losses([solution.model])[0])
+        return float(solution._sample(len(y)).losses([solution.model])[0])
 
     importance = gp.importance()["importance"]
     assert (importance.dropna() > 20).all()
@@ -229,8 +226,8 @@ def test_a_new_noise_model_needs_only_a_term_and_a_proposal(monkeypatch, tmp_pat
             yield from (model.with_term(Spread((column,)), [-4.0]) for column in model.columns[:1])
 
     monkeypatch.setitem(TERMS, "spread", Spread)
-    monkeypatch.setattr("sparsegp._search.response.warping._PRICE", 1e9)  # A warp would even the noise too.
-    monkeypatch.setattr("sparsegp._search.table.WHOLE", [*WHOLE, growing_noise])
+    monkeypatch.setattr("sparsegp._likelihoods.gaussian.warp._PRICE", 1e9)  # A warp would even the noise too.
+    monkeypatch.setattr("sparsegp._search.stages.WHOLE", [*WHOLE, growing_noise])
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (200, 3))
     gp = SparseProjectionRegressor().fit(

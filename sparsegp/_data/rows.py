@@ -26,6 +26,8 @@ class RowFacts:
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
     times: np.ndarray | None = None
+    replicates: np.ndarray | None = None
+    """From `replicates`, once the fit has looked for them."""
 
     @classmethod
     def checked(cls, n_rows: int, sample_weight: Any, groups: Any, order: Any) -> Self:

@@ -1,7 +1,7 @@
 """One model under comparison."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
@@ -9,11 +9,16 @@ from typing import Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sparsegp._model.noise import Noise
+from sparsegp._model.parameters import UNBOUNDED, Block, Parameters, Value
 from sparsegp._model.profiles import Profile
 from sparsegp._model.terms import Levels, Term, Trend
 
+# In units of var(y). The cap on the signal closes the ridge along which S shrinks and the signal grows, where
+# a refit only loses time. A smooth kernel has no such ridge, and needs a higher one for a noiseless function.
+_SIGNAL_BOUNDS, _SMOOTH_SIGNAL_CAP = (1e-2, 1e2), 1e5
+_ENTRY, _MEAN = Block("S"), Block("mean")
 _FIRST_BLEND = 0.5
+_BLEND = Block("blend", [(1e-6, 1.0)], _FIRST_BLEND)  # At exactly 0 it could not move again.
 
 
 class FittedTerm(NamedTuple):
@@ -23,29 +28,71 @@ class FittedTerm(NamedTuple):
     shared: Tensor
 
 
+def declare_blocks(
+    profile: Profile,
+    of_likelihood: Sequence[Block],
+    terms: Sequence[Term] = (),
+    signal_bounds: tuple[float, float] = UNBOUNDED,
+) -> list[Block]:
+    """The blocks of `Candidate.parameters`, in the order of θ and of a saved file."""
+    noise, *further = of_likelihood
+    signal = Block("log_signal", [signal_bounds], -math.inf)
+    shape = Block("shape", [UNBOUNDED] * len(profile.start), profile.start)
+    return [signal, noise, _MEAN, shape, *further, *(term.block for term in terms)]
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A kernel on a projection of some columns, any further terms, and the parameters of both.
 
     An axis-aligned candidate (ARD) has a diagonal ``S``. With no columns and no terms it is the empty model.
+    A *position* counts along ``columns``, as the columns of ``S`` do.
     """
 
     columns: tuple[int, ...]
     S: Tensor
     """Shape (rank, len(columns))."""
-    hyper: Tensor
-    """log signal variance, log noise variance, mean, then the parameters of the profile, noise and terms."""
+    parameters: Parameters
+    """Those of `declare_blocks`: "log_signal", "mean" and "shape", the likelihood's, and each term's."""
     profile: Profile
     axis_aligned: bool
     loss: float = float("nan")
     information: Tensor | None = field(default=None, repr=False)
     """On the host, the curvature of L among all of `theta` or its entries alone. Zero where they are zero."""
     terms: tuple[Term, ...] = ()
-    warped: bool = False
-    """Whether the kernel sees each column blended with its quantile."""
-    extras: tuple[Tensor, ...] = ()
-    """A vector over the columns for the blend, if warped, and for the weights of each term with any."""
-    noise: Noise = field(default_factory=Noise)
+    by_column: Mapping[str, Tensor] = field(default_factory=dict)
+    """Blocks with a value for each column: any "blend", then the weights of each term that has any."""
+
+    @classmethod
+    def empty(cls, profile: Profile, of_likelihood: Sequence[Block], like: Tensor) -> Self:
+        """The model with no inputs, at the starts of its blocks."""
+        parameters = Parameters.of(declare_blocks(profile, of_likelihood), like)
+        return cls((), like.new_zeros(0, 0), parameters, profile, axis_aligned=True)
+
+    def blocks(self, of_likelihood: Sequence[Block], n_rows: int) -> list[Block]:
+        """The declarations of all of `theta`, in its order."""
+        low, high = _SIGNAL_BOUNDS
+        high = _SMOOTH_SIGNAL_CAP if self.profile.name in ("matern52", "rbf") else high
+        # With no columns the kernel is a constant, and stands for the doubt in the mean. Without that, a
+        # trend in more inputs than rows could lower L without end, by fitting the centred y with no noise.
+        signal = (math.log(low), math.log(high)) if self.columns else (-math.log(n_rows), -math.log(n_rows))
+        column = [_ENTRY] * self.entries_per_column
+        column += [_BLEND if name == "blend" else Block(name) for name in self.by_column]
+        return column * len(self.columns) + declare_blocks(self.profile, of_likelihood, self.terms, signal)
+
+    @property
+    def warped(self) -> bool:
+        """Whether the kernel sees each column blended with its quantile."""
+        return "blend" in self.by_column
+
+    @property
+    def signal_variance(self) -> float:
+        return float(self.on_host.parameters["log_signal"].exp())
+
+    @property
+    def noise_variance(self) -> float:
+        """Of the likelihood's working response, at a weight of 1. For a Gaussian, that response is y."""
+        return float(self.on_host.parameters["log_noise"].exp())
 
     @property
     def rank(self) -> int:
@@ -100,40 +147,35 @@ class Candidate:
         return self.form, frozenset(self.columns), self.rank, self.profile.name, frozenset(self.terms)
 
     @property
-    def shape(self) -> Tensor:
-        """The profile's own parameters."""
-        return self.hyper[3 : 3 + len(self.profile.start)]
-
-    @property
-    def noise_span(self) -> slice:
-        """Where `hyper` has the parameters of the noise's shared errors. Those of the terms follow."""
-        return slice(start := 3 + len(self.profile.start), start + len(self.noise.bounds))
-
-    @property
     def fitted_terms(self) -> list[FittedTerm]:
-        weights = iter(self.extras[self.warped :])
-        shared = self.hyper[self.noise_span.stop :].split([len(term.bounds) for term in self.terms])
+        """Each term with its columns, their weights and its shared parameters."""
         return [
-            FittedTerm(term, term.columns, own.new_ones(len(term.columns)), own)
+            FittedTerm(term, term.columns, self.S.new_ones(len(term.columns)), self.parameters[term.label])
             if term.columns
-            else FittedTerm(term, self.columns, next(weights), own)
-            for term, own in zip(self.terms, shared, strict=True)
+            else FittedTerm(term, self.columns, self.by_column[term.label], self.parameters[term.label])
+            for term in self.terms
         ]
 
     @property
     def entries(self) -> Tensor:
-        """A row for each column: its entries of S, and then its extras."""
+        """A row for each column: its entries of S, and then its values of ``by_column``."""
         own = self.S.diagonal()[:, None] if self.axis_aligned else self.S.mT
-        return torch.column_stack([own, *self.extras]) if self.extras else own
+        return torch.column_stack([own, *self.by_column.values()]) if self.by_column else own
+
+    @property
+    def entries_per_column(self) -> int:
+        """Of S alone."""
+        return 1 if self.axis_aligned else self.rank
 
     @property
     def column_size(self) -> int:
-        return (1 if self.axis_aligned else self.rank) + len(self.extras)
+        """The length of a row of `entries`."""
+        return self.entries_per_column + len(self.by_column)
 
     @property
     def theta(self) -> Tensor:
-        """The flat parameters."""
-        return torch.cat([self.entries.flatten(), self.hyper])
+        """All parameters as the flat vector that the optimiser sees."""
+        return torch.cat([self.entries.flatten(), self.parameters.values])
 
     @cached_property
     def on_host(self) -> Self:
@@ -141,7 +183,7 @@ class Candidate:
         return replace(self.at(self.theta.cpu()), loss=self.loss, information=self.information)
 
     def to(self, device: torch.device) -> Self:
-        """A fitted model, from the host."""
+        """Move a fitted model from the host to ``device``."""
         moved = replace(self.at(self.theta.to(device)), loss=self.loss, information=self.information)
         vars(moved)["on_host"] = self
         return moved
@@ -149,7 +191,8 @@ class Candidate:
     @property
     def sizes(self) -> Tensor:
         """For each column, the norm of its entries of S and its weights."""
-        return torch.column_stack([self.S.mT, *self.extras[self.warped :]]).norm(dim=1)
+        weights = (values for name, values in self.by_column.items() if name != "blend")
+        return torch.column_stack([self.S.mT, *weights]).norm(dim=1)
 
     @cached_property
     def occam_factors(self) -> list[float]:
@@ -173,7 +216,7 @@ class Candidate:
 
     def entry_positions(self) -> tuple[Tensor, Tensor]:
         """The row and the column of S for each of its own entries, in the order of `theta`."""
-        size = self.column_size - len(self.extras)
+        size = self.entries_per_column
         entries = torch.arange(len(self.columns) * size, device=self.S.device)
         column = entries // max(size, 1)
         return column if self.axis_aligned else entries % max(size, 1), column
@@ -182,22 +225,27 @@ class Candidate:
         """A copy with other parameters, whose loss is not known."""
         return replace(self, loss=float("nan"), information=None, **changes)  # type: ignore[arg-type]
 
+    def with_values(self, **values: Value) -> Self:
+        """A copy in which these blocks of ``parameters`` have new values."""
+        return self.replace(parameters=self.parameters.replace(values))
+
     def at(self, theta: Tensor) -> Self:
-        entries, hyper = theta.split([len(theta) - len(self.hyper), len(self.hyper)])
-        return self._with_entries(entries.reshape(len(self.columns), self.column_size), hyper=hyper)
+        """The model of this shape whose `theta` is the given one."""
+        entries, rest = theta.split([len(theta) - self.parameters.size, self.parameters.size])
+        entries = entries.reshape(len(self.columns), self.column_size)
+        return self._with_entries(entries, parameters=self.parameters.at(rest))
 
     def with_signal(self, share: float) -> Self:
         """This model, or if it has no kernel a start with this share of its noise as signal."""
         if self.columns:
             return self
-        hyper = self.hyper.clone()
-        hyper[0], hyper[1] = hyper[1] + math.log(share), hyper[1] + math.log(1 - share)
-        return self.replace(hyper=hyper)
+        whole = self.parameters["log_noise"]
+        return self.with_values(log_signal=whole + math.log(share), log_noise=whole + math.log(1 - share))
 
     def to_dense(self, S: Tensor) -> Self:
         """A start at ``S`` whose entries are all free. One that is exactly zero would never move."""
-        extras = tuple(torch.where(extra == 0, 1e-6, extra) for extra in self.extras)
-        return self.replace(S=torch.where(S == 0, 1e-6, S), axis_aligned=False, extras=extras)
+        by_column = {name: torch.where(own == 0, 1e-6, own) for name, own in self.by_column.items()}
+        return self.replace(S=torch.where(S == 0, 1e-6, S), axis_aligned=False, by_column=by_column)
 
     def truncate(self, rank: int) -> Self:
         """A dense start on the leading principal rows."""
@@ -215,10 +263,10 @@ class Candidate:
         model = self._with_entries(self.entries[list(positions)], columns=columns)
         if model.rank > len(columns):
             model = model.replace(S=principal_rows(model.S)[: len(columns)])
-        if not columns and self.extras:
+        if not columns and self.by_column:
             for term in (term for term in self.terms if not term.columns):
                 model = model.without_term(term)
-            return model.replace(warped=False, extras=(), axis_aligned=True)
+            return model.replace(by_column={}, axis_aligned=True)
         return model if columns else model.replace(axis_aligned=True)
 
     def drop(self, positions: list[int]) -> Self:
@@ -237,28 +285,27 @@ class Candidate:
         shape = len(columns), self.column_size
         rows = (entries.reshape(shape) if entries.dim() else entries.expand(shape)).clone()
         if self.warped:
-            rows[:, -len(self.extras)] = _FIRST_BLEND
+            rows[:, self.entries_per_column] = _FIRST_BLEND
         return self._with_entries(torch.cat([self.entries, rows]), columns=(*self.columns, *columns))
 
     def with_warps(self) -> Self:
-        return self.replace(
-            warped=True, extras=(self.S.new_full((len(self.columns),), _FIRST_BLEND), *self.extras)
-        )
+        blend = self.S.new_full((len(self.columns),), _FIRST_BLEND)
+        return self.replace(by_column={"blend": blend, **self.by_column})
 
     def with_term(self, term: Term, shared: list[float], weight: float = 1.0) -> Self:
-        extras = (
-            self.extras if term.columns else (*self.extras, self.S.new_full((len(self.columns),), weight))
+        """Add ``term`` at these shared parameters. If it has the kernel's columns, each gets ``weight``."""
+        weights = {} if term.columns else {term.label: self.S.new_full((len(self.columns),), weight)}
+        return self.replace(
+            terms=(*self.terms, term),
+            parameters=self.parameters.append(term.label, shared),
+            by_column={**self.by_column, **weights},
         )
-        hyper = torch.cat([self.hyper, self.hyper.new_tensor(shared)])
-        return self.replace(terms=(*self.terms, term), extras=extras, hyper=hyper)
 
     def without_term(self, term: Term) -> Self:
-        kept = [fitted for fitted in self.fitted_terms if fitted.term != term]
-        weights = (fitted.weights for fitted in kept if not fitted.term.columns)
         return self.replace(
-            terms=tuple(fitted.term for fitted in kept),
-            extras=(*self.extras[: self.warped], *weights),
-            hyper=torch.cat([self.hyper[: self.noise_span.stop], *(fitted.shared for fitted in kept)]),
+            terms=tuple(other for other in self.terms if other != term),
+            parameters=self.parameters.drop(term.label),
+            by_column={name: own for name, own in self.by_column.items() if name != term.label},
         )
 
     def with_term_on(self, term: Term, columns: Sequence[int]) -> Self:
@@ -269,15 +316,18 @@ class Candidate:
         return self.replace(terms=tuple(moved if other == term else other for other in self.terms))
 
     def renumber(self) -> Self:
-        """The same model of a table whose columns are `inputs`, in that order."""
+        """The same model with each column replaced by its position in `inputs`."""
         number = {column: i for i, column in enumerate(self.inputs)}
         terms = tuple(replace(term, columns=tuple(number[j] for j in term.columns)) for term in self.terms)
-        return replace(self, columns=tuple(range(len(self.columns))), terms=terms, information=None)
+        labels = {old.label: new.label for old, new in zip(self.terms, terms, strict=True)}
+        columns, parameters = tuple(range(len(self.columns))), self.parameters.rename(labels)
+        return replace(self, columns=columns, terms=terms, parameters=parameters, information=None)
 
     def _with_entries(self, entries: Tensor, **changes: object) -> Self:
-        own, extras = entries.split([entries.shape[1] - len(self.extras), len(self.extras)], dim=1)
+        own, rest = entries.split([entries.shape[1] - len(self.by_column), len(self.by_column)], dim=1)
         S = torch.diag(own[:, 0]) if self.axis_aligned else own.mT
-        return self.replace(S=S, extras=extras.unbind(dim=1), **changes)
+        by_column = dict(zip(self.by_column, rest.unbind(dim=1), strict=True))
+        return self.replace(S=S, by_column=by_column, **changes)
 
 
 def principal_rows(S: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The estimator's fit as an ordinary GPyTorch model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from torch import Tensor, nn
 
 from sparsegp._model.candidate import Candidate, FittedTerm
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.terms import Levels
+from sparsegp._model.noise import Noise
 from sparsegp.kernel import SparseProjectionKernel
 
 _LOG_NO_SIGNAL = -40.0
@@ -72,12 +73,12 @@ class KeyedLikelihood(GaussianLikelihood):
     keys: Tensor
     shared: Tensor
 
-    def __init__(self, model: Candidate, keys: Tensor) -> None:
+    def __init__(self, form: Noise, shared: Tensor, keys: Tensor) -> None:
         with keys.device:
             super().__init__(noise_constraint=Positive(torch.exp, torch.log))
-        self.form = model.noise
+        self.form = form
         self.register_buffer("keys", keys.clone())
-        self.register_buffer("shared", model.hyper[model.noise_span].clone())
+        self.register_buffer("shared", shared.clone())
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         if base_shape[-1] != len(self.keys):
@@ -111,11 +112,11 @@ class ProjectionGP(ExactGP):
         """Add the warps and terms of ``model``, whose column j is ``columns[j]`` here."""
         if model.warped:
             self.warp = InputWarp(
-                [columns[j] for j in model.columns], marginals[model.columns], model.extras[0]
+                [columns[j] for j in model.columns], marginals[model.columns], model.by_column["blend"]
             )
         for fitted in model.fitted_terms:
             own = [columns[j] for j in fitted.columns]
-            name = fitted.term.name + f" {own[0]}" * isinstance(fitted.term, Levels)
+            name = replace(fitted.term, columns=tuple(own)).label
             self.terms[name] = TermKernel(fitted, own, marginals[fitted.columns])
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -126,8 +127,11 @@ class ProjectionGP(ExactGP):
         """A candidate's parameters, with ``S`` over all the inputs, in the order of `ModelParameters`."""
         padded = torch.zeros_like(self.covar_module.base_kernel.S)
         padded[: len(S)] = S
-        signal = model.hyper[:1].clamp_min(_LOG_NO_SIGNAL)
-        further = list(model.extras[: model.warped])
+        named = model.parameters
+        scalars = torch.stack(
+            [named["log_noise"], named["mean"], named["log_signal"].clamp_min(_LOG_NO_SIGNAL)]
+        )
+        further = [model.by_column["blend"]] if model.warped else []
         for term, _, weights, shared in model.fitted_terms:
             further += [shared] if term.columns else [weights, shared]
-        return torch.cat([padded.flatten(), model.hyper[1:3], signal, model.shape, *further])
+        return torch.cat([padded.flatten(), scalars, named["shape"], *further])

@@ -1,9 +1,8 @@
-"""The noise: a row's own, which its weight divides, and errors that rows share.
+"""The covariance of a likelihood's noise: a row's own, which its weight divides, and shared errors.
 
-Its covariance is σ² R. R is a mean of the parts' correlations, so σ² is the whole error of a new row.
+It is σ² R. R is a mean of the parts' correlations, so σ² is the whole error of a new row.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import sums_by_index
 from sparsegp._data.rows import GROUP, N_KEYS, REPLICATE, TIME, WEIGHT
+from sparsegp._model.parameters import Block
+
+NOISELESS = 1e-3
+"""A share of y's variance, below which a fitted noise counts as none."""
+SIMULATOR_ERROR = 0.02
+"""A leave-one-out error, as a share of y's variance, below which no noise is credible. Lower smooths more."""
 
 # The log of a part's variance over that of a row's own noise. Higher would make R singular.
 _LOG_ODDS_BOUNDS = (-9.0, 9.0)
@@ -53,7 +59,7 @@ SHARED_ERRORS = {
 
 @dataclass(frozen=True)
 class Noise:
-    """Its parameters are the log odds of each shared error, and then the log length of each drift."""
+    """The form of R: the names of its shared errors, and whether the rows have weights."""
 
     shared: tuple[str, ...] = ()
     weighted: bool = False
@@ -78,12 +84,11 @@ class Noise:
         return [i for i, name in enumerate(self.shared) if SHARED_ERRORS[name].drift is not None]
 
     @property
-    def start(self) -> list[float]:
-        return [0.0] * len(self.shared) + [_FIRST_LOG_LENGTH] * len(self.drifts)
-
-    @property
-    def bounds(self) -> list[tuple[float, float]]:
-        return [_LOG_ODDS_BOUNDS] * len(self.shared) + [_LOG_LENGTH_BOUNDS] * len(self.drifts)
+    def block(self) -> Block:
+        """The parameters: the log odds of each shared error, and then the log length of each drift."""
+        n_errors, n_drifts = len(self.shared), len(self.drifts)
+        bounds = [_LOG_ODDS_BOUNDS] * n_errors + [_LOG_LENGTH_BOUNDS] * n_drifts
+        return Block("shared_errors", bounds, [0.0] * n_errors + [_FIRST_LOG_LENGTH] * n_drifts)
 
     def shares(self, parameters: Tensor) -> Tensor:
         """Of σ²: a row's own noise, and then each shared error."""
@@ -127,6 +132,15 @@ class Noise:
         by_odds = [part.addcmul_(R, share, value=-1) for (part, _), share in zip(parts, shares, strict=True)]
         return [R, *by_odds, *(slope for _, slope in parts if slope is not None)]
 
+    def arrange(self, keys: Tensor, points: Tensor) -> Tensor:
+        """Move the rows' points so that rows which share an error are near, and fall in the same block."""
+        if "groups" not in self.shared:
+            return keys[:, [TIME]] if self.drifts else points
+        _, groups, counts = keys[:, GROUP].unique(return_inverse=True, return_counts=True)
+        centres = sums_by_index(points, groups, len(counts)) / counts[:, None]
+        # A group that must be cut is cut along time if that is known, and otherwise in space.
+        return centres[groups] + 1e-6 * (keys[:, [TIME]] if self.drifts else points)
+
     def most_weight(self, keys: Sequence[Tensor]) -> float:
         return float(torch.stack([part[..., WEIGHT].max() for part in keys]).max()) if self.weighted else 1.0
 
@@ -134,9 +148,3 @@ class Noise:
 def plain_keys(like: Tensor) -> Tensor:
     """The keys of rows of weight 1 of which nothing else is known, one for each row of ``like``."""
     return like.new_ones(1, N_KEYS).expand(len(like), -1)
-
-
-def positions_in_time(ranks: Tensor) -> Tensor:
-    """From 0 to 1. Only the order counts, so that a long pause does not set the scale."""
-    dense = ranks.unique(return_inverse=True)[1].double()
-    return dense / max(float(dense.max()), math.ulp(1.0))

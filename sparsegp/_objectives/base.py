@@ -83,8 +83,8 @@ class HostEvaluation(NamedTuple):
     curvature: np.ndarray | None = None
 
     def to(self, device: torch.device) -> Evaluation:
-        theta, gradient = sent(self.theta, device), sent(self.gradient, device)
-        curvature = None if self.curvature is None else sent(self.curvature, device)
+        theta, gradient = to_device(self.theta, device), to_device(self.gradient, device)
+        curvature = None if self.curvature is None else to_device(self.curvature, device)
         return Evaluation(theta, self.value, gradient, curvature)
 
 
@@ -107,11 +107,15 @@ class HostObjective(ABC):
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         """As `Objective.values`."""
 
+    @abstractmethod
+    def axis_slopes(self, theta: Tensor) -> Tensor:
+        """As `Objective.axis_slopes`."""
+
     def values(self, thetas: Tensor) -> Tensor:
-        return sent(self.losses(fetched(thetas)), thetas.device)
+        return to_device(self.losses(to_host(thetas)), thetas.device)
 
     def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        return self.evaluate_on_host(fetched(theta), None if among is None else fetched(among)).to(
+        return self.evaluate_on_host(to_host(theta), None if among is None else to_host(among)).to(
             theta.device
         )
 
@@ -123,9 +127,9 @@ def evaluate_on_host(
     if isinstance(objective, HostObjective):
         return objective.evaluate_on_host(theta, among, ceiling)
     device = objective.layout.lower.device
-    found = objective.evaluate(sent(theta, device), None if among is None else sent(among, device))
-    curvature = None if found.curvature is None else fetched(found.curvature)
-    return HostEvaluation(theta, found.value, fetched(found.gradient), curvature)
+    found = objective.evaluate(to_device(theta, device), None if among is None else to_device(among, device))
+    curvature = None if found.curvature is None else to_host(found.curvature)
+    return HostEvaluation(theta, found.value, to_host(found.gradient), curvature)
 
 
 @contextmanager
@@ -135,19 +139,21 @@ def overflow_allowed() -> Iterator[None]:
         yield
 
 
-def sent(array: np.ndarray, device: torch.device) -> Tensor:
+def to_device(array: np.ndarray, device: torch.device) -> Tensor:
     return torch.from_numpy(array).to(device)
 
 
-def sent_together(arrays: list[np.ndarray], device: torch.device) -> list[Tensor]:
+def to_device_together(arrays: list[np.ndarray], device: torch.device) -> list[Tensor]:
     """Arrays of one type, in one copy."""
     if device.type == "cpu":
         return [torch.from_numpy(array) for array in arrays]
-    parts = sent(np.concatenate([array.ravel() for array in arrays]), device).split([a.size for a in arrays])
+    parts = to_device(np.concatenate([array.ravel() for array in arrays]), device).split(
+        [a.size for a in arrays]
+    )
     return [part.view(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 
-def fetched(tensor: Tensor) -> np.ndarray:
+def to_host(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 

@@ -32,11 +32,11 @@ class Cholesky:
             self.failed = torch.empty(batch, dtype=torch.int32, device=M.device)
             torch.linalg.cholesky_ex(L := M.mT, out=(L, self.failed))
 
-    def whitened(self, rows: Tensor) -> Tensor:
+    def whiten(self, rows: Tensor) -> Tensor:
         """``rows`` (batch, 1, n) times U⁻¹."""
         return solve_triangular(self.U.mT, rows.mT, upper=False).mT
 
-    def solved(self, whitened: Tensor) -> Tensor:
+    def solve(self, whitened: Tensor) -> Tensor:
         """The rows that gave ``whitened``, times M⁻¹."""
         return solve_triangular(self.U, whitened.mT, upper=True).mT
 
@@ -44,7 +44,7 @@ class Cholesky:
         """M⁻¹, written into ``out``."""
         U, n = self.U, out.shape[1]
         if not U.is_cpu:
-            root = _inverted(U)
+            root = _invert(U)
             return torch.bmm(root, root.mT, out=out)
         if n <= _MAX_ROWS_IN_PANELS and not self._is_narrow:
             U.diagonal(dim1=1, dim2=2).masked_fill_(self.failed.bool()[:, None], 1.0)  # A zero would raise.
@@ -68,7 +68,7 @@ class Cholesky:
     def _root(self, panel: slice) -> Tensor:
         """The inverse of a panel's part of the diagonal of U."""
         if panel.start not in self._roots:
-            self._roots[panel.start] = _inverted(self.U[:, panel, panel])
+            self._roots[panel.start] = _invert(self.U[:, panel, panel])
         return self._roots[panel.start]
 
     def _factorise_in_panels(self) -> Tensor:
@@ -86,6 +86,6 @@ class Cholesky:
         return torch.stack(failures).amax(dim=0)
 
 
-def _inverted(U: Tensor) -> Tensor:
+def _invert(U: Tensor) -> Tensor:
     """Solving from the right is about twice as quick."""
     return solve_triangular(U, torch.eye(U.shape[-1], dtype=U.dtype, device=U.device), upper=True, left=False)

@@ -1,8 +1,8 @@
 """The likelihood of the standard model with its derivatives, from one Cholesky factor and one inverse.
 
 θ holds the entries of S, then log s² (signal variance), log σ² (noise variance), the constant mean, the
-profile's shape parameters, those of the noise's R, any blends of warped inputs, and the parameters of any
-terms T. The locals follow the equations of docs/method.md:
+profile's shape parameters, the likelihood's further ones, any blends of warped inputs, and the parameters of
+any terms T. The locals follow the equations of docs/method.md:
 
     K = s² M,   M = k(d) + T / s² + η R,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 
@@ -27,28 +27,27 @@ from sparsegp._objectives.base import (
     HostEvaluation,
     HostObjective,
     Layout,
-    fetched,
     overflow_allowed,
-    sent,
-    sent_together,
+    to_device,
+    to_device_together,
+    to_host,
 )
 from sparsegp._objectives.cholesky import Cholesky
-from sparsegp._objectives.sensitivity import Sensitivity
+from sparsegp._objectives.factor import Factor
 from sparsegp._objectives.terms import Features, TermOnRows
 from sparsegp._objectives.workspace import Workspace
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
-# The exponential's slope is unbounded at zero distance, so screening looks a little way off it.
-_MAX_SCREENED_SLOPE = 10.0
 
 
-class _Points(NamedTuple):
+class Points(NamedTuple):
     """Values of θ, as the device needs them. They agree in ``shape`` and ``shared``."""
 
     dtype: torch.dtype
     S: Tensor
     """Of shape (points, 1, rank, columns)."""
+    signal: np.ndarray
     eta: Tensor
     mean: Tensor
     shape: Tensor
@@ -58,7 +57,7 @@ class _Points(NamedTuple):
     """`Features.variances` of each point, in the units of M."""
 
 
-class _Factored(NamedTuple):
+class Factorised(NamedTuple):
     """One chunk of blocks, factorised at each of some points."""
 
     chunk: int
@@ -77,40 +76,47 @@ class _Factored(NamedTuple):
     """For each point, the whitened residuals' sum of squares, and ½ log |M|, which is NaN if M failed."""
 
     def weights(self) -> Tensor:
-        return self.cholesky.solved(self.whitened)
+        """a = M⁻¹ (y − mean), as a row for each block."""
+        return self.cholesky.solve(self.whitened)
 
 
 class FusedObjective(HostObjective):
-    """L summed over blocks. ``chunks`` holds float64 pairs of X (blocks, n, columns) and y (blocks, n).
+    """The Gaussian L, summed over blocks.
 
+    For each chunk, ``inputs`` holds X (blocks, n, columns) and ``targets`` y (blocks, n), both in float64.
     With ``mixed_precision``, the N x N work is done in float32 wherever the noise allows it. ``bends``
     holds, for each chunk, what a blend of 1 adds to X, and ``keys`` what ``noise`` needs to know of its rows.
+    ``n_further`` counts the likelihood's parameters after σ².
     """
 
     def __init__(
         self,
-        chunks: list[tuple[Tensor, Tensor]],
+        inputs: Sequence[Tensor],
         layout: Layout,
         profile: Profile,
         *,
+        targets: Sequence[Tensor],
         mixed_precision: bool = False,
         workspace: Workspace | None = None,
         bends: Sequence[Tensor] = (),
         terms: Sequence[TermOnRows] = (),
         noise: Noise | None = None,
         keys: Sequence[Tensor] = (),
+        n_further: int = 0,
     ) -> None:
         # Only differences within a block count, and an offset would cost digits.
-        self.chunks = [(_centred(X), y[:, None]) for X, y in chunks]
-        self._bends = [_centred(bend) for bend in bends]
+        self.chunks = [(_centre(X), y[:, None]) for X, y in zip(inputs, targets, strict=True)]
+        self._bends = [_centre(bend) for bend in bends]
         self._features = Features(terms) if terms else None
         self.layout, self.profile, self._noise, self._keys = layout, profile, noise or Noise(), keys
-        self._row, self._column, self._m = fetched(layout.row), fetched(layout.column), layout.n_entries
+        self._row, self._column, self._m = to_host(layout.row), to_host(layout.column), layout.n_entries
+        self._log_signal, self._log_noise, self._mean = range(self._m, self._m + 3)
         self._shape = slice(self._m + 3, self._m + 3 + len(profile.start))
-        self._shared = slice(self._shape.stop, self._shape.stop + len(self._noise.bounds))
+        self._shared = slice(self._shape.stop, self._shape.stop + n_further)
+        self._is_batched = self._shared.stop == self._shape.start  # Whether points can share one batch.
         self._blend = slice(self._shared.stop, self._shared.stop + (bends[0].shape[-1] if bends else 0))
-        self._device, self._n_columns = chunks[0][0].device, chunks[0][0].shape[-1]
-        self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for _, y in chunks)
+        self._device, self._n_columns = inputs[0].device, inputs[0].shape[-1]
+        self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for y in targets)
         self._is_diagonal = self._m == self._n_columns == self._rank and (self._row == self._column).all()
         self._quick = fast_dtype(self._device) if mixed_precision else torch.float64
         self._most_weight = self._noise.most_weight(keys) if mixed_precision else 1.0
@@ -118,91 +124,94 @@ class FusedObjective(HostObjective):
 
     @overflow_allowed()
     def losses(self, thetas: np.ndarray) -> np.ndarray:
-        singly = self._shared.stop > self._shape.start
         size = min(matrices_per_chunk(X.shape[2], self._device) // len(X) for X, _ in self.chunks)
-        size, sums = 1 if singly else max(1, size), []
+        size, sums = max(1, size) if self._is_batched else 1, []
         dtype = self._precision(thetas, variances := self._variances(thetas))
         for start in range(0, len(thetas), size):
             some = slice(start, start + size)
             points = self._points(thetas[some], variances if variances is None else variances[some], dtype)
             sums.append(sum(self._factor(points, chunk, False).sums for chunk in range(len(self.chunks))))
-        return self._losses(thetas, fetched(torch.cat(sums)))  # type: ignore[arg-type]
+        return self._losses(thetas, to_host(torch.cat(sums)))  # type: ignore[arg-type]
 
     @overflow_allowed()
     def evaluate_on_host(
         self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
     ) -> HostEvaluation:
         dtype = self._precision(theta[None], variances := self._variances(theta[None]))
-        found = self._slopes(theta, among, variances, dtype, ceiling)
+        found = self._evaluate(theta, among, variances, dtype, ceiling)
         if found.value == math.inf and dtype == torch.float32:
-            return self._slopes(theta, among, variances, torch.float64, ceiling)
+            return self._evaluate(theta, among, variances, torch.float64, ceiling)
         return found
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
-        pairs = zip(self.sensitivities(theta), self.chunks, strict=True)
-        return torch.stack([part.metric_slopes(X.mT) for part, (X, _) in pairs]).sum(dim=0)[
-            self.layout.column
-        ]
+        pairs = zip(self.factorise(to_host(theta), precise=False), self.chunks, strict=True)
+        slopes = torch.stack([factor.metric_slopes(X.mT) for factor, (X, _) in pairs]).sum(dim=0)
+        return slopes[self.layout.column]
 
-    def sensitivities(self, theta: Tensor) -> Iterator[Sensitivity]:
-        """What screening needs of each chunk. Each is valid only until the next is made."""
-        for part, inverse, signal in self._inverted(fetched(theta), with_slope=True):
-            a, C = part.weights(), part.slope
-            if self.profile.name == "exponential":
-                C.masked_fill_(C == 0, _MAX_SCREENED_SLOPE).clamp_(max=_MAX_SCREENED_SLOPE)
-            residual = a[:, 0] / (inverse.diagonal(dim1=-2, dim2=-1) * signal).sqrt()
-            mean_slope = (part.z * (a @ C) - (a * part.z) @ C).mT
-            A = inverse.addcmul_(a.mT / signal, a, value=-1).mul_(C).mul_(self.profile.slope_factor / 2)
-            yield Sensitivity(residual.flatten().double(), mean_slope.flatten(0, 1).double(), A)
+    def factorise(self, theta: np.ndarray, precise: bool) -> Iterator[Factor]:
+        """Yield each chunk's factor, whose matrices are valid only until the next is made.
 
-    def solutions(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """K⁻¹ and K⁻¹ (y − mean) for each chunk, in float64. Each is valid only until the next is made."""
-        for part, inverse, signal in self._inverted(fetched(theta), with_slope=False):
-            yield inverse.div_(signal), part.weights().mT / signal
-
-    def _inverted(self, theta: np.ndarray, with_slope: bool) -> Iterator[tuple[_Factored, Tensor, float]]:
-        with overflow_allowed():
-            variances, signal = self._variances(theta[None]), float(np.exp(theta[self._m]))
-            dtype = self._precision(theta[None], variances) if with_slope else torch.float64
-            points = self._points(theta[None], variances, dtype)
+        It is in float64 if ``precise``. Otherwise it may be in float32, and it has the kernel's slope.
+        """
+        points = self._point(theta, precise)
         for chunk in range(len(self.chunks)):
-            part = self._factor(points, chunk, with_slope)
-            yield part, self._inverse(part), signal
+            part = self._factor(points, chunk, with_slope=not precise)
+            inverse, slope = self._inverse(part), None if precise else part.slope
+            signal = float(points.signal[0])
+            yield Factor(
+                inverse, part.weights(), part.residual, signal, part.sums[0], part.z, slope, self.profile
+            )
+
+    def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""
+        for chunk, (_, y) in enumerate(self.chunks):
+            if self._noise.is_plain:
+                yield y[:, 0], None
+            else:
+                (R,) = self._noise.matrix(self._keys[chunk], to_device(theta[self._shared], self._device))
+                yield y[:, 0], torch.linalg.cholesky(R)
+
+    @overflow_allowed()
+    def _point(self, theta: np.ndarray, precise: bool) -> Points:
+        variances = self._variances(theta[None])
+        dtype = torch.float64 if precise else self._precision(theta[None], variances)
+        return self._points(theta[None], variances, dtype)
 
     def _variances(self, thetas: np.ndarray) -> np.ndarray | None:
         if self._features is None:
             return None
-        return np.stack([self._features.variances(theta) / np.exp(theta[self._m]) for theta in thetas])
+        return np.stack(
+            [self._features.variances(theta) / np.exp(theta[self._log_signal]) for theta in thetas]
+        )
 
     def _precision(self, thetas: np.ndarray, variances: np.ndarray | None) -> torch.dtype:
-        eta = np.exp(thetas[:, self._m + 1] - thetas[:, self._m])
+        eta = np.exp(thetas[:, self._log_noise] - thetas[:, self._log_signal])
         signal = 1.0 if variances is None else np.maximum(1.0, variances[..., 0].sum(axis=1))
         if not self._noise.is_plain:  # A bound on the spread of R's eigenvalues.
             odds = np.exp(thetas[:, self._shared][:, : len(self._noise.shared)]).sum(axis=1)
             signal = np.maximum(signal, eta) * (1 + odds) * self._most_weight
         return self._quick if (eta / signal).min() > _FLOAT32_NOISE_RATIO else torch.float64
 
-    def _points(self, thetas: np.ndarray, variances: np.ndarray | None, dtype: torch.dtype) -> _Points:
-        m = self._m
+    def _points(self, thetas: np.ndarray, variances: np.ndarray | None, dtype: torch.dtype) -> Points:
         S = np.zeros((len(thetas), 1, self._rank, self._n_columns))
-        S[:, 0, self._row, self._column] = thetas[:, :m]
+        S[:, 0, self._row, self._column] = thetas[:, : self._m]
         each = thetas[:, None, None]
-        arrays = [S, np.exp(each[..., [m + 1]] - each[..., [m]]), each[..., [m + 2]]]
+        log_eta = each[..., [self._log_noise]] - each[..., [self._log_signal]]
+        arrays = [S, np.exp(log_eta), each[..., [self._mean]]]
         arrays += [thetas[0, self._shape], thetas[0, self._shared], thetas[:, None, self._blend, None]]
-        on_device, eta, mean, shape, shared, blend = sent_together(arrays, self._device)
-        of_terms = None if variances is None else sent(variances, self._device).to(dtype)
-        return _Points(
-            dtype, on_device, eta.to(dtype), mean, shape, shared, blend if self._bends else None, of_terms
-        )
+        on_device, eta, mean, shape, shared, blend = to_device_together(arrays, self._device)
+        of_terms = None if variances is None else to_device(variances, self._device).to(dtype)
+        signal, blends = np.exp(thetas[:, self._log_signal]), blend if self._bends else None
+        return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms)
 
     def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        log_signal = thetas[:, self._m]
+        log_signal = thetas[:, self._log_signal]
         losses = (sums[:, 0] / np.exp(log_signal) + self._n_rows * log_signal) / 2 + sums[:, 1]
         return np.where(np.isfinite(losses), losses, math.inf)
 
-    def _factor(self, points: _Points, chunk: int, with_slope: bool) -> _Factored:
+    def _factor(self, points: Points, chunk: int, with_slope: bool) -> Factorised:
         """Factorise M for every pair of a point and a block, in one batch."""
-        (X, y), dtype, count = self.chunks[chunk], points.dtype, points.S.shape[0]
+        X, dtype, count = self.chunks[chunk][0], points.dtype, points.S.shape[0]
         if points.blend is not None:
             X = torch.addcmul(X, points.blend, self._bends[chunk])
         z = (points.S @ X).flatten(0, 1)
@@ -221,32 +230,35 @@ class FusedObjective(HostObjective):
             self._features.add_to(M, chunk, points.variances[..., 0])
         if with_slope:
             slope.diagonal(dim1=1, dim2=2).zero_()
-        noise, *by_shared = self._noise_part(points, chunk, with_slope)
+        y, (noise, *by_shared) = self._observe(points, chunk, M, with_slope)
         (diagonal.view(count, *y.shape) if noise.shape[-2] == 1 else M).add_(noise)
 
         cholesky = Cholesky(M)
         residual = (y - points.mean).to(dtype).flatten(0, 1)
-        whitened = cholesky.whitened(residual)
+        whitened = cholesky.whiten(residual)
         pivots = diagonal.double().log().masked_fill_(cholesky.failed.bool()[:, None], math.nan)
         sums = torch.stack([whitened[:, 0].double().square(), pivots]).view(2, count, -1).sum(dim=-1).mT
         X = X[0] if X.dim() > 3 else X
-        return _Factored(
+        return Factorised(
             chunk, X, z.to(dtype), cholesky, slope, by_shape + by_shared, noise, residual, whitened, sums
         )
 
-    def _noise_part(self, points: _Points, chunk: int, with_slopes: bool) -> list[Tensor]:
-        """η R, in the form that `_Factored` holds, and then its derivatives."""
+    def _observe(
+        self, points: Points, chunk: int, M: Tensor, with_slopes: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The working response, and its noise η R with its derivatives. ``M`` still lacks that noise."""
+        y = self.chunks[chunk][1]
         if self._noise.is_plain:
-            return [points.eta]
+            return y, [points.eta]
         keys = self._keys[chunk].to(points.dtype)
         if self._noise.shared:
-            return self._noise.matrix(keys, points.shared, with_slopes, scale=points.eta.view(()))
-        return [points.eta * self._noise.diagonal(keys, points.shared)[:, None]]
+            return y, self._noise.matrix(keys, points.shared, with_slopes, scale=points.eta.view(()))
+        return y, [points.eta * self._noise.diagonal(keys, points.shared)[:, None]]
 
-    def _inverse(self, part: _Factored) -> Tensor:
+    def _inverse(self, part: Factorised) -> Tensor:
         return part.cholesky.inverse(self._workspace.get("inverse", part.z, part.z.dtype))
 
-    def _slopes(
+    def _evaluate(
         self,
         theta: np.ndarray,
         among: np.ndarray | None,
@@ -254,13 +266,17 @@ class FusedObjective(HostObjective):
         dtype: torch.dtype,
         ceiling: float,
     ) -> HostEvaluation:
-        m, signal, points = self._m, np.exp(theta[self._m]), self._points(theta[None], variances, dtype)
+        m, signal, points = (
+            self._m,
+            np.exp(theta[self._log_signal]),
+            self._points(theta[None], variances, dtype),
+        )
         entries = None if among is None else among[among < m]
         totals: Tensor | int = 0
         for chunk in range(len(self.chunks)):
             part = self._factor(points, chunk, with_slope=True)
             if ceiling < math.inf and len(self.chunks) == 1 and part.sums.is_cpu:  # A GPU would have to stop.
-                value = float(self._losses(theta[None], fetched(part.sums))[0])
+                value = float(self._losses(theta[None], to_host(part.sums))[0])
                 if value >= ceiling:
                     return HostEvaluation(theta, value, np.zeros_like(theta))
             a, inverse = part.weights(), self._inverse(part)
@@ -268,7 +284,7 @@ class FusedObjective(HostObjective):
             pieces = [part.sums, *self._gradient(points, part, a, inverse, float(1 / signal)), *information]
             totals = totals + torch.cat([piece.reshape(-1) for piece in pieces])
         assert isinstance(totals, Tensor)
-        flat, ends = fetched(totals), np.cumsum([0, *(piece.numel() for piece in pieces)]).tolist()
+        flat, ends = to_host(totals), np.cumsum([0, *(piece.numel() for piece in pieces)]).tolist()
         sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
 
         value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
@@ -280,9 +296,9 @@ class FusedObjective(HostObjective):
         return HostEvaluation(theta, value, gradient, curvature)
 
     def _gradient(
-        self, points: _Points, part: _Factored, a: Tensor, inverse: Tensor, precision: float
+        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: float
     ) -> list[Tensor]:
-        """The sums that `_slopes` finishes. Overwrites ``inverse``."""
+        """The sums that `_evaluate` finishes. Overwrites ``inverse``."""
         W = inverse.addcmul_(a.mT * precision, a, value=-1)  # 2 s² ∂L/∂K
         own = W.diagonal(dim1=1, dim2=2)[:, None] if part.noise.shape[-2] == 1 else W
         by_noise = (own * part.noise).sum(dim=-1).sum(dtype=torch.float64)
@@ -296,7 +312,7 @@ class FusedObjective(HostObjective):
         return [by_S, by_noise, a.sum(dtype=torch.float64), *by_shape, *by_terms]
 
     def _information(
-        self, points: _Points, part: _Factored, a: Tensor, inverse: Tensor, entries: np.ndarray
+        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, entries: np.ndarray
     ) -> Tensor:
         """2 s² times the average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α), which needs vectors only."""
         S, ones = points.S[0, 0].to(a.dtype), torch.ones_like(a)
@@ -307,7 +323,7 @@ class FusedObjective(HostObjective):
             by_S = (x * Ca).sub_(Cx, alpha=2).mul_(x).add_(Cxx).mul_(S.diagonal()[:, None])
         else:
             used, places = np.unique(self._column[entries], return_inverse=True)
-            rows, columns, inputs = sent_together([self._row[entries], places, used], self._device)
+            rows, columns, inputs = to_device_together([self._row[entries], places, used], self._device)
             x = part.X.index_select(1, inputs).to(a.dtype)
             u, v = part.z.index_select(1, rows), x.index_select(1, columns)
             Ca, Cz, Cx, Cuv = _products(part.slope, a, [ones, part.z, x, u * v])
@@ -326,7 +342,7 @@ class FusedObjective(HostObjective):
         return (V @ inverse @ V.mT).sum(dim=0, dtype=torch.float64)
 
 
-def _centred(X: Tensor) -> Tensor:
+def _centre(X: Tensor) -> Tensor:
     rows = X.mT.contiguous()
     return rows - rows.mean(dim=-1, keepdim=True)
 

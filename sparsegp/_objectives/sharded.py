@@ -12,8 +12,8 @@ from sparsegp._objectives.base import (
     HostObjective,
     Objective,
     evaluate_on_host,
-    fetched,
-    sent,
+    to_device,
+    to_host,
 )
 
 
@@ -28,7 +28,7 @@ class ShardedObjective(HostObjective):
         self._device = device or local.layout.lower.device
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
-        return fetched(total(self.local.values(sent(thetas, self._device)), True))
+        return to_host(total(self.local.values(to_device(thetas, self._device)), True))
 
     def evaluate_on_host(
         self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
@@ -37,7 +37,9 @@ class ShardedObjective(HostObjective):
         own = np.concatenate(
             [[local.value], local.gradient, [] if local.curvature is None else local.curvature.ravel()]
         )
-        value, gradient, flat = np.split(fetched(total(sent(own, self._device), True)), [1, 1 + len(theta)])
+        value, gradient, flat = np.split(
+            to_host(total(to_device(own, self._device), True)), [1, 1 + len(theta)]
+        )
         curvature = None if local.curvature is None else flat.reshape(local.curvature.shape)
         return HostEvaluation(theta, float(value[0]), gradient, curvature)
 

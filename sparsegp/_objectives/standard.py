@@ -67,11 +67,10 @@ class StandardObjective:
         model, parameters = exact.model, exact.parameters
         X, y = X.double(), model.train_targets.double()
         X = (X - X.mean(dim=0)) / parameters.kernels[0].base_kernel.lengthscale.double()
-        chunks = (
-            [(X[None], y[None])] if exact.chunks is None else [(X[rows], y[rows]) for rows in exact.chunks]
-        )
+        chunks = [None] if exact.chunks is None else exact.chunks
+        inputs, targets = [X[rows] for rows in chunks], [y[rows] for rows in chunks]
         single = model.train_targets.dtype != torch.float64
-        self._fused = FusedObjective(chunks, exact.layout, profile, mixed_precision=single)
+        self._fused = FusedObjective(inputs, exact.layout, profile, targets=targets, mixed_precision=single)
         self._has_priors = any(True for _ in model.named_priors())
         # Each raw parameter after S drives one of the fused likelihood's last three.
         self._scalars, m = _scalars(model, scale), self.layout.n_entries

@@ -12,9 +12,9 @@ from sparsegp._objectives.base import (
     Layout,
     Objective,
     evaluate_on_host,
-    fetched,
     overflow_allowed,
-    sent,
+    to_device,
+    to_host,
 )
 from sparsegp._optim.penalty import Penalty
 
@@ -46,8 +46,8 @@ def steepest_step(
     lengths = 0.5 ** torch.arange(_HALVINGS, dtype=theta.dtype, device=theta.device)
     region = _Region(objective.layout, penalty)
     for batch in lengths.split(6):
-        trials = sent(
-            region.confine(fetched(theta), fetched(theta + batch[:, None] * direction)), theta.device
+        trials = to_device(
+            region.confine(to_host(theta), to_host(theta + batch[:, None] * direction)), theta.device
         )
         losses = objective.values(trials)
         enough = (losses + penalty(trials) <= here.value + penalty(theta) - xi).nonzero()
@@ -73,11 +73,11 @@ def descend(
     If only Γ's excess over ``baseline`` is wanted, it stops once that is known to a few per cent.
     Without a penalty, the curvature in the result is among ``free_coordinates`` of the starting point.
     """
-    region, start = _Region(objective.layout, penalty or Penalty(objective.layout.n_entries)), fetched(theta)
-    pairs = [(fetched(step), fetched(change)) for step, change in secants or []]
+    region, start = _Region(objective.layout, penalty or Penalty(objective.layout.n_entries)), to_host(theta)
+    pairs = [(to_host(step), to_host(change)) for step, change in secants or []]
     # Under a penalty the kernel's parameters are tied down, or S would shrink as the signal variance grew.
     movable = free_coordinates(region.layout, torch.from_numpy(start))
-    among = np.flatnonzero(fetched(movable & ~(region.layout.signal & (region.penalty.lam > 0))))
+    among = np.flatnonzero(to_host(movable & ~(region.layout.signal & (region.penalty.lam > 0))))
     here = evaluate_on_host(objective, start, among)
     gamma, gain = region.penalise(here), math.inf
     memory = _SECANTS_WITHOUT if here.curvature is None else _SECANTS_WITH_CURVATURE
@@ -97,7 +97,9 @@ def descend(
         lowered = region.penalise(there)
         here, gamma, gain = there, lowered, gamma - lowered
     if secants is not None:
-        secants[:] = [(sent(step, theta.device), sent(change, theta.device)) for step, change in pairs]
+        secants[:] = [
+            (to_device(step, theta.device), to_device(change, theta.device)) for step, change in pairs
+        ]
     return here.to(theta.device)
 
 
@@ -130,10 +132,10 @@ class _Region:
     def __init__(self, layout: Layout, penalty: Penalty) -> None:
         self.layout, self.penalty, self._m = layout.to(torch.device("cpu")), penalty, layout.n_entries
         self._row, self._lower, self._upper = map(
-            fetched, (self.layout.row, self.layout.lower, self.layout.upper)
+            to_host, (self.layout.row, self.layout.lower, self.layout.upper)
         )
         self._unit = np.ones_like(self._lower)
-        self._unit[: self._m] = fetched(self.layout.unit)
+        self._unit[: self._m] = to_host(self.layout.unit)
 
     def penalise(self, here: HostEvaluation) -> float:
         """Γ."""
@@ -154,7 +156,7 @@ class _Region:
         """The L-BFGS direction, started from any curvature, and the fall in Γ that it promises."""
         theta, gradient, m, unit = here.theta, here.gradient, self._m, self._unit
         if self.penalty.lam:
-            gradient = gradient + fetched(self.penalty.gradient(torch.from_numpy(theta)))
+            gradient = gradient + to_host(self.penalty.gradient(torch.from_numpy(theta)))
         free = np.zeros(len(theta), dtype=bool)
         free[among] = True
         free &= ~(((theta <= self._lower) & (gradient > 0)) | ((theta >= self._upper) & (gradient < 0)))

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate, FittedTerm
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.noise import plain_keys
+from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._posterior.process import Features, Process
 
 
 class Embedding:
     """``model``'s inputs are the first columns of a table, and ``marginals`` are theirs."""
 
-    def __init__(self, model: Candidate, marginals: Marginals) -> None:
+    def __init__(self, model: Candidate, marginals: Marginals, noise: Noise) -> None:
         self._model, self._marginals = model, marginals
         self._rank = max(model.rank, 1)
         signals, noises = (
@@ -20,11 +20,11 @@ class Embedding:
         )
         self.process = Process(
             model.profile,
-            model.hyper,
+            model.parameters,
             self._rank,
             self._features(signals),
             self._features(noises),
-            model.noise,
+            noise,
         )
 
     def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
@@ -32,7 +32,7 @@ class Embedding:
         model = self._model
         x = X[:, : len(model.columns)]
         if model.warped:
-            x = self._marginals[model.columns].warp(x, model.extras[0])
+            x = self._marginals[model.columns].warp(x, model.by_column["blend"])
         # With no columns the kernel is a constant. Rows are set a hair apart, to be partitioned.
         z = x @ model.S.mT if model.columns else 1e-9 * X[:, :1].tanh()
         return torch.column_stack(

@@ -10,6 +10,7 @@ from torch import Tensor
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.rows import N_KEYS, WEIGHT
 from sparsegp._model.noise import Noise
+from sparsegp._model.parameters import Parameters
 from sparsegp._model.profiles import Profile, correlation
 from sparsegp._posterior.slopes import Correlation, linearised, squared_distances
 
@@ -28,7 +29,7 @@ class Posterior(Protocol):
 
 
 class Process:
-    """``hyper`` is log signal variance, log noise variance, mean, then the profile's and noise's own values.
+    """The covariances of a GP with a candidate's ``parameters``, and of noise of the given ``form``.
 
     A point is S x. Given ``rank``, that is followed by whatever ``features`` and ``noises`` read, and last by
     the row's keys. Those two give the Φ of the terms and of the noise terms.
@@ -37,18 +38,18 @@ class Process:
     def __init__(
         self,
         profile: Profile,
-        hyper: Tensor,
+        parameters: Parameters,
         rank: int | None = None,
         features: Features | None = None,
         noises: Features | None = None,
         form: Noise | None = None,
     ) -> None:
         self._form = form or Noise()
-        self._shared = hyper[3 + len(profile.start) :][: len(self._form.bounds)]
-        self.profile, self._shape, self._rank = profile, hyper[3 : 3 + len(profile.start)], rank
+        self._shared, self.mean = parameters["shared_errors"], parameters["mean"]
+        self.profile, self._shape, self._rank = profile, parameters["shape"], rank
         self.features, self._noises = features, noises
-        self._signal, self._noise, self.mean = hyper[0].exp(), hyper[1].exp(), hyper[2]
-        origin = hyper.new_zeros(1, 1)
+        self._signal, self._noise = parameters["log_signal"].exp(), parameters["log_noise"].exp()
+        origin = self.mean.new_zeros(1, 1)
         self.kernel_variance = correlation(profile, self._shape, origin, origin)[0, 0] * self._signal
 
     def with_features(self, features: Features | None) -> Self:

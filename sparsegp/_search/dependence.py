@@ -5,15 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sparsegp._data.rows import REPLICATE, TIME
+from sparsegp._data.rows import REPLICATE
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import plain_keys
-from sparsegp._search.finishing import SIMULATOR_ERROR
-from sparsegp._search.fitter import SEARCH_TOLERANCE, Fitter
-from sparsegp._search.problem import Problem
-from sparsegp._search.response.leave_out import LeaveOneOut
+from sparsegp._model.noise import SIMULATOR_ERROR
+from sparsegp._objectives.fitted import FittedModel
+from sparsegp._search.fitter import Fitter
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.table import first_stage
+from sparsegp._search.stages import screen
+from sparsegp._search.table import Table
 
 DRIFT_CAUTION = (
     "Neighbouring rows are alike, so inputs that merely drift along with y may have been selected, and the "
@@ -30,48 +29,43 @@ _MAX_ROWS = 1000
 _STRETCHES, _MAX_GROWTH = 10, 2.0
 
 
-def drifts_unasked(problem: Problem, model: Candidate) -> bool:
+def detect_drift(table: Table, model: Candidate) -> bool:
     """Whether y and a selected input both drift along the rows, and the fit may rest on that.
 
     It may if it predicts a stretch of rows far worse than single rows, or if a drifting noise fits better.
     """
-    if problem.distributed or set(problem.noise.shared) - {"replicates"} or not model.inputs:
+    likelihood = table.likelihood
+    is_untold = likelihood.shares_errors and not set(likelihood.noise.shared) - {"replicates"}
+    if table.distributed or not (is_untold and model.inputs):
         return False
-    assert problem.kept is not None
-    rows = problem.kept
-    if problem.keys is not None:  # Repeated readings are alike for a reason that the fit already knows.
-        specimens = problem.keys[rows, REPLICATE]
+    rows = likelihood.kept
+    if likelihood.keys is not None:  # Repeated readings are alike for a reason that the fit already knows.
+        specimens = likelihood.keys[rows, REPLICATE]
         rows = rows[specimens.diff(prepend=specimens[:1] - 1) != 0]
     if len(rows := rows[:_MAX_ROWS]) < _STRETCHES:
         return False
-    y, X = problem.y[rows, None], problem.X[rows[:, None], torch.tensor(model.inputs, device=rows.device)]
+    y, X = likelihood.observations[0][rows], table.X[rows[:, None], rows.new_tensor(model.inputs)]
     if _is_sorted(y) or _likeness(y) < _ALIKE or _likeness(X) < _ALIKE:
         return False
 
-    keys = (plain_keys(problem.y) if problem.keys is None else problem.keys).clone()
-    keys[rows, TIME] = torch.linspace(0, 1, len(rows), dtype=keys.dtype, device=keys.device)
-    noise = replace(problem.noise, shared=(*problem.noise.shared, "rough drift", "smooth drift"))
     # In a table that is sorted by an input, a drift can pass for its curve, and a stretch is a gap in it.
-    pool, sorted_by = (
-        sorted(model.inputs),
-        [j for j, x in zip(model.inputs, X.mT, strict=True) if _is_sorted(x)],
-    )
-    in_order = replace(problem, pool=pool, forced=sorted_by, noise=noise, keys=keys, kept=rows, n_blocks=1)
-    drifting = in_order.sample(_MAX_ROWS)
-    steady = TableSample(problem.X, problem.y, [rows], model.profile, noise=problem.noise, keys=problem.keys)
-    model = steady.fit(model, tolerance=SEARCH_TOLERANCE, max_iterations=5)
-    if not sorted_by and _rests_on_neighbours(steady, model):
+    sorted_by = [j for j, x in zip(model.inputs, X.mT, strict=True) if _is_sorted(x)]
+    steady = TableSample(table, [rows])
+    model = steady.fit(model, max_iterations=5)
+    if not sorted_by and _rests_on_neighbours(steady.factorise(model), y):
         return True
-    search = first_stage(drifting, in_order.space, Fitter())
+    pool = table.space.sort(model.inputs)
+    levels = tuple(term for term in table.space.levels if term.columns[0] in pool)
+    space = replace(table.space, pool=pool, forced=sorted_by, levels=levels)
+    search = screen(TableSample(Table(table.X, likelihood.with_drift(rows), space), [rows]), Fitter())
     return search.rule(search.best) + _EVIDENT < (2 * model.loss if sorted_by else search.rule(model))
 
 
-def _rests_on_neighbours(sample: TableSample, model: Candidate) -> bool:
-    blocks, y = LeaveOneOut(sample, model), sample.y[sample.rows, None]
+def _rests_on_neighbours(fitted: FittedModel, y: Tensor) -> bool:
     stretch = torch.arange(len(y), device=y.device) * _STRETCHES // len(y)
-    alone = blocks.errors(y, stretch < 0).errors.square().sum()
+    alone = fitted.leave_one_out(y).errors.square().sum()
     together = sum(
-        blocks.errors(y, stretch == i).errors[stretch == i].square().sum() for i in range(_STRETCHES)
+        fitted.leave_one_out(y, stretch == i).errors[stretch == i].square().sum() for i in range(_STRETCHES)
     )
     return bool(together > _MAX_GROWTH * alone and together > SIMULATOR_ERROR * len(y))
 

@@ -10,14 +10,9 @@ from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.journal import Journal, fingerprint
-from sparsegp._search.problem import MAX_EXACT_ROWS
-from sparsegp._search.samples.base import Sample
+from sparsegp._search.samples.base import SEARCH_TOLERANCE, Sample
 from sparsegp._search.samples.table import TableSample
 
-# In units of L, where decisions turn on differences of 2 or more. Tighter fits only cost time.
-SEARCH_TOLERANCE = 0.1
-# On many rows, a change in L below this for each row, up to the second figure, does nothing for a prediction.
-_TOLERANCE_PER_ROW, _MAX_TOLERANCE = 1e-4, 1.0
 _SEARCH_ITERATIONS = 20
 BRIEF_ITERATIONS = _SEARCH_ITERATIONS // 2
 
@@ -42,34 +37,35 @@ class Refit(NamedTuple):
         )
 
 
-class Fitter:
-    """Also keeps the best model so far, by ``judge``, for when the search is interrupted."""
+class Progress:
+    """How far a fit has come: for any progress ``bar``, and for when it is interrupted."""
 
-    def __init__(
-        self, n_jobs: int | None = None, journal: Journal | None = None, progress: Any = None
-    ) -> None:
-        self.n_jobs, self._journal, self._progress = n_jobs, journal, progress
-        self.best: Candidate | None = None
-        self._judge: Callable[[Candidate], float] = lambda model: math.inf
-        self._best_score = math.inf
-
-    def judge_by(self, judge: Callable[[Candidate], float]) -> None:
-        """Start a new comparison. The last one's best model stands until this one has its own."""
-        self._judge, self._best_score = judge, math.inf
+    def __init__(self, bar: Any = None) -> None:
+        self._bar = bar
+        self.latest: tuple[Any, Candidate] | None = None
+        """The sample that is being searched, and its best model so far."""
 
     def announce(self, stage: str) -> None:
-        if self._progress is not None:
-            self._progress.set_description(stage)
+        if self._bar is not None:
+            self._bar.set_description(stage)
 
-    def offer(self, model: Candidate) -> Candidate:
-        if (score := self._judge(model)) < self._best_score:
-            self.best, self._best_score = model, score
-        if self._progress is not None and self.best is not None:
-            self._progress.set_postfix(
-                variables=len(self.best.inputs), rank=self.best.n_directions, refresh=False
-            )
-            self._progress.update()
-        return model
+    def count_fit(self) -> None:
+        if self._bar is not None:
+            self._bar.update()
+
+    def record(self, sample: Sample, best: Candidate) -> None:
+        self.latest = sample, best
+        if self._bar is not None:
+            self._bar.set_postfix(variables=len(best.inputs), rank=best.n_directions, refresh=False)
+
+
+class Fitter:
+    """Runs `Sample.fit`, or replays its result from the checkpoint ``journal``."""
+
+    def __init__(
+        self, n_jobs: int | None = None, journal: Journal | None = None, progress: Progress | None = None
+    ) -> None:
+        self.n_jobs, self._journal, self.progress = n_jobs, journal, progress or Progress()
 
     def fit(
         self,
@@ -83,37 +79,32 @@ class Fitter:
         min_noise: float = 0.0,
         baseline: float = math.inf,
     ) -> Candidate:
-        if sample.n_rows > MAX_EXACT_ROWS:
-            tolerance = max(tolerance, min(_TOLERANCE_PER_ROW * sample.n_rows, _MAX_TOLERANCE))
         options: dict[str, Any] = {
             "tolerance": tolerance,
             "goal": goal,
             "precise": precise,
             "min_noise": min_noise,
+            "baseline": baseline,
         }
-        if baseline < math.inf:  # Left out otherwise, so that the keys of older checkpoints still match.
-            options["baseline"] = baseline
+        self.progress.count_fit()
         if self._journal is None or not start.inputs:
-            return self.offer(sample.fit(start, max_iterations=iterations, **options))
+            return sample.fit(start, max_iterations=iterations, **options)
         key = _key(sample, start, iterations, options)
         if (theta := self._journal.results.get(key)) is not None:
             start, iterations = start.at(theta.to(start.S.device)), 0
         fitted = sample.fit(start, max_iterations=iterations, **options)
         self._journal.record(key, fitted.theta)
-        return self.offer(fitted)
+        return fitted
 
-    def fit_each(self, refits: Iterable[Refit]) -> list[Candidate]:
-        """Under ``n_jobs``."""
+    def fit_each(self, refits: Iterable[Refit]) -> Iterator[tuple[Refit, Candidate]]:
+        """Yield each refit with its result, under ``n_jobs``. One worker holds one refit at a time."""
         if effective_n_jobs(self.n_jobs) == 1:
-            return [refit.run(self) for refit in refits]
+            yield from ((refit, refit.run(self)) for refit in refits)
+            return
         tasks = [refit._replace(sample=refit.sample.for_another_thread()) for refit in refits]
-        thetas = self.map(
-            _fitted_theta, tasks, [_key(task.sample, task.start, task.min_noise) for task in tasks]
-        )
-        return [
-            self.fit(task.sample, task.start.at(theta.to(task.sample.X.device)), iterations=0)
-            for task, theta in zip(tasks, list(thetas), strict=True)
-        ]
+        keys = [_key(task.sample, task.start, task.min_noise) for task in tasks]
+        for task, theta in zip(tasks, list(self.map(_fitted_theta, tasks, keys)), strict=True):
+            yield task, self.fit(task.sample, task.start.at(theta.to(task.sample.X.device)), iterations=0)
 
     def map(
         self, function: Callable[[Task], Tensor], tasks: Sequence[Task], keys: Sequence[str]

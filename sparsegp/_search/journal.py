@@ -4,6 +4,8 @@ import hashlib
 import os
 import time
 import warnings
+from collections.abc import Generator
+from itertools import chain
 
 from torch import Tensor
 
@@ -15,8 +17,9 @@ _SECONDS_BETWEEN_WRITES = 2.0
 
 
 def fingerprint(*parts: object) -> str:
+    """A digest of the parts. A generator stands for all that it yields, which need not fit in memory."""
     digest = hashlib.sha256()
-    for part in parts:
+    for part in chain.from_iterable(part if isinstance(part, Generator) else [part] for part in parts):
         digest.update(
             part.cpu().contiguous().numpy().data if isinstance(part, Tensor) else repr(part).encode()
         )

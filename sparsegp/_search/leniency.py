@@ -7,9 +7,9 @@ from scipy.stats import chi2
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores, shortlist
 from sparsegp._search.quadratic import score_columns
-from sparsegp._search.ridge import trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
+from sparsegp._search.trend import trend_of
 
 # The chance that an idle input passes a score test: idle inputs kept, against weak ones lost.
 _LEVEL = 0.05
@@ -19,8 +19,8 @@ _CLOSE = 2 * math.log(5)
 _SHRINKAGE = 0.5
 
 
-def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
-    """``model`` with the inputs that nearly passed. On a wide table only the likeliest are looked at."""
+def add_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Add the inputs that nearly passed. On a wide table only the likeliest are looked at."""
     sample, columns = search.sample, search.space.rejected(model)
     if not columns:
         return model
@@ -38,9 +38,9 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
     elif model.columns:
         # The score test of an axis is slow to see a faint line.
         passed = {j for other in close for j in other.columns}.union(lines if model.axis_aligned else [])
-        start = _with_more_columns(search, model, columns, passed)
+        start = _add_columns(search, model, columns, passed)
     else:
-        start = next((_shrunk(other) for other in close if not (other.terms or model.inputs)), model)
+        start = next((_shrink(other) for other in close if not (other.terms or model.inputs)), model)
     # A refit would undo the shrinking.
     return (
         model
@@ -49,7 +49,7 @@ def with_doubtful(search: Search[TableSample], model: Candidate) -> Candidate:
     )
 
 
-def _with_more_columns(
+def _add_columns(
     search: Search[TableSample], model: Candidate, columns: list[int], passed: set[int]
 ) -> Candidate:
     sample, freedom = search.sample, 1 if model.axis_aligned else model.rank
@@ -63,9 +63,8 @@ def _with_more_columns(
     return model
 
 
-def _shrunk(model: Candidate) -> Candidate:
-    """With a part of the kernel's variance put down to noise."""
-    hyper = model.hyper.clone()
-    hyper[0] += math.log(_SHRINKAGE)
-    hyper[1] = (hyper[1].exp() + (1 - _SHRINKAGE) * (1 - hyper[1].exp()).clamp_min(0)).log()
-    return model.replace(hyper=hyper)
+def _shrink(model: Candidate) -> Candidate:
+    """Put a part of the kernel's variance down to noise."""
+    log_signal, noise = model.parameters["log_signal"], model.parameters["log_noise"].exp()
+    noise = noise + (1 - _SHRINKAGE) * (1 - noise).clamp_min(0)
+    return model.with_values(log_signal=log_signal + math.log(_SHRINKAGE), log_noise=noise.log())

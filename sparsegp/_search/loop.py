@@ -37,11 +37,11 @@ def consider(search: Search[Any], start: Candidate, name: str) -> None:
     # Of several new columns most will prove idle, and so may a column that served a row which has gone.
     spare = 0 if rival is None else max(0, len(set(start.columns) - set(rival.columns)) - 1)
     spare += rival is not None and not start.axis_aligned and start.rank != rival.rank
-    # A leader that is being confirmed has had its room to improve, and must now come close to the best.
-    is_confirmed = rival is None and search.earlier is not None and bool(search.best.inputs)
-    model = search.fit(start, search.best, 1) if is_confirmed else search.fit(start, rival, spare)
-    search.compared.append(model)
+    if rival is None and search.best.inputs:
+        model = search.compare(search.fit(start, search.best, 1, margin=search.head_start))
+    else:
+        model = search.compare(search.fit(start, rival, spare))
     if rival is None or 2 * model.loss + rule.price(model, -spare) < rule(rival):
-        search.compared.append(model := prune(search, model))
+        model = search.compare(prune(search, model))
     if rival is None or rule(model) < rule(rival):
         search.lines.setdefault(name, []).append(model)

@@ -54,7 +54,7 @@ def _rank_drops(search: Search[Any], model: Candidate) -> list[Drop]:
     without each doubtful column: first as the model stands, then as the others would make up for it.
     """
 
-    def evaluated(starts: dict[int, Candidate]) -> list[Drop]:
+    def evaluate(starts: dict[int, Candidate]) -> list[Drop]:
         if not starts:
             return []
         losses = search.sample.losses([start.zero([i]) for i, start in starts.items()]).tolist()
@@ -63,15 +63,15 @@ def _rank_drops(search: Search[Any], model: Candidate) -> list[Drop]:
 
     free = [i for i, column in enumerate(model.columns) if column not in search.space.forced]
     if not search.sample.judges_single_moves:
-        return sorted(evaluated(dict.fromkeys(free, model)), key=lambda drop: drop.cost)
+        return sorted(evaluate(dict.fromkeys(free, model)), key=lambda drop: drop.cost)
     price, wald = search.rule.column_price(model), Wald(model, model.column_size)
     statistics = wald.statistics()
     alone = wald.statistics_alone()
     drops = [Drop(alone[i], i, model.drop([i])) for i in free if alone[i] < _FADED]
-    drops += evaluated(
+    drops += evaluate(
         {i: model for i in free if alone[i] >= _FADED and statistics[i] < _SURELY_NEEDED * price}
     )
-    drops += evaluated({drop.position: wald.drop(drop.position) for drop in drops if drop.cost > price})
+    drops += evaluate({drop.position: wald.drop(drop.position) for drop in drops if drop.cost > price})
     cheapest: dict[int, Drop] = {}
     for drop in sorted(drops, key=lambda drop: drop.cost):
         cheapest.setdefault(drop.position, drop)

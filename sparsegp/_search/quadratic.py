@@ -17,6 +17,7 @@ _PROBE = 1e-2
 
 
 def _covariance(information: Tensor, n_entries: int) -> Tensor:
+    """The damped inverse of an information matrix, in which the signal follows the entries."""
     ridge = 1e-5 * information.diagonal() + 1e-3
     ridge[n_entries:] += 0.1
     ridge[n_entries : n_entries + 1] += _SIGNAL_PRECISION
@@ -112,7 +113,7 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[
     # L depends on the square of a scale or a weight, which cannot fall below zero. Each is tested alone.
     steps = (-gradient[:, rank:, 0] / blocks.diagonal(dim1=1, dim2=2)[:, rank:]).clamp_min(0)
     if model.warped:
-        steps[:, -len(model.extras)] = 0
+        steps[:, -len(model.by_column)] = 0
     alone = torch.cat([-(dense * gradient[:, :rank]).sum(dim=1), -steps * gradient[:, rank:, 0]], dim=1)
     scales = (2 * probes[rank:] * steps).sqrt().clamp(probes[rank:], probes.new_ones(()))
     gains, entries = alone.amax(dim=1), torch.cat([dense[..., 0], scales], dim=1)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Levels
 
+AKAIKE_PRICE = 2.0
+"""What an idle parameter is charged outside the rule. More gives shorter formulas and larger errors."""
 # Prices are in units of 2 L. Each trades false inputs, if lower, against missed ones, if higher.
 _ANY_SIGNAL = 4.0
 _AXIS, _DENSE_ENTRY = 4.5, 3.25
@@ -25,7 +27,7 @@ class Rule:
     n_rows: int
     n_candidates: int
     dispersion: float = 1.0
-    """How much heavy tails inflate a likelihood ratio, by the residuals' kurtosis."""
+    """How much heavy tails inflate a likelihood ratio, as `Likelihood.dispersion` finds it."""
     _scores: dict[Candidate, float] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __call__(self, model: Candidate) -> float:
@@ -37,7 +39,9 @@ class Rule:
         """The price of ``model``, or of one with more or fewer columns. Before a fit, a lower bound."""
         k = len(model.columns) + more_columns
         price = (
-            self._kernel_price(model, k) + k * len(model.extras) * _EXTRA * self.dispersion if k > 0 else 0.0
+            self._kernel_price(model, k) + k * len(model.by_column) * _EXTRA * self.dispersion
+            if k > 0
+            else 0.0
         )
         for term in model.terms:
             # L already integrates over a term's coefficients, so they cost nothing but their choice.

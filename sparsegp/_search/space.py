@@ -1,24 +1,51 @@
 """What the search may choose."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.profiles import PROFILES, Profile
 from sparsegp._model.terms import Levels, Missing
 
 
 @dataclass(frozen=True)
 class Space:
-    """``pool`` is the columns that a model may use, and ``forced`` those that it must."""
+    """``pool`` is the columns that a model may use, and ``forced`` those that it must.
+
+    The search takes columns in the order of ``pool``, and never by their numbers.
+    """
 
     pool: list[int]
-    forced: list[int]
-    ranks: range
-    seed: int = 0
-    any_kernel: bool = False
-    any_terms: bool = False
-    """Whether the base kernel may change, and whether a model may be other than the paper's."""
+    forced: list[int] = field(default_factory=list)
+    rank: int | None = None
+    max_rank: int | None = None
+    kernel: Profile | None = None
+    """The base kernel, if it is fixed. Fixing it or the rank asks for the paper's model."""
     levels: tuple[Levels, ...] = ()
     """The terms on offer for categories and for gaps."""
+    twins: dict[int, list[int]] = field(default_factory=dict)
+    """Exact copies of pool columns. Only one of each can be selected, so the rest sit out."""
+    seed: int = 0
+
+    @cached_property
+    def ranks(self) -> range:
+        return range(self.rank or 1, (self.rank or self.max_rank or len(self.pool)) + 1)
+
+    @property
+    def first_profile(self) -> Profile:
+        """The kernel to begin with: smooth enough for few local optima, and rough enough for real data."""
+        return self.kernel or PROFILES["matern32"]
+
+    @property
+    def any_terms(self) -> bool:
+        """Whether a model may be other than the paper's."""
+        return self.kernel is None and self.rank is None
+
+    def sort(self, columns: Iterable[int]) -> list[int]:
+        """These columns in the order of the pool, once each."""
+        wanted = set(columns)
+        return [column for column in self.pool if column in wanted]
 
     @property
     def numeric(self) -> list[int]:
@@ -27,7 +54,7 @@ class Space:
         return [column for column in self.pool if column not in categories]
 
     def allows(self, model: Candidate) -> bool:
-        """A model with too few columns for a fixed rank is allowed, and is reported with zero rows."""
+        """Whether the user's choices allow ``model``. Too few columns for a fixed rank get zero rows."""
         if not set(self.forced) <= set(model.inputs) or (model.form[1:] and not self.any_terms):
             return False
         return model.n_directions in self.ranks or model.rank == len(model.inputs) < self.ranks.start
@@ -38,5 +65,6 @@ class Space:
         return [column for column in self.pool if column not in used]
 
     def rejected(self, model: Candidate) -> list[int]:
+        """The columns that no part of the model has."""
         used = set(model.inputs)
         return [column for column in self.pool if column not in used]

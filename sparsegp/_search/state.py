@@ -36,8 +36,10 @@ class Search(Generic[AnySample]):
     space: Space
     rule: Rule
     fitter: Fitter
-    earlier: "Search[Any] | None" = None
-    """The search whose leaders this one confirms on many rows, where it cannot afford to try all again."""
+    head_start: float = math.inf
+    """In 2 L, how far behind the best model a new line may begin and still be given room to improve."""
+    known_unexplained: float = math.inf
+    """`unexplained`, as any search on fewer rows has already found it."""
     lines: dict[str, list[Candidate]] = field(default_factory=dict, init=False)
     compared: list[Candidate] = field(default_factory=list, init=False)
     """Every model that the rule has judged."""
@@ -50,9 +52,15 @@ class Search(Generic[AnySample]):
     """Results that several proposals need."""
 
     def __post_init__(self) -> None:
-        self.fitter.judge_by(self.score)
-        self.lines["empty"] = [self.fitter.offer(self.sample.empty)]
+        self.lines["empty"] = [self.sample.empty]
         self.compared.append(self.sample.empty)
+
+    def compare(self, model: Candidate) -> Candidate:
+        """Add a fitted model to those that are compared, and report the best so far."""
+        self.compared.append(model)
+        if self.score(best := min(self.best, model, key=self.score)) < math.inf:
+            self.fitter.progress.record(self.sample, best)
+        return model
 
     def score(self, model: Candidate) -> float:
         """The rule's verdict, or infinity for a model that can serve only as a step to others."""
@@ -68,6 +76,11 @@ class Search(Generic[AnySample]):
         return self.leaders[0]
 
     @property
+    def likeliest(self) -> Candidate:
+        """The rule's best model, even if the user's choices rule it out."""
+        return min(self.compared, key=self.rule)
+
+    @property
     def unexplained(self) -> float:
         """The share of y's variance that the best model leaves, once its price is paid."""
         lowest = min(map(self.rule, self.leaders))
@@ -81,7 +94,7 @@ class Search(Generic[AnySample]):
     @property
     def min_noise(self) -> float:
         """The least noise that a dense S may claim until it has shown itself the best model."""
-        unexplained = min(search.unexplained for search in (self, self.earlier) if search is not None)
+        unexplained = min(self.unexplained, self.known_unexplained)
         return min(max(_CREDIBLE_NOISE, self.sample.rounding), _MAX_CREDIBLE_NOISE) * unexplained
 
     def line_of(self, leader: Candidate) -> list[Candidate]:
@@ -99,9 +112,13 @@ class Search(Generic[AnySample]):
     def is_new(self, start: Candidate) -> bool:
         return all(model.structure != start.structure for model in self.compared)
 
-    def fit(self, start: Candidate, rival: Candidate | None = None, spare_columns: int = 0) -> Candidate:
-        """Refit ``start``, giving up early if it cannot beat ``rival`` even without its spare columns."""
-        goal = math.inf if rival is None else (self.rule(rival) - self.rule.price(start, -spare_columns)) / 2
+    def fit(
+        self, start: Candidate, rival: Candidate | None = None, spare_columns: int = 0, margin: float = 0.0
+    ) -> Candidate:
+        """Refit ``start``. Give up if it would trail ``rival`` by ``margin`` without its spare columns."""
+        goal = math.inf
+        if rival is not None:
+            goal = (self.rule(rival) + margin - self.rule.price(start, -spare_columns)) / 2
         if start.axis_aligned:
             return self.fitter.fit(self.sample, start, goal=goal)
         floor = self.min_noise

@@ -1,108 +1,111 @@
-"""The stages of a table's search: explore a sample of its blocks, confirm on more, and tidy the winner."""
+"""The table that the search is given, and how its rows are divided into blocks."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
+import torch
+from torch import Tensor
+
+from sparsegp._data.partition import partition
+from sparsegp._data.shards import total_count
+from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
-from sparsegp._search import loop
-from sparsegp._search.finishing import plainest, sparsest, tidied, without_idle_drifts
-from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter
-from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, Problem
-from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
-from sparsegp._search.proposals.axes import screen_again
-from sparsegp._search.proposals.columns import drop_columns
-from sparsegp._search.proposals.kernels import change_kernel
-from sparsegp._search.proposals.levels import change_levels
-from sparsegp._search.proposals.linear import start_trend
-from sparsegp._search.ridge_check import better_kernel, better_ridge
-from sparsegp._search.rule import Rule
+from sparsegp._model.marginals import Marginals
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
-from sparsegp._search.state import Search
-from sparsegp._search.trimming import with_trend_trimmed, without_lucky, without_negligible
 
-# Heavier tails than this come from a few large values. Pricing them in full would hide every true input.
-_MAX_DISPERSION = 2.5
-
-
-def explore(sample: TableSample, space: Space, fitter: Fitter) -> Search[TableSample]:
-    """Search from nothing."""
-    complete(search := first_stage(sample, space, fitter))
-    return search
+# Each of these trades time against the weakest effect that can be found.
+_BLOCK_ROWS = 400
+SEARCH_ROWS = 3200
+CONFIRMATION_ROWS = 40_000
+# A row costs several times less in these. They rank models well, but see too little to set long scales.
+_SMALL_BLOCK_ROWS = 128
+# A weak input shows in pairs of near rows, so blocks that confirm a model hold at least this many pairs.
+_CONFIRMING_PAIRS = 1_300_000
 
 
-def first_stage(sample: TableSample, space: Space, fitter: Fitter) -> Search[TableSample]:
-    """The axis-aligned model and the trend."""
-    search = Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
-    fitter.announce("screening inputs")
-    loop.run(search, FIRST)
-    loop.run(search, [start_trend, change_levels])
-    return search
+def default_blocks(n_rows: int) -> int:
+    return 1 if n_rows <= MAX_EXACT_ROWS else math.ceil(n_rows / _BLOCK_ROWS)
 
 
-def complete(search: Search[TableSample]) -> None:
-    _calibrate(search)
-    search.fitter.announce("searching projections")
-    loop.run(search, WHOLE)
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Standardised inputs, the likelihood that holds their y, and what the search may choose."""
 
+    X: Tensor
+    likelihood: Likelihood
+    space: Space
+    n_blocks: int = 1
+    fills: dict[int, float] = field(default_factory=dict)
+    """The standardised value that marks a gap, in each column that has any."""
 
-def likeliest(search: Search[TableSample]) -> Candidate:
-    """The rule's best model, even if the user's choices rule it out."""
-    return min(search.compared, key=search.rule)
+    @property
+    def distributed(self) -> bool:
+        """Whether these rows are this process's share alone."""
+        return self.likelihood.distributed
 
+    @property
+    def has_inputs(self) -> bool:
+        return bool(self.space.pool)
 
-def finished(search: Search[TableSample], problem: Problem, has_gaps: bool) -> Candidate:
-    search.fitter.announce("finishing")
-    if (ridge := better_ridge(search)) is not None:
-        # Its variances were chosen by cross-validation, which a refit would undo.
-        return search.fitter.fit(search.sample, with_trend_trimmed(search, ridge), iterations=0, precise=True)
-    model = plainest(search)
-    if (trimmed := with_trend_trimmed(search, model)) is not model:
-        model = search.fit(trimmed)
-    if model.family == "trend":
-        model = better_kernel(search, model) or model
-    model = without_lucky(search, without_negligible(search, model), has_gaps)
-    model = without_idle_drifts(search, model)
-    if not (model.columns and search.sample.is_quick):
-        return tidied(search, model)
-    # It won on quick blocks, and ends on those of the likelihood itself.
-    sample = problem.sample(CONFIRMATION_ROWS, model := sparsest(search, model))
-    sample.least_noise = max(sample.least_noise, search.sample.least_noise)
-    search.fitter.judge_by(lambda model: math.inf)
-    return search.fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
+    @property
+    def is_in_blocks(self) -> bool:
+        """In any process."""
+        return bool(total_count(self.n_blocks > 1, self.X.device, self.distributed))
 
+    def sample(
+        self,
+        max_rows: int,
+        model: Candidate | None = None,
+        *,
+        is_quick: bool = False,
+        min_noise: float = 0.0,
+        marginals: Marginals | None = None,
+    ) -> TableSample:
+        """About ``max_rows`` of the kept rows, in blocks that are local in ``model``'s projection, or in X.
 
-def _calibrate(search: Search[TableSample]) -> None:
-    """Raise the prices by what the axis-aligned fit shows of the noise's tails.
+        With ``is_quick``, a large table's blocks are small, unless the likelihood is exact. The other
+        arguments are those of `TableSample`.
+        """
+        rows, n_blocks = self.likelihood.kept, self.n_blocks
+        if is_quick := is_quick and n_blocks > 1 and len(rows) > MAX_EXACT_ROWS:
+            size = max(_SMALL_BLOCK_ROWS, 0 if model is None else _CONFIRMING_PAIRS // len(rows))
+            n_blocks = max(n_blocks, math.ceil(len(rows) / size))
+        generator, block_rows = torch.Generator().manual_seed(self.space.seed), len(rows) // n_blocks
+        if n_blocks > 1 and len(rows) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
+            n_blocks = max(1, CONFIRMATION_ROWS // block_rows)
+            rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[: n_blocks * block_rows]]
+        blocks = self._cut(rows, n_blocks, model)
+        chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
+        return TableSample(
+            self,
+            [blocks[k] for k in sorted(chosen.tolist())],
+            is_quick=bool(total_count(is_quick, self.X.device, self.distributed)),
+            min_noise=min_noise,
+            marginals=marginals,
+        )
 
-    A fit can set the rare values of a class or a count apart by luck, so there y's own tails count too.
-    """
-    sample = search.sample
-    models = [likeliest(search), *[sample.empty] * sample.is_coarse]
-    kurtosis = (
-        max(float(sample.total(sample.residuals(model).pow(4).sum())) for model in models) / sample.n_rows
-    )
-    # A variance estimate's own variance, relative to Gaussian noise, is (kurtosis − 1) / 2.
-    if (dispersion := min((kurtosis - 1) / 2, math.inf if sample.is_coarse else _MAX_DISPERSION)) > 1:
-        search.rule = replace(search.rule, dispersion=dispersion)
-        search.tried = {job for job in search.tried if job[0] is not drop_columns}
+    def cover(self, model: Candidate) -> Iterator[TableSample]:
+        """Yield every row of this process, kept or not, in one or more samples of a bounded size."""
+        generator = torch.Generator().manual_seed(self.space.seed)
+        order = torch.randperm(len(self.X), generator=generator, device="cpu").to(self.X.device)
+        known = TableSample(self, [order[:1]])
+        if model.terms or model.warped:
+            known.marginals(model.inputs)  # All processes must work these out together.
+        for part in order.tensor_split(math.ceil(len(order) / CONFIRMATION_ROWS)):
+            n_blocks = 1 if self.n_blocks == 1 else max(1, len(part) // _SMALL_BLOCK_ROWS)
+            yield known.on_own_rows(self._cut(part.sort().values, n_blocks, model))
 
-
-def confirmed(search: Search[TableSample], problem: Problem, floor: float) -> Search[TableSample]:
-    """The leaders of ``search`` refitted and improved: on more rows, on another y, or with a noise floor."""
-    fitter = search.fitter
-    fitter.announce("confirming")
-    winner = with_trend_trimmed(search, search.best)
-    sample = problem.sample(CONFIRMATION_ROWS, winner, is_quick=True)
-    sample.least_noise = max(sample.least_noise, floor)
-    # A direction can overtake the axes on more rows. There, terms go on only with the winner, to save time.
-    is_large, rule = sample.n_rows > MAX_EXACT_ROWS, replace(search.rule, n_rows=sample.n_rows)
-    wider = Search(sample, problem.space, rule, fitter, earlier=search if is_large else None)
-    for leader in [winner, *(leader for leader in search.leaders if not (is_large and leader.form[1:]))]:
-        if leader.inputs and str(leader.form) not in wider.lines:
-            loop.consider(wider, leader, str(leader.form))
-    loop.run(
-        wider,
-        [screen_again, *LOCAL] + ([] if search.best.inputs else FIRST) + [change_levels, change_kernel],
-    )
-    return wider
+    def _cut(self, rows: Tensor, n_blocks: int, model: Candidate | None) -> list[Tensor]:
+        if n_blocks == 1:
+            return [rows]
+        if model is not None and model.columns:
+            points = self.X[rows[:, None], rows.new_tensor(model.columns)] @ model.S.mT
+        elif self.has_inputs:
+            points = self.X[rows[:, None], rows.new_tensor(self.space.pool)]
+        else:
+            points = rows[:, None].double()
+        points = self.likelihood.noise.arrange(self.likelihood.row_keys[rows], points)
+        return [rows[block] for block in partition(points, n_blocks).blocks]

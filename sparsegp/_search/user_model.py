@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.shards import moments, total
+from sparsegp._likelihoods import Gaussian
 from sparsegp._model.profiles import PROFILES
 from sparsegp._objectives.autograd import AutogradObjective
 from sparsegp._objectives.binding import Binding
@@ -15,17 +16,17 @@ from sparsegp._objectives.exact import ExactObjective
 from sparsegp._optim.descent import descend
 from sparsegp._optim.stagewise import Step
 from sparsegp._search import loop
-from sparsegp._search.finishing import tidied
+from sparsegp._search.checks import drop_negligible
+from sparsegp._search.decision import finish
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.problem import SEARCH_ROWS, Problem, default_blocks
 from sparsegp._search.proposals import LOCAL
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.samples.user_model import ModelSample
 from sparsegp._search.space import Space
+from sparsegp._search.stages import complete, screen
 from sparsegp._search.state import Search
-from sparsegp._search.table import explore
-from sparsegp._search.trimming import without_negligible
+from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 
 # In 2 L: five standard deviations.
 _PLAIN_EVIDENCE = 25.0
@@ -51,8 +52,8 @@ def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
             plain = None
             if isinstance(own, ExactObjective) and sample.pool:
                 plain = _plain_sample(own, binding.loss.distributed, theta, sample, kernel, member)
-            search = _searched(sample, theta, plain, own, with_nugget)
-            theta = sample.theta(tidied(search, without_negligible(search, search.best)))
+            search = _search(sample, theta, plain, own, with_nugget)
+            theta = sample.theta(finish(search, drop_negligible(search, search.best)))
 
     found = descend(binding.objective, theta[: len(best)], tolerance=1e-8, max_iterations=100)
     if with_nugget and 2 * (found.value - float(objective.values(theta[None]))) > _PLAIN_EVIDENCE:
@@ -64,26 +65,31 @@ def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
     return Step(found.theta, 0.0, found.value, "refit")
 
 
-def _searched(
+def _space(sample: ModelSample) -> Space:
+    """The paper's model, up to the kernel's rank. The base kernel named here is the plain GP's alone."""
+    return Space(sample.pool, max_rank=min(sample.kernel.rank, len(sample.pool)), kernel=PROFILES["matern32"])
+
+
+def _search(
     sample: ModelSample,
     theta: Tensor,
     plain: tuple[TableSample, float] | None,
     own: AutogradObjective,
     with_nugget: bool,
 ) -> Search[ModelSample]:
-    space = Space(sample.pool, [], range(1, min(sample.kernel.rank, len(sample.pool)) + 1))
+    space = _space(sample)
     rule, starts = Rule(sample.n_rows, len(sample.pool)), [sample.candidate(theta)]
     if plain is not None and isinstance(own, ExactObjective):
-        table, variance = plain
-        explored = explore(table, space, Fitter())
+        rows, variance = plain
+        complete(explored := screen(rows, Fitter()))
         rule = replace(explored.rule, n_rows=sample.n_rows)
         for leader in reversed(explored.leaders):
             if leader.columns and space.allows(leader) and explored.contends(leader):
-                signal, noise = (variance * leader.hyper[:2].exp()).tolist()
+                signal, noise = variance * leader.signal_variance, variance * leader.noise_variance
                 scaled = own.parameters.with_variances(theta, sample.kernel, signal, noise)
                 if with_nugget:
                     scaled[-1] = math.log(noise)
-                starts.insert(0, sample.adopted(leader, [theta, scaled]))
+                starts.insert(0, sample.adopt(leader, [theta, scaled]))
     elif sample.pool and not starts[0].columns:
         every = starts[0].replace(columns=tuple(sample.pool), S=theta.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]
@@ -114,10 +120,8 @@ def _plain_sample(
     spread = float(moments(y := centred @ weights, distributed)[2])
     if not spread > 0:
         return None
+    table = Table(X, Gaussian(y / spread, distributed=distributed), _space(sample), default_blocks(len(y)))
     if exact.chunks is None:
-        problem = Problem(X, y / spread, default_blocks(len(y)), 0, sample.pool, [], distributed=distributed)
-        table = problem.sample(SEARCH_ROWS)
-    else:
-        blocks = [rows for chunk in exact.chunks for rows in chunk][:: math.ceil(len(y) / SEARCH_ROWS)]
-        table = TableSample(X, y / spread, blocks, PROFILES["matern32"], distributed=distributed)
-    return table, spread**2 / len(outputs)
+        return table.sample(SEARCH_ROWS), spread**2 / len(outputs)
+    blocks = [rows for chunk in exact.chunks for rows in chunk][:: math.ceil(len(y) / SEARCH_ROWS)]
+    return TableSample(table, blocks), spread**2 / len(outputs)

@@ -1,45 +1,77 @@
-"""From checked arrays to the problem that the search is given."""
+"""From the estimator's checked arguments and arrays to the table that the search is given."""
 
+import os
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._data.columns import CanonicalColumns, canonicalise
+from sparsegp._data.columns import Ranking, canonicalise
 from sparsegp._data.copies import without_copies
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
-from sparsegp._data.rows import GROUP, REPLICATE, TIME, WEIGHT, RowFacts, replicates
-from sparsegp._data.shards import gathered, total, total_count
-from sparsegp._model.noise import Noise, plain_keys, positions_in_time
+from sparsegp._data.rows import RowFacts, replicates
+from sparsegp._data.shards import total_count
+from sparsegp._likelihoods import Likelihood
+from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Levels, Missing
-from sparsegp._search.problem import Problem
-from sparsegp._solution.request import Request
-from sparsegp._solution.solution import Scaling
+from sparsegp._search.journal import fingerprint
+from sparsegp._search.space import Space
+from sparsegp._search.table import Table
+from sparsegp._solution.summary import Text
 
-# Relative to the median. Beyond these a row is as good as absent or exact, and the arithmetic would suffer.
-_WEIGHT_BOUNDS = (1e-12, 1e6)
 # Bounds the memory of a category's term.
 _MAX_LEVELS = 5000
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Request:
+    """The estimator's arguments, checked. Columns are given by their numbers."""
+
+    likelihood: type[Likelihood]
+    profile: Profile | None
+    rank: int | None
+    max_rank: int | None
+    criterion: str
+    lenient: bool
+    robust: bool
+    include: list[int]
+    exclude: list[int]
+    n_blocks: int
+    device: torch.device
+    distributed: bool
+    checkpoint: str | os.PathLike[str] | None
+    is_clone: bool
+    n_jobs: int | None
+    verbose: bool
+    seed: int
 
 
 @dataclass(frozen=True)
 class Design:
-    problem: Problem
-    columns: CanonicalColumns
-    scaling: Scaling
+    """The search's table, and what leads back from it to the user's. Its columns are the user's own."""
+
+    table: Table
+    x_mean: np.ndarray
+    x_scale: np.ndarray
+    signs: Tensor
+    """Each column of the table is ``signs * (x - x_mean) / x_scale``."""
     positions: np.ndarray
-    """Of each of the problem's rows in the user's table."""
+    """Of each of the table's rows in the user's."""
     counts: np.ndarray
     """How many exact copies each stands for."""
     n_rows: int
     n_copies: int
     """Over all processes. The rows include the copies, but not those without a target or a weight."""
+    identity: str
+    """What a checkpoint must agree in, if one was asked for."""
 
 
-def designed(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
+def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
+    """Fill the gaps, set copies aside, standardise and rank the columns, and give y to its likelihood."""
     X, positions = given.values, facts.rows_to_fit(y)
     n_given, device, distributed = len(positions), request.device, request.distributed
     if n_given < len(y):
@@ -51,79 +83,76 @@ def designed(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], re
     n_rows, n_distinct = (total_count(count, device, distributed) for count in (n_given, len(y)))
 
     inputs, x_mean, x_scale = standardised(X, device, distributed)
-    target, y_mean, y_scale = standardised(y[:, None], device, distributed)
-    target = target[:, 0]
-    columns = canonicalise(inputs, target.float().double(), request.include, request.exclude, distributed)
-    if constant := set(request.include) - {columns.order[i] for i in columns.forced}:
+    target = standardised(y[:, None], device, distributed)[0][:, 0].float().double()
+    ranking = canonicalise(inputs, target, request.include, request.exclude, distributed)
+    if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
-    searched = [columns.order[i] for i in columns.pool] if request.criterion == "auto" else []
-    repeated = replicates(X, searched, fills)
-    fills, levels = _marked_values(X, columns, x_mean, x_scale, fills, given.levels)
-    noise, keys = _noise(facts[positions], repeated, target, bool(fills), distributed)
-    problem = Problem(
-        inputs, target, min(request.n_blocks, len(y) // MIN_ROWS), request.seed, columns.pool, columns.forced,
-        request.rank, request.max_rank, request.profile, distributed, noise, keys, None, levels, fills,
-    )  # fmt: skip
-    scaling = Scaling(x_mean, x_scale, float(y_mean[0]), float(y_scale[0]))
+    repeated = replicates(X, ranking.pool if request.criterion == "auto" else [], fills)
+    likelihood = request.likelihood.of(
+        y,
+        replace(facts[positions], replicates=repeated),
+        device,
+        has_gaps=not fills.keys().isdisjoint(ranking.pool),
+        robust=request.robust,
+        distributed=distributed,
+    )
+    fills, levels = _mark_values(X, ranking, x_mean, x_scale, fills, given.levels)
+    space = Space(
+        ranking.pool,
+        forced=[j for j in ranking.pool if j in request.include],
+        rank=request.rank,
+        max_rank=request.max_rank,
+        kernel=request.profile,
+        levels=levels if request.rank is None else (),
+        twins=ranking.twins,
+        seed=request.seed,
+    )
+    table = Table(inputs, likelihood, space, min(request.n_blocks, len(y) // MIN_ROWS), fills)
+    identity = (
+        "" if request.checkpoint is None else _identify(table, target, ranking.order, request.criterion)
+    )
     return Design(
-        problem,
-        columns,
-        scaling,
-        positions,
-        counts,
-        n_rows,
-        n_rows - n_distinct,
+        table, x_mean, x_scale, ranking.signs, positions, counts, n_rows, n_rows - n_distinct, identity
     )
 
 
-def _marked_values(
+def _mark_values(
     X: np.ndarray,
-    columns: CanonicalColumns,
+    ranking: Ranking,
     mean: np.ndarray,
     scale: np.ndarray,
     fills: dict[int, float],
     categories: Collection[int],
 ) -> tuple[dict[int, float], tuple[Levels, ...]]:
-    """In canonical form: the values that mark gaps, and the terms on offer for those and for categories."""
-    signs, markers, terms = columns.sign.tolist(), {}, list[Levels]()
-    for i in columns.pool:
-        if (j := columns.order[i]) in fills:
-            markers[i] = round(signs[i] * float((fills[j] - mean[j]) / scale[j]), 6)
-            terms.append(Missing((i,), (markers[i],)))
+    """In the table's units: the values that mark gaps, and the terms on offer for gaps and categories."""
+    signs, markers, terms = ranking.signs.tolist(), {}, list[Levels]()
+    for j in ranking.pool:
+        if j in fills:
+            markers[j] = round(signs[j] * float((fills[j] - mean[j]) / scale[j]), 6)
+            terms.append(Missing((j,), (markers[j],)))
         # Two levels are a number like any other. Levels that never recur are mere names.
         elif j in categories and 2 < len(codes := np.unique(X[:, j])) < min(len(X), _MAX_LEVELS):
-            terms.append(Levels((i,), tuple((signs[i] * (codes - mean[j]) / scale[j]).round(6).tolist())))
+            terms.append(Levels((j,), tuple((signs[j] * (codes - mean[j]) / scale[j]).round(6).tolist())))
     return markers, tuple(terms)
 
 
-def _noise(
-    facts: RowFacts, repeated: np.ndarray | None, like: Tensor, has_gaps: bool, distributed: bool
-) -> tuple[Noise, Tensor | None]:
-    """The noise's form, which is the same in every process, and the rows' keys."""
-    keys, known = plain_keys(like).clone(), set()
-    keys[:, REPLICATE] = torch.arange(len(like), device=like.device)
-    if facts.groups is not None and len(np.unique(facts.groups)) < len(like):
-        keys[:, GROUP] = torch.from_numpy(facts.groups)
-        known.add(GROUP)
-        if repeated is not None and _same_partition(repeated, facts.groups):
-            repeated = None
-    if repeated is not None:
-        keys[:, REPLICATE] = torch.from_numpy(repeated)
-    if total_count(repeated is not None, like.device, distributed):
-        known.add(REPLICATE)
-    if facts.times is not None:
-        keys[:, TIME] = positions_in_time(torch.from_numpy(facts.times))
-        known.add(TIME)
-    weights = keys[:, WEIGHT] if facts.weights is None else torch.from_numpy(facts.weights).to(like)
-    keys[:, WEIGHT] = (
-        (weights / gathered(weights.median(), distributed).mean()).clamp(*_WEIGHT_BOUNDS).float()
+def _identify(table: Table, y: Tensor, order: list[int], criterion: str) -> str:
+    """A digest of the data and the arguments. Released checkpoints hold it, so its text must not change."""
+    space, noise, rank_of = table.space, table.likelihood.noise, {j: i for i, j in enumerate(order)}
+    arguments = (
+        f"Problem(X=None, y=None, n_blocks={table.n_blocks}, seed={space.seed}, "
+        f"pool={[rank_of[j] for j in space.pool]}, forced={[rank_of[j] for j in space.forced]}, "
+        f"rank={space.rank}, max_rank={space.max_rank}, profile={space.kernel and space.kernel.name!r}, "
+        "distributed=False)"
     )
-    if has_gaps or total((keys[:, WEIGHT] != 1).sum()[None], distributed):
-        known.add(WEIGHT)
-    noise = Noise.of(known)
-    return noise, None if noise.is_plain else keys
-
-
-def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
-    n_pairs = len(np.unique(np.column_stack([first, second]), axis=0))
-    return n_pairs == len(np.unique(first)) == len(np.unique(second))
+    parts: list[object] = [
+        (rows[:, order] for rows in table.X.split(_ROWS_AT_ONCE)),
+        y,
+        Text(arguments),
+        criterion,
+    ]
+    if set(noise.shared) - {"replicates"} or noise.weighted:
+        parts.append(table.likelihood.keys)
+    if isinstance(space.kernel, KernelProfile):
+        parts.append(space.kernel.samples())
+    return fingerprint(*parts)

@@ -7,48 +7,44 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from sparsegp._checks.memory import AUTOGRAD_MATRICES, check_exact_fits
 from sparsegp._checks.warnings import DependenceWarning
 from sparsegp._checks.words import counted
-from sparsegp._data.columns import CanonicalColumns
 from sparsegp._data.copies import recurrences
 from sparsegp._data.inputs import Inputs
-from sparsegp._data.rows import WEIGHT, RowFacts
-from sparsegp._data.shards import total
+from sparsegp._data.rows import RowFacts
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
-from sparsegp._search.dependence import DRIFT_CAUTION, drifts_unasked
-from sparsegp._search.fitter import Fitter
-from sparsegp._search.journal import Journal, fingerprint
-from sparsegp._search.leniency import with_doubtful
-from sparsegp._search.problem import CONFIRMATION_ROWS, SEARCH_ROWS, Problem
-from sparsegp._search.response.view import View
-from sparsegp._search.ridge import trend_inputs, trend_of
+from sparsegp._search.decision import decide
+from sparsegp._search.dependence import DRIFT_CAUTION, detect_drift
+from sparsegp._search.fitter import Fitter, Progress
+from sparsegp._search.journal import Journal
+from sparsegp._search.leniency import add_doubtful
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.selector import Selector
+from sparsegp._search.stages import search_table
 from sparsegp._search.state import Search
+from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
+from sparsegp._search.trend import assess_trend, trend_of
 from sparsegp._solution import evidence, paths
-from sparsegp._solution.design import designed
-from sparsegp._solution.request import Request
-from sparsegp._solution.solution import Solution, refitted_to
-from sparsegp._solution.spread import calibrated
-from sparsegp._solution.summary import Text
+from sparsegp._solution.design import Design, Request, prepare
+from sparsegp._solution.solution import Solution, refit_without_warp
 
 # The measured peaks of a fit with a built-in kernel, in N x N matrices.
 _MATRICES, _SHARED_ERROR_MATRICES = 12, 24
 
 
 @dataclass(frozen=True)
-class _Outcome:
-    """In canonical columns."""
+class _Selection:
+    """The chosen ``model``, and ``table`` with the likelihood that it was fitted under."""
 
+    table: Table
     model: Candidate
-    view: View
     scores: list[tuple[Candidate, float]]
     """The models compared, the chosen one first."""
     search: Search[TableSample] | None = None
@@ -59,211 +55,173 @@ class _Outcome:
 
 
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
-    design = designed(X, y, facts, names, request)
-    _check_memory(design.problem)
-    outcome, columns = _watched(design.problem, request), design.columns
-    view, problem = outcome.view, outcome.view.problem
-    for caution in outcome.cautions:
+    """Prepare the table, select a model, and keep all that its predictions and findings need."""
+    design = prepare(X, y, facts, names, request)
+    _check_memory(design.table)
+    selection, signs = _select(design, request), design.signs
+    table, search = selection.table, selection.search
+    for caution in selection.cautions:
         warnings.warn(caution, DependenceWarning, stacklevel=3)
 
-    shortfall, substitutes = _evidence(outcome, columns)
-    model, trace, stored = _in_user_columns(outcome, columns)
-    inputs, slopes = problem.X[:, stored].mul_(columns.sign[stored]), problem.X.new_zeros(0)
-    if (trend := trend_of(outcome.model)) is not None:
-        sample = outcome.search.sample if outcome.search else problem.sample(SEARCH_ROWS)
-        slopes = trend_inputs(sample, outcome.model).slopes * columns.sign[list(trend.columns)]
-    shaped = list(range(len(stored) if model.terms or model.warped else 0))
-    n_unknown = int(np.isnan(y).sum())
-    kept, (mean, scale), given = problem.kept, view.moments, design.scaling
-    if not model.inputs and not model.noise.shared and view.warp is None:
-        model = _at_the_mean(model, view, design.counts)
+    shortfall = np.full(len(names), math.nan if selection.interrupted else math.inf)
+    for column, gap in evidence.shortfalls(search, selection.model).items() if search else ():
+        shortfall[column] = gap
+    slopes = table.X.new_zeros(0)
+    if (trend := trend_of(selection.model)) is not None:
+        sample = search.sample if search else table.sample(SEARCH_ROWS)
+        slopes = assess_trend(sample, selection.model).slopes * signs[list(trend.columns)]
+    counts, kept = torch.from_numpy(design.counts).to(table.X), table.likelihood.kept
+    likelihood, model = table.likelihood.freeze(table, selection.model, counts, design.n_rows)
+    model, trace, columns = _detach(model, selection.trace, signs)
+    inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
+    shaped = list(range(len(columns) if model.terms or model.warped else 0))
     return Solution(
         model=model,
+        likelihood=likelihood,
+        X=inputs[kept] if len(kept) < len(inputs) else inputs,
+        repeats=torch.from_numpy(recurrences(design.counts)).to(inputs)[kept],
+        columns=columns,
+        x_mean=design.x_mean,
+        x_scale=design.x_scale,
         marginals=Marginals.of(inputs, shaped, request.distributed),
         slopes=slopes,
-        doubtful=sorted(columns.order[i] for i in outcome.doubtful),
-        X=inputs[kept] if view.aside.any() else inputs,
-        y=view.y[kept],
-        keys=None if problem.keys is None else problem.keys[kept],
-        warp=view.warp,
-        repeats=torch.from_numpy(recurrences(design.counts)).to(view.y)[kept],
-        columns=[columns.order[i] for i in stored],
-        scaling=replace(given, y_mean=given.y_mean + given.y_scale * mean, y_scale=given.y_scale * scale),
+        doubtful=sorted(selection.doubtful),
         n_rows=design.n_rows,
         n_copies=design.n_copies,
-        outliers=design.positions[view.aside.cpu().numpy()].tolist(),
-        cautions=list(outcome.cautions),
+        outliers=np.delete(design.positions, kept.cpu().numpy()).tolist(),
+        cautions=list(selection.cautions),
         notes=X.notes + [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown),
         levels=X.levels,
-        fills={
-            at: float(columns.sign[i]) * problem.fills[i] for at, i in enumerate(stored) if i in problem.fills
-        },
-        n_blocks=problem.n_blocks,
+        fills={i: float(signs[j]) * table.fills[j] for i, j in enumerate(columns) if j in table.fills},
+        n_blocks=table.n_blocks,
         seed=request.seed,
-        spread=calibrated(view, outcome.model, design.n_rows),
         min_rank=request.rank or 0,
-        candidates=_records(outcome.scores),
+        candidates=_records(selection.scores),
         shortfall=shortfall,
-        substitutes=substitutes,
-        interrupted=outcome.interrupted,
+        substitutes=evidence.substitutes(search, selection.model) if search else {},
+        interrupted=selection.interrupted,
         trace=trace,
     )
 
 
-def _check_memory(problem: Problem) -> None:
-    if isinstance(problem.profile, KernelProfile):
+def _check_memory(table: Table) -> None:
+    if isinstance(table.space.kernel, KernelProfile):
         n_matrices = AUTOGRAD_MATRICES
     else:
-        n_matrices = _SHARED_ERROR_MATRICES if problem.noise.shared else _MATRICES
-    check_exact_fits(math.ceil(len(problem.y) / problem.n_blocks), problem.X.device, n_matrices=n_matrices)
+        n_matrices = _SHARED_ERROR_MATRICES if table.likelihood.noise.shared else _MATRICES
+    check_exact_fits(math.ceil(len(table.X) / table.n_blocks), table.X.device, n_matrices=n_matrices)
 
 
-def _at_the_mean(empty: Candidate, view: View, counts: np.ndarray) -> Candidate:
-    """Copies cannot mislead a mean as they do a likelihood, so with nothing selected they all count."""
-    keys, (mean, scale) = view.given.keys, view.moments
-    weights = torch.from_numpy(counts).to(view.y) * ~view.aside * (1 if keys is None else keys[:, WEIGHT])
-    count, weighted = total(torch.stack([weights.sum(), weights @ view.given.y]), view.given.distributed)
-    hyper = empty.hyper.clone()
-    hyper[2] = (weighted / count - mean) / scale
-    return replace(empty, hyper=hyper)
-
-
-def _evidence(outcome: _Outcome, columns: CanonicalColumns) -> tuple[np.ndarray, dict[int, list[int]]]:
-    """Each of the user's columns' shortfall, and the selected ones' substitutes."""
-    order, twins, search = columns.order, columns.twins, outcome.search
-    shortfall = np.full(len(order), math.nan if outcome.interrupted else math.inf)
-    if search is None:
-        return shortfall, {}
-    gaps = evidence.shortfalls(search, outcome.model)
-    for i in columns.pool:  # A copy of a selected column would add nothing to it.
-        gap = gaps.get(i, search.rule.column_price(outcome.model, 1) / 2)
-        shortfall[[order[j] for j in (i, *twins.get(i, []))]] = gap
-    found = evidence.substitutes(search, outcome.model, twins)
-    return shortfall, {order[i]: sorted(order[j] for j in others) for i, others in found.items() if others}
-
-
-def _watched(problem: Problem, request: Request) -> _Outcome:
+def _select(design: Design, request: Request) -> _Selection:
     """Run the selection with its progress bar and checkpoint, and survive Ctrl-C."""
-    journal = None
+    table, journal = design.table, None
     if request.checkpoint is not None:
-        journal = Journal(request.checkpoint, _identity(problem, request), may_fork=request.is_clone)
-    progress = tqdm(unit=" fits", leave=False) if request.verbose else None
+        journal = Journal(request.checkpoint, design.identity, may_fork=request.is_clone)
+    progress = Progress(bar := tqdm(unit=" fits", leave=False) if request.verbose else None)
     fitter = Fitter(1 if request.distributed else request.n_jobs, journal, progress)
-    selector = Selector(problem, fitter, request.robust)
     try:
-        if not (problem.pool and total(problem.y.abs().sum(), problem.distributed)):
-            empty = _empty(selector.view)
-            return _Outcome(empty, selector.view, [(empty, 2 * empty.loss)])
+        if not (table.has_inputs and table.likelihood.varies):
+            empty = _fit_empty(table)
+            return _Selection(table, empty, [(empty, 2 * empty.loss)])
         if request.criterion == "bic":
-            return _by_bic(selector.view, fitter)
-        return _by_default(selector, request.lenient)
+            return _select_by_bic(table, fitter)
+        return _select_by_default(table, fitter, request.lenient)
     except KeyboardInterrupt:
         warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=4)
-        model = _without_zero_columns(fitter.best or _empty(selector.view))
-        return _Outcome(model, selector.view, [(model, math.nan)], interrupted=True)
+        if progress.latest is None:
+            model = _fit_empty(table)
+        else:
+            sample, model = progress.latest
+            table, model = sample.table, _drop_zero_columns(model)
+        return _Selection(table, model, [(model, math.nan)], interrupted=True)
     finally:
-        if progress is not None:
-            progress.close()
+        if bar is not None:
+            bar.close()
         if journal is not None:
             journal.write()
 
 
-def _identity(problem: Problem, request: Request) -> str:
-    """What a checkpoint must agree in. For a plain fit it is as format 1 had it."""
-    named = {
-        name: getattr(problem, name) for name in ("n_blocks", "seed", "pool", "forced", "rank", "max_rank")
-    }
-    named = {"X": None, "y": None, **named, "profile": problem.profile and problem.profile.name}
-    arguments = ", ".join(f"{name}={value!r}" for name, value in (named | {"distributed": False}).items())
-    parts = [problem.X, problem.y.float().double(), Text(f"Problem({arguments})"), request.criterion]
-    if set(problem.noise.shared) - {"replicates"} or problem.noise.weighted:
-        parts.append(problem.keys)
-    if isinstance(problem.profile, KernelProfile):
-        parts.append(problem.profile.samples())
-    return fingerprint(*parts)
+def _fit_empty(table: Table) -> Candidate:
+    return (
+        (replace(table, n_blocks=1) if table.likelihood.noise.is_plain else table).sample(len(table.X)).empty
+    )
 
 
-def _empty(view: View) -> Candidate:
-    problem = view.problem
-    return (replace(problem, n_blocks=1) if problem.noise.is_plain else problem).sample(len(problem.y)).empty
-
-
-def _by_default(selector: Selector, lenient: bool) -> _Outcome:
-    search, strict = selector.select()
-    model = with_doubtful(search, strict) if lenient else strict
+def _select_by_default(table: Table, fitter: Fitter, lenient: bool) -> _Selection:
+    search = search_table(table, fitter)
+    strict, table = decide(search), search.sample.table
+    model = add_doubtful(search, strict) if lenient else strict
     doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
-    scores, view = [(model, search.rule(search.best)), *others], selector.view
-    cautions = (DRIFT_CAUTION,) * drifts_unasked(view.problem, model)
-    if view.warp is not None and not search.space.any_terms:  # The paper's model is of y itself.
-        view = replace(view, bend=0.0)
-        model = refitted_to(view.problem.sample(CONFIRMATION_ROWS, model), model)
-    return _Outcome(model, view, scores, search, doubtful=doubtful, cautions=cautions)
+    scores = [(model, search.rule(search.best)), *others]
+    cautions = (DRIFT_CAUTION,) * detect_drift(table, model)
+    if table.likelihood.is_warped and not table.space.any_terms:  # The paper's model is of y itself.
+        table = replace(table, likelihood=table.likelihood.without_warp())
+        model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model)
+    return _Selection(table, model, scores, search, doubtful=doubtful, cautions=cautions)
 
 
-def _by_bic(view: View, fitter: Fitter) -> _Outcome:
-    problem = view.problem
-    sample, traces = paths.select_by_bic(problem, fitter)
-    models = [_without_zero_columns(trace.model(trace.chosen)) for trace in traces]
+def _select_by_bic(table: Table, fitter: Fitter) -> _Selection:
+    sample, traces = paths.select_by_bic(table, fitter)
+    models = [_drop_zero_columns(trace.model(trace.chosen)) for trace in traces]
     scores = [
         (model, paths.mbic(trace.model(trace.chosen), sample.n_rows))
         for model, trace in zip(models, traces, strict=True)
     ]
     model = models[0] if models[0].columns else replace(sample.empty, profile=models[0].profile)
-    search = Search(sample, problem.space, Rule(sample.n_rows, len(problem.pool)), fitter)
-    if missing := [column for column in problem.forced if column not in model.columns]:
+    search = Search(sample, table.space, Rule(sample.n_rows, len(table.space.pool)), fitter)
+    if missing := [column for column in table.space.forced if column not in model.columns]:
         start = model.with_signal(0.5).add_columns(missing, model.S.new_tensor(0.1))
-        return _Outcome(fitter.fit(sample, start.truncate(max(1, model.rank))), view, scores, search)
-    return _Outcome(model, view, scores, search, traces[0])
+        return _Selection(table, fitter.fit(sample, start.truncate(max(1, model.rank))), scores, search)
+    return _Selection(table, model, scores, search, traces[0])
 
 
-def _without_zero_columns(model: Candidate) -> Candidate:
-    if model.terms:
-        return model
+def _drop_zero_columns(model: Candidate) -> Candidate:
     used = model.S.any(dim=0).nonzero()[:, 0].tolist()
-    if not used:
-        hyper = model.hyper.clone()
-        hyper[0] = -math.inf
-        return replace(model, columns=(), S=model.S[:0, :0], hyper=hyper, axis_aligned=True, information=None)
-    if len(used) == len(model.columns):
+    if model.terms or 0 < len(used) == len(model.columns):
         return model
-    return replace(model, columns=tuple(model.columns[i] for i in used), S=model.S[:, used], information=None)
+    if used:
+        smaller = model.replace(columns=tuple(model.columns[i] for i in used), S=model.S[:, used])
+    else:
+        smaller = model.replace(columns=(), S=model.S[:0, :0], axis_aligned=True).with_values(
+            log_signal=-math.inf
+        )
+    return replace(smaller, loss=model.loss)
 
 
-def _in_user_columns(
-    outcome: _Outcome, columns: CanonicalColumns
+def _detach(
+    chosen: Candidate, trace: paths.Trace | None, signs: Tensor
 ) -> tuple[Candidate, paths.Trace | None, list[int]]:
-    """Undo the canonical signs, and fix the order and sign of the rows.
+    """Free a model and its path from the table: undo the columns' signs, and fix the rows' order and signs.
 
-    Also returns the canonical columns whose data must be kept, which the models now refer to by position.
+    Also returns the columns whose data must be kept, which the model and the path now refer to by position.
     """
-    model, trace = outcome.model, outcome.trace
-    if model.axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
-        order = model.sizes.argsort(descending=True, stable=True).tolist()
-        model, arrangement = model.keep(order) if order else model, None
+    if chosen.axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
+        order = chosen.sizes.argsort(descending=True, stable=True).tolist()
+        model, arrangement = chosen.keep(order) if order else chosen, None
         S = model.S.abs()
     else:
-        S = model.S * columns.sign[list(model.columns)]
+        model, S = chosen, chosen.S * signs[list(chosen.columns)]
         arrangement = row_arrangement(S)
         S = arrangement @ S
-    stored = list(model.inputs)
-    model = replace(model, terms=tuple(term.flip_signs(columns.sign) for term in model.terms))
-    model = replace(model.renumber(), S=S, loss=outcome.model.loss)
+    columns = list(model.inputs)
+    model = replace(model, terms=tuple(term.flip_signs(signs) for term in model.terms))
+    model = replace(model.renumber(), S=S, loss=chosen.loss)
     if trace is None:
-        return model, None, stored
+        return model, None, columns
 
     points = [trace.model(i) for i in range(len(trace.steps))]
     visited = torch.stack([point.S for point in points]).any(dim=0).any(dim=0).nonzero()[:, 0].tolist()
-    stored += [column for i in visited if (column := trace.template.columns[i]) not in stored]
-    positions = [trace.template.columns.index(column) for column in stored]
+    columns += [column for i in visited if (column := trace.template.columns[i]) not in columns]
+    positions = [trace.template.columns.index(column) for column in columns]
     steps = []
     for step, point in zip(trace.steps, points, strict=True):
-        S = point.S[:, positions] * columns.sign[stored]
+        S = point.S[:, positions] * signs[columns]
         template = point.replace(
-            columns=tuple(range(len(stored))), S=S if arrangement is None else arrangement @ S
+            columns=tuple(range(len(columns))), S=S if arrangement is None else arrangement @ S
         )
         steps.append(step._replace(theta=template.theta))
-    return model, paths.Trace(template, steps, trace.chosen), stored
+    return model, paths.Trace(template, steps, trace.chosen), columns
 
 
 def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:

@@ -51,12 +51,12 @@ class InputLaw:
     """A selected input is uniform between its bounds, or else takes its training values, standardised."""
 
     def __init__(self, solution: Solution, bounds: Bounds) -> None:
-        X, scaling = solution.X, solution.scaling
+        X = solution.X
         self.is_bounded = [column in bounds for column in solution.selected]
         self._values = []
         for position, column in enumerate(solution.selected):
             if column in bounds:
-                ends = (np.array(bounds[column]) - scaling.x_mean[column]) / scaling.x_scale[column]
+                ends = (np.array(bounds[column]) - solution.x_mean[column]) / solution.x_scale[column]
                 self._values.append(X.new_tensor(ends))
                 continue
             counts = solution.repeats.long()

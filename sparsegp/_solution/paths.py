@@ -12,8 +12,8 @@ from sparsegp._objectives.base import Objective
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, bic
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.journal import fingerprint
-from sparsegp._search.problem import CONFIRMATION_ROWS, Problem
 from sparsegp._search.samples.table import TableSample
+from sparsegp._search.table import CONFIRMATION_ROWS, Table
 
 KINDS = ("start", "coordinate", "gradient", "forward", "refit")
 _MAX_STEPS = 1000
@@ -37,33 +37,33 @@ def mbic(model: Candidate, n_rows: int) -> float:
     return 2 * model.loss + model.rank * int(model.S.any(dim=0).sum()) * math.log(n_rows)
 
 
-def select_by_bic(problem: Problem, fitter: Fitter) -> tuple[TableSample, list[Trace]]:
+def select_by_bic(table: Table, fitter: Fitter) -> tuple[TableSample, list[Trace]]:
     """Section 2.3 of the paper: a path for each rank, λ by BIC, and the rank by mBIC. Best first."""
-    sample = problem.sample(CONFIRMATION_ROWS)
-    fitter.judge_by(lambda model: mbic(model, sample.n_rows))
+    sample, space = table.sample(CONFIRMATION_ROWS), table.space
     traces: list[Trace] = []
 
     def add(choices: list[tuple[int, Profile]]) -> Candidate:
-        fitter.announce(f"paths of rank {', '.join(sorted({str(rank) for rank, _ in choices}))}")
-        starts = [_origin(sample, tuple(problem.pool), rank, profile) for rank, profile in choices]
+        fitter.progress.announce(f"paths of rank {', '.join(sorted({str(rank) for rank, _ in choices}))}")
+        starts = [_origin(sample, tuple(space.pool), rank, profile) for rank, profile in choices]
         keys = [fingerprint("path", rank, profile.name) for rank, profile in choices]
         tasks = [(sample.for_another_thread(), start) for start in starts]
         for start, packed in zip(starts, fitter.map(_packed_path, tasks, keys), strict=True):
             steps = unpack_steps(packed.to(sample.X.device))
             scores = [bic(step, start.S.numel(), sample.n_rows) for step in steps]
             traces.append(Trace(start, steps, scores.index(min(scores))))
-            fitter.offer(traces[-1].model(traces[-1].chosen))
-        traces.sort(key=lambda trace: mbic(trace.model(trace.chosen), sample.n_rows))
+            traces.sort(key=lambda trace: mbic(trace.model(trace.chosen), sample.n_rows))
+            fitter.progress.record(sample, traces[0].model(traces[0].chosen))
+            fitter.progress.count_fit()
         return traces[0].template
 
-    ranks = problem.space.ranks
-    first = ranks if problem.max_rank else ranks[:_PAPER_MAX_RANK]
-    best = add([(rank, problem.first_profile) for rank in first])
+    ranks = space.ranks
+    first = ranks if space.max_rank else ranks[:_PAPER_MAX_RANK]
+    best = add([(rank, space.first_profile) for rank in first])
     for rank in ranks[len(first) :]:
         if best.rank < rank - 1:
             break
-        best = add([(rank, problem.first_profile)])
-    if problem.profile is None:
+        best = add([(rank, space.first_profile)])
+    if space.kernel is None:
         add([(best.rank, profile) for profile in PROFILES.values() if profile is not best.profile])
     return sample, traces
 
@@ -76,7 +76,7 @@ def trace_to(sample: TableSample, model: Candidate) -> Trace:
     """
     if not model.inputs:
         return Trace(model, [Step(model.theta, math.inf, model.loss, "start")], 0)
-    loss = float(sample.losses([model])[0])
+    loss = sample.factorise(model, precise=False).loss
     steps = _kernel_path(sample, model, loss)
     if steps[-1].loss < loss + _SETTINGS.xi:  # Forced inputs that explain nothing.
         return Trace(model, [Step(model.theta, 0.0, loss, "start")], 0)
@@ -85,16 +85,16 @@ def trace_to(sample: TableSample, model: Candidate) -> Trace:
 
 def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Step]:
     """The steps that stay above ``loss``, as points of the shape of ``model`` whose terms are silent."""
-    lowest = model.hyper.new_tensor([low for term in model.terms for low, _ in term.bounds])
+    silent = model.with_values(**{term.label: term.block.start for term in model.terms}).replace(
+        by_column={name: torch.zeros_like(values) for name, values in model.by_column.items()}
+    )
 
-    def as_point(step: Step, S: Tensor, hyper: Tensor) -> Step:
-        silent = tuple(map(torch.zeros_like, model.extras))
-        return step._replace(theta=model.replace(S=S, hyper=torch.cat([hyper, lowest]), extras=silent).theta)
+    def as_point(step: Step, S: Tensor, plain: Candidate) -> Step:
+        point = silent.with_values(**{name: plain.parameters[name] for name in plain.parameters})
+        return step._replace(theta=point.replace(S=S).theta)
 
     if not model.columns:
-        return [
-            as_point(Step(model.theta, math.inf, sample.empty.loss, "start"), model.S, sample.empty.hyper)
-        ]
+        return [as_point(Step(model.theta, math.inf, sample.empty.loss, "start"), model.S, sample.empty)]
     origin = _origin(sample, model.columns, model.rank, model.profile).replace(
         axis_aligned=model.axis_aligned
     )
@@ -108,7 +108,7 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
     # A row's sign is arbitrary. The model's own keeps the last step from flipping it.
     points = [origin.at(step.theta) for step in steps]
     signs = torch.where((points[-1].S * model.S).sum(dim=1, keepdim=True) < 0, -1.0, 1.0)
-    return [as_point(step, at.S * signs, at.hyper) for step, at in zip(steps, points, strict=True)]
+    return [as_point(step, at.S * signs, at) for step, at in zip(steps, points, strict=True)]
 
 
 def pack_steps(steps: list[Step]) -> Tensor:
@@ -123,10 +123,11 @@ def unpack_steps(packed: Tensor) -> list[Step]:
 
 
 def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
-    start = sample.empty.with_signal(0.9)
-    hyper = torch.cat([start.hyper[:3], start.hyper.new_tensor(profile.start), start.hyper[start.noise_span]])
-    S = sample.X.new_zeros(rank, len(columns))
-    return Candidate(columns, S, hyper, profile, axis_aligned=False, noise=sample.noise)
+    start, S = (
+        sample.empty.with_signal(0.9).with_values(shape=profile.start),
+        sample.X.new_zeros(rank, len(columns)),
+    )
+    return start.replace(columns=columns, S=S, profile=profile, axis_aligned=False)
 
 
 def _objective(sample: TableSample, origin: Candidate) -> Objective:

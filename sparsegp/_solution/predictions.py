@@ -1,15 +1,25 @@
-"""Predictions in the user's units, a row at a time."""
+"""Predictions in the user's units: moments, intervals, covariances, samples and gradients."""
 
-import math
+import copy
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._checks.memory import check_exact_fits
 from sparsegp._checks.vectors import Z_95
+from sparsegp._likelihoods.predictive import Predictive
+from sparsegp._posterior.draws import root_of
+from sparsegp._posterior.slopes import row_gradients
+from sparsegp._solution.imputation import N_DRAWS
 from sparsegp._solution.queries import Queries
 from sparsegp._solution.solution import Solution
+
+# The most that a joint prediction holds at once, which is while an eigendecomposition mends rounding.
+_JOINT_MATRICES = 6
+# Bounds a gradient's graph, in which a warp keeps some hundred numbers for each cell.
+_CELLS_AT_ONCE = 2**17
 
 
 class Bands(NamedTuple):
@@ -25,60 +35,86 @@ def moments(queries: Queries, predictor: str, with_std: bool) -> tuple[np.ndarra
     """The mean, and the standard deviation with noise."""
     solution, (means, stds) = queries.solution, np.empty((2, len(queries)))
     for rows, inputs in queries.chunks():
-        mean, _, std = latent(solution, inputs, predictor, with_std or solution.warp is not None)
-        means[rows], stds[rows] = torch.stack(unwarped_moments(solution, mean, std)).cpu().numpy()
-    scaling = solution.scaling
-    return scaling.y_mean + scaling.y_scale * means, scaling.y_scale * solution.spread.widening * stds
+        means[rows], stds[rows] = (
+            torch.stack(solution.predict(inputs, predictor, with_std).moments()).cpu().numpy()
+        )
+    return solution.likelihood.centre + solution.likelihood.scale * means, solution.likelihood.scale * stds
 
 
 def interval(queries: Queries, predictor: str, level: float) -> np.ndarray:
     """A row of lower ends and a row of upper ends."""
-    solution = queries.solution
-    ends, multiple = np.empty((2, len(queries))), solution.spread.multiple(level)
+    solution, ends = queries.solution, np.empty((2, len(queries)))
     for rows, inputs in queries.chunks():
-        mean, _, std = latent(solution, inputs, predictor, with_variance=True)
-        ends[:, rows] = _in_y_units(solution, torch.stack([mean - multiple * std, mean + multiple * std]))
+        ends[:, rows] = _in_user_units(solution, solution.predict(inputs, predictor, True).interval(level))
     return ends
 
 
 def bands(solution: Solution, X: np.ndarray, predictor: str) -> Bands:
     """What a plot shows."""
-    warp, values, multiple = solution.warp, np.empty((5, len(X))), solution.spread.multiple(0.95)
+    values = np.empty((5, len(X)))
     for rows, inputs in Queries(solution, X).chunks():
-        mean, doubt, std = latent(solution, inputs, predictor, with_variance=True)
-        centre = mean if warp is None else warp(warp.moments(mean, std)[0])
-        halves = [0 * std, -Z_95 * doubt, Z_95 * doubt]
-        ends = [centre + half for half in halves] + [mean - multiple * std, mean + multiple * std]
-        values[:, rows] = _in_y_units(solution, torch.stack(ends))
+        new = solution.predict(inputs, predictor, with_variance=True)
+        values[:, rows] = _in_user_units(solution, torch.cat([new.mean_band(Z_95), new.interval(0.95)]))
     return Bands(values[0], (values[2] - values[1]) / (2 * Z_95), values[1:3], values[3:])
 
 
-def latent(
-    solution: Solution, inputs: Tensor, predictor: str, with_variance: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For the model's own target: the mean, its sd, and the sd of a new row that is no gross error."""
-
-    def predict(whole_rows: Tensor) -> Tensor:
-        return torch.stack(solution.standardised_prediction(whole_rows, predictor, with_variance))
-
-    mean, variance, noise = (
-        solution.hot_deck.average(inputs, predict, lambda: solution.informative_gaps)
-        if inputs.isnan().any()
-        else predict(inputs)
-    )
-    whole = solution.spread.inflation * (variance + solution.spread.mean_variance + noise)
-    return solution.reined(mean), (whole - noise).clamp_min(0).sqrt(), whole.sqrt()
+def covariance(queries: Queries, predictor: str) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance of new rows. Its diagonal is the variance of `moments`."""
+    solution, (new, root) = queries.solution, _predict_jointly(queries, predictor)
+    matrix = new.covariance(root)
+    matrix = (matrix + matrix.mT).mul_(solution.likelihood.scale**2 / 2)
+    return _in_user_units(solution, new.moments()[0]), matrix.cpu().numpy()
 
 
-def unwarped_moments(solution: Solution, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of the standardised y, from those of the model's own target."""
-    if solution.warp is None:
-        return mean, std
+def samples(queries: Queries, predictor: str, count: int, random: np.random.RandomState) -> np.ndarray:
+    """Joint draws of new rows, of shape (rows, count)."""
+    new, root = _predict_jointly(queries, predictor)
+    return _in_user_units(queries.solution, new.sample(root, count, random).mT)
+
+
+def gradients(queries: Queries, predictor: str) -> np.ndarray:
+    """The gradient of the mean. A selected input has none where it is a category or a gap, and gives NaN."""
+    solution, found = queries.solution, np.zeros(queries.X.shape)
+    if not (selected := solution.selected):
+        return found
+    has_gaps = np.isnan(queries.X).any(axis=0)[selected].any()
+    size = max(1, _CELLS_AT_ONCE // (len(selected) * (N_DRAWS if has_gaps else 1)))
+    with torch.inference_mode(False), torch.enable_grad():
+        if solution.X.is_inference():  # Autograd refuses a model that was loaded in that mode.
+            solution = copy.deepcopy(solution)
+        for rows, inputs in queries.chunks(size):
+            mean = solution.predict(inputs.requires_grad_(), predictor, with_variance=False).moments()[0]
+            slopes = row_gradients(mean, inputs).masked_fill(inputs.isnan() | solution.is_category, torch.nan)
+            found[rows, selected] = slopes.cpu().numpy() * (
+                solution.likelihood.scale / solution.x_scale[selected]
+            )
+    return found
+
+
+def _predict_jointly(queries: Queries, predictor: str) -> tuple[Predictive, Tensor]:
+    """The distribution of all the rows, and a root of the correlation of their latent variables."""
+    solution = queries.solution
+    what, instead = "a covariance or a joint sample of", "ask for fewer rows of X at once"
+    check_exact_fits(len(queries), solution.X.device, n_matrices=_JOINT_MATRICES, what=what, instead=instead)
+    new = solution.predict(inputs := queries.whole(), predictor, with_variance=True)
+    root = root_of(_correlation(solution, inputs, predictor, new.latent_std))
+    return new, root.div_(root.norm(dim=1, keepdim=True))
+
+
+def _correlation(solution: Solution, inputs: Tensor, predictor: str, std: Tensor) -> Tensor:
+    """Of variables with this ``std``, which share the doubt in f and in the mean, and nothing else."""
     if solution.selected:
-        return solution.warp.moments(mean, std)
-    return torch.zeros_like(mean), torch.full_like(std, math.sqrt(1 + 1 / solution.n_rows))
+        matrix = solution.hot_deck.covariance(
+            inputs, lambda points: solution.latent_covariance(points, predictor)
+        )
+    else:
+        matrix = inputs.new_zeros(len(inputs), len(inputs))
+    calibration = solution.likelihood.calibration
+    matrix.add_(calibration.mean_variance).mul_(calibration.inflation)
+    # A few draws for a gap may hold more doubt than all of them do.
+    scale = std.maximum(matrix.diagonal().clamp_min(1e-300).sqrt())
+    return matrix.div_(scale).div_(scale[:, None]).fill_diagonal_(1)
 
 
-def _in_y_units(solution: Solution, values: Tensor) -> np.ndarray:
-    unwarped = values if solution.warp is None else solution.warp.inverse(values)
-    return np.asarray(solution.scaling.y_mean + solution.scaling.y_scale * unwarped.cpu().numpy())
+def _in_user_units(solution: Solution, values: Tensor) -> np.ndarray:
+    return np.asarray(solution.likelihood.centre + solution.likelihood.scale * values.cpu().numpy())

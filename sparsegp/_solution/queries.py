@@ -25,10 +25,10 @@ class Queries:
 
     def chunks(self, size: int = _QUERIES_AT_ONCE) -> Iterator[tuple[slice, Tensor]]:
         """The standardised selected inputs, ``size`` rows at a time. Far rows are marked on the way."""
-        scaling, selected = self.solution.scaling, self.solution.selected
+        solution, selected = self.solution, self.solution.selected
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
-            standardised = (self.X[rows, selected] - scaling.x_mean[selected]) / scaling.x_scale[selected]
+            standardised = (self.X[rows, selected] - solution.x_mean[selected]) / solution.x_scale[selected]
             inputs = torch.from_numpy(standardised.clip(-1e100, 1e100)).to(self.solution.X)
             if selected:
                 self._far[rows] = are_far(self.solution, inputs).cpu().numpy()

@@ -7,11 +7,6 @@ from sparsegp._solution.solution import Solution
 
 # A noise below this share of the error is worth a word, unless the error is below this share of y's spread.
 _FAR_BELOW, _SMALL_ERROR = 0.4, 0.1
-_SHARED = {
-    "replicates": "rows with identical inputs",
-    "groups": "the rows of a group",
-    "rough drift": "rows that are near in time",
-}
 
 
 def noise_caution(noise: float, error: float, spread: float, which: str) -> list[str]:
@@ -26,8 +21,8 @@ def noise_caution(noise: float, error: float, spread: float, which: str) -> list
 def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
     """What bears on trust in the answer. Held-out rows speak for the noise better than these do."""
     found = ["The fit was interrupted: this is the best model so far."] * solution.interrupted
-    scale, error = solution.scaling.y_scale, solution.spread.error
-    if error is not None and solution.selected and not (has_holdout or solution.model.noise.weighted):
+    scale, error = solution.likelihood.scale, solution.likelihood.calibration.error
+    if error is not None and solution.selected and not (has_holdout or solution.likelihood.noise.weighted):
         found += noise_caution(solution.noise_std, scale * error, scale, "leave-one-out")
     return found + solution.cautions
 
@@ -48,13 +43,4 @@ def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: st
 
 
 def noise_remarks(solution: Solution) -> list[str]:
-    found = []
-    if solution.warp is not None and solution.selected:
-        found.append(
-            "The target is skewed, so it was fitted on a log-like scale, and intervals are asymmetric."
-        )
-    if sharing := [words for name, words in _SHARED.items() if name in solution.model.noise.shared]:
-        model = solution.model
-        share = 1 - float(model.noise.shares(model.hyper[model.noise_span])[0])
-        found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")
-    return found
+    return solution.likelihood.describe(solution.model)

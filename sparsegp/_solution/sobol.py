@@ -49,21 +49,18 @@ def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: lis
 
 def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
     """A row for each of `_COLUMNS`, and a column for each selected input."""
-    k, n = len(solution.selected), len(solution.y)
+    k, n = len(solution.selected), len(solution.X)
     cost = (k + 2) * (n if is_exact(predictor, n) else _LOCAL_COST)
     n_rows = min(max(2 ** round(math.log2(_BUDGET / cost)), _FEWEST_ROWS), _MOST_ROWS)
-    errors, warp = _posterior_errors(solution, law, predictor), solution.warp
+    errors, likelihood = _posterior_errors(solution, law, predictor), solution.likelihood
 
     def fitted(inputs: Tensor, with_draws: bool = False) -> Tensor:
-        mean, _, noise = solution.standardised_prediction(inputs, predictor, with_variance=False)
-        # Draws are not reined in past the range of y, so what that does to the mean counts as doubt.
-        values = [solution.reined(mean)]
+        mean, _, noise = solution.latent_moments(inputs, predictor, with_variance=False)
+        # Draws are not held back past the range of y, so what that does to the mean counts as doubt.
+        values = [likelihood.limit_extrapolation(solution.model, mean)]
         if with_draws:
             values += (mean + errors(inputs).mT).unbind()
-        if warp is not None:
-            std = (solution.spread.inflation * noise).sqrt()
-            values = [warp.moments(own, std)[0] for own in values]
-        return torch.column_stack(values)
+        return torch.column_stack([likelihood.conditional_mean(solution.model, f, noise) for f in values])
 
     blocks = [(_indices(f)[0], _indices(f.reshape(len(f), _PARTS, -1))) for f in _pages(fitted, law, n_rows)]
     whole, parts = (np.concatenate(own, axis=-1) for own in zip(*blocks, strict=True))
@@ -80,7 +77,9 @@ def _posterior_errors(solution: Solution, law: InputLaw, predictor: str) -> Func
     k, embedding = len(solution.selected), solution.embedding
     known = solution.X[:: math.ceil(2 * len(solution.X) / _ANCHORS), :k]
     anchors = torch.cat([known, law.at(_design(k, _ANCHORS - len(known), seed=1))])
-    covariance = solution.standardised_covariance(anchors, predictor).mul_(solution.spread.inflation)
+    covariance = solution.latent_covariance(anchors, predictor).mul_(
+        solution.likelihood.calibration.inflation
+    )
     normals = anchors.new_tensor(np.random.default_rng(0).standard_normal((len(anchors), _DRAWS)))
     errors = drawn_errors(embedding.process, embedding.points(anchors), covariance, normals)
     return lambda inputs: errors(embedding.points(inputs))

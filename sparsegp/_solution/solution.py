@@ -10,37 +10,27 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
+from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods.predictive import Predictive
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.noise import plain_keys
 from sparsegp._model.terms import Term
-from sparsegp._model.warp import Warp
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
 from sparsegp._posterior.embedding import Embedding
 from sparsegp._posterior.process import Posterior
-from sparsegp._search.finishing import NOISELESS, SIMULATOR_ERROR
-from sparsegp._search.fitter import SEARCH_TOLERANCE, Fitter
-from sparsegp._search.problem import CONFIRMATION_ROWS, MAX_EXACT_ROWS, SEARCH_ROWS, Problem
-from sparsegp._search.ridge import trend_of
+from sparsegp._search.fitter import Fitter
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
+from sparsegp._search.space import Space
+from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
+from sparsegp._search.trend import trend_of
 from sparsegp._solution.evidence import importances
 from sparsegp._solution.imputation import HotDeck
 from sparsegp._solution.paths import Trace, trace_to
 from sparsegp._solution.roles import roles
-from sparsegp._solution.spread import Spread
 from sparsegp.path import Path
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Standardised values are (value − mean) / scale."""
-
-    x_mean: np.ndarray
-    x_scale: np.ndarray
-    y_mean: float
-    y_scale: float
 
 
 @dataclass(eq=False)
@@ -48,17 +38,15 @@ class Solution:
     """``X`` holds the user's ``columns``, standardised. ``model`` refers to them by position."""
 
     model: Candidate
+    likelihood: Likelihood
+    """Frozen, with the y of each row of ``X``. Gross errors and copies are left out of both."""
     X: Tensor
-    y: Tensor
-    """Standardised, but not warped. Gross errors and copies are left out."""
     repeats: Tensor
     """How many times each row counts in a prediction."""
-    keys: Tensor | None
-    """What the model's noise needs to know of each row, unless it is plain."""
-    warp: Warp | None
-    """The model is of y so warped."""
     columns: list[int]
-    scaling: Scaling
+    x_mean: np.ndarray
+    x_scale: np.ndarray
+    """Of all the user's columns, whose standardised values are (x − mean) / scale."""
     n_rows: int
     """Over all processes."""
     n_copies: int
@@ -73,7 +61,6 @@ class Solution:
     """The value that marks a gap, in each column of ``X`` that has any."""
     n_blocks: int
     seed: int
-    spread: Spread
     min_rank: int
     """A rank that the user fixed, which zero rows make up."""
     candidates: list[dict[str, Any]]
@@ -104,7 +91,7 @@ class Solution:
         model = self.model
         # An input that acts only as a curve has next to no scale in S, and must still have its row.
         rows = self.full_S(
-            model.replace(S=torch.diag(model.sizes)) if model.extras and model.axis_aligned else model
+            model.replace(S=torch.diag(model.sizes)) if model.by_column and model.axis_aligned else model
         )
         if (trend := trend_of(model)) is not None:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
@@ -113,7 +100,7 @@ class Solution:
         indicators = rows.new_zeros(len(own), rows.shape[1])
         for row, column in zip(indicators, own, strict=True):
             row[column] = 1
-        return np.asarray(torch.cat([rows, indicators]).cpu().numpy() / self.scaling.x_scale)
+        return np.asarray(torch.cat([rows, indicators]).cpu().numpy() / self.x_scale)
 
     def _gains(self, trend: Term) -> Tensor:
         """How fast the trend's function of each input grows at that input's median."""
@@ -124,30 +111,17 @@ class Solution:
 
     @property
     def noise_std(self) -> float:
-        """In y's units. Under a warp it varies with y, and this is its root mean square over the rows."""
-        stretch = 1.0 if self.warp is None else float(self.warp.slope(self.y).pow(-2).mean().sqrt())
-        return self.scaling.y_scale * stretch * float((self.model.hyper[1] / 2).exp())
+        return self.likelihood.noise_std(self.model)
 
     @property
     def constant(self) -> float:
         """The prediction if nothing is selected, in y's units."""
-        level = float(self.model.hyper[2]) if self.warp is None else 0.0
-        return self.scaling.y_mean + self.scaling.y_scale * level
-
-    @property
-    def target(self) -> Tensor:
-        """What the model is of."""
-        return self.y if self.warp is None else self.warp(self.y)
-
-    def reined(self, mean: Tensor) -> Tensor:
-        """`Warp.reined`, except for a simulator, whose fit has earned trust past the range of its y."""
-        error = math.inf if self.spread.error is None else self.spread.error
-        is_simulator = self.model.on_host.hyper[1].exp() < NOISELESS and error**2 < SIMULATOR_ERROR
-        return mean if self.warp is None or is_simulator else self.warp.reined(mean)
+        mean = self.predict(self.X.new_zeros(1, 0), "exact", with_variance=False).moments()[0]
+        return self.likelihood.centre + self.likelihood.scale * float(mean)
 
     def full_S(self, model: Candidate) -> Tensor:
         """S over all of the user's columns, in standardised units."""
-        S = self.X.new_zeros(max(model.rank, self.min_rank), len(self.scaling.x_mean))
+        S = self.X.new_zeros(max(model.rank, self.min_rank), len(self.x_mean))
         S[: model.rank, [self.columns[position] for position in model.columns]] = model.S
         return S
 
@@ -155,48 +129,63 @@ class Solution:
     def ranges(self) -> tuple[Tensor, Tensor, Tensor]:
         """The directions over the selected inputs, and the lows and highs of the inputs and directions."""
         X = self.X[:, : len(self.selected)]
-        directions = torch.from_numpy((self.projection * self.scaling.x_scale)[:, self.selected]).to(X)
+        directions = torch.from_numpy((self.projection * self.x_scale)[:, self.selected]).to(X)
         low, high = torch.cat([torch.stack(part.aminmax(dim=0)) for part in (X, X @ directions.mT)], dim=1)
         return directions, low, high
 
-    def standardised_prediction(
+    def predict(self, queries: Tensor, predictor: str, with_variance: bool) -> Predictive:
+        """The distribution of y at the standardised selected inputs, which may have gaps.
+
+        Without ``with_variance``, only its mean is right.
+        """
+        with_variance = with_variance or self.likelihood.mean_needs_variance
+
+        def at(whole_rows: Tensor) -> Tensor:
+            return torch.stack(self.latent_moments(whole_rows, predictor, with_variance))
+
+        has_gaps = queries.isnan().any()
+        moments = (
+            self.hot_deck.average(queries, at, lambda: self.informative_gaps) if has_gaps else at(queries)
+        )
+        return self.likelihood.predict(self.model, *moments)
+
+    def latent_moments(
         self, queries: Tensor, predictor: str, with_variance: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean of `target`, its variance and the noise's, at the standardised selected inputs."""
+        """The mean of f, its variance and that of the working noise, at queries without gaps."""
         if not self.selected:
-            mean, noise = (
-                value.expand(len(queries)) for value in (self.model.hyper[2], self.model.hyper[1].exp())
-            )
+            named = self.model.parameters
+            mean, noise = (value.expand(len(queries)) for value in (named["mean"], named["log_noise"].exp()))
             return mean, torch.zeros_like(mean), noise
         embedding = self.embedding
         points = embedding.points(queries)
         mean, variance = self._posterior(predictor).predict(points, with_variance)
         return mean, variance.clamp_min(0), embedding.process.noise(points)
 
-    def standardised_covariance(self, queries: Tensor, predictor: str) -> Tensor:
-        """Of `target` without its noise, among the same queries. Some input must be selected."""
+    def latent_covariance(self, queries: Tensor, predictor: str) -> Tensor:
+        """The covariance of f among the same queries. Some input must be selected."""
         return self._posterior(predictor).covariance(self.embedding.points(queries))
 
     @property
     def embedding(self) -> Embedding:
-        return Embedding(self.model, self.marginals)
+        return Embedding(self.model, self.marginals, self.likelihood.noise)
 
     def _posterior(self, predictor: str) -> Posterior:
         if predictor not in self._posteriors:
             with torch.inference_mode(False):  # What is kept must serve a later gradient too.
-                self._posteriors[predictor] = self._conditioned(predictor, slice(None))
+                self._posteriors[predictor] = self._condition(predictor, slice(None))
         return self._posteriors[predictor]
 
-    def _conditioned(self, predictor: str, rows: slice) -> Posterior:
-        keys = (plain_keys(self.y) if self.keys is None else self.keys)[rows].clone()
+    def _condition(self, predictor: str, rows: slice) -> Posterior:
+        response, keys = (part[rows].clone() for part in self.likelihood.observations)
         keys[:, WEIGHT] *= self.repeats[rows]
         embedding = self.embedding
         points = embedding.points(self.X[rows, : len(self.model.inputs)], keys)
-        return posterior(predictor, embedding.process, points, self.target[rows], self.n_blocks)
+        return posterior(predictor, embedding.process, points, response, self.n_blocks)
 
     def _rough_mean(self, queries: Tensor) -> Tensor:
-        """From few enough rows to be quick. They show the shape of the fit, if not its detail."""
-        few = self._conditioned("exact", slice(None, None, math.ceil(len(self.y) / MAX_EXACT_ROWS)))
+        """The mean of f from few enough rows to be quick. They show its shape, if not its detail."""
+        few = self._condition("exact", slice(None, None, math.ceil(len(self.X) / MAX_EXACT_ROWS)))
         return few.predict(self.embedding.points(queries), False)[0]
 
     @cached_property
@@ -211,18 +200,20 @@ class Solution:
     @cached_property
     def informative_gaps(self) -> list[int]:
         """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
-        return self.hot_deck.informative_gaps(self.model, self.target, self._mean) if self.selected else []
+        if not self.selected:
+            return []
+        return self.hot_deck.informative_gaps(self.model, self.likelihood.observations[0], self._mean)
 
     def _mean(self, queries: Tensor) -> Tensor:
-        predictor = "exact" if len(self.y) <= SEARCH_ROWS else "neighbours"
-        return self.standardised_prediction(queries, predictor, with_variance=False)[0]
+        predictor = "exact" if len(self.X) <= SEARCH_ROWS else "neighbours"
+        return self.latent_moments(queries, predictor, with_variance=False)[0]
 
     def importance(self, n_jobs: int | None) -> np.ndarray:
         if self._importance is None:
-            values = np.full(len(self.scaling.x_mean), math.nan)
+            values = np.full(len(self.x_mean), math.nan)
             if self.selected:
-                problem = self._problem(self.target)
-                values[self.selected] = importances(problem, self.marginals, Fitter(n_jobs), self.model)
+                table = self._table(self.likelihood)
+                values[self.selected] = importances(table, self.marginals, Fitter(n_jobs), self.model)
             self._importance = values
         return self._importance
 
@@ -235,29 +226,29 @@ class Solution:
 
     @cached_property
     def _model_of_y(self) -> Candidate:
-        if self.warp is None:
+        if not self.likelihood.is_warped:
             return self.model
-        return refitted_to(self._sample(CONFIRMATION_ROWS, self.y), self.model)
+        return refit_without_warp(self._sample(CONFIRMATION_ROWS), self.model)
 
     @cached_property
     def gp(self) -> ProjectionGP:
-        model, inputs = self._model_of_y, self.X.new_zeros(len(self.X), len(self.scaling.x_mean))
+        model, inputs = self._model_of_y, self.X.new_zeros(len(self.X), len(self.x_mean))
         inputs[:, self.columns] = self.X
         rank = self.trace.template.rank if self.trace else model.rank
         rows = torch.repeat_interleave(self.repeats.long())
-        likelihood = None if self.keys is None else KeyedLikelihood(model, self.keys[rows])
-        kernel = model.profile.kernel(model.shape)
-        gp = ProjectionGP(inputs[rows], self.y[rows], max(rank, self.min_rank, 1), kernel, likelihood)
+        (y, keys), noise = self.likelihood.without_warp().observations, self.likelihood.noise
+        likelihood = (
+            None if noise.is_plain else KeyedLikelihood(noise, model.parameters["shared_errors"], keys[rows])
+        )
+        kernel = model.profile.kernel(model.parameters["shape"])
+        gp = ProjectionGP(inputs[rows], y[rows], max(rank, self.min_rank, 1), kernel, likelihood)
         gp.add_terms(model, self.columns, self.marginals)
         ModelParameters(gp).load(gp.theta(self.full_S(model), model))
         return gp.eval()
 
     @cached_property
     def path(self) -> Path:
-        sample, chosen = (
-            self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS, self.y),
-            self._model_of_y,
-        )
+        sample, chosen = (self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS), self._model_of_y)
         trace = self.trace or trace_to(
             sample, chosen if self.selected else replace(chosen, loss=sample.empty.loss)
         )
@@ -268,19 +259,22 @@ class Solution:
         ]
         return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen)
 
-    def _sample(self, max_rows: int, y: Tensor) -> TableSample:
-        return self._problem(y).sample(max_rows, self.model).knowing(self.marginals)
+    def _sample(self, max_rows: int) -> TableSample:
+        """Rows with y itself, and not any warp of it."""
+        return self._table(self.likelihood.without_warp()).sample(
+            max_rows, self.model, marginals=self.marginals
+        )
 
-    def _problem(self, y: Tensor) -> Problem:
-        n_blocks = self.n_blocks if self.columns or self.keys is not None else 1
-        pool, noise = list(range(len(self.columns))), self.model.noise
-        return Problem(self.X, y, n_blocks, self.seed, pool, [], noise=noise, keys=self.keys)
+    def _table(self, likelihood: Likelihood) -> Table:
+        space = Space(list(range(len(self.columns))), kernel=self.model.profile, seed=self.seed)
+        return Table(
+            self.X, likelihood, space, 1 if likelihood.noise.is_plain and not self.columns else self.n_blocks
+        )
 
 
-def refitted_to(sample: TableSample, model: Candidate) -> Candidate:
-    """The terms of ``model``, which is of a warped y, fitted to the sample's y itself.
+def refit_without_warp(sample: TableSample, model: Candidate) -> Candidate:
+    """Fit the terms of ``model``, which is of a warped y, to the sample's y itself.
 
     A few large values could drive the noise to zero, so it keeps at least half of the share that it had.
     """
-    floor = float(model.hyper[1].exp()) / 2
-    return sample.fit(model, tolerance=SEARCH_TOLERANCE, max_iterations=30, precise=True, min_noise=floor)
+    return sample.fit(model, max_iterations=30, precise=True, min_noise=model.noise_variance / 2)

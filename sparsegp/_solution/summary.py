@@ -72,7 +72,7 @@ def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str],
         )
     if 0 in rows and "log trend" in solution.model.additions:
         notes.append("The weights of z1 are the log trend's slopes at each input's median.")
-    spreads = solution.scaling.x_scale
+    spreads = solution.x_scale
     names = [repr(name) if name[:1].isdigit() else name for name in names]  # 2*143 would read as a product.
     return [formula(i + 1, projection[i], spreads, names, _MAX_TERMS) for i in rows], notes
 
@@ -85,11 +85,11 @@ def model_parts(solution: Solution) -> list[str]:
 
 def leave_one_out(solution: Solution) -> list[str]:
     """The accuracy in a sentence, if it was measured."""
-    scale, error = solution.scaling.y_scale, solution.spread.error
+    scale, error = solution.likelihood.scale, solution.likelihood.calibration.error
     if error is None or not solution.selected:
         return []
     # The error leaves gross errors out, so a spread that counted them would flatter it.
-    spread = scale * float(solution.y.std(correction=0)) if solution.outliers else scale
+    spread = scale * float(solution.likelihood.y.std(correction=0)) if solution.outliers else scale
     return [
         f"Leave-one-out error (RMSE): {number(scale * error)}, against {number(spread)} for predicting "
         f"the mean{', both without the gross errors' * bool(solution.outliers)}."

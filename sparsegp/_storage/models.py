@@ -11,15 +11,15 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 
 from sparsegp._files.archive import read_archive, write_archive
-from sparsegp._model.candidate import Candidate
+from sparsegp._likelihoods import LIKELIHOODS, Gaussian, Likelihood
+from sparsegp._model.candidate import Candidate, declare_blocks
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import Noise
+from sparsegp._model.parameters import Parameters
 from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
 from sparsegp._model.terms import TERMS, Term
-from sparsegp._model.warp import Warp
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
-from sparsegp._solution.solution import Scaling, Solution
-from sparsegp._solution.spread import Spread
+from sparsegp._solution.solution import Solution
 
 FORMAT_VERSION = 2
 _PLAIN_FIELDS = (
@@ -49,38 +49,32 @@ def save(
         json.dumps(metadata)
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be made of what JSON can hold: {error}") from error
-    model, scaling, trace = solution.model, solution.scaling, solution.trace
-    header = {
+    model, trace = solution.model, solution.trace
+    header, tensors = solution.likelihood.save()
+    header |= {
         **{name: getattr(solution, name) for name in _PLAIN_FIELDS},
         "arguments": {name: _plain(value) for name, value in arguments.items()},
         "feature_names": names,
         "metadata": metadata,
-        "kernel": _plain(model.profile.kernel(model.shape)),
+        "kernel": _plain(model.profile.kernel(model.parameters["shape"])),
         "axis_aligned": model.axis_aligned,
         "warped": model.warped,
         "terms": [{"name": term.name, **asdict(term)} for term in model.terms],
         "levels": list(solution.levels.items()),
         "fills": list(solution.fills.items()),
-        "noise": asdict(model.noise),
-        "warp": solution.warp and asdict(solution.warp),
-        "spread": asdict(solution.spread),
-        "y_mean": scaling.y_mean,
-        "y_scale": scaling.y_scale,
         "substitutes": list(solution.substitutes.items()),
         "path": trace and {"rank": trace.template.rank, "chosen": trace.chosen},
     }
-    arrays = {"x_mean": scaling.x_mean, "x_scale": scaling.x_scale, "shortfall": solution.shortfall}
-    tensors = {name: torch.from_numpy(np.array(values)) for name, values in arrays.items()}
-    tensors |= {"S": model.S, "hyper": model.hyper, "X": solution.X, "y": solution.y}
-    extras = torch.stack(model.extras) if model.extras else model.S[:0]
+    arrays = {"x_mean": solution.x_mean, "x_scale": solution.x_scale, "shortfall": solution.shortfall}
+    tensors |= {name: torch.from_numpy(np.array(values)) for name, values in arrays.items()}
+    tensors |= {"S": model.S, "hyper": model.parameters.values, "X": solution.X}
+    extras = torch.stack(list(model.by_column.values())) if model.by_column else model.S[:0]
     tensors |= {
         "extras": extras,
         "knots": solution.marginals.knots,
         "slopes": solution.slopes,
         "repeats": solution.repeats,
     }
-    if solution.keys is not None:
-        tensors["keys"] = solution.keys
     if trace is not None:
         tensors["path"] = pack_steps(trace.steps)
     write_archive(path, "model", FORMAT_VERSION, header, tensors)
@@ -93,42 +87,30 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
         if header["version"] == 1:
             _upgrade_version_1(header, tensors)
         _add_defaults(header, tensors)
-        noise = Noise(tuple(header["noise"]["shared"]), header["noise"]["weighted"])
-        names = ("S", "hyper", "X", "y", "extras", "knots", "slopes", "repeats")
-        S, hyper, X, y, extras, knots, slopes, repeats = (tensors[name].to(device) for name in names)
-        profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
-        model = Candidate(tuple(range(S.shape[1])), S, hyper, profile, header["axis_aligned"], noise=noise)
-        terms = tuple(map(_term, header["terms"]))
-        model = model.replace(terms=terms, warped=header["warped"], extras=extras.unbind())
-        trace = None
+        x_mean, x_scale, shortfall = (
+            tensors.pop(name).numpy() for name in ("x_mean", "x_scale", "shortfall")
+        )
+        tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
+        likelihood = LIKELIHOODS[header.get("likelihood", Gaussian.name)].load(header, tensors)
+        model, X, trace = _load_model(header, tensors, likelihood), tensors["X"], None
         if header["path"]:
-            template = Candidate(
-                tuple(range(X.shape[1])),
-                X.new_zeros(header["path"]["rank"], X.shape[1]),
-                hyper,
-                profile,
-                False,
-                noise=noise,
-            )
-            trace = Trace(template, unpack_steps(tensors["path"].to(device)), header["path"]["chosen"])
+            S = X.new_zeros(header["path"]["rank"], X.shape[1])
+            template = Candidate(tuple(range(X.shape[1])), S, model.parameters, model.profile, False)
+            trace = Trace(template, unpack_steps(tensors["path"]), header["path"]["chosen"])
         solution = Solution(
             model=model,
+            likelihood=likelihood,
             X=X,
-            y=y,
-            repeats=repeats,
+            repeats=tensors["repeats"],
+            x_mean=x_mean,
+            x_scale=x_scale,
             levels=dict(header["levels"]),
             fills=dict(header["fills"]),
-            keys=None if noise.is_plain else tensors["keys"].to(device),
-            warp=header["warp"] and Warp(**header["warp"]),
-            spread=Spread(**header["spread"]),
-            scaling=Scaling(
-                tensors["x_mean"].numpy(), tensors["x_scale"].numpy(), header["y_mean"], header["y_scale"]
-            ),
-            shortfall=tensors["shortfall"].numpy(),
+            shortfall=shortfall,
             substitutes=dict(header["substitutes"]),
             trace=trace,
-            marginals=Marginals(knots),
-            slopes=slopes,
+            marginals=Marginals(tensors["knots"]),
+            slopes=tensors["slopes"],
             **{name: header[name] for name in _PLAIN_FIELDS},
         )
         if header["arguments"]["kernel"] == "rq":
@@ -136,6 +118,21 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is a damaged sparsegp model: {error!r}") from error
     return solution, header
+
+
+def _load_model(
+    header: dict[str, Any], tensors: dict[str, torch.Tensor], likelihood: Likelihood
+) -> Candidate:
+    """Give the file's flat ``hyper`` and ``extras`` the names of their blocks."""
+    profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
+    S, terms = tensors["S"], tuple(map(_term, header["terms"]))
+    parameters = Parameters.of(declare_blocks(profile, likelihood.blocks, terms), S).at(tensors["hyper"])
+    names = ["blend"] * header["warped"] + [term.label for term in terms if not term.columns]
+    by_column = {name: tensors["extras"][i] for i, name in enumerate(names)}
+    columns = tuple(range(S.shape[1]))
+    return Candidate(
+        columns, S, parameters, profile, header["axis_aligned"], terms=terms, by_column=by_column
+    )
 
 
 def _upgrade_version_1(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:
@@ -150,9 +147,10 @@ def _add_defaults(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> N
     """A file without ``spread`` has plain noise, and no warp of y, rows set aside, categories or gaps."""
     if "spread" not in header:
         is_empty = not (tensors["S"].numel() or header["terms"])
-        mean_variance = float(tensors["hyper"][1].exp()) / header["n_rows"] if is_empty else 0.0
+        _, log_noise, mean = tensors["hyper"][:3]
+        mean_variance = float(log_noise.exp()) / header["n_rows"] if is_empty else 0.0
         if is_empty:  # Such a model predicted the mean of y exactly.
-            tensors["hyper"][2] = 0
+            mean.zero_()
         header["spread"] = {"inflation": header["variance_inflation"], "mean_variance": mean_variance}
         header.update(noise=asdict(Noise()), warp=None, n_copies=0, outliers=[], cautions=[])
         header.update(notes=[], levels=[], fills=[])

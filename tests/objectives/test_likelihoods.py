@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsegp._data.partition import partition
-from sparsegp._model.candidate import Candidate
+from sparsegp._likelihoods import Gaussian
 from sparsegp._model.profiles import PROFILES, KernelProfile
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.standard import StandardObjective, fastest_form
-from sparsegp._search.samples.table import TableSample
+from tests.internals import make_candidate, make_sample
 from tests.support import (
     BASES,
     correlation,
@@ -106,9 +106,8 @@ def test_axis_slopes_rank_the_inputs_at_a_zero_projection(base, fast):
 
 def candidate_on(X, y, profile, seed=0):
     S = torch.tensor(np.random.default_rng(seed).standard_normal((2, X.shape[1]))) / 2
-    hyper = torch.tensor([0.2, -1.5, 0.1, *profile.start], dtype=torch.float64)
-    sample = TableSample(torch.tensor(X), torch.tensor(y), [torch.arange(len(y))], profile)
-    return sample, Candidate(tuple(range(X.shape[1])), S, hyper, profile, False)
+    model = make_candidate(range(X.shape[1]), S, profile, False, log_signal=0.2, log_noise=-1.5, mean=0.1)
+    return make_sample(X, Gaussian(torch.tensor(y))), model
 
 
 @pytest.mark.parametrize("name", BASES)

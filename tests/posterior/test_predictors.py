@@ -8,10 +8,14 @@ from sparsegp._posterior.exact import ExactPosterior
 from sparsegp._posterior.neighbours import NeighbourPosterior
 from sparsegp._posterior.patchwork import PatchworkPosterior
 from sparsegp._posterior.process import Process
+from tests.internals import make_parameters
 from tests.support import correlation
 
 SIGNAL, NOISE, MEAN = 1.5, 0.05, 0.3
-PROCESS = Process(PROFILES["matern32"], torch.tensor([np.log(SIGNAL), np.log(NOISE), MEAN]))
+PROCESS = Process(
+    PROFILES["matern32"],
+    make_parameters(PROFILES["matern32"], log_signal=np.log(SIGNAL), log_noise=np.log(NOISE), mean=MEAN),
+)
 
 
 def problem(dims=2, n=150):

@@ -6,13 +6,14 @@ import torch
 from scipy.optimize import minimize
 
 from sparsegp import SparseProjectionRegressor
+from sparsegp._likelihoods import Gaussian
 from sparsegp._model.profiles import PROFILES
-from sparsegp._search import selector
+from sparsegp._search import stages
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.problem import Problem
 from sparsegp._search.rule import Rule
+from sparsegp._search.space import Space
 from sparsegp._search.state import Search
-from sparsegp._search.table import confirmed
+from sparsegp._search.table import Table
 
 
 def table(n, frequency=1.0, p=4):
@@ -23,13 +24,13 @@ def table(n, frequency=1.0, p=4):
 
 @pytest.fixture
 def block_sizes(monkeypatch):
-    sizes, first_stage = [], selector.first_stage
+    sizes, screen = [], stages.screen
 
     def recorded(sample, *rest):
         sizes.append(sample.chunks[0].shape[1])
-        return first_stage(sample, *rest)
+        return screen(sample, *rest)
 
-    monkeypatch.setattr(selector, "first_stage", recorded)
+    monkeypatch.setattr(stages, "screen", recorded)
     return sizes
 
 
@@ -39,15 +40,17 @@ def test_small_blocks_choose_and_the_asked_blocks_fit(block_sizes):
     assert block_sizes == [120] and gp.get_support(indices=True).tolist() == [0, 1]
 
     solution = gp._solution
-    blocks = [rows.numpy() for chunk in solution._sample(1200, solution.y).chunks for rows in chunk]
+    blocks = [rows.numpy() for chunk in solution._sample(1200).chunks for rows in chunk]
     assert [len(rows) for rows in blocks] == [600, 600]
-    z, target = gp.project(X), solution.y.numpy()
+    z, target = gp.project(X), solution.likelihood.y.numpy()
+
+    variances = np.array([solution.model.signal_variance, solution.model.noise_variance])
 
     def loss(log_factors):
-        (signal, noise), total = np.exp(solution.model.hyper[:2].numpy() + log_factors), 0.0
+        (signal, noise), total = variances * np.exp(log_factors), 0.0
         for rows in blocks:
             K = signal * np.exp(-((z[rows, None] - z[rows]) ** 2).sum(axis=-1) / 2) + noise * np.eye(600)
-            residual = target[rows] - solution.model.hyper[2].item()
+            residual = target[rows] - solution.model.parameters["mean"].item()
             total += (residual @ np.linalg.solve(K, residual) + np.linalg.slogdet(K)[1]) / 2
         return total
 
@@ -75,13 +78,13 @@ def test_importances_on_blocks_are_near_those_of_the_exact_likelihood():
 def test_the_confirmation_finds_a_pair_that_the_first_blocks_missed(scale):
     X, y = map(torch.tensor, table(1200, p=8))
     y += 0.5 * (1.5 * X[:, 4]).sin() * (1.5 * X[:, 5]).sin()
-    problem = Problem(X, y, 3, 0, list(range(8)), [], profile=PROFILES["rbf"])
-    sample = problem.sample(1200, is_quick=True)
-    search = Search(sample, problem.space, Rule(1200, 8), Fitter())
+    rows = Table(X, Gaussian(y), Space(list(range(8)), kernel=PROFILES["rbf"]), n_blocks=3)
+    sample = rows.sample(1200, is_quick=True)
+    search = Search(sample, rows.space, Rule(1200, 8), Fitter())
     model = search.fit(sample.empty.with_signal(0.5).add_columns([0, 1], X.new_tensor(0.5)))
     search.lines["axes"] = [
         search.fitter.fit(sample, model.add_columns([4, 5], X.new_tensor(scale)), iterations=0)
         if scale
         else model
     ]
-    assert sorted(confirmed(search, problem, 0.0).best.columns) == [0, 1, 4, 5]
+    assert sorted(stages.confirm(search, rows, 0.0).best.columns) == [0, 1, 4, 5]

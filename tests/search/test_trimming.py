@@ -5,7 +5,7 @@ import torch
 from scipy.special import softmax
 from scipy.stats import norm
 
-from sparsegp._search.trimming import _relevance
+from sparsegp._search.trend import _relevance
 
 
 def test_relevance_over_several_parts_is_the_posterior_mean_of_a_normal_mixture():

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 from torch import Tensor
 
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.parameters import Block, Normal
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,21 @@ class Term(ABC):
     """A row for each function, and a column for each shared parameter."""
     bounds: ClassVar[list[tuple[float, float]]]
     """For each shared parameter."""
+    prior: ClassVar[Normal | None] = None
     price: ClassVar[float] = 0.0
     """In 2 L, beyond that of its parameters, for a term that must be clearly better than a plainer one."""
     is_noise: ClassVar[bool] = False
     """Whether every row draws its own coefficients, so that the term is noise whose variance depends on x."""
+
+    @property
+    def label(self) -> str:
+        """The name of its blocks of parameters, which no other term of the same model has."""
+        return self.name
+
+    @property
+    def block(self) -> Block:
+        """The shared parameters, which start at their lower bounds."""
+        return Block(self.label, self.bounds, [low for low, _ in self.bounds], self.prior)
 
     @property
     def role(self) -> str:

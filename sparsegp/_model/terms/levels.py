@@ -24,6 +24,10 @@ class Levels(Term):
         return [[1.0]] * len(self.values)
 
     @property
+    def label(self) -> str:
+        return f"{self.name} {self.columns[0]}"
+
+    @property
     def role(self) -> str:
         return "by its level"
 

@@ -39,7 +39,7 @@ def add_screened_groups(search: Search[TableSample], model: Candidate) -> Iterat
 def screen_again(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """One more shortlist for the best axis-aligned model, whose own blocks show what others could not."""
     is_first = model is next((leader for leader in search.leaders if leader.family == "axis"), None)
-    if search.earlier is None or not is_first or search.memo.setdefault("screened again", model) is not model:
+    if not is_first or search.memo.setdefault("screened again", model) is not model:
         return
     # An input that earlier blocks showed only as a faint line is stuck at that scale, so it joins anew.
     sizes = model.on_host.sizes
@@ -50,7 +50,7 @@ def screen_again(search: Search[TableSample], model: Candidate) -> Iterator[Cand
 
 
 def add_group(model: Candidate, group: list[int]) -> Candidate:
-    """The new columns together span about one lengthscale, or half of one beside others."""
+    """Add columns that together span about one lengthscale, or half of one beside others."""
     scale = (0.5 if model.columns else 1.0) / math.sqrt(len(group))
-    scale *= float(model.hyper[1].exp().sqrt()) if model.extras else 1.0  # A curve is in the units of y.
+    scale *= math.sqrt(model.noise_variance) if model.by_column else 1.0  # A curve is in the units of y.
     return model.with_signal(0.7).add_columns(group, model.S.new_tensor(scale))

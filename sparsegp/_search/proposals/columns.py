@@ -7,13 +7,13 @@ from typing import Any
 import torch
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.problem import MAX_EXACT_ROWS
+from sparsegp._search.checks import is_negligible
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.pruning import drop_idle, rank_drops
 from sparsegp._search.quadratic import Addition, score_columns
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.trimming import is_negligible
 
 # A score test understates the gain, so a column is tried from this share of its price.
 _WORTH_TRYING = 0.5

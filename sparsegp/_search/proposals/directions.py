@@ -19,7 +19,7 @@ _NEGLIGIBLE_VARIATION = 0.02
 def project_on_leading_directions(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     sample, ranks = search.sample, search.space.ranks
     form = ("projection", *model.form[1:])
-    if model.family != "axis" or model.extras or (model.form[1:] and not search.contends(model)):
+    if model.family != "axis" or model.by_column or (model.form[1:] and not search.contends(model)):
         return
     if search.memo.setdefault(f"directions of {form}", model) is not model:
         return
@@ -38,6 +38,6 @@ def project_on_leading_directions(search: Search[TableSample], model: Candidate)
 
 def _by_variation(sample: TableSample, model: Candidate) -> tuple[Tensor, Tensor]:
     """The mean's variation along each principal direction, least first; and the rows of S, most first."""
-    slopes = torch.cat([part.mean_slope for part, _ in sample.sensitivities(model)])
+    slopes = torch.cat([factor.mean_slopes() for factor in sample.factorise(model, precise=False).factors])
     variation, directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes))
     return variation, directions.flip(1).mT @ model.S

@@ -41,7 +41,7 @@ def _add_at_short_scale(
     present = [model.columns.index(column) for column in columns if column in model.columns]
     others = model.drop(present) if present else model
     base = (others if others.inputs else sample.empty).with_signal(0.8)
-    rest = [0.1] * len(base.extras)
+    rest = [0.1] * len(base.by_column)
     starts = [
         base.add_columns(columns, base.S.new_tensor([[scale, *rest]] * len(columns))) for scale in scales
     ]

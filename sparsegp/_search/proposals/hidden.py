@@ -33,17 +33,17 @@ def find_hidden_direction(search: Search[TableSample], model: Candidate) -> Iter
     sample, space, rule = search.sample, search.space, search.rule
     if model.inputs or not search.lack_of_fit or len(space.pool) < 2:
         return
-    search.fitter.announce("searching for hidden directions")
+    search.fitter.progress.announce("searching for hidden directions")
     n_starts = min(_STARTS_PER_SQUARED_ROW * sample.n_rows**2, _MAX_STARTS) * search.lack_of_fit
     columns = space.pool
     if len(columns) > MAX_COLUMNS_AT_ONCE:
-        columns = sorted({*shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE), *space.forced})
+        columns = space.sort([*shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE), *space.forced])
     directions = Pursuit(sample, columns, space.seed).best(round(n_starts))
     guesses = sorted(
         (_guess_projection(search, columns, direction) for direction in directions), key=attrgetter("loss")
     )
     refits = [Refit(sample, guess.truncate(1), search.min_noise) for guess in guesses[:_FITTED]]
-    found = min(search.fitter.fit_each(refits), key=rule)
+    found = min((fitted for _, fitted in search.fitter.fit_each(refits)), key=rule)
     if 2 in space.ranks and len(found.columns) > 1:  # A second row may hide most of the first one's gain.
         found = search.fit(add_row(sample, found))
     # Even with half of its columns pruned for free, it might not win.

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS
 from sparsegp._model.profiles import PROFILES
-from sparsegp._search.finishing import NOISELESS
 from sparsegp._search.state import Search
 
 
 def change_kernel(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
-    if not (model.columns and search.space.any_kernel):
+    if not (model.columns and search.space.kernel is None):
         return
     # On a few exact points only the right kernel beats the empty model, so that one is passed over.
     is_best = model is next(leader for leader in search.leaders if leader.inputs)
-    signal, noise = model.on_host.hyper[:2].exp().tolist()
+    signal, noise = model.signal_variance, model.noise_variance
     profiles, position = list(PROFILES.values()), list(PROFILES).index(model.profile.name)
     # Without noise, a smoother kernel can make up any lead of another line.
     if is_best or (model.form == ("axis",) and noise < NOISELESS):

@@ -39,12 +39,7 @@ def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Can
 
 def _idle(search: Search[TableSample], model: Candidate, price: float) -> list[Levels]:
     """The terms that may not be worth their price, weakest first. That one may gain from a refit."""
-    starts, position = [], model.noise_span.stop
-    for term in model.terms:
-        if isinstance(term, Levels):
-            starts.append(model.replace(hyper=model.hyper.clone()))
-            starts[-1].hyper[position] = _SILENT
-        position += len(term.bounds)
+    starts = [model.with_values(**{term.label: _SILENT}) for term in model.levels]
     rises = (2 * (search.sample.losses(starts) - model.loss)).tolist()
     ranked = sorted(zip(rises, model.levels, strict=True), key=lambda pair: pair[0])
     free = [
@@ -57,16 +52,13 @@ def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[
     """Each one's fall in 2 L, if its levels were found apart, and its best log variance. Best first."""
     if not offers:
         return []
-    variances = torch.logspace(-4, 0.5, 19, dtype=sample.y.dtype, device=sample.y.device)[:, None]
+    variances = torch.logspace(-4, 0.5, 19, dtype=sample.X.dtype, device=sample.X.device)[:, None]
     falls = variances.new_zeros(len(offers), len(variances))
     inputs = sample.inputs([term.columns[0] for term in offers])
-    for (inverse, alpha), X in zip(sample.solutions(model), inputs, strict=True):
+    for factor, X in zip(sample.factorise(model).factors, inputs, strict=True):
         for i, term in enumerate(offers):
             Z = term.basis(X[..., [i]], sample.marginals(term.columns))[..., 0, :]
-            pulls, growth = (
-                (alpha * Z).sum(dim=1).flatten(),
-                1 + variances * (inverse @ Z * Z).sum(dim=1).flatten(),
-            )
+            pulls, growth = factor.score(Z).flatten(), 1 + variances * factor.information(Z).flatten()
             falls[i] += (variances * pulls.square() / growth - growth.log()).sum(dim=1)
     gains, best = sample.total(falls).max(dim=1)
     finds = zip(gains.tolist(), offers, variances[best, 0].log().tolist(), strict=True)

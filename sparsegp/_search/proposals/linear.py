@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import LogTrend, Trend
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
-from sparsegp._search.ridge import narrowed, ridge_start, trend_inputs, trend_of
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.trimming import with_trend_trimmed
+from sparsegp._search.trend import assess_trend, narrow_trend, ridge_start, trend_of, trim_trend
 
 # An axis with less than this share of the largest scale, or of 1, hardly bends over the data.
 _STRAIGHT = 0.05
@@ -23,8 +22,8 @@ def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candi
     # Losing its idle inputs can do much for a trend, so it may start far behind.
     elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
         forced = set(search.space.forced) - set(model.columns)
-        kept = forced.union(trend_inputs(sample, model).significant(search.rule.n_candidates))
-        start = narrowed(sample, model, kept, search.rule.n_candidates)
+        kept = forced.union(assess_trend(sample, model).significant(search.rule.n_candidates))
+        start = narrow_trend(sample, model, kept, search.rule.n_candidates)
         if trend_of(start) and search.is_new(start):
             yield start
 
@@ -36,13 +35,13 @@ def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candida
         return
     if search.space.any_terms and search.memo.setdefault("trend beside", model) is model:
         kind = type(_likelier_ridge(search).terms[0])
-        half_the_noise = float(model.hyper[1]) - math.log(2 * len(unused))
+        half_the_noise = float(model.parameters["log_noise"]) - math.log(2 * len(unused))
         fitted = search.fit(model.with_term(kind(tuple(unused)), [half_the_noise]), model)
         # A line that gains less, or keeps none of the inputs in the end, would only repeat the other.
         gains = search.rule(fitted) + search.rule.column_price(model) * bool(model.columns) < search.rule(
             model
         )
-        if gains and trend_of(with_trend_trimmed(search, fitted)):
+        if gains and trend_of(trim_trend(search, fitted)):
             yield fitted
 
 
@@ -50,17 +49,18 @@ def merge_linear_axes(search: Search[TableSample], model: Candidate) -> Iterator
     """The axes that are so long as to be lines, as one trend in place of a row each."""
     if model.form != ("axis",) or not search.space.any_terms or not search.contends(model):
         return
-    scales, (signal, noise) = model.sizes, model.hyper[:2].exp().tolist()
+    scales, signal, noise = model.sizes, model.signal_variance, model.noise_variance
     lines = (scales < _STRAIGHT * scales.max().clamp_max(1.0)).nonzero()[:, 0].tolist()
     lines = [i for i in lines if model.columns[i] in search.space.numeric]
     if len(lines) > 2 and search.memo.setdefault("straightened", model) is model:
         # The signal had grown to give the lines their slopes. Shorter lengthscales make up for it.
         rest, excess = model.drop(lines), max(signal, 1.0)
-        hyper = model.hyper.clone()
-        hyper[0], hyper[1] = math.log(signal / excess), math.log(max(noise, search.min_noise))
-        trend = Trend(tuple(sorted(model.columns[i] for i in lines)))
+        rest = rest.with_values(
+            log_signal=math.log(signal / excess), log_noise=math.log(max(noise, search.min_noise))
+        )
+        trend = Trend(tuple(search.space.sort(model.columns[i] for i in lines)))
         slopes = math.log(3 * signal * float(scales[lines].square().mean()))
-        yield rest.replace(S=rest.S * excess ** (1 / 3), hyper=hyper).with_term(trend, [slopes])
+        yield rest.replace(S=rest.S * excess ** (1 / 3)).with_term(trend, [slopes])
 
 
 def project_on_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
@@ -70,20 +70,20 @@ def project_on_trend(search: Search[TableSample], model: Candidate) -> Iterator[
     ridge = _ridge(search, Trend)
     if search.rule(ridge) > min(search.score(search.best) + 1, search.rule(model)):
         return
-    found = trend_inputs(search.sample, ridge)
+    found = assess_trend(search.sample, ridge)
     kept = {*found.significant(search.rule.n_candidates), *search.space.forced}
     positions = [i for i, column in enumerate(found.term.columns) if column in kept]
     # A longer row could not be told from noise, or would take too long to fit.
     longest = max(MAX_COLUMNS_AT_ONCE, min(search.sample.n_rows // 2, 4 * MAX_COLUMNS_AT_ONCE))
     if 1 < len(positions) <= longest:
-        hyper = ridge.hyper[: len(model.hyper)].clone()
-        hyper[0] = 2.0  # With the shortened row below, nearly the line itself.
-        start = model.replace(columns=tuple(found.term.columns[i] for i in positions), hyper=hyper)
+        # With the shortened row below, so large a signal gives nearly the line itself.
+        start = ridge.without_term(found.term).with_values(log_signal=2.0)
+        start = start.replace(columns=tuple(found.term.columns[i] for i in positions))
         yield start.to_dense(0.25 * found.slopes[None, positions])
 
 
 def _likelier_ridge(search: Search[TableSample]) -> Candidate:
-    """A wide trend rests on faint contrasts, which a logarithm with its own shift for each input distorts."""
+    """The better of a trend and a log trend. A wide one rests on faint contrasts, which logs distort."""
     columns = search.space.numeric
     any_skewed = len(columns) <= MAX_COLUMNS_AT_ONCE and search.sample.marginals(columns).skews.any()
     return min((_ridge(search, kind) for kind in (Trend, LogTrend)[: 1 + bool(any_skewed)]), key=search.rule)

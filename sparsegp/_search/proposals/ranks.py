@@ -1,6 +1,5 @@
 """One row of a dense S fewer, or one more."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,15 +12,16 @@ from sparsegp._search.state import Search
 
 def change_rank(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     line, ranks = search.line_of(model), search.space.ranks
-    first_gain = math.inf if search.earlier is None else 0.0  # A confirmed leader has had its turn.
-    gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else first_gain
+    gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else search.head_start
     if model.family != "projection" or not search.contends(model, gain):
         return
 
     if model.rank > ranks.start and search.is_new(start := model.truncate(model.rank - 1)):
         yield start
     # Columns that another line needs may be of use here only in a further row.
-    lent = sorted({column for leader in search.leaders[:2] for column in leader.columns} - set(model.columns))
+    lent = search.space.sort(
+        {column for leader in search.leaders[:2] for column in leader.columns} - set(model.columns)
+    )
     wider = model.add_columns(lent, model.S.new_zeros(()))
     came_down = len(line) > 1 and line[-2].rank > model.rank
     if model.rank + 1 in ranks and model.rank < len(wider.columns) and not came_down:

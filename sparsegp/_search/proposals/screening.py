@@ -126,10 +126,10 @@ def _products(sample: TableSample, weighted: list[Tensor], quantiles: Tensor) ->
 def _metric_slopes(sample: TableSample, model: Candidate, parts: list[list[int]]) -> Tensor:
     """∂L/∂Q_jj for each column."""
     by_chunk = []
-    for sensitivity, rows in sample.sensitivities(model):
+    for factor, rows in zip(sample.factorise(model, precise=False).factors, sample.chunks, strict=True):
         indices = (torch.tensor(part, device=rows.device) for part in parts)
         by_chunk.append(
-            torch.cat([sensitivity.metric_slopes(sample.X[rows[..., None], index]) for index in indices])
+            torch.cat([factor.metric_slopes(sample.X[rows[..., None], index]) for index in indices])
         )
     return sample.total(torch.stack(by_chunk).sum(dim=0))
 

@@ -18,12 +18,12 @@ _GUESSES = ((0.5, 1e-3), (0.7, 0.1))
 
 
 def search_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """Sets grow by one input at a time, until two steps have not paid."""
+    """Grow sets by one input at a time, until two steps have not paid. It is for a plain Gaussian y."""
     sample, pool = search.sample, search.space.pool
     width = min(_ELEMENTS // (len(pool) * sample.n_rows**2), len(pool))
     if model.inputs or not width or len(sample.chunks[0]) > 1:
         return
-    X, y = sample.inputs(pool)[0][0].mT, sample.y[sample.rows]
+    X, y = sample.inputs(pool)[0][0].mT, sample.likelihood.y[sample.rows]
     gaps = (X[:, :, None] - X[:, None]).square()
     beam, found = [frozenset[int]()], list[tuple[float, Candidate]]()
     for size in range(1, min(_LARGEST_SET, len(pool)) + 1):
@@ -41,7 +41,8 @@ def search_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Ca
         start = model.with_signal(0.5).add_columns(
             [pool[j] for j in sorted(beam[0])], X.new_tensor(scale / size**0.5)
         )
-        start.hyper[:2] = signals[guess, first].log() + X.new_tensor([0.0, math.log(ratio)])
+        log_signal = signals[guess, first].log()
+        start = start.with_values(log_signal=log_signal, log_noise=log_signal + math.log(ratio))
         found.append((2 * float(lowest[first]) + search.rule.price(start), start))
         if size > 2 and min(score for score, _ in found[:-2]) < min(score for score, _ in found[-2:]):
             break
@@ -54,7 +55,7 @@ def _profile_signal(
 ) -> tuple[Tensor, Tensor]:
     """For each matrix of squared distances, L at the best signal variance, and that variance."""
     M = squared * (model.profile.stretch * scale**2)
-    model.profile.fill(M, torch.empty_like(M), model.shape, with_slope=False)
+    model.profile.fill(M, torch.empty_like(M), model.parameters["shape"], with_slope=False)
     M.diagonal(dim1=1, dim2=2).add_(ratio)
     root = torch.linalg.cholesky_ex(M).L
     signal = torch.linalg.solve_triangular(root, y[:, None], upper=False).square().mean(dim=(1, 2))

@@ -3,14 +3,22 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.base import Evaluation, Objective, evaluate_on_host, fetched
+from sparsegp._objectives.base import Evaluation, Objective, evaluate_on_host, to_host
 from sparsegp._optim.descent import descend, free_coordinates
+
+MAX_EXACT_ROWS = 1000
+"""A larger table is fitted in blocks. More would find weaker effects, and cost time."""
+SEARCH_TOLERANCE = 0.1
+"""In units of L, where decisions turn on differences of 2 or more. Tighter fits only cost time."""
+# On many rows, a change in L below this for each row, up to the second figure, does nothing for a prediction.
+_TOLERANCE_PER_ROW, _MAX_TOLERANCE = 1e-4, 1.0
 
 
 class Sample(ABC):
@@ -34,8 +42,8 @@ class Sample(ABC):
         return self.n_rows
 
     @abstractmethod
-    def objective(self, candidate: Candidate, *, precise: bool = False) -> Objective:
-        """L as a function of the `theta` of any candidate of this one's shape."""
+    def objective(self, candidate: Candidate, *, precise: bool = False, min_noise: float = 0.0) -> Objective:
+        """L as a function of the `theta` of any candidate of this one's shape, with a floor on the noise."""
 
     @abstractmethod
     def further_direction(self, model: Candidate) -> Tensor:
@@ -52,7 +60,7 @@ class Sample(ABC):
 
     def evaluate(self, candidate: Candidate) -> Evaluation:
         """On the host, the gradient and any curvature in all of `theta`, zero entries included."""
-        theta = fetched(candidate.theta)
+        theta = to_host(candidate.theta)
         return evaluate_on_host(self.objective(candidate), theta, np.arange(len(theta))).to(
             torch.device("cpu")
         )
@@ -61,8 +69,8 @@ class Sample(ABC):
         self,
         start: Candidate,
         *,
-        tolerance: float,
         max_iterations: int,
+        tolerance: float = SEARCH_TOLERANCE,
         goal: float = math.inf,
         precise: bool = False,
         min_noise: float = 0.0,
@@ -71,14 +79,22 @@ class Sample(ABC):
         """Refit the support of ``start`` without a penalty: FSEG's gradient step at λ = 0."""
         if not start.inputs:
             return self.empty
-        objective = self.objective(start, precise=precise)
-        if min_noise := max(min_noise, self.least_noise):
-            objective.layout.lower[objective.layout.n_entries + 1].clamp_(min=math.log(min_noise))
+        if self.n_rows > MAX_EXACT_ROWS:
+            tolerance = max(tolerance, min(_TOLERANCE_PER_ROW * self.n_rows, _MAX_TOLERANCE))
+        objective = self.objective(start, precise=precise, min_noise=max(min_noise, self.least_noise))
+        limits = {
+            "tolerance": tolerance,
+            "max_iterations": max_iterations,
+            "goal": goal,
+            "baseline": baseline,
+        }
+        return self._descend(objective, start, **limits)
+
+    def _descend(self, objective: Objective, start: Candidate, **limits: Any) -> Candidate:
+        """`descend` within these limits, and the model that it ends at, with its loss and information."""
         layout, device = objective.layout, start.S.device
         theta = start.theta.to(layout.lower.device).clamp(layout.lower, layout.upper)
-        found = descend(
-            objective, theta, tolerance=tolerance, max_iterations=max_iterations, goal=goal, baseline=baseline
-        )
+        found = descend(objective, theta, **limits)
         information = None
         if found.curvature is not None:
             free = free_coordinates(layout, theta).nonzero()[:, 0]

@@ -1,13 +1,13 @@
 """One projection in a user's own model, with the rest of that model around it."""
 
-import math
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.parameters import Parameters
 from sparsegp._model.profiles import PROFILES
 from sparsegp._objectives.base import Layout, Objective
 from sparsegp._objectives.mapped import MappedObjective
@@ -23,8 +23,8 @@ _PATIENCE, _VARIATIONAL_PATIENCE = 10, 100
 class ModelSample(Sample):
     """Member ``member`` of the batch of ``parameters.kernels[kernel]``. Other projections stay at ``theta``.
 
-    A candidate's S is for standardised inputs and a unit lengthscale. Its ``hyper`` holds the model's other
-    raw parameters, less those of other members. ``without_signal`` is a θ that suits S = 0.
+    A candidate's S is for standardised inputs and a unit lengthscale. Its one block, "raw", holds the
+    model's other raw parameters, less those of other members. ``without_signal`` is a θ that suits S = 0.
     """
 
     def __init__(
@@ -53,17 +53,15 @@ class ModelSample(Sample):
         batch, others = self.kernel.S.shape[:-2], [positions[0][:0]]
         for tensor, own in list(zip(parameters.tensors, positions, strict=True))[len(parameters.kernels) :]:
             others.append(own.view(n_members, -1)[member] if tensor.shape[: len(batch)] == batch else own)
-        hyper = torch.cat(others)
-        self._hyper = hyper[
-            (~layout.signal[hyper]).long().argsort(stable=True)
-        ]  # As in a table: signal first.
+        raw = torch.cat(others)
+        self._raw = raw[(~layout.signal[raw]).long().argsort(stable=True)]  # As in a table: signal first.
 
         self._rest = theta.index_fill(0, self._entries.flatten(), 0.0)
         self._informed = objective.evaluate(theta, self._entries[0, :1]).curvature is not None
         self._patience = _PATIENCE if self.judges_single_moves else _VARIATIONAL_PATIENCE
         # At S = 0 the kernel is a constant, for which the empty model should not have to pay.
         thetas = [theta, without_signal]
-        self.empty = self._fitted_empty(
+        self.empty = self._fit_empty(
             thetas + [parameters.with_variances(t, self.kernel, 1e-12) for t in thetas]
         )
 
@@ -72,12 +70,17 @@ class ModelSample(Sample):
         S = theta[self._entries] / self._scale
         columns = S.any(dim=0).nonzero()[:, 0]
         S = S[S.any(dim=1)][:, columns]
-        start = self.empty.replace(columns=tuple(columns.tolist()), hyper=theta[self._hyper]).to_dense(S)
+        start = self.empty.replace(
+            columns=tuple(columns.tolist()), parameters=_as_parameters(theta[self._raw])
+        ).to_dense(S)
         return start.truncate(len(columns)) if len(S) > len(columns) else start
 
-    def adopted(self, model: Candidate, thetas: list[Tensor]) -> Candidate:
+    def adopt(self, model: Candidate, thetas: list[Tensor]) -> Candidate:
         """Another sample's S, with the other parameters of whichever of ``thetas`` suits it best."""
-        starts = [model.replace(hyper=theta[self._hyper], profile=self.empty.profile) for theta in thetas]
+        starts = [
+            model.replace(parameters=_as_parameters(theta[self._raw]), profile=self.empty.profile)
+            for theta in thetas
+        ]
         return starts[int(self.losses(starts).argmin())]
 
     def theta(self, model: Candidate) -> Tensor:
@@ -85,11 +88,14 @@ class ModelSample(Sample):
         layout = self._objective.layout
         return self.objective(model).whole(model.theta).clamp(layout.lower, layout.upper)
 
-    def objective(self, candidate: Candidate, *, precise: bool = False) -> MappedObjective:
+    def objective(
+        self, candidate: Candidate, *, precise: bool = False, min_noise: float = 0.0
+    ) -> MappedObjective:
+        """The precision and the noise are the model's own affair, so those arguments do not apply."""
         row, column = candidate.entry_positions()
         at = row, row.new_tensor(candidate.columns)[column]
-        positions = torch.cat([self._entries[at], self._hyper])
-        scale = torch.cat([self._scale[at], self._scale.new_ones(len(self._hyper))])
+        positions = torch.cat([self._entries[at], self._raw])
+        scale = torch.cat([self._scale[at], self._scale.new_ones(len(self._raw))])
         whole = self._objective.layout
         lower, upper = whole.lower[positions] / scale, whole.upper[positions] / scale
         layout = Layout(
@@ -105,25 +111,14 @@ class ModelSample(Sample):
         slopes = self.axis_slopes(model)
         return torch.zeros_like(slopes).index_fill_(0, slopes.argmin(), 1.0)
 
-    def fit(
-        self,
-        start: Candidate,
-        *,
-        tolerance: float,
-        max_iterations: int,
-        goal: float = math.inf,
-        precise: bool = False,
-        min_noise: float = 0.0,
-        baseline: float = math.inf,
-    ) -> Candidate:
-        """The noise is the model's own affair, so ``min_noise`` does not apply."""
-        if self._informed or not start.columns:
-            return super().fit(start, tolerance=tolerance, max_iterations=max_iterations, goal=goal)
-        patience = self._patience
-        fitted = super().fit(start, tolerance=tolerance / patience, max_iterations=max_iterations * _PATIENCE)
-        return replace(fitted, information=self._measured_information(fitted).cpu())
+    def _descend(self, objective: Objective, start: Candidate, **limits: Any) -> Candidate:
+        if self._informed:
+            return super()._descend(objective, start, **limits)
+        tolerance, iterations = limits["tolerance"] / self._patience, limits["max_iterations"] * _PATIENCE
+        fitted = super()._descend(objective, start, tolerance=tolerance, max_iterations=iterations)
+        return replace(fitted, information=self._measure_information(fitted).cpu())
 
-    def _measured_information(self, model: Candidate) -> Tensor:
+    def _measure_information(self, model: Candidate) -> Tensor:
         """The curvature among the entries of S, by differences of the gradient."""
         objective, theta = self.objective(model), model.theta
         m = objective.layout.n_entries
@@ -136,15 +131,21 @@ class ModelSample(Sample):
         values, vectors = torch.linalg.eigh((rows + rows.mT).nan_to_num(0.0, 0.0, 0.0) / 2)
         return vectors * values.clamp_min(0) @ vectors.mT
 
-    def _fitted_empty(self, thetas: list[Tensor]) -> Candidate:
-        hypers = torch.stack([theta[self._hyper] for theta in thetas])
-        empty = Candidate((), hypers.new_zeros(0, 0), hypers[0], PROFILES["matern32"], axis_aligned=True)
+    def _fit_empty(self, thetas: list[Tensor]) -> Candidate:
+        raws = torch.stack([theta[self._raw] for theta in thetas])
+        empty = Candidate(
+            (), raws.new_zeros(0, 0), _as_parameters(raws[0]), PROFILES["matern32"], axis_aligned=True
+        )
         objective = self.objective(empty)
-        start, layout = hypers[objective.values(hypers).argmin()], objective.layout
+        start, layout = raws[objective.values(raws).argmin()], objective.layout
         # Other kernels of a sum must not wait for this one.
         objective.layout = replace(layout, lower=layout.lower.minimum(start), signal=layout.signal & False)
         found = descend(objective, start, tolerance=0.1 / self._patience, max_iterations=20 * _PATIENCE)
-        return replace(empty, hyper=found.theta, loss=found.value)
+        return replace(empty.at(found.theta), loss=found.value)
+
+
+def _as_parameters(raw: Tensor) -> Parameters:
+    return Parameters(raw, {"raw": slice(0, len(raw))})
 
 
 def _lengthscales(base_kernel: torch.nn.Module, n_members: int, member: int) -> Tensor:

@@ -5,6 +5,8 @@ size, so that idle columns fade. Meanwhile the noise and some random jolts are l
 those of the fused likelihood.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -25,7 +27,7 @@ _FADED = 0.15
 
 def anneal(sample: TableSample, columns: list[int]) -> Candidate:
     """The best run, on the rows and columns that it kept. The sample must be one block."""
-    X, y, profile = sample.inputs(columns)[0][0], sample.y[sample.rows, None], sample.empty.profile
+    X, y, profile = sample.inputs(columns)[0][0], sample.likelihood.y[sample.rows, None], sample.empty.profile
     shape, generator = (_STEPS + 1, _RUNS, len(columns), _RANK), torch.Generator().manual_seed(0)
     first, *jolts = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(X)
     variances = torch.full_like(first[..., :1], _FIRST_SIZE / first[0].numel())
@@ -51,8 +53,8 @@ def anneal(sample: TableSample, columns: list[int]) -> Candidate:
         variances.lerp_(sizes + floor, 0.1)
     losses = (a * y).sum(dim=(1, 2)) / (2 * _SIGNAL) + root.diagonal(dim1=1, dim2=2).log().sum(dim=1)
     best = S[(losses + _RANK / 2 * (sizes / floor).log1p().sum(dim=(1, 2))).argmin()].mT
-    hyper = X.new_tensor([_SIGNAL, noise, 1.0]).log()
-    return drop_faded(sample.empty.replace(columns=tuple(columns), hyper=hyper).to_dense(best), sample.n_rows)
+    start = sample.empty.with_values(log_signal=math.log(_SIGNAL), log_noise=math.log(noise), mean=0.0)
+    return drop_faded(start.replace(columns=tuple(columns)).to_dense(best), sample.n_rows)
 
 
 def drop_faded(model: Candidate, n_rows: int) -> Candidate:

@@ -1,7 +1,6 @@
 """From an optimiser's points to a metric. The search proposes models, and their evidence decides."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
@@ -10,19 +9,21 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
+from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.metric import MAX_RANK
 from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._model.profiles import Profile
 from sparsegp._search import loop
 from sparsegp._search.fitter import Fitter
-from sparsegp._search.problem import SEARCH_ROWS, Problem, default_blocks
 from sparsegp._search.proposals import FEW_ROWS
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
+from sparsegp._search.space import Space
 from sparsegp._search.state import Search
 from sparsegp._search.surrogate.annealing import anneal, drop_faded
-from sparsegp._search.surrogate.doubt import Doubted, doubted
+from sparsegp._search.surrogate.doubt import Doubted, refit_with_doubt
+from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 
 # With fewer rows, some input explains anything.
 _MIN_ROWS_TO_SELECT = 8
@@ -51,8 +52,8 @@ def spreads(X: Tensor) -> Tensor:
     return torch.where(widths > 0, widths, 1.0) / 12**0.5
 
 
-def surrogate(X: Tensor, y: Tensor, variances: Tensor | None, profile: Profile) -> Metric:
-    """In the units of X (n, p) and y (n,), and fit for their precision. ``variances`` is any known noise."""
+def fit_metric(X: Tensor, y: Tensor, variances: Tensor | None, profile: Profile) -> Metric:
+    """Fit a metric in the units and precision of X (n, p) and y (n,). ``variances`` is any known noise."""
     epsilon = torch.finfo(y.dtype).eps
     least_noise = max(_LEAST_NOISE, epsilon**0.5)
     max_signal = min(_MAX_SIGNAL, least_noise / (100 * epsilon))
@@ -63,28 +64,28 @@ def surrogate(X: Tensor, y: Tensor, variances: Tensor | None, profile: Profile) 
     X, y = (X - X.mean(dim=0)) / x_scale, (y - y_mean) / y_scale
 
     pool = (X[1:] != X[0]).any(dim=0).nonzero()[:, 0].tolist()
-    problem = Problem(X, y, default_blocks(len(y)), 0, pool, [], profile=profile)
+    likelihood = Gaussian(y)
     if variances is not None:
         shares, keys = (variances.double() / y_scale**2).clamp_min(least_noise), plain_keys(y).clone()
         least_noise = float(shares.median())
         keys[:, WEIGHT] = least_noise / shares
-        problem = replace(problem, noise=Noise(weighted=True), keys=keys)
-    sample = problem.sample(SEARCH_ROWS)
-    # Known noise is only a floor in the search, or idle inputs would stand in for any more of it.
-    sample.least_noise = least_noise if variances is not None else max(least_noise, sample.least_noise)
+        # Known noise is only a floor in the search, or idle inputs would stand in for any more of it.
+        likelihood = Gaussian(y, keys, Noise(weighted=True), known_noise=least_noise)
+    table = Table(X, likelihood, Space(pool, kernel=profile), default_blocks(len(y)))
+    sample = table.sample(SEARCH_ROWS, min_noise=least_noise)
     noise_bounds = sample.least_noise, _MOST_NOISE if variances is None else least_noise
-    refit = partial(doubted, sample, max_signal=max_signal, noise_bounds=noise_bounds)
+    refit = partial(refit_with_doubt, sample, max_signal=max_signal, noise_bounds=noise_bounds)
 
     best, selected = refit(sample.empty), tuple[int, ...]()
     if varies and pool and len(y) >= _MIN_ROWS_TO_SELECT and sample.least_noise < 1:
-        search = Search(sample, problem.space, Rule(sample.n_rows, len(pool)), Fitter())
+        search = Search(sample, sample.table.space, Rule(sample.n_rows, len(pool)), Fitter())
         best = min([best, *_rivals(search, refit, best)], key=attrgetter("cost"))
         # If the doubted scales alone do best, the inputs that the rule is sure of can still be named.
         selected = best.model.columns or next(m.columns for m in search.leaders if m.axis_aligned)
     model, S = best.model, X.new_zeros(0 if best.model.axis_aligned else best.model.rank, X.shape[1])
     S[:, list(model.columns)] = model.S[: len(S)]
-    signal, noise = model.hyper[:2].exp() * y_scale**2
-    mean = y_mean + model.hyper[2] * y_scale
+    signal, noise = (model.parameters[name].exp() * y_scale**2 for name in ("log_signal", "log_noise"))
+    mean = y_mean + model.parameters["mean"] * y_scale
     return Metric(S / x_scale, best.scales / x_scale, sorted(selected), signal, noise, mean)
 
 

@@ -1,0 +1,235 @@
+"""What the search, the rule, the predictions and the file ask of a likelihood."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._data.rows import TIME, RowFacts
+from sparsegp._data.shards import gathered
+from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import Noise, plain_keys
+from sparsegp._model.parameters import Block
+from sparsegp._objectives.fitted import FittedModel
+from sparsegp._objectives.fused import FusedObjective
+
+
+class Rows(Protocol):
+    """The part of the search's `TableSample` that a likelihood sees."""
+
+    chunks: list[Tensor]
+    rows: Tensor
+    n_rows: int
+    distributed: bool
+
+    @property
+    def empty(self) -> Candidate: ...
+    def inputs(self, columns: Sequence[int]) -> list[Tensor]: ...
+    def factorise(self, model: Candidate) -> FittedModel: ...
+    def residuals(self, model: Candidate) -> Tensor: ...
+
+
+class Data(Protocol):
+    """The part of the search's `Table` that a likelihood sees."""
+
+    @property
+    def X(self) -> Tensor: ...
+    @property
+    def fills(self) -> dict[int, float]: ...
+    @property
+    def has_inputs(self) -> bool: ...
+    def cover(self, model: Candidate) -> Iterator[Rows]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """One table's y, and how it depends on f. The user's y is ``centre + scale * y``.
+
+    To the rest of the code, any likelihood is a *working response*: f plus normal noise of the form
+    ``noise``. For a Gaussian that is y itself, or its warp. `LaplaceLikelihood` is the base of the others.
+    """
+
+    y: Tensor
+    keys: Tensor | None = None
+    """What ``noise`` needs to know of each row, unless it is plain."""
+    noise: Noise = field(default_factory=Noise)
+    distributed: bool = False
+    """Whether ``y`` is this process's share alone."""
+    centre: float = 0.0
+    scale: float = 1.0
+    aside: Tensor | None = None
+    """Marks any rows that are left out of the fit as gross errors."""
+    robust: bool = False
+    """Whether `review` may set rows aside."""
+    calibration: Calibration = field(default_factory=Calibration)
+
+    name: ClassVar[str]
+    shares_errors: ClassVar[bool] = False
+    """Whether rows may share an error, as those of a group do."""
+
+    # Fitting
+
+    @classmethod
+    @abstractmethod
+    def of(
+        cls,
+        y: np.ndarray,
+        facts: RowFacts,
+        device: torch.device,
+        *,
+        has_gaps: bool,
+        robust: bool,
+        distributed: bool,
+    ) -> Self:
+        """The likelihood of the user's y, in a table whose inputs may have gaps."""
+
+    @property
+    @abstractmethod
+    def blocks(self) -> list[Block]:
+        """Its parameters: "log_noise" for the working response, ``noise.block``, and then any others."""
+
+    @abstractmethod
+    def bind(self, chunks: list[Tensor]) -> Callable[..., FusedObjective]:
+        """A maker of L on these rows, which takes the arguments of `FusedObjective` that concern X."""
+
+    def identity(self, rows: Tensor) -> tuple[object, ...]:
+        """All that L on these rows depends on, for the keys of a checkpoint."""
+        return self.name, self.y[rows], self.row_keys[rows]
+
+    def fit_empty(self, sample: Rows) -> tuple[dict[str, float], float | None]:
+        """The empty model's parameters and L. Without a closed form, they are a start and None."""
+        return {}, None
+
+    def rounding_variance(self, sample: Rows) -> float:
+        """The variance that rounding y to its own steps would add to the working response."""
+        return 0.0
+
+    def noise_floor(self, sample: Rows) -> float:
+        """The least noise variance that any fit may claim."""
+        return 0.0
+
+    def dispersion(self, sample: Rows, model: Candidate) -> float:
+        """The factor, 1 or more, by which the tails of the model's residuals inflate a likelihood ratio."""
+        return 1.0
+
+    def review(
+        self,
+        table: Data,
+        model: Candidate,
+        judge: Candidate | None,
+        others: Sequence[Candidate],
+        is_final: bool,
+    ) -> tuple[Self, float]:
+        """The likelihood as a fitted model would revise it, or itself, and the size of the change.
+
+        That size is roughly the log of the factor on the unexplained variance. Only with a ``judge`` are rows
+        set aside, by that model's errors. ``others`` were fitted before any were.
+        """
+        return self, 0.0
+
+    @property
+    def is_warped(self) -> bool:
+        """Whether the working response is a warp of y."""
+        return False
+
+    def without_warp(self) -> Self:
+        return self
+
+    def warp_price(self, sample: Rows) -> float:
+        """What a warp adds to a model's score under the rule, so that it compares with a model of y."""
+        return 0.0
+
+    @property
+    def weighs_gaps(self) -> bool:
+        """Whether rows with gaps in their inputs have been given less weight."""
+        return False
+
+    def with_drift(self, rows: Tensor) -> Self:
+        """The same likelihood, with noise that also drifts along these rows in their order."""
+        keys = self.row_keys.clone()
+        keys[rows, TIME] = torch.linspace(0, 1, len(rows), dtype=keys.dtype, device=keys.device)
+        noise = replace(self.noise, shared=(*self.noise.shared, "rough drift", "smooth drift"))
+        return replace(self, keys=keys, noise=noise)
+
+    @property
+    def row_keys(self) -> Tensor:
+        """``keys``, or those of plain rows."""
+        return plain_keys(self.y) if self.keys is None else self.keys
+
+    @cached_property
+    def kept(self) -> Tensor:
+        """The numbers of the rows that are not ``aside``."""
+        return (
+            torch.arange(len(self.y), device=self.y.device)
+            if self.aside is None
+            else (~self.aside).nonzero()[:, 0]
+        )
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest y of the kept rows, over all processes."""
+        signed = torch.stack([-self.y, self.y])
+        signed = signed if self.aside is None else signed.masked_fill(self.aside, -math.inf)
+        negated_low, high = gathered(signed.amax(dim=1), self.distributed).amax(dim=0).tolist()
+        return -negated_low, high
+
+    @property
+    def varies(self) -> bool:
+        return self.extremes[0] < self.extremes[1]
+
+    # Predicting
+
+    @abstractmethod
+    def freeze(self, table: Data, model: Candidate, counts: Tensor, n_rows: int) -> tuple[Self, Candidate]:
+        """The likelihood and the model that predict. That likelihood has this process's kept rows alone.
+
+        Each row stands for ``counts`` exact copies, and the user's table has ``n_rows`` in all.
+        """
+
+    @property
+    @abstractmethod
+    def observations(self) -> tuple[Tensor, Tensor]:
+        """The working response and its keys, on which f is conditioned. They may need `freeze` first."""
+
+    @abstractmethod
+    def predict(self, model: Candidate, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
+        """The distribution of new rows, from the moments of f there and the variance of the working noise."""
+
+    @property
+    def mean_needs_variance(self) -> bool:
+        """Whether the mean of y moves with the variance of f, as it does through any link that bends."""
+        return True
+
+    @abstractmethod
+    def conditional_mean(self, model: Candidate, f: Tensor, noise: Tensor) -> Tensor:
+        """The mean of y where f is known."""
+
+    def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
+        """The posterior mean ``f``, held back where it is so far out that it would give a wild y."""
+        return f
+
+    @abstractmethod
+    def noise_std(self, model: Candidate) -> float:
+        """The typical standard deviation of y where f is known, in the user's units."""
+
+    def describe(self, model: Candidate) -> list[str]:
+        """Sentences for the summary, on how y was treated."""
+        return []
+
+    # Saving
+
+    @abstractmethod
+    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """A frozen likelihood's fields for the header of a file, and its arrays."""
+
+    @classmethod
+    @abstractmethod
+    def load(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        """Rebuild a frozen likelihood from a file's header and arrays."""

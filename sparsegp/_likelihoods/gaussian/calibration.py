@@ -1,0 +1,84 @@
+"""Calibrating the Gaussian likelihood's intervals by its leave-one-out errors."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+
+from sparsegp._data.shards import total
+from sparsegp._likelihoods.base import Data, Rows
+from sparsegp._likelihoods.gaussian.outliers import MEDIAN_SIZE, fit_tails
+from sparsegp._likelihoods.gaussian.review import has_rows_to_review
+from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.fitted import FittedModel
+
+if TYPE_CHECKING:
+    from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+
+# A gross error counts as this many standard deviations at most. More would let one typo set the spread.
+_MAX_COUNTED = 10.0
+_MAX_STORED = 1000
+
+
+def calibrate(likelihood: "Gaussian", table: Data, model: Candidate, n_rows: int) -> Calibration:
+    """Measure how far the model's errors exceed those that it expects."""
+    noise, is_shared = model.noise_variance, bool(likelihood.noise.shared)
+    n_fitted: float = int(model.entries.count_nonzero())
+    n_fitted += (model.parameters.size - len(model.parameters["shared_errors"])) * bool(model.inputs)
+    if not (has_rows_to_review(likelihood) and likelihood.varies and table.has_inputs):
+        return Calibration(_optimism(n_fitted, n_rows), mean_variance=0.0 if model.inputs else noise / n_rows)
+    assert likelihood.aside is not None
+    fitted = (sample := next(table.cover(model))).factorise(model)
+    if is_shared:
+        n_fitted = _rows_used_up(likelihood, sample, model, n_fitted)
+    optimism, warp = _optimism(n_fitted, n_rows), likelihood.warp
+    y, aside = likelihood.targets[fitted.rows], likelihood.aside[fitted.rows]
+    left_out = fitted.leave_one_out(y, aside)
+    errors, variances = left_out.errors, left_out.variances
+    # A new row shares no error with these, so it is measured against the whole of the noise.
+    sizes = errors.abs() / torch.where(aside, variances.clamp_min(noise), variances).sqrt()
+    in_y = errors if warp is None else likelihood.y[fitted.rows] - warp.inverse(y - errors)
+    sums = torch.stack([sizes[~aside].square().sum(), in_y[~aside].square().sum(), (~aside).sum()])
+    squares, squares_in_y, count = total(sums, likelihood.distributed).tolist()
+    misfit = max(1.0, squares / count) if model.inputs else 1.0
+    sizes = (sizes / math.sqrt(misfit)).sort().values
+    gross = (errors.abs() / (misfit * variances.clamp_min(noise)).sqrt())[aside].clamp(1, _MAX_COUNTED)
+    is_normal = fit_tails(sizes * MEDIAN_SIZE / sizes.median().clamp_min(1e-300)).is_normal
+    stored = sizes if len(sizes) <= _MAX_STORED else sizes.quantile(_levels(sizes))
+    mean_variance = 0.0
+    if is_shared or not model.inputs:
+        mean_variance = noise * len(y) / len(likelihood.y) / _mean_precision(fitted)
+    return Calibration(
+        inflation=optimism * misfit,
+        widening=math.sqrt(1 + float((gross.square() - 1).sum()) / len(y)),
+        sizes=[] if is_normal or (is_shared and not aside.any()) else stored.tolist(),
+        mean_variance=mean_variance,
+        error=math.sqrt(optimism * squares_in_y / count),
+    )
+
+
+def _optimism(n_fitted: float, n_rows: int) -> float:
+    """The factor exp(2 d / N) by which fitting d values makes a variance look too small."""
+    return math.exp(2 * min(n_fitted / n_rows, 1.0))
+
+
+def _rows_used_up(likelihood: "Gaussian", sample: Rows, model: Candidate, n_fitted: float) -> float:
+    """The rows that the fitted values use up: several each, where rows share an error and their inputs."""
+    sums = []
+    for X, rows in zip(sample.inputs(model.inputs), sample.chunks, strict=True):
+        (R,) = likelihood.noise.matrix(likelihood.row_keys[rows], model.parameters["shared_errors"])
+        scales = R.diagonal(dim1=1, dim2=2).sqrt()
+        R = R / scales[..., None] / scales[:, None]
+        sums.append(torch.stack([(R @ X * X).sum(), X.square().sum(), R.square().sum()]))
+    shared, own, squares = torch.stack(sums).sum(dim=0).tolist()
+    return float(n_fitted * shared / max(own, 1e-300) + squares / sample.n_rows)
+
+
+def _mean_precision(fitted: FittedModel) -> float:
+    """How many independent rows would fix the mean as well as these do."""
+    return sum(float(ones.square().sum()) for _, ones in fitted.decorrelate())
+
+
+def _levels(like: torch.Tensor) -> torch.Tensor:
+    return torch.arange(1, _MAX_STORED + 1, dtype=like.dtype, device=like.device) / (_MAX_STORED + 1)

@@ -1,0 +1,308 @@
+"""y, or a warp of it, is f plus normal noise, except in the rows that are set aside as gross errors."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._data.inputs import standardised
+from sparsegp._data.rounding import rounding_variance
+from sparsegp._data.rows import WEIGHT, RowFacts
+from sparsegp._data.shards import moments, total
+from sparsegp._likelihoods.base import Data, Likelihood, Rows
+from sparsegp._likelihoods.gaussian.calibration import calibrate
+from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
+from sparsegp._likelihoods.gaussian.review import review
+from sparsegp._likelihoods.gaussian.warp import Warp, price_warps
+from sparsegp._likelihoods.keys import make_keys
+from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR, Noise
+from sparsegp._model.parameters import Block
+from sparsegp._objectives.fused import FusedObjective
+
+# In units of var(y).
+_LOG_NOISE = Block("log_noise", [(math.log(1e-6), math.log(4.0))])
+# A share of y's variance. A y of a few values is a class more than a rounding, and may well be exact.
+_MAX_ROUNDING = 0.1
+# Heavier tails than this come from a few large values. Pricing them in full would hide every true input.
+_MAX_DISPERSION = 2.5
+_SHARED_BY = {
+    "replicates": "rows with identical inputs",
+    "groups": "the rows of a group",
+    "rough drift": "rows that are near in time",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Likelihood):
+    """``y`` is standardised over the kept rows, and is not warped."""
+
+    warp: Warp | None = None
+    gap_noise: Tensor | None = None
+    """What each row's missing inputs add to the inverse of its weight."""
+    known_noise: float | None = None
+    """A noise variance that the user has measured, which is the floor in place of y's rounding."""
+    given: "Gaussian | None" = None
+    """The likelihood before any `revise`, for as long as it can be revised."""
+    n_rows: int = 0
+    """Once frozen: the rows of the user's table."""
+
+    name = "gaussian"
+    shares_errors: ClassVar = True
+
+    @classmethod
+    def of(
+        cls,
+        y: np.ndarray,
+        facts: RowFacts,
+        device: torch.device,
+        *,
+        has_gaps: bool,
+        robust: bool,
+        distributed: bool,
+    ) -> Self:
+        values, centre, scale = standardised(y[:, None], device, distributed)
+        keys, known = make_keys(facts, values := values[:, 0], distributed)
+        noise = Noise.of(known | {WEIGHT} if has_gaps else known)
+        given = cls(
+            values,
+            None if noise.is_plain else keys,
+            noise,
+            distributed,
+            float(centre[0]),
+            float(scale[0]),
+            robust=robust,
+        )
+        return replace(given, given=given).revise(torch.zeros_like(values, dtype=torch.bool), 0.0, None)
+
+    def revise(self, aside: Tensor, bend: float, gap_noise: Tensor | None) -> Self:
+        """The given y without the rows ``aside``, standardised anew, and warped unless ``bend`` is 0."""
+        given = self.given
+        assert given is not None
+        weights = ~aside * given.row_keys[:, WEIGHT].clamp_max(
+            1
+        )  # A few precise rows must not set the scale.
+        mean, scale = _weighted_moments(given.y, weights, self.distributed)
+        keys = given.keys
+        if keys is not None and gap_noise is not None:
+            keys = keys.clone()
+            keys[:, WEIGHT] = 1 / self.relative_noise(gap_noise)
+        revised = replace(
+            self,
+            y=_round((given.y - mean) / scale),
+            keys=keys,
+            centre=given.centre + given.scale * mean,
+            scale=given.scale * scale,
+            aside=aside,
+            warp=None,
+            gap_noise=gap_noise,
+        )
+        if not (bend and revised.varies):
+            return revised
+        warped = Warp(bend, *revised.extremes)(revised.y)
+        return replace(
+            revised, warp=Warp(bend, *revised.extremes, *_weighted_moments(warped, weights, self.distributed))
+        )
+
+    def relative_noise(self, gap_noise: Tensor | None) -> Tensor:
+        """Each row's own noise variance with this ``gap_noise``, over that of a whole row of weight 1."""
+        assert self.given is not None
+        own = 1 / self.given.row_keys[:, WEIGHT]
+        return own if gap_noise is None else own + gap_noise
+
+    @property
+    def bend(self) -> float:
+        return 0.0 if self.warp is None else self.warp.bend
+
+    @cached_property
+    def targets(self) -> Tensor:
+        """The working response. Until it is frozen it is rounded, as ``y`` is."""
+        if self.warp is None:
+            return self.y
+        return self.warp(self.y) if self.given is None else _round(self.warp(self.y))
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [_LOG_NOISE, self.noise.block]
+
+    def bind(self, chunks: list[Tensor]) -> Callable[..., FusedObjective]:
+        return partial(
+            FusedObjective,
+            targets=[self.targets[rows] for rows in chunks],
+            noise=self.noise,
+            keys=[] if self.noise.is_plain else [self.row_keys[rows] for rows in chunks],
+            n_further=len(self.noise.block.bounds),
+        )
+
+    def identity(self, rows: Tensor) -> tuple[object, ...]:
+        return self.targets[rows], self.row_keys[rows], self.noise
+
+    def fit_empty(self, sample: Rows) -> tuple[dict[str, float], float | None]:
+        y, n_rows, log_weights = self.targets[sample.rows], sample.n_rows, 0.0
+        if self.noise.weighted:
+            weights = self.row_keys[sample.rows, WEIGHT]
+            sums = torch.cat([torch.stack([y**0, y, y**2]) @ weights, weights.log().sum()[None]])
+            count, weighted, squares, log_weights = total(sums, sample.distributed).tolist()
+            mean, spread = weighted / count, math.sqrt(max(squares - weighted**2 / count, 0) / n_rows)
+        else:
+            mean, spread = torch.stack(moments(y, sample.distributed)[1:]).tolist()
+        log_noise = 2 * math.log(max(spread, 1e-150))
+        loss = n_rows * (1 + log_noise) / 2 - (log_weights / 2 if spread else 0.0)
+        return {"log_noise": log_noise, "mean": mean}, None if self.noise.shared and spread else loss
+
+    def rounding_variance(self, sample: Rows) -> float:
+        return rounding_variance(self.targets[sample.rows], sample.distributed)
+
+    def noise_floor(self, sample: Rows) -> float:
+        return self.known_noise or min(self.rounding_variance(sample), _MAX_ROUNDING)
+
+    def dispersion(self, sample: Rows, model: Candidate) -> float:
+        # A fit can set the rare values of a class or a count apart by luck, so there y's own tails count too.
+        is_coarse = self.rounding_variance(sample) > _MAX_ROUNDING
+        fourths = (sample.residuals(each).pow(4).sum() for each in [model, *[sample.empty] * is_coarse])
+        kurtosis = max(float(total(own, sample.distributed)) for own in fourths) / sample.n_rows
+        # A variance estimate's own variance, relative to Gaussian noise, is (kurtosis − 1) / 2.
+        return max(1.0, min((kurtosis - 1) / 2, math.inf if is_coarse else _MAX_DISPERSION))
+
+    def review(
+        self,
+        table: Data,
+        model: Candidate,
+        judge: Candidate | None,
+        others: Sequence[Candidate],
+        is_final: bool,
+    ) -> tuple[Self, float]:
+        return review(self, table, model, judge, others, is_final)
+
+    @property
+    def is_warped(self) -> bool:
+        return self.warp is not None
+
+    def without_warp(self) -> Self:
+        return replace(self, warp=None)
+
+    def warp_price(self, sample: Rows) -> float:
+        return (
+            0.0
+            if self.warp is None
+            else float(price_warps(self.y[sample.rows], [self.warp], sample.distributed))
+        )
+
+    @property
+    def weighs_gaps(self) -> bool:
+        return self.gap_noise is not None
+
+    def freeze(self, table: Data, model: Candidate, counts: Tensor, n_rows: int) -> tuple[Self, Candidate]:
+        calibration, kept = calibrate(self, table, model, n_rows), self.kept
+        if not (model.inputs or self.noise.shared or self.is_warped):
+            model = replace(
+                model, parameters=model.parameters.replace({"mean": self._mean_with_copies(counts)})
+            )
+        frozen = type(self)(
+            self.y[kept],
+            None if self.keys is None else self.keys[kept],
+            self.noise,
+            centre=self.centre,
+            scale=self.scale,
+            calibration=calibration,
+            warp=self.warp,
+            n_rows=n_rows,
+        )
+        return frozen, model
+
+    def _mean_with_copies(self, counts: Tensor) -> float:
+        """The weighted mean of y. Copies cannot mislead a mean as they do a likelihood, so all count."""
+        given = self.given
+        assert given is not None and self.aside is not None
+        mean, _ = _weighted_moments(
+            given.y, counts * ~self.aside * given.row_keys[:, WEIGHT], self.distributed
+        )
+        return (given.centre + given.scale * mean - self.centre) / self.scale
+
+    @property
+    def observations(self) -> tuple[Tensor, Tensor]:
+        return self.targets, self.row_keys
+
+    def predict(self, model: Candidate, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
+        # With nothing selected, the rows' own moments are better than those that a warp would give.
+        own_std = math.sqrt(1 + 1 / self.n_rows) if self.is_warped and not model.inputs else None
+        return WarpedNormal(
+            self.limit_extrapolation(model, mean), variance, noise, self.calibration, self.warp, own_std
+        )
+
+    @property
+    def mean_needs_variance(self) -> bool:
+        return self.is_warped
+
+    def conditional_mean(self, model: Candidate, f: Tensor, noise: Tensor) -> Tensor:
+        return (
+            f if self.warp is None else self.warp.moments(f, (self.calibration.inflation * noise).sqrt())[0]
+        )
+
+    def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
+        """`Warp.limit_extrapolation`, except for a simulator, whose fit has earned trust past its y."""
+        if self.warp is None:
+            return f
+        error = math.inf if self.calibration.error is None else self.calibration.error
+        is_simulator = model.noise_variance < NOISELESS and error**2 < SIMULATOR_ERROR
+        return f if is_simulator else self.warp.limit_extrapolation(f)
+
+    def noise_std(self, model: Candidate) -> float:
+        """Under a warp it varies with y, and this is its root mean square over the rows."""
+        stretch = 1.0 if self.warp is None else float(self.warp.slope(self.y).pow(-2).mean().sqrt())
+        return self.scale * stretch * float((model.parameters["log_noise"] / 2).exp())
+
+    def describe(self, model: Candidate) -> list[str]:
+        found = []
+        if self.is_warped and model.inputs:
+            found.append(
+                "The target is skewed, so it was fitted on a log-like scale, and intervals are asymmetric."
+            )
+        if sharing := [words for name, words in _SHARED_BY.items() if name in self.noise.shared]:
+            share = 1 - float(self.noise.shares(model.parameters["shared_errors"])[0])
+            found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")
+        return found
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        fields = {
+            "y_mean": self.centre,
+            "y_scale": self.scale,
+            "noise": asdict(self.noise),
+            "warp": self.warp and asdict(self.warp),
+            "spread": asdict(self.calibration),
+        }
+        return fields, {"y": self.y} | ({} if self.keys is None else {"keys": self.keys})
+
+    @classmethod
+    def load(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        noise = Noise(tuple(header["noise"]["shared"]), header["noise"]["weighted"])
+        return cls(
+            tensors["y"],
+            None if noise.is_plain else tensors["keys"],
+            noise,
+            centre=header["y_mean"],
+            scale=header["y_scale"],
+            calibration=Calibration(**header["spread"]),
+            warp=header["warp"] and Warp(**header["warp"]),
+            n_rows=header["n_rows"],
+        )
+
+
+def _weighted_moments(values: Tensor, weights: Tensor, distributed: bool) -> tuple[float, float]:
+    """The mean, and the standard deviation or else 1."""
+    count, weighted = total(torch.stack([weights.sum(), weights @ values]), distributed)
+    mean = weighted / count
+    variance = total((weights @ (values - mean).square())[None], distributed) / count
+    centre, scale = torch.stack([mean, variance[0].sqrt()]).tolist()
+    return centre, scale or 1.0
+
+
+def _round(values: Tensor) -> Tensor:
+    """To float32's precision, like the inputs, so that y's units cannot steer the search."""
+    return values.clamp(-1e30, 1e30).float().double()

@@ -1,0 +1,84 @@
+"""The distribution of new rows under the Gaussian likelihood."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._likelihoods.gaussian.warp import Warp
+from sparsegp._likelihoods.predictive import Calibration, Predictive, link_covariance
+
+
+class WarpedNormal(Predictive):
+    """The latent variable is the working response of a row that is no gross error: f plus the noise.
+
+    Given ``own_std``, y's moments are 0 and that, whatever the warp.
+    """
+
+    def __init__(
+        self,
+        mean: Tensor,
+        variance: Tensor,
+        noise: Tensor,
+        calibration: Calibration,
+        warp: Warp | None,
+        own_std: float | None,
+    ) -> None:
+        self._variance = calibration.inflation * (variance + calibration.mean_variance + noise)
+        self.latent_mean, self.latent_std, self._noise = mean, self._variance.sqrt(), noise
+        self._calibration, self._warp, self._own_std = calibration, warp, own_std
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        mean, std = self._sound_moments()
+        return mean, self._calibration.widening * std
+
+    def interval(self, level: float) -> Tensor:
+        half = _half_width(self._calibration.sizes, level) * self.latent_std
+        return self._unwarp(torch.stack([self.latent_mean - half, self.latent_mean + half]))
+
+    def mean_band(self, z: float) -> Tensor:
+        centre, half = self.latent_mean, z * (self._variance - self._noise).clamp_min(0).sqrt()
+        if self._warp is not None:
+            centre = self._warp(self._warp.moments(centre, self.latent_std)[0])
+        return self._unwarp(torch.stack([centre, centre - half, centre + half]))
+
+    def covariance(self, root: Tensor) -> Tensor:
+        matrix, std = root @ root.mT, self._sound_moments()[1]
+        if self._warp is None or self._own_std:
+            matrix.mul_(std).mul_(std[:, None])
+        else:
+            matrix = link_covariance(self._warp.inverse, self.latent_mean, self.latent_std, matrix)
+        # Gross errors strike each row alone, so they widen only the diagonal.
+        matrix.diagonal().copy_((self._calibration.widening * std).square())
+        return matrix
+
+    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
+        normals = torch.from_numpy(random.standard_normal((count, 2, len(root)))).to(root)
+        shared, own, (mean, std) = normals[:, 0] @ root.mT, normals[:, 1], self._sound_moments()
+        values = (
+            mean + std * shared
+            if self._own_std
+            else self._unwarp(self.latent_mean + self.latent_std * shared)
+        )
+        return values + math.sqrt(self._calibration.widening**2 - 1) * std * own
+
+    def _sound_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of a y that is no gross error."""
+        mean, std = self.latent_mean, self.latent_std
+        if self._own_std:
+            return torch.zeros_like(mean), torch.full_like(std, self._own_std)
+        return (mean, std) if self._warp is None else self._warp.moments(mean, std)
+
+    def _unwarp(self, values: Tensor) -> Tensor:
+        return values if self._warp is None else self._warp.inverse(values)
+
+
+def _half_width(sizes: list[float], level: float) -> float:
+    """An interval's half-width in standard deviations, given any quantiles of the absolute errors."""
+    normal = NormalDist().inv_cdf((1 + level) / 2)
+    if not sizes:
+        return normal
+    size = float(np.interp(level * (len(sizes) + 1), np.arange(len(sizes) + 1), [0.0, *sizes]))
+    return max(size, normal) if level >= 0.9 else size

@@ -1,0 +1,138 @@
+"""A fitted model's second look at y: the rows to set aside, the warp, and the weights of rows with gaps."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.gaps import gaps_in
+from sparsegp._data.shards import gathered, total
+from sparsegp._likelihoods.base import Data, Likelihood
+from sparsegp._likelihoods.gaussian.outliers import Positions, find_gross_errors
+from sparsegp._likelihoods.gaussian.warp import choose_bend
+from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.fitted import FittedModel
+
+if TYPE_CHECKING:
+    from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+
+# With fewer rows, the errors say too little of their own distribution.
+_MIN_ROWS = 15
+# A mean change in the log weights that is not worth a refit.
+_SAME_WEIGHTS = 0.05
+_ITERATIONS = 25
+# A squared error counts as at most this many times its variance, so that gross errors do not set it.
+_MAX_SQUARE = 16.0
+# The noise is taken for at least this share of a whole row's error. Less would all but drop the others.
+_LEAST_NOISE = 0.2
+
+AnyGaussian = TypeVar("AnyGaussian", bound="Gaussian")
+
+
+def has_rows_to_review(likelihood: Likelihood) -> bool:
+    """Whether every process has enough rows for their errors to show their distribution."""
+    y = likelihood.y
+    return (
+        int(gathered(y.new_tensor(len(y)), True).min()) if likelihood.distributed else len(y)
+    ) >= _MIN_ROWS
+
+
+def review(
+    current: AnyGaussian,
+    table: Data,
+    model: Candidate,
+    judge: Candidate | None,
+    others: Sequence[Candidate],
+    is_final: bool,
+) -> tuple[AnyGaussian, float]:
+    """`Likelihood.review`. ``model`` chooses the warp. ``others`` saw more rows, and so any peak."""
+    if not has_rows_to_review(current):
+        return current, 0.0
+    assert current.aside is not None
+    metrics = [_positions(table.X, other) for other in (model, *others) if other.inputs]
+    samples = table.cover(model)
+    for_warp = (sample := next(samples)).factorise(model)
+    first = for_warp if judge is None else sample.factorise(judge)
+
+    gap_noise = current.gap_noise
+    if table.fills and (judge is not None or model.inputs):
+        gap_noise = _fit_gap_noise(current, table, first, judge or model)
+    growth = current.relative_noise(gap_noise) / current.relative_noise(current.gap_noise)
+    sums = total(torch.stack([growth.log().abs().sum(), growth.new_tensor(len(growth))]), current.distributed)
+    if (reweighting := float(sums[0] / sums[1])) < _SAME_WEIGHTS:
+        gap_noise, reweighting = current.gap_noise, 0.0
+
+    def set_aside(aside: Tensor, fitted: FittedModel, y: Tensor) -> Tensor:
+        aside, rows = aside.clone(), fitted.rows
+        if judge is not None:
+            aside[rows] = find_gross_errors(fitted, y[rows], aside[rows], metrics, growth[rows].clamp_min(1))
+        return aside
+
+    # A long tail can pass for gross errors until y is warped, and gross errors for a long tail.
+    aside = set_aside(current.aside, first, current.targets)
+    bend, gain = choose_bend(revised := current.revise(aside, current.bend, gap_noise), for_warp, is_final)
+    if bend != current.bend:
+        aside = set_aside(aside, first, current.revise(aside, bend, gap_noise).targets)
+        revised = current.revise(aside, bend, gap_noise)
+    y = revised.targets
+    if judge is not None:
+        for sample in samples:
+            aside = set_aside(aside, sample.factorise(judge), y)
+    moved = total((aside != current.aside).sum()[None], current.distributed)
+    if bend == current.bend and gap_noise is current.gap_noise and not moved:
+        return current, 0.0
+
+    revised = current.revise(aside, bend, gap_noise)
+    before, after = (_misfit(first, y, each, current.distributed) for each in (current.aside, aside))
+    # The second ratio sees gross errors beyond the first sample too.
+    ratios = torch.stack([after / before, y.new_tensor((revised.scale / current.scale) ** 2)])
+    return revised, gain + reweighting / 2 + float(ratios.log().abs().nan_to_num(1.0).max())
+
+
+def _misfit(fitted: FittedModel, y: Tensor, aside: Tensor, distributed: bool) -> Tensor:
+    """The mean square of the kept rows' standardised leave-one-out errors."""
+    aside = aside[fitted.rows]
+    squares = fitted.leave_one_out(y[fitted.rows], aside).standardised[~aside].square()
+    sums = total(torch.stack([squares.sum(), y.new_tensor(len(squares))]), distributed)
+    return sums[0] / sums[1]
+
+
+def _positions(X: Tensor, model: Candidate) -> Positions:
+    columns = torch.tensor(model.columns or model.inputs, device=X.device)
+    if not model.columns:
+        return lambda rows: X[rows[..., None], columns]
+    S = torch.diag(model.sizes) if model.axis_aligned else model.S
+    return lambda rows: X[rows[..., None], columns] @ S.mT
+
+
+def _fit_gap_noise(
+    likelihood: "Gaussian", table: Data, fitted: FittedModel, model: Candidate
+) -> Tensor | None:
+    """For every row, what its gaps add to its noise variance, in units of that of a row of weight 1.
+
+    A row that lacks a selected input is as good as a noisier one, and its errors say by how much.
+    """
+    if not (columns := [column for column in model.inputs if column in table.fills]):
+        return None
+    assert likelihood.aside is not None
+    gaps, rows = gaps_in(table.X, table.fills, columns).to(table.X.dtype), fitted.rows
+    kept, noise = ~likelihood.aside[rows], model.parameters["log_noise"].exp()
+    left_out = fitted.leave_one_out(likelihood.targets[rows], ~kept)
+    variances = left_out.variances
+    if likelihood.gap_noise is not None:
+        variances = (variances - noise * likelihood.gap_noise[rows]).maximum(0.01 * variances)
+    parts, squares = torch.column_stack([variances, gaps[rows]])[kept], left_out.errors[kept].square()
+
+    # Maximum likelihood for variances that are a sum of these parts, by updates that stay positive.
+    sums = total(torch.stack([variances[kept].sum(), kept.sum()]), likelihood.distributed)
+    typical = sums[0] / sums[1]
+    factors = torch.cat([typical.new_ones(1), typical.expand(len(columns))])
+    for _ in range(_ITERATIONS):
+        expected = parts @ factors
+        ratios = (
+            torch.stack([(squares / expected).clamp_max(_MAX_SQUARE), torch.ones_like(squares)]) / expected
+        )
+        found, due = total(ratios @ parts, likelihood.distributed)
+        factors = factors * ((found + 1e-12) / (due + 1e-12)).clamp_min(0.1)
+    return (gaps @ factors[1:] / (factors[0] * noise.maximum(_LEAST_NOISE * typical))).float().double()

@@ -1,0 +1,124 @@
+"""A monotone warp of y, from a line to a logarithm, and its choice by the likelihood of y itself."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.rounding import rounding_steps
+from sparsegp._data.shards import total
+from sparsegp._likelihoods.predictive import link_moments
+from sparsegp._objectives.fitted import FittedModel
+
+if TYPE_CHECKING:
+    from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+
+# How far past the data the inverse goes on growing exponentially, as a share of the warped range. Further
+# would follow a long tail better, and let a far query's variance ruin its mean.
+_REACH = 0.1
+_BENDS = [0.0, *(sign * 0.5 * 1.25**step for step in range(15) for sign in (1, -1))]
+# In 2 L, what a warp must gain, and what a change of warp must gain. The first also grows with the rows,
+# since a slight warp can be significant and still predict no better.
+_PRICE, _PRICE_PER_ROW, _WORTH_CHANGING = 10.0, 0.08, 4.0
+# The most that a warp may add to the squared error in y's own units, as a share of it.
+_MAX_LOSS = 0.05
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A shifted logarithm, whose slope at ``high`` is exp(−``bend``) times that at ``low``.
+
+    It takes ``low`` to 0 and ``high`` to 1, less ``centre`` and over ``spread``. Far out it is a line.
+    """
+
+    bend: float
+    low: float
+    high: float
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def __call__(self, y: Tensor) -> Tensor:
+        share = (y - self.low) / (self.high - self.low)
+        inside = share.clamp(*(math.expm1(self.bend * knee) / math.expm1(self.bend) for knee in self._knees))
+        warped = (inside * math.expm1(self.bend)).log1p() / self.bend
+        return (warped + (share - inside) / self._stretch(warped) - self.centre) / self.spread
+
+    def inverse(self, values: Tensor) -> Tensor:
+        warped = self.centre + self.spread * values
+        inside = warped.clamp(*self._knees)
+        share = (self.bend * inside).expm1() / math.expm1(self.bend) + (warped - inside) * self._stretch(
+            inside
+        )
+        return self.low + (self.high - self.low) * share
+
+    def limit_extrapolation(self, values: Tensor) -> Tensor:
+        """Slow ``values`` past the long tail's end, to go on only as fast in y as they do amid the data.
+
+        A trend that the inverse made exponential would otherwise give a far query a wild mean.
+        """
+        end = (float(self.bend > 0) - self.centre) / self.spread
+        excess = (values - end).clamp_min(0) if self.bend > 0 else (values - end).clamp_max(0)
+        return values - excess * -math.expm1(-abs(self.bend * self.spread * end))
+
+    def slope(self, y: Tensor) -> Tensor:
+        inside = (self.centre + self.spread * self(y)).clamp(*self._knees)
+        return 1 / (self._stretch(inside) * (self.high - self.low) * self.spread)
+
+    def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of y, where its warp is normal with these."""
+        return link_moments(self.inverse, mean, std)
+
+    @property
+    def _knees(self) -> tuple[float, float]:
+        return (0.0, 1 + _REACH) if self.bend > 0 else (-_REACH, 1.0)
+
+    def _stretch(self, warped: Tensor) -> Tensor:
+        return torch.exp(self.bend * warped) * (self.bend / math.expm1(self.bend))
+
+
+def price_warps(y: Tensor, warps: list[Warp], distributed: bool) -> Tensor:
+    """What each warp adds to the rule's score of a model of it, so that this compares with a model of y."""
+    # At a tied value the slope is taken to its neighbours, so that a steep end gains nothing from the ties.
+    step = rounding_steps(y).clamp_min(1e-7)
+    upper, lower = (y + step).clamp_max(warps[0].high), (y - step).clamp_min(warps[0].low)
+    slopes = torch.stack([(warp(upper) - warp(lower)) / (upper - lower) for warp in warps])
+    return _PRICE + total((_PRICE_PER_ROW - 2 * slopes.log()).sum(dim=1), distributed)
+
+
+def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> tuple[float, float]:
+    """The best bend under ``fitted``'s correlation, and its gain over the present one in 2 L for each row.
+
+    Only a final model's errors in y's own units are good enough to veto a warp.
+    """
+    if not likelihood.varies:
+        return 0.0, 0.0
+    assert likelihood.aside is not None
+    aside, distributed = likelihood.aside[fitted.rows], likelihood.distributed
+    y = likelihood.y[fitted.rows].clamp(*likelihood.extremes)
+    warps = [Warp(bend, *likelihood.extremes) for bend in _BENDS[1:]]
+    responses = torch.stack([y, *(warp(y) for warp in warps)])
+    left_out, kept = fitted.leave_one_out(responses, aside), (~aside).nonzero()[:, 0]
+    y, responses, errors, variances = (
+        values[..., kept] for values in (y, responses, left_out.errors, left_out.variances)
+    )
+
+    squares = total((responses * errors / variances).sum(dim=1), distributed)
+    n_rows = float(total(y.new_tensor([len(y)]), distributed))
+    scales = (squares / n_rows).clamp_min(1e-300)
+    scores = n_rows * scales.log()
+    scores[1:] += price_warps(y, warps, distributed)
+    now = _BENDS.index(likelihood.bend)
+    scores[now] -= _WORTH_CHANGING
+
+    def squared_error(i: int) -> Tensor:
+        mean = responses[i] - errors[i]
+        if i:
+            mean = warps[i - 1].moments(mean, (scales[i] * variances).sqrt())[0]
+        return total((mean - y).square().sum()[None], distributed)
+
+    limit = (1 + _MAX_LOSS) * squared_error(0)
+    ranking = scores.nan_to_num(math.inf).argsort(stable=True).tolist()
+    best = next(i for i in ranking if not (i and is_final) or squared_error(i) <= limit)
+    return _BENDS[best], abs(float((scores[now] - scores[best]) / n_rows))

@@ -1,0 +1,90 @@
+"""The distribution of y at new rows, and the quadrature that takes a normal variable through a link."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+# Takes values at the nodes to their coefficients in the orthonormal Hermite polynomials of degree 1 and up.
+_TO_HERMITE = (
+    np.polynomial.hermite_e.hermevander(_NODES, len(_NODES) - 1)
+    * _NODE_WEIGHTS[:, None]
+    / np.sqrt([float(math.factorial(degree)) for degree in range(len(_NODES))])
+)[:, 1:]
+
+Link = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How far predictions err beyond the GP's own standard deviations. A file has it as ``spread``."""
+
+    inflation: float = 1.0
+    """The factor on the GP's variance, for a row that is no gross error."""
+    widening: float = 1.0
+    """The further factor on the standard deviation that gross errors bring."""
+    sizes: list[float] = field(default_factory=list)
+    """Evenly spaced quantiles of the absolute errors, gross ones included, unless the errors look normal."""
+    mean_variance: float = 0.0
+    """The doubt in the constant mean, which matters where rows share errors."""
+    error: float | None = None
+    """The root mean square of the kept rows' leave-one-out errors, in the likelihood's units of y."""
+
+
+class Predictive(ABC):
+    """New rows, each of whose y follows from a normal variable with ``latent_mean`` and ``latent_std``.
+
+    Results are in the likelihood's units of y. A ``root`` is L, where L Lᵀ is those variables' correlation.
+    """
+
+    latent_mean: Tensor
+    latent_std: Tensor
+
+    @abstractmethod
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of each y."""
+
+    @abstractmethod
+    def interval(self, level: float) -> Tensor:
+        """A row of lower ends and a row of upper ends, between which y lies with this probability."""
+
+    @abstractmethod
+    def mean_band(self, z: float) -> Tensor:
+        """Three rows: the mean of y, and that mean were f lower and higher by ``z`` standard deviations."""
+
+    @abstractmethod
+    def covariance(self, root: Tensor) -> Tensor:
+        """Of the rows' y. Its diagonal is the variance of `moments`."""
+
+    @abstractmethod
+    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
+        """Joint draws, of shape (count, rows). NumPy draws them, so a seed means the same on any device."""
+
+
+def quadrature(mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss–Hermite nodes for each normal variable, along a further last dimension, and their weights."""
+    return mean[..., None] + std[..., None] * mean.new_tensor(_NODES), mean.new_tensor(_NODE_WEIGHTS)
+
+
+def link_moments(link: Link, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of ``link`` of each normal variable."""
+    nodes, weights = quadrature(mean, std)
+    centre = (values := link(nodes)) @ weights
+    return centre, ((values - centre[..., None]).square() @ weights).sqrt()
+
+
+def link_covariance(link: Link, mean: Tensor, std: Tensor, correlation: Tensor) -> Tensor:
+    """The covariance of ``link`` of jointly normal variables.
+
+    This is Mehler's series in the correlation, each of whose terms is positive semi-definite.
+    """
+    matrix = torch.zeros_like(correlation)
+    for coefficients in (link(quadrature(mean, std)[0]) @ mean.new_tensor(_TO_HERMITE)).mT.flip(0):
+        matrix.addr_(coefficients, coefficients).mul_(correlation)
+    return matrix

@@ -1,0 +1,163 @@
+"""A fitted model on its rows: one factorisation for its evidence, leave-one-out errors and score tests."""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from sparsegp._data.devices import elements_per_chunk
+from sparsegp._data.shards import total
+from sparsegp._objectives.factor import Factor
+from sparsegp._objectives.fused import FusedObjective
+
+
+class LeaveOneOut(NamedTuple):
+    """How well each row is predicted from the others. The rows run along the last dimension.
+
+    For a covariance of ``scale`` times P⁻¹, ``pulls`` is P y and ``precisions`` is the diagonal of P.
+    See section 5.4.2 of Rasmussen and Williams, *Gaussian Processes for Machine Learning*.
+    """
+
+    pulls: Tensor
+    precisions: Tensor
+    scale: float = 1.0
+
+    @property
+    def errors(self) -> Tensor:
+        return self.pulls / self.precisions
+
+    @property
+    def variances(self) -> Tensor:
+        """Of the errors, as the model expects them."""
+        return self.scale / self.precisions
+
+    @property
+    def standardised(self) -> Tensor:
+        """Each error over its expected standard deviation."""
+        return self.pulls / (self.precisions * self.scale).sqrt()
+
+
+class FittedModel:
+    """``objective`` at ``theta``, on the rows ``chunks``. Results for rows are in the order of `rows`.
+
+    It factorises on first use, and keeps the factors unless they are large. ``precise`` is as for
+    `FusedObjective.factorise`. Only `loss` and `squared_error` sum over processes.
+    """
+
+    def __init__(
+        self,
+        objective: FusedObjective,
+        theta: np.ndarray,
+        chunks: list[Tensor],
+        *,
+        precise: bool,
+        distributed: bool,
+        prior_loss: float = 0.0,
+    ) -> None:
+        self._objective, self._theta, self.chunks = objective, theta, chunks
+        self._precise, self._distributed, self._prior_loss = precise, distributed, prior_loss
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return torch.cat([chunk.flatten() for chunk in self.chunks])
+
+    @property
+    def factors(self) -> Iterable[Factor]:
+        """One for each chunk. Be done with each before taking the next."""
+        size = sum(rows.numel() * rows.shape[1] for rows in self.chunks)
+        if size <= elements_per_chunk(self.chunks[0].device):
+            return self._kept_factors
+        return self._objective.factorise(self._theta, self._precise)
+
+    @property
+    def loss(self) -> float:
+        """L: the negative log evidence at these parameters, less their log prior."""
+        parts = [
+            part.sums[0] / (2 * part.signal) + part.sums[1] + part.a.numel() * math.log(part.signal) / 2
+            for part in self.factors
+        ]
+        loss = float(total(torch.stack(parts).sum(), self._distributed)) + self._prior_loss
+        return loss if math.isfinite(loss) else math.inf
+
+    def observe(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield each chunk's working response, and the Cholesky factor of its noise's R unless that is I."""
+        return self._objective.observe(self._theta)
+
+    def decorrelate(self, *features: list[Tensor]) -> Iterator[list[Tensor]]:
+        """Yield each chunk's working response, ones and any features as columns, with the noise whitened."""
+        for (y, root), *own in zip(self.observe(), *features, strict=True):
+            parts = [y[..., None], torch.ones_like(y[..., None]), *own]
+            yield parts if root is None else [solve_triangular(root, part, upper=False) for part in parts]
+
+    def leave_one_out(
+        self, y: Tensor | None = None, aside: Tensor | None = None, *, whiten: bool = False
+    ) -> LeaveOneOut:
+        """Predict each row from the other rows of its block, with the covariance held fixed.
+
+        By default this is for the model's own working response and mean, and ``whiten`` first makes the
+        noise plain. Otherwise it is for ``y``, of shape (rows,) or (responses, rows). Each block then
+        estimates its own mean, and the rows marked ``aside`` predict no others.
+        """
+        if y is None:
+            factors = self.factors
+            if whiten:
+                factors = (part.whiten(root) for part, (_, root) in zip(factors, self.observe(), strict=True))
+            parts = [LeaveOneOut(part.a.flatten(), _diagonal(part.inverse), part.signal) for part in factors]
+        else:
+            sizes = [rows.numel() for rows in self.chunks]
+            masks = (torch.zeros_like(self.rows, dtype=torch.bool) if aside is None else aside).split(sizes)
+            chunks = zip(self._precisions_without_mean, y.split(sizes, dim=-1), masks, strict=True)
+            parts = [_leave_out(P, own, mask.view(P.shape[:2])) for P, own, mask in chunks]
+        pulls, precisions, scales = zip(*parts, strict=True)
+        return LeaveOneOut(torch.cat(pulls, dim=-1), torch.cat(precisions), scales[0])
+
+    @cached_property
+    def squared_error(self) -> float:
+        """The mean square of the whitened leave-one-out errors."""
+        errors = self.leave_one_out(whiten=True).errors
+        sums = torch.stack([errors.square().sum(), errors.new_full((), len(errors))])
+        squares, count = total(sums, self._distributed).tolist()
+        return float(max(squares / count, 1e-300))
+
+    @cached_property
+    def _kept_factors(self) -> list[Factor]:
+        return [factor.copy() for factor in self._objective.factorise(self._theta, self._precise)]
+
+    @cached_property
+    def _precisions_without_mean(self) -> list[Tensor]:
+        """K⁻¹ for each chunk, once a constant of any size is added to K."""
+        found = []
+        for part in self.factors:
+            sums = part.inverse.sum(dim=-1, keepdim=True)
+            shares = sums.mT / sums.sum(dim=1, keepdim=True)
+            found.append(part.inverse.addcmul(sums, shares, value=-1).div_(part.signal))
+        return found
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).flatten().clone()
+
+
+def _leave_out(P: Tensor, responses: Tensor, aside: Tensor) -> LeaveOneOut:
+    """`LeaveOneOut` for one chunk. A row set aside is as good as absent once the others predict its y."""
+    y = responses.reshape(-1, *aside.shape).permute(1, 2, 0)
+    pulls, precisions = P @ y.masked_fill(aside[..., None], 0), P.diagonal(dim1=1, dim2=2)
+    if count := int(aside.sum(dim=1).max()):
+        # Picks each block's rows, padded with zero columns to the same number.
+        first = aside.to(P.dtype).argsort(dim=1, descending=True, stable=True)[:, :count]
+        picker = torch.nn.functional.one_hot(first, P.shape[-1]).mT.to(P.dtype) * aside[..., None]
+        cross = P @ picker
+        own = picker.mT @ cross
+        padding = 1 - picker.sum(dim=1) + 1e-12 * own.diagonal(dim1=1, dim2=2)
+        covariance = torch.linalg.inv_ex(own + torch.diag_embed(padding)).inverse
+        predicted = -covariance @ (picker.mT @ pulls)
+        variances = (picker @ covariance.diagonal(dim1=1, dim2=2)[..., None]).abs()
+        kept = (precisions - (cross @ covariance * cross).sum(dim=-1)).maximum(1e-9 * precisions)
+        pulls = torch.where(aside[..., None], (y - picker @ predicted) / variances, pulls + cross @ predicted)
+        precisions = torch.where(aside, 1 / variances[..., 0], kept)
+    return LeaveOneOut(pulls.permute(2, 0, 1).reshape(responses.shape), precisions.flatten())

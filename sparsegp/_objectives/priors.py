@@ -1,0 +1,98 @@
+"""A normal prior on an objective's parameters, and the logarithms that such a prior is often for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._model.parameters import Block
+from sparsegp._objectives.base import HostEvaluation, HostObjective, to_device, to_host
+
+
+class Prior(NamedTuple):
+    """A normal density on θ, without its constant. A coordinate of zero precision has a flat prior."""
+
+    centre: np.ndarray
+    precision: np.ndarray
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block]) -> Self | None:
+        """The prior of these blocks' values, or None if none of them has one."""
+        if not any(block.prior for block in blocks):
+            return None
+        centre, variances = np.array(
+            [block.prior or (0, math.inf) for block in blocks for _ in block.bounds]
+        ).T
+        return cls(centre, np.diag(1 / variances))
+
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        """The negative log density at each row of ``thetas``."""
+        offsets = thetas - self.centre
+        return np.asarray(np.einsum("ai,ij,aj->a", offsets, self.precision, offsets) / 2)
+
+
+class PriorObjective(HostObjective):
+    """``inner``'s L, less the log of ``prior``."""
+
+    def __init__(self, inner: HostObjective, prior: Prior) -> None:
+        self._inner, self._prior, self.layout = inner, prior, inner.layout
+
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        return np.asarray(self._inner.losses(thetas) + self._prior.losses(thetas))
+
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
+        _, value, gradient, curvature = self._inner.evaluate_on_host(theta, among, ceiling)
+        offset, precision = theta - self._prior.centre, self._prior.precision
+        pull = (precision * offset).sum(axis=1)
+        if curvature is not None and among is not None:
+            curvature = curvature + precision[np.ix_(among, among)]
+        return HostEvaluation(theta, value + float(pull @ offset) / 2, gradient + pull, curvature)
+
+    def axis_slopes(self, theta: Tensor) -> Tensor:
+        return self._inner.axis_slopes(theta)
+
+
+class LogScaleObjective(HostObjective):
+    """``inner``, with its entries after the first ``n_plain`` seen as their logarithms.
+
+    To the optimiser those are covariance parameters.
+    """
+
+    def __init__(self, inner: HostObjective, n_plain: int) -> None:
+        self._inner, layout = inner, inner.layout
+        self._logs = slice(n_plain, layout.n_entries)
+        self.layout = replace(
+            layout, row=layout.row[:n_plain], column=layout.column[:n_plain], unit=layout.unit[:n_plain],
+            signal=torch.zeros_like(layout.signal),
+        )  # fmt: skip
+
+    def plain(self, theta: Tensor) -> Tensor:
+        """The inner parameters."""
+        return to_device(self._plain(to_host(theta)), theta.device)
+
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        return self._inner.losses(self._plain(thetas))
+
+    def evaluate_on_host(
+        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    ) -> HostEvaluation:
+        plain, slope = self._plain(theta), np.ones_like(theta)
+        slope[self._logs] = plain[self._logs]
+        _, value, gradient, curvature = self._inner.evaluate_on_host(plain, among, ceiling)
+        if curvature is not None and among is not None:
+            curvature = curvature * slope[among] * slope[among, None]
+        return HostEvaluation(theta, value, gradient * slope, curvature)
+
+    def axis_slopes(self, theta: Tensor) -> Tensor:
+        return self._inner.axis_slopes(self.plain(theta))[: self.layout.n_entries]
+
+    def _plain(self, thetas: np.ndarray) -> np.ndarray:
+        plain = thetas.copy()
+        plain[..., self._logs] = np.exp(plain[..., self._logs])
+        return plain

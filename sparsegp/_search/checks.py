@@ -1,0 +1,170 @@
+"""Checks on the rule's winner, one for each known way in which the likelihood misleads."""
+
+import math
+from typing import Any
+
+import torch
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
+from sparsegp._model.terms import Trend
+from sparsegp._search.fitter import BRIEF_ITERATIONS
+from sparsegp._search.rule import AKAIKE_PRICE
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._search.trend import NEGLIGIBLE_VARIANCE, cross_validate_ridge
+
+# A share of y's variance, near the least that a fit may claim.
+_NO_NOISE = NOISELESS / 100
+# As shares of the leave-one-out error: a noise below which a model interpolates, one that is suspect, and the
+# one that is tried in its place.
+_INTERPOLATING, _SUSPECT_NOISE, _RESTORED_NOISE = 0.5, 0.08, 0.25
+# In 2 L: a rise that says nothing against the noise, and one that rules it out whatever the errors say.
+_INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
+# In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
+_RIDGE_MARGIN = 10.0
+# A share of S's norm. A larger one gives shorter lists and larger errors.
+_NEGLIGIBLE_WEIGHT = 0.05
+# A kurtosis of 4. Lower would check more fits, at a refit for each input, and lose more weak inputs.
+_HEAVY_TAILS = 1.5
+
+
+def smooth(search: Search[TableSample], model: Candidate) -> Candidate:
+    """``model``, refitted with more noise if it interpolates, since it could then hide gross errors."""
+    if not model.columns:
+        return model
+    error = search.sample.factorise(model).squared_error
+    if error < SIMULATOR_ERROR or model.noise_variance > _INTERPOLATING * error:
+        return model
+    return search.fitter.fit(search.sample, model, tolerance=1.0, iterations=8, min_noise=error)
+
+
+def choose_noise_floor(search: Search[TableSample]) -> float:
+    """A floor for the noise if the best model interpolates rows that it cannot predict, and otherwise 0.
+
+    A rough kernel can stand in for noise, and beats it in L where the noise is uneven. A simulator differs:
+    its errors are small, or else noise makes both them and L worse.
+    """
+    sample, model = search.sample, search.best
+    if not model.columns:
+        return 0.0
+    error = sample.factorise(model).squared_error
+    if error < SIMULATOR_ERROR or model.noise_variance > _SUSPECT_NOISE * error:
+        return 0.0
+    noisier = search.fitter.fit(sample, model, min_noise=(floor := _RESTORED_NOISE * error))
+    rise = 2 * (noisier.loss - model.loss)
+    predicts_better = (
+        rise < _MAX_RISE_PER_ROW * sample.n_rows and sample.factorise(noisier).squared_error < error
+    )
+    return floor if rise < _INDIFFERENT or predicts_better else 0.0
+
+
+def prefer_plain_kernel(search: Search[Any]) -> Candidate:
+    """The best model, or one without curves if that fits noiseless data with at most twice the error.
+
+    Curves level off at the edge of the data, which costs more there than they gain inside.
+    """
+    limit = search.score(search.best) + 2 * math.log(2) * search.sample.n_rows
+    plain = (leader for leader in search.leaders if not leader.by_column and search.score(leader) < limit)
+    exact = next((leader for leader in plain if leader.noise_variance < _NO_NOISE), None)
+    is_noiseless = search.unexplained < NOISELESS  # And not merely interpolated.
+    return exact if exact is not None and search.best.by_column and is_noiseless else search.best
+
+
+def find_better_ridge(search: Search[TableSample]) -> Candidate | None:
+    """A cross-validated trend in all the inputs, if it predicts clearly better than the best model.
+
+    L can be unfair to a ridge fit. On spectra, the weights that predict well are far larger in the faint
+    directions than in the strong ones, and a prior wide enough for those is charged for all of them.
+    """
+    sample, pool, best = search.sample, search.space.numeric, search.best
+    if not (search.space.any_terms and pool and set(search.space.forced) <= set(pool)):
+        return None
+    if best.family == "trend" and set(best.inputs) >= set(pool):
+        return None
+    ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
+    return ridge if sample.n_rows * math.log(error) + _RIDGE_MARGIN < _score(sample, best) else None
+
+
+def find_better_kernel(search: Search[TableSample], trend: Candidate) -> Candidate | None:
+    """The best model with a kernel, if it predicts clearly better than ``trend``.
+
+    L forgives a trend its large errors at odd rows, since it expects them there. A user does not.
+    """
+    rival = next((model for model in search.leaders if model.columns and search.space.allows(model)), None)
+    # Errors do not compare between two fits of what rows share.
+    if rival is None or search.sample.likelihood.noise.shared:
+        return None
+    score = _score(search.sample, rival) + search.rule.price(rival)  # It has already lost once.
+    return rival if score < _score(search.sample, trend) else None
+
+
+def _score(sample: TableSample, model: Candidate) -> float:
+    """The leave-one-out error on the scale of 2 L, with a price for each entry fitted to the same rows."""
+    error = sample.factorise(model).squared_error
+    return sample.n_rows * math.log(error) + AKAIKE_PRICE * int(model.entries.count_nonzero())
+
+
+def is_negligible(weight: float, gain_per_row: float) -> bool:
+    """Whether an input with this share of S's norm, which lowers 2 L by this much, would be dropped again."""
+    return weight < _NEGLIGIBLE_WEIGHT and gain_per_row < NEGLIGIBLE_VARIANCE / 2
+
+
+def drop_negligible(search: Search[Any], model: Candidate) -> Candidate:
+    """Drop inputs that are significant but do not matter, as with enough rows most real inputs are.
+
+    Such an input has a tiny share of S, and removes a tiny share of the unexplained variance. The second
+    alone would also drop correlated inputs that matter together.
+    """
+    allowed = NEGLIGIBLE_VARIANCE * search.sample.n_rows
+    if not model.columns or search.sample.n_rows <= MAX_EXACT_ROWS:
+        return model
+    for weight, column in _smallest_first(model):
+        start = model.drop([model.columns.index(column)])
+        if weight < _NEGLIGIBLE_WEIGHT and search.space.allows(start):
+            goal = model.loss + allowed / 2
+            smaller = search.fitter.fit(search.sample, start, goal=goal)
+            model = smaller if smaller.loss < goal else model
+    return model
+
+
+def drop_outlier_driven(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Under heavy tails, which gaps bring too, drop inputs that do not clearly lower the absolute errors.
+
+    An idle input can gain any amount of likelihood there, by setting a few odd rows apart from the others.
+    """
+    sample = search.sample
+    is_heavy = sample.likelihood.weighs_gaps or search.rule.dispersion >= _HEAVY_TAILS
+    if not is_heavy or sample.n_rows > MAX_EXACT_ROWS or len(model.columns) < 2:
+        return model
+    errors = sample.factorise(model).leave_one_out(whiten=True).errors.abs()
+    for _, column in _smallest_first(model):
+        start = model.drop([model.columns.index(column)])
+        if start.columns and search.space.allows(start):
+            smaller = search.fitter.fit(sample, start, iterations=BRIEF_ITERATIONS // 2, baseline=model.loss)
+            without = sample.factorise(smaller).leave_one_out(whiten=True).errors.abs()
+            rises = without - errors
+            total, squares = sample.total(torch.stack([rises.sum(), rises.square().sum()])).tolist()
+            if total < math.sqrt(squares):
+                model, errors = smaller, without
+    return model
+
+
+def _smallest_first(model: Candidate) -> list[tuple[float, int]]:
+    """Each column's share of the norm of `Candidate.sizes`, with the column."""
+    weights = (model.sizes / model.sizes.norm()).tolist()
+    return sorted(zip(weights, model.columns, strict=True), key=lambda pair: pair[0])
+
+
+def silence_idle_drifts(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Switch off each drift that L hardly needs. A very slow one is like the mean, but widens intervals."""
+    noise = search.sample.likelihood.noise
+    for i in noise.drifts if model.inputs else []:
+        shared = model.parameters["shared_errors"].clone()
+        log_noise = model.parameters["log_noise"] + (1 - noise.shares(shared)[1 + i]).log()
+        shared[i] = noise.block.bounds[i][0]
+        steadier = model.with_values(log_noise=log_noise, shared_errors=shared)
+        if 2 * (float(search.sample.losses([steadier])[0]) - model.loss) < AKAIKE_PRICE:
+            model = search.fitter.fit(search.sample, steadier, iterations=0)
+    return model

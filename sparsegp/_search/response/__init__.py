@@ -1,1 +1,0 @@
-"""How y is shown to the search: which rows are set aside, and on what scale."""

@@ -1,0 +1,124 @@
+"""The stages of a table's search: explore a sample of its blocks, review y, and confirm on more rows."""
+
+from dataclasses import replace
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import SIMULATOR_ERROR
+from sparsegp._search import loop
+from sparsegp._search.checks import choose_noise_floor, smooth
+from sparsegp._search.fitter import Fitter
+from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
+from sparsegp._search.proposals.axes import screen_again
+from sparsegp._search.proposals.columns import drop_columns
+from sparsegp._search.proposals.kernels import change_kernel
+from sparsegp._search.proposals.levels import change_levels
+from sparsegp._search.proposals.linear import start_trend
+from sparsegp._search.rule import Rule
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
+from sparsegp._search.trend import trim_trend
+
+# In 2 L for each row, what a warp must do for y's own distribution to get a start. Less costs time.
+_SKEWED = 0.1
+# Each review of y that changes the unexplained variance by more than these logs starts the search again: its
+# first stage, or the whole of it. Smaller ones, and more reviews, cost time.
+_NOTABLE_CHANGE, _LARGE_CHANGE, _EARLY_REVIEWS = 0.05, 0.5, 3
+
+
+def search_table(table: Table, fitter: Fitter) -> Search[TableSample]:
+    """Search, while first the axis-aligned model and then the winner review the likelihood.
+
+    The result's sample has the table with the likelihood that they settled on.
+    """
+    search = _begin(table, fitter, is_quick=True)
+    first = search.likeliest
+    # The first kernel is too rough for a simulator, and would call for a warp that a smooth one does not.
+    if search.unexplained > SIMULATOR_ERROR:
+        search = _try_even_scale(_settle(search, first))
+    complete(search)
+    table, change = _review(search, first, is_final=True)
+    if change > _LARGE_CHANGE:
+        complete(search := _settle(_begin(table, fitter, search.sample.is_quick), first))
+        table, change = _review(search, first, is_final=True)
+    if (floor := choose_noise_floor(search)) or table is not search.sample.table or table.is_in_blocks:
+        return confirm(search, table, floor)
+    return search
+
+
+def screen(sample: TableSample, fitter: Fitter) -> Search[TableSample]:
+    """Begin a search, with the axis-aligned model and the trend."""
+    space = sample.table.space
+    search = Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
+    fitter.progress.announce("screening inputs")
+    loop.run(search, FIRST)
+    loop.run(search, [start_trend, change_levels])
+    return search
+
+
+def complete(search: Search[TableSample]) -> None:
+    """Raise the prices by what the best model so far shows of the noise's tails, and try every proposal."""
+    if (dispersion := search.sample.likelihood.dispersion(search.sample, search.likeliest)) > 1:
+        search.rule = replace(search.rule, dispersion=dispersion)
+        search.tried = {job for job in search.tried if job[0] is not drop_columns}
+    search.fitter.progress.announce("searching projections")
+    loop.run(search, WHOLE)
+
+
+def confirm(search: Search[TableSample], table: Table, floor: float) -> Search[TableSample]:
+    """Refit and improve the leaders of ``search``: on more rows, on another y, or with a noise floor."""
+    search.fitter.progress.announce("confirming")
+    winner = trim_trend(search, search.best)
+    sample = table.sample(CONFIRMATION_ROWS, winner, is_quick=True, min_noise=floor)
+    wider = Search(sample, table.space, replace(search.rule, n_rows=sample.n_rows), search.fitter)
+    leaders = search.leaders
+    proposals = [*LOCAL, *([] if search.best.inputs else FIRST), change_levels, change_kernel]
+    if sample.n_rows > MAX_EXACT_ROWS:
+        # Refits are dear here, and each leader has had its room to improve. A direction can still overtake
+        # the axes on more rows, but terms go on only with the winner.
+        wider = replace(wider, head_start=0.0, known_unexplained=search.unexplained)
+        leaders, proposals = [leader for leader in leaders if not leader.form[1:]], [screen_again, *proposals]
+    for leader in [winner, *leaders]:
+        if leader.inputs and str(leader.form) not in wider.lines:
+            loop.consider(wider, leader, str(leader.form))
+    loop.run(wider, proposals)
+    return wider
+
+
+def _begin(table: Table, fitter: Fitter, is_quick: bool) -> Search[TableSample]:
+    """`screen` a sample of ``table``. Small blocks can miss a sharp signal, so a poor fit gets large ones."""
+    search = screen(table.sample(SEARCH_ROWS, is_quick=is_quick), fitter)
+    return _begin(table, fitter, is_quick=False) if search.sample.is_quick and search.lack_of_fit else search
+
+
+def _review(search: Search[TableSample], first: Candidate, is_final: bool) -> tuple[Table, float]:
+    """The table as `Likelihood.review` leaves it, and the size of the change. ``first`` saw every row."""
+    table, model = search.sample.table, search.best if is_final else search.likeliest
+    judge = smooth(search, model) if table.likelihood.robust else None
+    likelihood, change = table.likelihood.review(table, model, judge, [first], is_final)
+    return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
+
+
+def _settle(search: Search[TableSample], first: Candidate) -> Search[TableSample]:
+    """Review and begin again, until a review changes little."""
+    for _ in range(_EARLY_REVIEWS):
+        table, change = _review(search, first, is_final=False)
+        if change < _NOTABLE_CHANGE:
+            break
+        search = _begin(table, search.fitter, search.sample.is_quick)
+    return search
+
+
+def _try_even_scale(search: Search[TableSample]) -> Search[TableSample]:
+    """The better of ``search`` and one on a skewed y's most even scale. A model favours its own scale."""
+    table = search.sample.table
+    even, change = table.likelihood.review(table, search.sample.empty, None, [], is_final=False)
+    if change < _SKEWED or not even.is_warped:
+        return search
+    other = _begin(replace(table, likelihood=even), search.fitter, search.sample.is_quick)
+    return min(
+        search,
+        other,
+        key=lambda each: each.rule(each.likeliest) + each.sample.likelihood.warp_price(each.sample),
+    )

@@ -1,0 +1,191 @@
+"""A linear trend: its start from ridge regression, what the data says of its inputs, and its trimming."""
+
+import math
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.devices import cumulative_sum
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Term, Trend
+from sparsegp._objectives.fitted import LeaveOneOut
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+NEGLIGIBLE_VARIANCE = 0.01
+"""A share of the unexplained variance. A larger one gives shorter lists of inputs and larger errors."""
+# The share of false inputs that a trend's significant ones may hold: false inputs, against missed ones.
+_FALSE_DISCOVERIES = 0.05
+# The share by which a trend's squared error may grow so that doubtful inputs can go.
+_TRIMMING_LOSS = 0.1
+_VALUES_AT_ONCE = 2**18  # Bounds the memory, since each score is tried at every point of a grid.
+
+
+class TrendInputs(NamedTuple):
+    """Each tensor has a value for each of ``term.columns``."""
+
+    term: Term
+    slopes: Tensor
+    """The posterior mean of the weights."""
+    scores: Tensor
+    """A slope's square, over the variance that noise alone would give it: χ² for an idle input."""
+    leverages: Tensor
+    """The share of a degree of freedom that the input takes, over all blocks."""
+    importances: Tensor
+    """The rise in L without the input, all else as it is."""
+
+    def significant(self, n_candidates: int) -> set[int]:
+        """The columns that Benjamini and Hochberg's procedure finds. Those dropped before still count."""
+        p_values, order = torch.special.erfc((self.scores / 2).sqrt()).sort(stable=True)
+        limits = _FALSE_DISCOVERIES * torch.arange(1, len(order) + 1, device=order.device) / n_candidates
+        passed = (p_values <= limits).nonzero()
+        return {self.term.columns[i] for i in order[: int(passed[-1]) + 1 if len(passed) else 0].tolist()}
+
+
+def trend_of(model: Candidate) -> Term | None:
+    return next((term for term in model.terms if isinstance(term, Trend)), None)
+
+
+def _ridge_ratios(sample: TableSample, trend: Term) -> Tensor:
+    """Ratios of a weight's variance to the noise's, from a trend that is nothing to one that is all."""
+    return torch.logspace(-3, 9, 49, dtype=sample.X.dtype, device=sample.X.device) / len(trend.columns)
+
+
+def _ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, noise: Tensor) -> Candidate:
+    """A trend alone, whose likelihood has the other parameters of ``like``."""
+    values = {block.name: like.parameters[block.name] for block in sample.likelihood.blocks}
+    values["log_noise"] = log_noise = noise.clamp_min(1e-6).log()
+    start = sample.empty.with_values(log_signal=-math.log(sample.n_rows), **values)
+    return start.with_term(trend, [float(log_noise + ratio.log())])
+
+
+def ridge_start(sample: TableSample, trend: Term) -> Candidate:
+    """A trend alone, at the best of all ratios of its variance to the noise's.
+
+    On collinear inputs L has a minimum for each scale of contrast, so a descent would stop at the first.
+    """
+    ratios = _ridge_ratios(sample, trend)[:, None]
+    sums = []
+    for y, ones, X in sample.factorise(sample.empty).decorrelate(sample.lines(trend)):
+        y = (y - sample.empty.parameters["mean"] * ones)[..., 0]
+        left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
+        seen, growth = (y[:, None] @ left).flatten().square(), 1 + ratios * lengths.flatten().square()
+        unseen = (y.square().sum() - seen.sum()).clamp_min(0)
+        sums.append(torch.stack([(seen / growth).sum(dim=1) + unseen, growth.log().sum(dim=1)]))
+    squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
+    noise = (squares / (sample.n_rows - 1)).clamp_min(1e-6)
+    best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
+    return _ridge_at(sample, sample.empty, trend, ratios[best], noise[best])
+
+
+def cross_validate_ridge(sample: TableSample, like: Candidate, trend: Term) -> tuple[Candidate, float]:
+    """A trend alone at the ratio with the least leave-one-out error, and that error's mean square.
+
+    The working response and its noise are those of ``like``. One SVD gives the precisions at every ratio.
+    """
+    ratios, sums = _ridge_ratios(sample, trend), []
+    for y, ones, X in sample.factorise(like).decorrelate(sample.lines(trend)):
+        # Each block has an intercept of its own, which is left out with the row.
+        level = ones / ones.norm(dim=1, keepdim=True)
+        X, y = (part - level * (level.mT @ part) for part in (X, y))
+        left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
+        shrinkage = 1 - 1 / (1 + ratios * lengths[..., None].square())
+        precisions = (1 - level.square() - left.square() @ shrinkage).clamp_min(1e-12)
+        left_out = LeaveOneOut((y - left @ (shrinkage * (left.mT @ y))).mT, precisions.mT)
+        sums.append(torch.stack([left_out.errors, left_out.standardised]).square().sum(dim=(1, 3)))
+    errors, noises = sample.total(torch.stack(sums).sum(dim=0)) / sample.n_rows
+    best = errors.argmin()
+    return _ridge_at(sample, like, trend, ratios[best], noises[best]), max(float(errors[best]), 1e-300)
+
+
+def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
+    """Work out what the data says of each input of the model's trend."""
+    term = trend_of(model)
+    assert term is not None
+    fitted, prior, sums = sample.factorise(model), model.parameters[term.label].exp(), []
+    for factor, X, (_, root) in zip(fitted.factors, sample.lines(term), fitted.observe(), strict=True):
+        solved, pulls, plain = factor.solve(X), factor.score(X), factor.whiten(root)
+        leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
+        # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
+        noise = plain.a.square().sum(dim=2) / plain.inverse.square().sum(dim=(1, 2))[:, None]
+        variances = noise * (solved if root is None else root.mT @ solved).square().sum(dim=1)
+        importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
+        sums.append(
+            torch.stack([pulls, variances, leverages, importances, torch.ones_like(pulls)]).sum(dim=1)
+        )
+    pulls, variances, leverages, importances, n_blocks = sample.total(torch.stack(sums).sum(dim=0))
+    scores = pulls.square() / variances.clamp_min(1e-300)
+    return TrendInputs(term, prior * pulls / n_blocks, scores, leverages / n_blocks, importances)
+
+
+def narrow_trend(sample: TableSample, model: Candidate, kept: set[int], n_candidates: int) -> Candidate:
+    """Put the model's trend on ``kept``, and on any other of its inputs that is then plainly missed.
+
+    Collinear inputs can share an effect so that none is significant beside the others. One of them returns.
+    """
+    trend = trend_of(model)
+    assert trend is not None
+    while True:
+        smaller = model.with_term_on(trend, [column for column in trend.columns if column in kept])
+        if not (dropped := [column for column in trend.columns if column not in kept]):
+            return smaller
+        score, position = _entry_scores(sample, smaller, replace(trend, columns=tuple(dropped))).max(dim=0)
+        if math.erfc(math.sqrt(score / 2)) > _FALSE_DISCOVERIES / n_candidates:
+            return smaller
+        kept = kept | {dropped[int(position)]}
+
+
+def _entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
+    """The χ² of each line of ``trend`` beside ``model``, whose variances may be out of scale."""
+    sums = []
+    for factor, X in zip(sample.factorise(model).factors, sample.lines(trend), strict=True):
+        misfit = (factor.sums[0] / factor.signal).expand(X.shape[-1])
+        sums.append(torch.stack([factor.score(X).sum(dim=0), factor.information(X).sum(dim=0), misfit]))
+    pulls, variances, misfit = sample.total(torch.stack(sums).sum(dim=0))
+    return pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300)
+
+
+def trim_trend(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Drop the inputs of a trend that are not significant. It is priced as one thing, so some may be idle.
+
+    Where many weak inputs matter, the least significant go only for as long as the predictions can bear it.
+    """
+    if (trend := trend_of(model)) is None:
+        return model
+    found = assess_trend(search.sample, model)
+    # With many rows, an input can be significant and still negligible.
+    enough = NEGLIGIBLE_VARIANCE * search.sample.n_rows * (search.sample.n_rows > MAX_EXACT_ROWS)
+    # Beside a few strong inputs, one that is barely significant is more likely idle than not.
+    n_candidates, count = search.rule.n_candidates, len(found.scores)
+    relevance = _relevance(torch.nn.functional.pad(found.scores, (0, n_candidates - count), value=1.0))[
+        :count
+    ]
+    is_plain = ((found.scores > enough) & (relevance > 0.5)).tolist()
+    kept = (
+        set(compress(trend.columns, is_plain))
+        .intersection(found.significant(n_candidates))
+        .union(search.space.forced)
+    )
+    losses = relevance.square() * found.scores * found.leverages / search.sample.n_rows
+    order = found.scores.argsort(stable=True)
+    kept.update(trend.columns[i] for i in order[cumulative_sum(losses[order]) > _TRIMMING_LOSS].tolist())
+    return narrow_trend(search.sample, model, kept, n_candidates)
+
+
+def _relevance(scores: Tensor) -> Tensor:
+    """The probability that each input matters, where some scores are χ² and the rest a multiple of it."""
+    shares = torch.linspace(0.02, 1, 50, dtype=scores.dtype, device=scores.device)[:, None, None]
+    multiples = scores.max().clamp_min(1.0) ** shares[:, 0]
+    evidence, means = [], []
+    # A mean over the grid of both, weighted by how well each pair explains the scores.
+    for part in shares.split(max(1, _VALUES_AT_ONCE // (len(multiples) * len(scores)))):
+        relevant = part.log() - (multiples.log() + scores / multiples) / 2
+        either = relevant.logaddexp((1 - part).log() - scores / 2)
+        log_weights = either.sum(dim=-1).flatten()
+        evidence.append(log_weights.logsumexp(dim=0))
+        means.append(log_weights.softmax(dim=0) @ (relevant - either).exp().flatten(0, 1))
+    return torch.stack(evidence).softmax(dim=0) @ torch.stack(means)

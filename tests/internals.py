@@ -1,0 +1,27 @@
+"""Candidates and samples that are put together by hand."""
+
+import torch
+
+from sparsegp._likelihoods import Gaussian
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.space import Space
+from sparsegp._search.table import Table
+
+PLAIN = Gaussian(torch.zeros(0, dtype=torch.float64))
+
+
+def make_candidate(columns, S, profile, axis_aligned, likelihood=PLAIN, **values):
+    empty = Candidate.empty(profile, likelihood.blocks, likelihood.y).with_values(**values)
+    S = torch.as_tensor(S, dtype=torch.float64)
+    return empty.replace(columns=tuple(columns), S=S, axis_aligned=axis_aligned)
+
+
+def make_parameters(profile, **values):
+    return Candidate.empty(profile, PLAIN.blocks, PLAIN.y).with_values(**values).parameters
+
+
+def make_sample(X, likelihood, n_blocks=1):
+    """Its blocks are runs of consecutive rows."""
+    table = Table(torch.tensor(X), likelihood, Space(list(range(X.shape[1]))))
+    return TableSample(table, list(torch.arange(len(X)).tensor_split(n_blocks)))
