@@ -16,7 +16,7 @@ from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._data.inputs import from_tensor
 from sparsegp._data.rows import RowFacts
-from sparsegp._solution.remarks import noise_caution
+from sparsegp._solution.summary import noise_caution
 
 __all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
 

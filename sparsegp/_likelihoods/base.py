@@ -104,7 +104,7 @@ class Likelihood(ABC):
         return self.name, self.y[rows], self.row_keys[rows]
 
     def fit_empty(self, sample: Rows) -> tuple[dict[str, float], float | None]:
-        """The empty model's parameters and L. Without a closed form, they are a start and None."""
+        """The empty model's parameters and L, with any prior. Without a closed form: a start, and None."""
         return {}, None
 
     def rounding_variance(self, sample: Rows) -> float:

@@ -32,10 +32,9 @@ from sparsegp._objectives.base import (
     to_device_together,
     to_host,
 )
-from sparsegp._objectives.cholesky import Cholesky
-from sparsegp._objectives.factor import Factor
+from sparsegp._objectives.cholesky import Cholesky, Workspace
+from sparsegp._objectives.fitted import Factor
 from sparsegp._objectives.terms import Features, TermOnRows
-from sparsegp._objectives.workspace import Workspace
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
@@ -158,9 +157,7 @@ class FusedObjective(HostObjective):
             part = self._factor(points, chunk, with_slope=not precise)
             inverse, slope = self._inverse(part), None if precise else part.slope
             signal = float(points.signal[0])
-            yield Factor(
-                inverse, part.weights(), part.residual, signal, part.sums[0], part.z, slope, self.profile
-            )
+            yield Factor(inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile)
 
     def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""

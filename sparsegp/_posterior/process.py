@@ -1,4 +1,4 @@
-"""The fitted prior, on projected points."""
+"""A fitted model as the predictors see it: a prior on projected points."""
 
 import copy
 from collections.abc import Callable
@@ -9,7 +9,9 @@ from torch import Tensor
 
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.rows import N_KEYS, WEIGHT
-from sparsegp._model.noise import Noise
+from sparsegp._model.candidate import Candidate, FittedTerm
+from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._model.parameters import Parameters
 from sparsegp._model.profiles import Profile, correlation
 from sparsegp._posterior.slopes import Correlation, linearised, squared_distances
@@ -118,6 +120,48 @@ class Process:
             if not failed.any():
                 return matrix.mT
         raise ValueError("the fitted covariance is not positive definite: is the kernel valid at this rank?")
+
+
+class Embedding:
+    """A model as a `Process` and its points. Its inputs are a table's first columns, of ``marginals``."""
+
+    def __init__(self, model: Candidate, marginals: Marginals, noise: Noise) -> None:
+        self._model, self._marginals = model, marginals
+        self._rank = max(model.rank, 1)
+        signals, noises = (
+            [t for t in model.fitted_terms if t.term.is_noise == kind] for kind in (False, True)
+        )
+        self.process = Process(
+            model.profile,
+            model.parameters,
+            self._rank,
+            self._features(signals),
+            self._features(noises),
+            noise,
+        )
+
+    def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
+        """The process's points for standardised inputs. Without keys, they are new rows of weight 1."""
+        model = self._model
+        x = X[:, : len(model.columns)]
+        if model.warped:
+            x = self._marginals[model.columns].warp(x, model.by_column["blend"])
+        # With no columns the kernel is a constant. Rows are set a hair apart, to be partitioned.
+        z = x @ model.S.mT if model.columns else 1e-9 * X[:, :1].tanh()
+        return torch.column_stack(
+            [z, X[:, : None if model.terms else 0], plain_keys(X) if keys is None else keys]
+        )
+
+    def _features(self, terms: list[FittedTerm]) -> Features | None:
+        def features(points: Tensor) -> Tensor:
+            x = points[..., self._rank :]
+            parts = [
+                term.features(x[..., list(columns)], self._marginals[columns], weights, shared)
+                for term, columns, weights, shared in terms
+            ]
+            return torch.cat(parts, dim=-1)
+
+        return features if terms else None
 
 
 def _squared_norms(features: Features | None, points: Tensor) -> Tensor:

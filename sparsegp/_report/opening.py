@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from sparsegp._checks.words import counted
 from sparsegp._report.markup import bullets, folded, tag
-from sparsegp._solution.remarks import cautions, rows_set_aside
-from sparsegp._solution.summary import leave_one_out, number, some
+from sparsegp._solution.summary import cautions, leave_one_out, number, rows_set_aside, some
 from sparsegp.estimator import SparseProjectionRegressor
 from sparsegp.validation import HoldoutScore
 

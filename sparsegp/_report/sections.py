@@ -11,7 +11,6 @@ from sparsegp import plots
 from sparsegp._checks.words import counted
 from sparsegp._report import markup
 from sparsegp._report.markup import figure, folded, tag
-from sparsegp._solution.remarks import noise_remarks
 from sparsegp._solution.summary import direction_formulas, model_parts, number, true_directions
 from sparsegp.estimator import SparseProjectionRegressor
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
@@ -138,7 +137,7 @@ def model(estimator: SparseProjectionRegressor) -> Iterator[str]:
     if solution.selected:
         parts, noise = ", ".join(model_parts(solution)), number(estimator.noise_std_)
         about = f"It is a Gaussian process ({parts}), and leaves noise with a standard deviation of {noise}."
-        yield tag("p", " ".join([about, *noise_remarks(solution)]))
+        yield tag("p", " ".join([about, *solution.likelihood.describe(solution.model)]))
     figures = [
         figure(
             partial(plots.plot_ranks, estimator),

@@ -18,8 +18,7 @@ from sparsegp._model.marginals import Marginals
 from sparsegp._model.terms import Term
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
-from sparsegp._posterior.embedding import Embedding
-from sparsegp._posterior.process import Posterior
+from sparsegp._posterior.process import Embedding, Posterior
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample

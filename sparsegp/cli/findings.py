@@ -26,7 +26,7 @@ def collect_findings(
     lines: pd.Index,
 ) -> dict[str, Any]:
     """``lines`` are those of the rows that the model was given."""
-    from sparsegp._solution.remarks import cautions, remarks
+    from sparsegp._solution.summary import cautions, remarks
 
     solution = model._fitted
     if importance is None:

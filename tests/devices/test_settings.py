@@ -12,7 +12,7 @@ from benchmarks.emulated_device import DEVICE, EmulatedDevice
 from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._data.devices import cumulative_sum, fast_dtype, sums_by_index
 from sparsegp._data.partition import matrices_per_chunk
-from sparsegp._data.rounding import rounding_steps
+from sparsegp._likelihoods.gaussian.rounding import rounding_steps
 from tests.support import make_data, make_model
 
 CPU, SINGLE, DOUBLE = torch.device("cpu"), torch.float32, torch.float64

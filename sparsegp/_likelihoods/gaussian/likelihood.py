@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.inputs import standardised
-from sparsegp._data.rounding import rounding_variance
 from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._data.shards import moments, total
 from sparsegp._likelihoods.base import Data, Likelihood, Rows
 from sparsegp._likelihoods.gaussian.calibration import calibrate
 from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
 from sparsegp._likelihoods.gaussian.review import review
+from sparsegp._likelihoods.gaussian.rounding import rounding_variance
 from sparsegp._likelihoods.gaussian.warp import Warp, price_warps
 from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.predictive import Calibration, Predictive

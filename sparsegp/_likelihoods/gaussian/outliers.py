@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sparsegp._data.rounding import rounding_variance
+from sparsegp._likelihoods.gaussian.rounding import rounding_variance
 from sparsegp._objectives.fitted import FittedModel
 
 MEDIAN_SIZE = 0.6745

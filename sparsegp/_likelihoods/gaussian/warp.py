@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from sparsegp._data.rounding import rounding_steps
 from sparsegp._data.shards import total
+from sparsegp._likelihoods.gaussian.rounding import rounding_steps
 from sparsegp._likelihoods.predictive import link_moments
 from sparsegp._objectives.fitted import FittedModel
 

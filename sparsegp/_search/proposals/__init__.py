@@ -16,7 +16,7 @@ from sparsegp._search.state import Proposal
 LOCAL: list[Proposal] = [change_rank, drop_columns, add_column]
 """Small changes to a model, which need only its objective."""
 FIRST: list[Proposal] = [drop_columns, change_levels, add_screened_groups, add_column]
-"""These find the axis-aligned model, whose residuals calibrate the rule."""
+"""These find the axis-aligned model, whose residuals set the rule's dispersion."""
 WHOLE: list[Proposal] = [
     *LOCAL,
     change_levels,

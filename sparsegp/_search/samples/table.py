@@ -18,11 +18,11 @@ from sparsegp._model.parameters import Block
 from sparsegp._model.terms import Term
 from sparsegp._objectives.base import HostObjective, to_host
 from sparsegp._objectives.candidates import CandidateObjective
+from sparsegp._objectives.cholesky import Workspace
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.priors import Prior, PriorObjective
 from sparsegp._objectives.sharded import ShardedObjective
-from sparsegp._objectives.workspace import Workspace
 from sparsegp._optim.descent import descend
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.base import Sample
