@@ -30,6 +30,8 @@ class Rows(Protocol):
     distributed: bool
 
     @property
+    def rounding(self) -> float: ...
+    @property
     def empty(self) -> Candidate: ...
     def inputs(self, columns: Sequence[int]) -> list[Tensor]: ...
     def factorise(self, model: Candidate) -> FittedModel: ...
@@ -108,7 +110,7 @@ class Likelihood(ABC):
         return {}, None
 
     def rounding_variance(self, sample: Rows) -> float:
-        """The variance that rounding y to its own steps would add to the working response."""
+        """The variance that rounding y to its own steps would add. A sample keeps it as ``rounding``."""
         return 0.0
 
     def noise_floor(self, sample: Rows) -> float:

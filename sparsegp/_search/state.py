@@ -46,8 +46,7 @@ class Search(Generic[AnySample]):
     tried: set[tuple[Any, ...]] = field(default_factory=set, init=False)
     """The pairs of a proposal and a leader that the loop has been through."""
     drops: dict[Candidate, list[Drop]] = field(default_factory=dict, init=False)
-    """Kept because thinning a model and dropping one of its columns need the same evaluations."""
-
+    """Kept because pruning a model and dropping one of its columns need the same evaluations."""
     memo: dict[str, Any] = field(default_factory=dict, init=False)
     """Results that several proposals need."""
 

@@ -160,11 +160,11 @@ class Gaussian(Likelihood):
         return rounding_variance(self.targets[sample.rows], sample.distributed)
 
     def noise_floor(self, sample: Rows) -> float:
-        return self.known_noise or min(self.rounding_variance(sample), _MAX_ROUNDING)
+        return self.known_noise or min(sample.rounding, _MAX_ROUNDING)
 
     def dispersion(self, sample: Rows, model: Candidate) -> float:
         # A fit can set the rare values of a class or a count apart by luck, so there y's own tails count too.
-        is_coarse = self.rounding_variance(sample) > _MAX_ROUNDING
+        is_coarse = sample.rounding > _MAX_ROUNDING
         fourths = (sample.residuals(each).pow(4).sum() for each in [model, *[sample.empty] * is_coarse])
         kurtosis = max(float(total(own, sample.distributed)) for own in fourths) / sample.n_rows
         # A variance estimate's own variance, relative to Gaussian noise, is (kurtosis − 1) / 2.

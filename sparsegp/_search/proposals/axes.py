@@ -15,7 +15,7 @@ _FAINT = 0.02
 
 
 def add_screened_groups(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """All columns at once where there are few enough, and otherwise shortlists from the residuals."""
+    """Yield all columns at once where there are few enough, and otherwise shortlists from the residuals."""
     sample, space = search.sample, search.space
     narrow = len(space.pool) <= min(MAX_COLUMNS_AT_ONCE, sample.n_rows)
     if model.inputs:
@@ -37,7 +37,7 @@ def add_screened_groups(search: Search[TableSample], model: Candidate) -> Iterat
 
 
 def screen_again(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """One more shortlist for the best axis-aligned model, whose own blocks show what others could not."""
+    """Yield one more shortlist for the best axis-aligned model, whose own blocks show what others could not."""
     is_first = model is next((leader for leader in search.leaders if leader.family == "axis"), None)
     if not is_first or search.memo.setdefault("screened again", model) is not model:
         return

@@ -22,6 +22,7 @@ _AT_ONCE, _PLAINLY_NEEDED = 5, 2.0
 
 
 def drop_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+    """Yield the model without all its idle columns, and then without its weakest one."""
     rule = search.rule
     if 2 * model.loss + rule.price(model, 1 - len(model.columns)) > search.score(search.best):
         return  # Even with all but one column gone for free, it would not win.
@@ -36,6 +37,7 @@ def drop_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
 
 
 def add_column(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+    """Yield the model with the column that a score test favours most, or on many rows with several."""
     columns = search.space.unused(model)
     if not (columns and model.columns and search.contends(model)):
         return

@@ -15,6 +15,7 @@ _NOMINEES = 6
 
 
 def add_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the axis-aligned model with warps and curves, and with a few more columns to use them."""
     if not search.space.any_terms or model.form != ("axis",):
         return
     if any("curves" in leader.form for leader in search.leaders):

@@ -17,6 +17,7 @@ _NEGLIGIBLE_VARIATION = 0.02
 
 
 def project_on_leading_directions(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield a dense S of a few rows, and one of more rows if the variation needs them."""
     sample, ranks = search.sample, search.space.ranks
     form = ("projection", *model.form[1:])
     if model.family != "axis" or model.by_column or (model.form[1:] and not search.contends(model)):

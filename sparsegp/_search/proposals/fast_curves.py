@@ -13,6 +13,7 @@ from sparsegp._search.state import Search
 
 
 def add_fast_curve(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield a start at a short lengthscale, in an input or a pair where near rows have alike residuals."""
     sample, pool = search.sample, search.space.pool
     is_due = model is search.best if model.inputs else search.lack_of_fit
     if not is_due or not model.axis_aligned or model.profile is not sample.empty.profile:
@@ -37,7 +38,7 @@ def _clear_winner(scores: Tensor) -> int | None:
 def _add_at_short_scale(
     sample: TableSample, model: Candidate, columns: list[int], scales: list[float]
 ) -> Candidate:
-    """``model`` with these columns joined anew, at the best of ``scales``."""
+    """Add these columns to ``model`` anew, at the best of ``scales``."""
     present = [model.columns.index(column) for column in columns if column in model.columns]
     others = model.drop(present) if present else model
     base = (others if others.inputs else sample.empty).with_signal(0.8)

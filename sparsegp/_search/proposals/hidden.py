@@ -30,6 +30,7 @@ _LENGTHS, _BLUR = (3.0, 9.0), 0.3
 
 
 def find_hidden_direction(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the best direction that projection pursuit finds, if the fit so far is poor."""
     sample, space, rule = search.sample, search.space, search.rule
     if model.inputs or not search.lack_of_fit or len(space.pool) < 2:
         return

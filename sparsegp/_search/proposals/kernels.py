@@ -10,6 +10,7 @@ from sparsegp._search.state import Search
 
 
 def change_kernel(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+    """Yield the model with the next smoother base kernel, and then with the next rougher one."""
     if not (model.columns and search.space.kernel is None):
         return
     # On a few exact points only the right kernel beats the empty model, so that one is passed over.

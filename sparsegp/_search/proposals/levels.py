@@ -16,6 +16,7 @@ _SILENT = -30.0
 
 
 def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the model without its idle terms of levels, and then with the most promising new ones."""
     if not search.space.levels:
         return
     price = search.rule.price(model.with_term(search.space.levels[0], [0.0])) - search.rule.price(model)

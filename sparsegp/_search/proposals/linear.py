@@ -15,7 +15,7 @@ _STRAIGHT = 0.05
 
 
 def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """A trend in all the inputs, and then in its significant ones."""
+    """Yield a trend in all the inputs, and then in its significant ones."""
     sample, trend = search.sample, trend_of(model)
     if not model.inputs and search.space.any_terms and search.space.numeric:
         yield _likelier_ridge(search)
@@ -29,7 +29,7 @@ def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candi
 
 
 def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """A trend in all the inputs that the best model leaves out."""
+    """Yield the best model with a trend in all the inputs that it leaves out."""
     unused = [column for column in search.space.numeric if column not in model.columns]
     if model is not search.best or not model.inputs or trend_of(model) or len(unused) < 2:
         return
@@ -46,7 +46,7 @@ def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candida
 
 
 def merge_linear_axes(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """The axes that are so long as to be lines, as one trend in place of a row each."""
+    """Yield the model with one trend in place of the axes that are so long as to be lines."""
     if model.form != ("axis",) or not search.space.any_terms or not search.contends(model):
         return
     scales, signal, noise = model.sizes, model.signal_variance, model.noise_variance
@@ -64,7 +64,7 @@ def merge_linear_axes(search: Search[TableSample], model: Candidate) -> Iterator
 
 
 def project_on_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """One row along the ridge fit's slopes, for a link that is not a line."""
+    """Yield one row along the ridge fit's slopes, for a link that is not a line."""
     if model.inputs or not search.space.numeric:
         return
     ridge = _ridge(search, Trend)

@@ -11,6 +11,7 @@ from sparsegp._search.state import Search
 
 
 def change_rank(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+    """Yield a dense model with one row fewer, and then with one more."""
     line, ranks = search.line_of(model), search.space.ranks
     gain = search.rule(line[-2]) - search.rule(model) if len(line) > 1 else search.head_start
     if model.family != "projection" or not search.contends(model, gain):

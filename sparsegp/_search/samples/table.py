@@ -39,6 +39,7 @@ class TableSample(Sample):
 
     ``is_quick`` says that the blocks are smaller than the table's own, in some process. ``min_noise`` is a
     floor for every fit. ``marginals`` are those of the table's first columns, if they are already known.
+    An ``is_local`` sample sums over no other process.
     """
 
     def __init__(
@@ -52,11 +53,8 @@ class TableSample(Sample):
         is_local: bool = False,
     ) -> None:
         self.table, self.X, self.likelihood = table, table.X, table.likelihood
-        self.is_quick, self._min_noise, self.distributed = (
-            is_quick,
-            min_noise,
-            table.distributed and not is_local,
-        )
+        self.is_quick, self._min_noise = is_quick, min_noise
+        self.distributed = table.distributed and not is_local
         self.chunks = chunk_blocks(blocks)
         self.rows = torch.cat([chunk.flatten() for chunk in self.chunks])
         self.n_rows = total_count(len(self.rows), self.X.device, self.distributed)
@@ -76,9 +74,8 @@ class TableSample(Sample):
     @cached_property
     def empty(self) -> Candidate:  # type: ignore[override]
         values, loss = self.likelihood.fit_empty(self)
-        empty = Candidate.empty(self.table.space.first_profile, self.likelihood.blocks, self.X).with_values(
-            **values
-        )
+        profile = self.table.space.first_profile
+        empty = Candidate.empty(profile, self.likelihood.blocks, self.X).with_values(**values)
         if loss is not None:
             return replace(empty, loss=loss)
         objective = self.objective(empty, precise=True)
@@ -140,15 +137,14 @@ class TableSample(Sample):
         if fitted is None or last is not model:
             blocks = model.blocks(self.likelihood.blocks, self.n_rows)
             local, prior = self._local_objective(model, blocks, precise), Prior.of(blocks)
+            prior_loss = 0.0 if prior is None else float(prior.losses(to_host(model.on_host.theta)[None])[0])
             fitted = FittedModel(
                 local.fused,
                 local.fused_theta(model),
                 self.chunks,
                 precise=precise,
                 distributed=self.distributed,
-                prior_loss=0.0
-                if prior is None
-                else float(prior.losses(to_host(model.on_host.theta)[None])[0]),
+                prior_loss=prior_loss,
             )
             self._last_fitted[precise] = model, fitted
         return fitted
