@@ -37,7 +37,7 @@ def add_screened_groups(search: Search[TableSample], model: Candidate) -> Iterat
 
 
 def screen_again(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """Yield one more shortlist for the best axis-aligned model, whose own blocks show what others could not."""
+    """Yield one more shortlist for the best axis-aligned model, whose own blocks show more than others."""
     is_first = model is next((leader for leader in search.leaders if leader.family == "axis"), None)
     if not is_first or search.memo.setdefault("screened again", model) is not model:
         return
