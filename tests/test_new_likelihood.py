@@ -227,3 +227,8 @@ def test_it_works_in_blocks():
 def test_shared_errors_are_refused_by_name(name):
     with pytest.raises(ValueError, match=f"{name} cannot be used with the negative binomial likelihood"):
         CountRegressor().fit(*counts(0)[:2], **{name: np.arange(100) // 2})
+
+
+def test_a_y_of_one_value_is_refused():
+    with pytest.raises(ValueError, match="y is 0 in every row"):
+        CountRegressor().fit(counts(0)[0], np.zeros(100))

@@ -73,7 +73,10 @@ class LaplaceLikelihood(Likelihood):
                     f"{name} cannot be used with the {cls.name} likelihood: its rows share no errors"
                 )
         values = torch.tensor(y, dtype=torch.float64, device=device)
-        return cls(values, make_keys(facts, values, distributed)[0], Noise(weighted=True), distributed)
+        likelihood = cls(values, make_keys(facts, values, distributed)[0], Noise(weighted=True), distributed)
+        if not likelihood.varies:  # The likeliest f may then be infinite, as for counts that are all zero.
+            raise ValueError(f"y is {y[0]:g} in every row, and the {cls.name} likelihood needs it to vary")
+        return likelihood
 
     @property
     def blocks(self) -> list[Block]:
