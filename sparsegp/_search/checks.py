@@ -1,4 +1,4 @@
-"""Checks on the rule's winner, one for each known way in which the likelihood misleads."""
+"""Checks on the rule's best model, one for each known way in which L misleads."""
 
 import math
 from typing import Any
@@ -31,7 +31,7 @@ _HEAVY_TAILS = 1.5
 
 
 def smooth(search: Search[TableSample], model: Candidate) -> Candidate:
-    """``model``, refitted with more noise if it interpolates, since it could then hide gross errors."""
+    """Refit ``model`` with more noise if it interpolates, since it could then hide gross errors."""
     if not model.columns:
         return model
     error = search.sample.factorise(model).squared_error

@@ -8,7 +8,7 @@ from sparsegp._search import checks
 from sparsegp._search.fitter import BRIEF_ITERATIONS
 from sparsegp._search.quadratic import Wald
 from sparsegp._search.rule import AKAIKE_PRICE
-from sparsegp._search.samples.base import SEARCH_TOLERANCE, Sample
+from sparsegp._search.samples.base import SEARCH_TOLERANCE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import CONFIRMATION_ROWS
@@ -38,14 +38,13 @@ def finish(search: Search[Any], model: Candidate) -> Candidate:
     That fit mends the search's shortcut. A kernel that won on quick blocks ends on the table's own, and any
     other model ends in float64.
     """
-    sample: Sample = search.sample
-    model = _sparsify(search, model)
+    model, sample = _sparsify(search, model), search.sample
+    iterations, precise = BRIEF_ITERATIONS // 2, True
     if isinstance(sample, TableSample) and sample.is_quick and model.columns:
         sample = sample.table.sample(CONFIRMATION_ROWS, model, min_noise=sample.least_noise)
-    is_near = sample is search.sample
-    iterations = BRIEF_ITERATIONS // 2 if is_near else BRIEF_ITERATIONS
+        iterations, precise = BRIEF_ITERATIONS, False
     return search.fitter.fit(
-        sample, model, tolerance=SEARCH_TOLERANCE / 10, iterations=iterations, precise=is_near
+        sample, model, tolerance=SEARCH_TOLERANCE / 10, iterations=iterations, precise=precise
     )
 
 

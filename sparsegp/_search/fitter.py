@@ -97,7 +97,7 @@ class Fitter:
         return fitted
 
     def fit_each(self, refits: Iterable[Refit]) -> Iterator[tuple[Refit, Candidate]]:
-        """Yield each refit with its result, under ``n_jobs``. One worker holds one refit at a time."""
+        """Yield each refit with its result, under ``n_jobs``. A single job takes them one at a time."""
         if effective_n_jobs(self.n_jobs) == 1:
             yield from ((refit, refit.run(self)) for refit in refits)
             return

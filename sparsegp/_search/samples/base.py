@@ -60,10 +60,8 @@ class Sample(ABC):
 
     def evaluate(self, candidate: Candidate) -> Evaluation:
         """On the host, the gradient and any curvature in all of `theta`, zero entries included."""
-        theta = to_host(candidate.theta)
-        return evaluate_on_host(self.objective(candidate), theta, np.arange(len(theta))).to(
-            torch.device("cpu")
-        )
+        objective, theta = self.objective(candidate), to_host(candidate.theta)
+        return evaluate_on_host(objective, theta, np.arange(len(theta))).to(torch.device("cpu"))
 
     def fit(
         self,

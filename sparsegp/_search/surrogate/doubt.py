@@ -65,13 +65,9 @@ def refit_with_doubt(
     every, (row, column) = torch.arange(p, device=X.device), model.entry_positions()
     rows, owners = torch.cat([row[:m], rank + every]), torch.cat([columns[column[:m]], every])
     layout = Layout(rows, owners, X.new_ones(m + p), lower, upper, lower > upper, sample.n_rows)
-    fused = sample.likelihood.bind(sample.chunks)(
-        [X[chunk] for chunk in sample.chunks], layout, model.profile
-    )
-    centre, precision = _prior(has_own_scale.to(X), entries, blocks)
-    objective = PriorObjective(
-        in_logs := LogScaleObjective(fused, m), Prior(to_host(centre), to_host(precision))
-    )
+    fused = sample.likelihood.bind(sample.chunks)(sample.inputs(range(p)), layout, model.profile)
+    in_logs, (centre, precision) = LogScaleObjective(fused, m), _prior(has_own_scale.to(X), entries, blocks)
+    objective = PriorObjective(in_logs, Prior(to_host(centre), to_host(precision)))
 
     start = centre.clone()
     if model.columns:
