@@ -27,6 +27,8 @@ def fit(case: Case, data: Dataset, **parameters: Any) -> Any:
         return fit_ridge(data.X, data.y)
     if case["method"] == "trees":
         return fit_trees(data.X, data.y, seed=seed)
+    if "selection" in case:
+        parameters["selection"] = case["selection"]
     model = sparsegp.SparseProjectionRegressor(random_state=seed, device=device, **parameters)
     if model.fit(data.X, data.y).interrupted_:
         raise KeyboardInterrupt  # The estimator survives Ctrl-C, but half a fit is no result.

@@ -15,7 +15,6 @@ import torch
 from joblib import Parallel, cpu_count, delayed
 
 from benchmarks.resources import limited_threads, processor
-from sparsegp._files.atomic import write_atomically
 
 # A case says what to run, and has at least "method", "seed" and "device". A row is a case and its result.
 Case = dict[str, Any]
@@ -23,7 +22,7 @@ Row = dict[str, Any]
 Measure = Callable[[Case], list[Row]]
 
 # These change how a study is run, not what it measures, so a page's command leaves them out.
-_UNSTATED = {"out", "redo", "minutes", "tables_only", "parts"}
+_UNSTATED = {"out", "redo", "minutes", "tables_only", "parts", "store"}
 
 
 def make_parser(doc: str | None, seeds: int, *, timed: bool, tables: bool = False) -> argparse.ArgumentParser:
@@ -44,6 +43,18 @@ def make_parser(doc: str | None, seeds: int, *, timed: bool, tables: bool = Fals
     add("--tables-only", action="store_true", help="run nothing, and report what has run so far")
     add("--out", type=Path, default=Path(__file__).parent, help="folder that holds runs/ and results/")
     return parser
+
+
+def add_selection_option(parser: argparse.ArgumentParser) -> None:
+    """Add ``--selection``. `Study.plan` puts it in the cases of sparsegp, and `methods.fit` passes it on."""
+    parser.add_argument("--selection", help="the estimator's `selection`, in place of its default")
+
+
+def replace_text(file: Path, text: str) -> None:
+    """Write a file through a temporary one, so that an interruption never leaves half of it."""
+    partial = file.with_name(f".{file.name}.partial")
+    partial.write_bytes(text.encode())
+    partial.replace(file)
 
 
 def _attempt(measure: Measure, case: Case) -> dict[str, Any]:
@@ -67,6 +78,8 @@ class Study:
         self.options = options = parser.parse_args(argv)
         if options.device.startswith("cuda") and not (options.tables_only or torch.cuda.is_available()):
             parser.error("--device asks for CUDA, which is not available")
+        if getattr(options, "store", False) and getattr(options, "selection", None):
+            parser.error("a baseline is of default arguments, so --store cannot be used with --selection")
         self.results = options.out / "results"
         self._log = options.out / "runs" / f"{name}.jsonl"
         self._plan: list[Case] = []
@@ -80,6 +93,8 @@ class Study:
         case = {"method": method, **settings, "device": options.device}
         if "threads" in options:
             case["threads"] = options.threads
+        if method in ("sparsegp", "decoys") and getattr(options, "selection", None):
+            case["selection"] = options.selection
         n_seeds = options.seeds if n_seeds is None else n_seeds
         self._plan += [case | {"seed": options.first_seed + offset} for offset in range(n_seeds)]
 
@@ -98,8 +113,11 @@ class Study:
             raise SystemExit(f"No run of {self.name} has finished with these options.")
         return pd.DataFrame(rows)
 
-    def publish(self, title: str, sections: Sequence[str]) -> None:
-        """Write and print the page: the command, the hardware and the run count, then ``sections``."""
+    def publish(self, title: str, sections: Sequence[str], file: Path | None = None) -> None:
+        """Write and print the page: the command, the hardware and the run count, then ``sections``.
+
+        ``file`` takes the place of ``results/NAME.md``.
+        """
         records = self._planned_records()
         failures = [
             f"- {record['error']}: `{_key(record['case'])}`" for record in records if "error" in record
@@ -115,7 +133,7 @@ class Study:
             *sections,
         ]
         page = "\n\n".join(parts) + "\n"
-        write_atomically(self.results / f"{self.name}.md", page.encode())
+        replace_text(file or self.results / f"{self.name}.md", page)
         print(page)
 
     def _planned_records(self) -> list[dict[str, Any]]:
@@ -130,7 +148,7 @@ class Study:
         for case in cases:
             if case["method"] in self.options.redo or "error" in self._records.get(_key(case), {}):
                 self._records.pop(_key(case), None)
-        write_atomically(self._log, "".join(json.dumps(r) + "\n" for r in self._records.values()).encode())
+        replace_text(self._log, "".join(json.dumps(r) + "\n" for r in self._records.values()))
         missing = [case for case in cases if _key(case) not in self._records]
         parallel = Parallel(getattr(self.options, "jobs", 1), return_as="generator_unordered", batch_size=1)
         attempts = parallel(delayed(_attempt)(measure, case) for case in self._while_time_remains(missing))
@@ -157,8 +175,6 @@ class Study:
             if name == "data_dir":
                 words += ["--data-dir", "DATA"]
             elif name not in _UNSTATED and value != self._parser.get_default(name):
-                words += [
-                    f"--{name.replace('_', '-')}",
-                    *map(str, value if isinstance(value, list) else [value]),
-                ]
+                values = [] if value is True else value if isinstance(value, list) else [value]
+                words += [f"--{name.replace('_', '-')}", *map(str, values)]
         return shlex.join(words)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from scipy import stats
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import table
 from sparsegp import SparseProjectionRegressor
-from sparsegp._checks.vectors import Z_95
 
 N_IDLE, TARGET, MONTE_CARLO_ROWS = 10, 0.05, 2**18
 KINDS = ("first_order", "total")
@@ -124,7 +124,7 @@ def sections(rows: pd.DataFrame) -> list[str]:
     error, is_idle = (rows["estimate"] - rows["truth"]).abs(), rows["input"].str.startswith("idle")
     rows = rows.assign(
         error=error,
-        covered=error <= Z_95 * rows["std"],
+        covered=error <= NormalDist().inv_cdf(0.975) * rows["std"],
         idle_kept=is_idle & rows["selected"] & (rows["index"] == "total"),
     )
     keys = ["simulator", "rows", "over"]
