@@ -56,6 +56,8 @@ UCI_TABLES = tuple(
         "pendulum", "skillcraft", "solar", "stock",
     )
 )  # fmt: skip
+ALL_UCI_TABLES = (*UCI_TABLES, "uci/autos", "uci/parkinsons", "uci/pol")
+UNSEEN_FOLDER = "unseen/numbers"
 DENSE_TABLES = ("lift", "drag", "plums", "tecator")
 PUBLISHED_TABLES = {
     "hitters": ("Hitters.csv", "Salary"),
@@ -70,7 +72,8 @@ REAL_TABLES = (
     "pumadyn",
     "diabetes",
     "appliances",
-    *UCI_TABLES,
+    "eyedata",
+    *ALL_UCI_TABLES,
     *DENSE_TABLES,
 )
 WIDE_DESIGNS = {"sines": (300, 100), "additive": (100, 1000), "friedman": (750, 200)}  # Rows and inputs.
@@ -109,7 +112,10 @@ def _table(name: str, data_dir: Path) -> tuple[pd.DataFrame, pd.Series]:
         case _ if name in PUBLISHED_TABLES:  # As every peer can take it.
             inputs, target = published_table(name, data_dir)
             return (numbers := inputs.select_dtypes("number")).fillna(numbers.median()), target
-        case _ if name in UCI_TABLES:
+        case _ if name == "eyedata" or name.startswith(f"{UNSEEN_FOLDER}/"):
+            frame = pd.read_csv(data_dir / f"{name}.csv.gz")
+            return frame.drop(columns="y"), frame["y"]
+        case _ if name in ALL_UCI_TABLES:
             frame = pd.read_csv(data_dir / f"{name}.csv.gz", header=None).add_prefix("x")
         case _:
             raise ValueError(f"unknown table {name!r}: choose from {', '.join(REAL_TABLES)}")

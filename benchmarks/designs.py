@@ -9,10 +9,10 @@ from numpy.random import Generator
 
 from benchmarks.datasets import Dataset, shuffled_split
 
-_TEST_ROWS = 1000
+TEST_ROWS = 1000
 
 
-class _Draw(NamedTuple):
+class Draw(NamedTuple):
     """Training rows first, and the relevant columns first. ``f`` is the mean of y."""
 
     X: np.ndarray
@@ -21,77 +21,78 @@ class _Draw(NamedTuple):
     n_relevant: int
 
 
-def _noisy(X: np.ndarray, f: np.ndarray, noise: float, n_relevant: int, rng: Generator) -> _Draw:
-    return _Draw(X, f, f + noise * f.std() * rng.standard_normal(len(f)), n_relevant)
+def add_noise(X: np.ndarray, f: np.ndarray, noise: float, n_relevant: int, rng: Generator) -> Draw:
+    """Add normal noise whose sd is ``noise`` times that of ``f``."""
+    return Draw(X, f, f + noise * f.std() * rng.standard_normal(len(f)), n_relevant)
 
 
-def _dense_direction(rng: Generator) -> _Draw:
+def _dense_direction(rng: Generator) -> Draw:
     """Forty inputs of about equal weight, through a gently bent link."""
-    X = rng.standard_normal((110 + _TEST_ROWS, 40))
+    X = rng.standard_normal((110 + TEST_ROWS, 40))
     z = X @ (rng.choice([-1, 1], 40) * rng.uniform(0.7, 1.3, 40)) / 40**0.5
-    return _noisy(X, z + 0.05 * z**2, 0.05, 40, rng)
+    return add_noise(X, z + 0.05 * z**2, 0.05, 40, rng)
 
 
-def _weak_effects(rng: Generator) -> _Draw:
+def _weak_effects(rng: Generator) -> Draw:
     """Eighteen weak linear effects among 45 inputs."""
-    X = rng.uniform(-1, 1, (150 + _TEST_ROWS, 45))
-    return _noisy(X, X[:, :18] @ rng.choice([-1, 1], 18), 0.5, 18, rng)
+    X = rng.uniform(-1, 1, (150 + TEST_ROWS, 45))
+    return add_noise(X, X[:, :18] @ rng.choice([-1, 1], 18), 0.5, 18, rng)
 
 
-def _collinear_contrast(rng: Generator) -> _Draw:
+def _collinear_contrast(rng: Generator) -> Draw:
     """A small peak on a sloping baseline, seen in four channels of a spectrum."""
-    n = 50 + _TEST_ROWS
+    n = 50 + TEST_ROWS
     peak, level, slope = rng.standard_normal((3, n))
     X = level[:, None] + np.outer(slope, np.linspace(0, 0.6, 4)) + np.outer(peak, [0, 0.02, 0.02, 0])
-    return _noisy(X + 0.002 * rng.standard_normal((n, 4)), peak, 0.2, 4, rng)
+    return add_noise(X + 0.002 * rng.standard_normal((n, 4)), peak, 0.2, 4, rng)
 
 
-def _fast_curve(rng: Generator) -> _Draw:
+def _fast_curve(rng: Generator) -> Draw:
     """Eleven periods of a wave in one of two inputs."""
-    X = rng.uniform(size=(100 + _TEST_ROWS, 2))
-    return _noisy(X, np.cos(22 * np.pi * X[:, 0] + rng.uniform(0, 6)), 0.15, 1, rng)
+    X = rng.uniform(size=(100 + TEST_ROWS, 2))
+    return add_noise(X, np.cos(22 * np.pi * X[:, 0] + rng.uniform(0, 6)), 0.15, 1, rng)
 
 
-def _few_exact_points(rng: Generator) -> _Draw:
+def _few_exact_points(rng: Generator) -> Draw:
     """Seven noiseless points on one period of a wave."""
-    X = np.append(np.linspace(-1, 1, 7), rng.uniform(-1, 1, _TEST_ROWS))[:, None]
-    return _noisy(X, np.sin(np.pi * X[:, 0] + rng.uniform(0, 6)), 0.0, 1, rng)
+    X = np.append(np.linspace(-1, 1, 7), rng.uniform(-1, 1, TEST_ROWS))[:, None]
+    return add_noise(X, np.sin(np.pi * X[:, 0] + rng.uniform(0, 6)), 0.0, 1, rng)
 
 
-def _smooth_simulator(rng: Generator) -> _Draw:
+def _smooth_simulator(rng: Generator) -> Draw:
     """The three-hump camel function, without noise, beside an idle input."""
-    X = rng.uniform(-2.5, 2.5, (180 + _TEST_ROWS, 3))
+    X = rng.uniform(-2.5, 2.5, (180 + TEST_ROWS, 3))
     u, v = X[:, 0], X[:, 1]
-    return _noisy(X, 2 * u**2 - 1.05 * u**4 + u**6 / 6 + u * v + v**2, 0.0, 2, rng)
+    return add_noise(X, 2 * u**2 - 1.05 * u**4 + u**6 / 6 + u * v + v**2, 0.0, 2, rng)
 
 
-def _sum_of_curves(rng: Generator) -> _Draw:
+def _sum_of_curves(rng: Generator) -> Draw:
     """A wave of its own in each of nine inputs, among 28."""
-    X = rng.uniform(size=(200 + _TEST_ROWS, 28))
+    X = rng.uniform(size=(200 + TEST_ROWS, 28))
     waves = np.cos(X[:, :9] * rng.uniform(4, 13, 9) + rng.uniform(0, 6, 9))
-    return _noisy(X, waves.sum(axis=1), 0.14, 9, rng)
+    return add_noise(X, waves.sum(axis=1), 0.14, 9, rng)
 
 
-def _inputs_over_decades(rng: Generator) -> _Draw:
+def _inputs_over_decades(rng: Generator) -> Draw:
     """Log-normal inputs that act through their logarithms, two of them in a product."""
-    logs = rng.standard_normal((200 + _TEST_ROWS, 12))
+    logs = rng.standard_normal((200 + TEST_ROWS, 12))
     f = np.tanh(logs[:, 0]) + 0.7 * logs[:, 1] + 0.3 * logs[:, 1] * logs[:, 2] + 0.4 * logs[:, 2]
-    return _noisy(10**logs, f, 0.15, 3, rng)
+    return add_noise(10**logs, f, 0.15, 3, rng)
 
 
-def _three_curves(rng: Generator) -> _Draw:
-    X = rng.uniform(-1, 1, (200 + _TEST_ROWS, 12))
-    return _noisy(X, 8 + np.cos(3 * X[:, 0]) + 0.6 * X[:, 1] + 0.5 * np.abs(X[:, 2]), 0.12, 3, rng)
+def _three_curves(rng: Generator) -> Draw:
+    X = rng.uniform(-1, 1, (200 + TEST_ROWS, 12))
+    return add_noise(X, 8 + np.cos(3 * X[:, 0]) + 0.6 * X[:, 1] + 0.5 * np.abs(X[:, 2]), 0.12, 3, rng)
 
 
-def _misplaced_decimal(rng: Generator) -> _Draw:
+def _misplaced_decimal(rng: Generator) -> Draw:
     """One y is ten times too large."""
     draw = _three_curves(rng)
     draw.y[rng.integers(200)] *= 10
     return draw
 
 
-def _gross_errors(rng: Generator) -> _Draw:
+def _gross_errors(rng: Generator) -> Draw:
     """One row in twenty has an error of many standard deviations."""
     draw = _three_curves(rng)
     rows = rng.choice(len(draw.y), len(draw.y) // 20, replace=False)
@@ -99,27 +100,27 @@ def _gross_errors(rng: Generator) -> _Draw:
     return draw
 
 
-def _skewed_target(rng: Generator) -> _Draw:
+def _skewed_target(rng: Generator) -> Draw:
     """A log-normal response to a size that five log-normal inputs measure."""
-    size = rng.standard_normal(150 + _TEST_ROWS)
+    size = rng.standard_normal(150 + TEST_ROWS)
     X = np.exp(size[:, None] + 0.35 * rng.standard_normal((len(size), 5)))
     y = np.exp(0.9 * size + 0.3 * rng.standard_normal(len(size)))
-    return _Draw(X, np.exp(0.9 * size + 0.3**2 / 2), y, 5)
+    return Draw(X, np.exp(0.9 * size + 0.3**2 / 2), y, 5)
 
 
-def _repeated_readings(rng: Generator) -> _Draw:
+def _repeated_readings(rng: Generator) -> Draw:
     """Four readings of each of 36 specimens, whose own errors far exceed a reading's."""
-    specimens = _noisy(
-        X := rng.standard_normal((36 + _TEST_ROWS, 7)), X[:, 0] + np.tanh(X[:, 1]), 0.25, 2, rng
+    specimens = add_noise(
+        X := rng.standard_normal((36 + TEST_ROWS, 7)), X[:, 0] + np.tanh(X[:, 1]), 0.25, 2, rng
     )
     rows = np.append(np.arange(36).repeat(4), np.arange(36, len(X)))
-    return _Draw(X[rows], specimens.f[rows], specimens.y[rows] + 0.03 * rng.standard_normal(len(rows)), 2)
+    return Draw(X[rows], specimens.f[rows], specimens.y[rows] + 0.03 * rng.standard_normal(len(rows)), 2)
 
 
-def _unrelated_drifts(rng: Generator) -> _Draw:
+def _unrelated_drifts(rng: Generator) -> Draw:
     """The inputs and y are independent random walks."""
-    y, *inputs = rng.standard_normal((9, 250 + _TEST_ROWS)).cumsum(axis=1)
-    return _Draw(np.column_stack(inputs), y, y, 0)
+    y, *inputs = rng.standard_normal((9, 250 + TEST_ROWS)).cumsum(axis=1)
+    return Draw(np.column_stack(inputs), y, y, 0)
 
 
 _GENERATORS = (
@@ -127,12 +128,17 @@ _GENERATORS = (
     _sum_of_curves, _inputs_over_decades, _misplaced_decimal, _gross_errors, _skewed_target,
     _repeated_readings, _unrelated_drifts,
 )  # fmt: skip
-DESIGNS: dict[str, Callable[[Generator], _Draw]] = {draw.__name__[1:]: draw for draw in _GENERATORS}
+DESIGNS: dict[str, Callable[[Generator], Draw]] = {draw.__name__[1:]: draw for draw in _GENERATORS}
 
 
 def design(name: str, seed: int) -> Dataset:
     """One draw with shuffled columns and 1,000 test rows, whose true mean is known."""
     rng = np.random.default_rng([seed, list(DESIGNS).index(name)])
-    X, f, y, n_relevant = DESIGNS[name](rng)
-    data = shuffled_split(X, y, len(X) - _TEST_ROWS, n_relevant, rng)
-    return replace(data, f_test=f[-_TEST_ROWS:])
+    return split_draw(DESIGNS[name](rng), rng)
+
+
+def split_draw(draw: Draw, rng: Generator) -> Dataset:
+    """Shuffle the columns, and hold out the last `TEST_ROWS` rows with their true mean."""
+    X, f, y, n_relevant = draw
+    data = shuffled_split(X, y, len(X) - TEST_ROWS, n_relevant, rng)
+    return replace(data, f_test=f[-TEST_ROWS:])

@@ -1,7 +1,5 @@
 """The working tree beside a stored baseline, on every kind of data, so that a gain never hides a loss."""
 
-import hashlib
-import time
 from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
@@ -9,15 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-import sparsegp
-from benchmarks import datasets
+from benchmarks import baseline, datasets, responses
 from benchmarks.datasets import SCENARIOS, Dataset
 from benchmarks.designs import DESIGNS, design
-from benchmarks.methods import fit, selection_scores, warm_up
 from benchmarks.runner import Case, Row, Study, make_parser
-from benchmarks.tables import markdown
+from benchmarks.scoring import BELIEVABLE, STATED_NOTE, average_runs, count_believable, score_fit
+from benchmarks.tables import format_ratios, markdown
 
 PARTS = (
     "simulation",
@@ -26,13 +22,13 @@ PARTS = (
     "noise",
     "wide",
     "designs",
+    "responses",
     "tables",
     "decoys",
     "dense",
     "arms",
     "tall",
 )
-KEY = ["method", "name", "variant", "seed"]
 # For each column: the field of a row, and its format.
 FIGURES = {
     "Error": ("error", ".3f"),
@@ -41,15 +37,17 @@ FIGURES = {
     "Kept": ("n_selected", ".1f"),
     "Rank": ("rank", ".1f"),
     "Rank right": ("rank_right", ".0%"),
+    "Stated": ("stated", ".2f"),
     "Coverage": ("coverage", ".0%"),
 }
-NOTES = """\
-Each cell is the baseline's mean, then the working tree's, over the runs that both have. One figure means that
-they agree. Error is RMSE over the standard deviation: of the true function for `designs`, and otherwise of y.
-Missed and False are shares of the relevant and of the idle inputs, or for a real table of the decoys. Time is
-the working tree's CPU time over the baseline's. Each is in units of a fixed workload that was timed beside
-the fit, which takes out most of the difference between machines. In a part's summary, Error and Time are
-geometric means of the ratios of its lines."""
+NOTES = f"""\
+{baseline.CELL_NOTE}
+Error is RMSE over the standard deviation: of the true function for `designs` and the simulated
+`responses`, and otherwise of y. Where that function is constant, the standard deviation is y's.
+Missed and False are shares of the relevant and of the idle inputs, or for a real table of the decoys.
+{STATED_NOTE}
+{baseline.TIME_NOTE}
+In a part's summary, Error and Time are geometric means of the ratios of its lines."""
 
 
 def _settings(part: str, seeds: int) -> Iterator[tuple[int, str, Any]]:
@@ -68,16 +66,31 @@ def _settings(part: str, seeds: int) -> Iterator[tuple[int, str, Any]]:
             yield from ((seeds, name, 0) for name in datasets.WIDE_DESIGNS)
         case "designs":
             yield from ((seeds, name, 0) for name in DESIGNS)
+        case "responses":
+            yield from ((2 * seeds, name, 0) for name in responses.SIMULATED)
+            yield 2 * few, responses.CORROSION, 0
         case "tables":
-            yield from ((seeds, name, 400) for name in datasets.UCI_TABLES)
+            yield from ((seeds, name, 400) for name in datasets.ALL_UCI_TABLES)
         case "decoys":
-            yield from ((2 * few, name, 400) for name in datasets.UCI_TABLES)
+            yield from ((2 * few, name, 400) for name in datasets.ALL_UCI_TABLES)
         case "dense":
             yield from ((2 * few, name, 100 if name == "lift" else 200) for name in datasets.DENSE_TABLES)
+            yield 2 * few, "eyedata", 200
         case "arms":
             yield from ((seeds, name, 500) for name in ("kin8nm", "pumadyn"))
         case "tall":
             yield from ((few, name, 4000) for name in ("simulated", "pumadyn", "appliances"))
+
+
+def list_settings(part: str, seeds: int, *, quick: bool) -> list[tuple[int, str, Any]]:
+    """List a part's settings with their numbers of seeds.
+
+    The quick form has the first seed of each setting, and only every other one of the many stresses.
+    """
+    settings = list(_settings(part, seeds))
+    if not quick:
+        return settings
+    return [(1, name, variant) for _, name, variant in settings[:: 2 if part == "stress" else 1]]
 
 
 def data_of(case: Case, data_dir: Path) -> Dataset:
@@ -96,6 +109,10 @@ def data_of(case: Case, data_dir: Path) -> Dataset:
             return datasets.wide_design(name, seed)
         case "designs":
             return design(name, seed)
+        case "responses" if name == responses.CORROSION:
+            return responses.split_corrosion(data_dir, seed)
+        case "responses":
+            return responses.draw_response(name, seed)
         case "tall" if name == "simulated":
             return datasets.tall_design(variant, seed)
     return datasets.real_split(
@@ -103,72 +120,58 @@ def data_of(case: Case, data_dir: Path) -> Dataset:
     )
 
 
-def scores(model: Any, data: Dataset) -> Row:
-    """What a fit got right and wrong. A real table has no known relevant inputs to miss."""
-    chosen = selection_scores(model.get_support(), data)
-    row = {"n_selected": chosen["n_selected"], "rank": int(model.rank_)}
-    if data.decoy.any():
-        row["fpr"] = chosen["fpr"]
-    if data.support.any() and not data.names:
-        row["fnr"] = chosen["fnr"]
-    if data.S is not None:
-        row["rank_right"] = float(model.rank_ == len(data.S))
-    if len(y := data.y_test[:2000]):
-        mean, std = model.predict(data.X_test[:2000], return_std=True)
-        truth = y if data.f_test is None else data.f_test
-        row["error"] = float(np.sqrt(np.mean((mean - truth) ** 2)) / truth.std())
-        row["coverage"] = float(np.mean(np.abs(mean - y) < 1.96 * std))
+def _measure(case: Case, data_dir: Path) -> Row:
+    data = data_of(case, data_dir)
+    model, cost = baseline.fit_beside_yardstick(case | {"method": "sparsegp"}, data)
+    row = cost | score_fit(model, data)
+    if case["name"] in responses.SYMPTOMS:
+        row["symptom"] = responses.measure_symptom(case["name"], model, data)
     return row
 
 
-def _yardstick() -> float:
-    """The CPU time of a fixed mix of factorisations and small tensor operations, as in a fit."""
-    matrix, start = torch.eye(300, dtype=torch.float64) + 0.5, time.process_time()
-    for _ in range(10):
-        vector = torch.cholesky_inverse(torch.linalg.cholesky(matrix))[0]
-        for _ in range(100):
-            vector = vector.square().clamp_max(1)
-    return time.process_time() - start
+def _format_figures(means: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({title: baseline.format_change(means, *figure) for title, figure in FIGURES.items()})
 
 
-def _source_digest() -> str:
-    """Logged with every run, so that a resumed scorecard never mixes two states of the code."""
-    files = sorted(Path(sparsegp.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
-
-
-def comparison(baseline: pd.DataFrame, rows: pd.DataFrame) -> list[str]:
-    """A summary of the parts, then a line for each setting."""
-    fields = [field for field, _ in FIGURES.values()] + ["seconds", "yardstick"]
-    paired = rows.reindex(columns=KEY + fields).merge(
-        baseline.reindex(columns=KEY + fields), on=KEY, suffixes=("", "_before")
-    )
-    if paired.empty:
-        return ["The baseline has none of these runs. `--store` adds them to it."]
-    for suffix in ("", "_before"):
-        paired[f"seconds{suffix}"] /= paired.groupby("method")[f"yardstick{suffix}"].transform("median")
-    lines = paired.drop(columns=["variant", "seed"]).groupby(["method", "name"], sort=False).mean()
-    ratios = pd.DataFrame({name: lines[name] / lines[f"{name}_before"] for name in ("error", "seconds")})
-
-    def cells(means: pd.DataFrame) -> pd.DataFrame:
-        columns = {}
-        for title, (field, spec) in FIGURES.items():
-            before, now = (means[field + end].map(f"{{:{spec}}}".format) for end in ("_before", ""))
-            columns[title] = now.where(now == before, before + " → " + now).where(means[field].notna())
-        return pd.DataFrame(columns)
-
-    def as_ratio(values: pd.Series) -> pd.Series:
-        return values.map("{:.3f}×".format, na_action="ignore")
-
-    geometric = np.exp(np.log(ratios).groupby("method", sort=False).mean())
-    summary = cells(lines.groupby("method", sort=False).mean()).assign(
-        Error=as_ratio(geometric["error"]), Time=as_ratio(geometric["seconds"])
-    )
-    detail = cells(lines).assign(Time=as_ratio(ratios["seconds"]))
+def _tabulate_symptoms(lines: pd.DataFrame) -> list[str]:
+    lines = lines[lines.index.isin(responses.SYMPTOMS, level="name")].droplevel("method")
+    if lines.empty:
+        return []
+    cells = [
+        (name, responses.SYMPTOMS[name].words, f"{responses.SYMPTOMS[name].ideal:.2f}", figure)
+        for name, figure in baseline.format_change(lines, "symptom", ".2f").items()
+    ]
     return [
+        "## Symptoms of particular responses",
+        markdown(pd.DataFrame(cells, columns=["Setting", "Figure", "Ideal", "Measured"])),
+    ]
+
+
+def compare(paired: pd.DataFrame) -> list[str]:
+    """Write the page's sections: what has changed, a summary of the parts, and a line for each setting."""
+    if paired.empty:
+        return [baseline.NO_PAIRS]
+    fields = [*(field for field, _ in FIGURES.values()), "cost", "symptom"]
+    lines = average_runs(paired, ["method", "name"]).reindex(
+        columns=[field + end for field in fields for end in ("", "_before")]
+    )
+    ratios = pd.DataFrame({name: lines[name] / lines[f"{name}_before"] for name in ("error", "cost")})
+    geometric = np.exp(np.log(ratios).groupby("method", sort=False).mean())
+    summary = _format_figures(average_runs(lines.reset_index(), ["method"])).assign(
+        Error=format_ratios(geometric["error"]), Time=format_ratios(geometric["cost"])
+    )
+    detail = _format_figures(lines).assign(Time=format_ratios(ratios["cost"]))
+    real = lines[lines.index.isin(["tables", "dense"], level="method")]
+    return [
+        baseline.describe_changes(paired),
+        f"All the fits together take {paired['cost'].sum() / paired['cost_before'].sum():.3f}× the "
+        f"baseline's time. Stated is between {BELIEVABLE[0]} and {BELIEVABLE[1]} on "
+        f"{count_believable(real['stated'])} lines of `tables` and `dense`, and in the baseline on "
+        f"{count_believable(real['stated_before'])}.",
         NOTES,
         markdown(summary.rename_axis("Part").reset_index()),
         markdown(detail.rename_axis(["Part", "Setting"]).reset_index()),
+        *_tabulate_symptoms(lines),
     ]
 
 
@@ -176,28 +179,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the scorecard and write its page."""
     parser = make_parser(__doc__, seeds=4, timed=False, tables=True)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="parts to run")
-    parser.add_argument("--store", action="store_true", help="make these runs the baseline")
+    parser.add_argument("--quick", action="store_true", help="run a fixed subset, with its page in runs/")
+    baseline.add_store_option(parser)
     parser.set_defaults(first_seed=0, jobs=2)
     study = Study("scorecard", parser, argv)
-    options, code = study.options, _source_digest()
+    options, code = study.options, baseline.digest_source()
     for part in options.parts:
-        for n_seeds, name, variant in _settings(part, options.seeds):
+        for n_seeds, name, variant in list_settings(part, options.seeds, quick=options.quick):
             study.plan(part, n_seeds, name=name, variant=variant, code=code)
-
-    def measure(case: Case) -> list[Row]:
-        data = data_of(case, options.data_dir)
-        warm_up("sparsegp", case["device"])
-        yardstick, start = _yardstick(), time.process_time()
-        model = fit(case, data)
-        return [{"seconds": time.process_time() - start, "yardstick": yardstick} | scores(model, data)]
-
-    rows = study.run(measure).drop(columns=["code", "device"])
-    file = study.results / "scorecard_baseline.csv"
-    baseline = pd.read_csv(file) if file.exists() else rows[:0]
-    if options.store:
-        baseline = pd.concat([baseline, rows]).drop_duplicates(KEY, keep="last")
-        baseline.to_csv(file, index=False, float_format="%.6g")
-    study.publish("Scorecard", comparison(baseline, rows))
+    rows = study.run(lambda case: [_measure(case, options.data_dir)])
+    file = options.out / "runs" / "scorecard_quick.md" if options.quick else None
+    study.publish("Scorecard", compare(baseline.pair_with_baseline(study, rows)), file)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 # For each column of a table: the field of a row, how to aggregate it, and the format of the result.
@@ -29,6 +30,25 @@ def markdown(frame: pd.DataFrame) -> str:
     """A table of the frame's columns, with a dash for what is missing."""
     lines = [frame.columns, ["---"] * frame.shape[1], *frame.astype(object).fillna("–").to_numpy()]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def format_ratios(ratios: pd.Series, digits: int = 3) -> pd.Series:
+    """Format ratios with a times sign, and leave missing ones missing."""
+    return ratios.map(f"{{:.{digits}f}}×".format, na_action="ignore")
+
+
+def geometric_mean(ratios: pd.Series) -> float:
+    """The geometric mean of the ratios that are not missing."""
+    return float(np.exp(np.log(ratios).mean()))
+
+
+def tabulate_means(means: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> str:
+    """Format figures that are already aggregated. ``columns`` gives each title's field and format."""
+    cells = {
+        title: means[field].map(f"{{:{spec}}}".format, na_action="ignore")
+        for title, (field, spec) in columns.items()
+    }
+    return markdown(pd.DataFrame(cells).reset_index())
 
 
 def summarise(rows: pd.DataFrame, by: list[str], columns: Columns) -> pd.DataFrame:
