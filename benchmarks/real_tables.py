@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.datasets import (
+    ALL_UCI_TABLES,
     DENSE_TABLES,
     PUBLISHED_TABLES,
     REAL_TABLES,
@@ -17,12 +18,12 @@ from benchmarks.datasets import (
     real_split,
 )
 from benchmarks.methods import fit, score, warm_up
-from benchmarks.runner import Case, Row, Study, make_parser
-from benchmarks.tables import Columns, markdown, table
+from benchmarks.runner import Case, Row, Study, add_selection_option, make_parser
+from benchmarks.scoring import MAX_TEST_ROWS
+from benchmarks.tables import Columns, format_ratios, markdown, table
 
 PEERS = ("catboost", "ard", "ridge")
 TABLES = [*UCI_TABLES, *DENSE_TABLES, "wine", "kin8nm", "pumadyn", "diabetes", *PUBLISHED_TABLES]
-_MAX_TEST_ROWS = 2000
 _TIE = 0.03
 OURS: Columns = {
     "Inputs kept": ("n_selected", "mean", ".1f"),
@@ -32,11 +33,13 @@ OURS: Columns = {
     "Decoys kept": ("fpr_with_decoys", "mean", ".1%"),
 }
 WING: Columns = {"Highest rank": ("rank", "max", ".0f"), "Widest angle, degrees": ("angle", "max", ".1f")}
-NOTES = f"""\
-Random 80/20 splits, with the training rows that each line gives and at most {_MAX_TEST_ROWS:,} test rows.
+PEERS_NOTE = f"""\
+Random 80/20 splits, with the training rows that each line gives and at most {MAX_TEST_ROWS:,} test rows.
 Errors are RMSE / sd(y), as means over the splits. `catboost` is at its defaults. `ard` is BoTorch's
 `SingleTaskGP` with Matérn 5/2 under its default priors. `ridge` has its penalty chosen by leave-one-out
-error. The last column is sparsegp's error over the lowest of those three, picked with hindsight.
+error. The last column is sparsegp's error over the lowest of those three, picked with hindsight."""
+NOTES = f"""\
+{PEERS_NOTE}
 `hitters`, `life` and `ames` have their numeric columns alone, with each gap at its column's median."""
 NLPD_NOTE = "The negative log density of y / sd(y), under a normal with the predicted mean and sd."
 
@@ -44,7 +47,7 @@ NLPD_NOTE = "The negative log density of y / sd(y), under a normal with the pred
 def _measure(case: Case, data_dir: Path) -> Row:
     n_decoys = 10 * (case["method"] == "decoys")
     data = real_split(case["table"], data_dir, case["seed"], case["max_rows"], n_decoys)
-    data = replace(data, X_test=data.X_test[:_MAX_TEST_ROWS], y_test=data.y_test[:_MAX_TEST_ROWS])
+    data = replace(data, X_test=data.X_test[:MAX_TEST_ROWS], y_test=data.y_test[:MAX_TEST_ROWS])
     warm_up(case["method"], case["device"])
     start = time.process_time()
     model = fit(case, data)
@@ -58,8 +61,8 @@ def _measure(case: Case, data_dir: Path) -> Row:
     return row
 
 
-def _standings(means: pd.DataFrame) -> str:
-    """``means`` has a column of errors or of times for each method."""
+def tabulate_standings(means: pd.DataFrame) -> str:
+    """Tabulate sparsegp over each peer. ``means`` has a column of errors or of times for each method."""
     lines = []
     for peer in means.columns.drop("sparsegp"):
         ratios = (means["sparsegp"] / means[peer]).dropna()
@@ -73,22 +76,26 @@ def _standings(means: pd.DataFrame) -> str:
     return markdown(pd.DataFrame(lines, columns=titles))
 
 
+def tabulate_errors(errors: pd.DataFrame) -> list[str]:
+    """Tabulate each method's error on each table, then the standings against each peer and the best one."""
+    best = errors[list(PEERS)].min(axis=1)
+    cells = errors.map("{:.3f}".format, na_action="ignore")
+    cells["Over the best"] = format_ratios(errors["sparsegp"] / best, 2)
+    return [markdown(cells.reset_index()), tabulate_standings(errors.assign(best=best))]
+
+
 def _sections(rows: pd.DataFrame) -> list[str]:
     def by_method(field: str) -> pd.DataFrame:
         means = rows.pivot_table(field, ["table", "rows"], "method", sort=False)
         return means.reindex(columns=["sparsegp", *PEERS]).rename_axis(["Table", "Rows"])
 
-    errors = by_method("rmse")
-    errors["best"] = errors[list(PEERS)].min(axis=1)
-    cells = errors.drop(columns="best").map("{:.3f}".format, na_action="ignore")
-    cells["Over the best"] = (errors["sparsegp"] / errors["best"]).map("{:.2f}×".format, na_action="ignore")
     ours, decoys = (rows[rows["method"] == method] for method in ("sparsegp", "decoys"))
     ours = ours.merge(decoys, "left", ["table", "rows", "seed"], suffixes=("", "_with_decoys"))
     kept = decoys.groupby(
-        decoys["table"].isin(UCI_TABLES).map({True: "the `uci` tables", False: "the others"})
+        decoys["table"].isin(ALL_UCI_TABLES).map({True: "the `uci` tables", False: "the others"})
     )
     totals = [f"{part['n_false'].sum():.0f} of {10 * len(part)} on {name}" for name, part in kept]
-    sections = [NOTES, markdown(cells.reset_index()), _standings(errors)]
+    sections = [NOTES, *tabulate_errors(by_method("rmse"))]
     nlpd = by_method("scaled_nlpd")[["sparsegp", "ard"]]
     sections += [
         "## Intervals",
@@ -98,7 +105,7 @@ def _sections(rows: pd.DataFrame) -> list[str]:
     sections += [
         "## CPU time of a fit",
         "sparsegp's includes its selection.",
-        _standings(by_method("seconds")),
+        tabulate_standings(by_method("seconds")),
     ]
     sections += [
         "## What sparsegp selects",
@@ -118,6 +125,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tables", nargs="+", choices=REAL_TABLES, default=TABLES, help="tables to use")
     parser.add_argument("--max-rows", type=int, default=400, help="most training rows")
     parser.add_argument("--parts", nargs="+", choices=methods, default=methods, help="methods to run now")
+    add_selection_option(parser)
     study = Study("real_tables", parser, argv)
     options = study.options
     for name in options.tables:
