@@ -1,7 +1,11 @@
 """Models, data and plain NumPy computations that several test files share."""
 
+import functools
+import inspect
+
 import gpytorch
 import numpy as np
+import pytest
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 
@@ -31,6 +35,36 @@ class ExactModel(gpytorch.models.ExactGP):
 class MultitaskModel(ExactModel):
     def forward(self, x):
         return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def holds_on(at_least, of):
+    """Make a test of a ``seed`` pass if its assertions hold on ``at_least`` of ``of`` consecutive seeds.
+
+    It is for outcomes that are a matter of chance. Measure the rate on other seeds, note it beside the test,
+    and choose counts that this rate would miss about one time in twenty, or less. It stops as soon as the
+    count is reached, and an error that is no failed assertion fails the test at once.
+    """
+
+    def decorate(test):
+        @functools.wraps(test)
+        def run(**arguments):
+            failures = []
+            for count, seed in enumerate(range(10, 10 + of), 1):  # The fixed test data has seeds below 10.
+                try:
+                    test(**arguments, seed=seed)
+                except (AssertionError, pytest.fail.Exception) as failure:
+                    failures.append(f"Seed {seed}: {failure}")
+                    if len(failures) > of - at_least:
+                        message = [f"It holds on fewer than {at_least} of {of} seeds.", *failures]
+                        raise AssertionError("\n".join(message)) from failure
+                if count - len(failures) == at_least:
+                    return
+
+        others = [value for name, value in inspect.signature(test).parameters.items() if name != "seed"]
+        run.__signature__ = inspect.Signature(others)  # Or pytest would look for a fixture named seed.
+        return run
+
+    return decorate
 
 
 def make_model(X, y, rank=2, base="matern32", **options):

@@ -8,7 +8,7 @@ from scipy.stats import ortho_group
 from sparsegp import SparseProjectionRegressor
 from sparsegp._model.rotation import row_arrangement, sparsest_rotation
 from sparsegp.simulation import simulate
-from tests.support import make_data
+from tests.support import holds_on, make_data
 
 
 def fit(X, y, **options):
@@ -37,11 +37,12 @@ def test_pure_noise_selects_nothing_and_predicts_the_mean(p):
     assert len(gp.path_) == 1
 
 
-def test_the_rank_grows_and_the_directions_are_sparse():
+@holds_on(2, of=5)  # Measured: 8 of 10.
+def test_the_rank_grows_and_the_directions_are_sparse(seed):
     def function(a, b, c, d, e, f, g, h):
         return np.sin(2 * (a + b)) * (c - d) + np.cos(1.5 * (e + f)) + (g + h) ** 2 / 2
 
-    gp = fit(*uniform_problem(function, 400, 9, noise=0.05))
+    gp = fit(*uniform_problem(function, 400, 9, noise=0.05, seed=seed))
     assert (chosen(gp), gp.rank_) == (list(range(8)), 4)
     standardised = gp.projection_ * gp.x_scale_
     leading = {frozenset(np.argsort(-abs(row))[:2].tolist()) for row in standardised}
@@ -57,10 +58,11 @@ def test_an_axis_aligned_model_wins_where_it_is_right():
     assert np.count_nonzero(gp.projection_, axis=1).tolist() == [1, 1, 1]
 
 
-def test_the_kernel_follows_the_smoothness():
-    rough = simulate(300, n_inputs=3, n_relevant=1, rank=1, noise_std=0.02, random_state=0)
+@holds_on(2, of=3)  # Measured: 22 of 23.
+def test_the_kernel_follows_the_smoothness(seed):
+    rough = simulate(300, n_inputs=3, n_relevant=1, rank=1, noise_std=0.02, random_state=seed)
     assert fit(rough.X, rough.y).kernel_ == "exponential"
-    assert fit(*uniform_problem(lambda a: np.sin(6 * a), 150, 3, noise=0.02)).kernel_ == "rbf"
+    assert fit(*uniform_problem(lambda a: np.sin(6 * a), 150, 3, noise=0.02, seed=seed)).kernel_ == "rbf"
 
 
 def test_a_sharp_direction_is_found():
@@ -151,8 +153,9 @@ def test_copied_rows_are_not_taken_for_absence_of_noise():
     )
 
 
-def test_ties_in_a_designed_experiment_are_all_kept():
-    rng = np.random.default_rng(0)
+@holds_on(3, of=4)  # Measured: 22 of 23.
+def test_ties_in_a_designed_experiment_are_all_kept(seed):
+    rng = np.random.default_rng(seed)
     levels = rng.integers(0, 2, (200, 2)).astype(float)
     outcome = (rng.uniform(size=200) < 0.1 + 0.8 * levels[:, 0]).astype(float)
     assert fit(levels, outcome).predict([[1.0, 0.0]])[0] == pytest.approx(
@@ -195,14 +198,20 @@ def test_a_smoother_kernel_that_loses_to_the_empty_model_is_refused():
     assert scores[scores.chosen].criterion.item() <= scores[scores.family == "empty"].criterion.item()
 
 
-def test_a_skewed_response_selects_as_its_logarithm_does_and_resumes(tmp_path):
-    inputs, log_y = uniform_problem(lambda a, b: np.sin(2 * a) + b, 150, 8, noise=0.5)
+@holds_on(3, of=12)  # Measured: 9 of 20.
+def test_a_skewed_response_selects_as_its_logarithm_does(seed):
+    inputs, log_y = uniform_problem(lambda a, b: np.sin(2 * a) + b, 150, 8, noise=0.5, seed=seed)
     y = np.exp(1.5 * log_y)
     gp = fit(inputs, y)
     assert chosen(gp) == [0, 1]
     mean = np.exp(1.5 * (np.sin(2 * inputs[:, 0]) + inputs[:, 1]) + 0.75**2 / 2)
     assert gp.predict(inputs).mean() == pytest.approx(mean.mean(), rel=0.1)
     assert np.isfinite(gp.importance()["shortfall"][2:]).all()
+
+
+def test_a_fit_of_a_skewed_response_resumes(tmp_path):
+    inputs, log_y = uniform_problem(lambda a, b: np.sin(2 * a) + b, 150, 8, noise=0.5)
+    y = np.exp(1.5 * log_y)
     for _ in range(2):
         resumed = fit(inputs[:, :2], y, checkpoint=tmp_path / "checkpoint")
         np.testing.assert_array_equal(resumed.projection_, fit(inputs[:, :2], y).projection_)

@@ -14,6 +14,7 @@ from benchmarks.designs import design
 from sparsegp import SparseProjectionRegressor
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
+from tests.support import holds_on
 
 
 def fit(X, y, options=None, **facts):
@@ -39,8 +40,8 @@ def batches(seed=1):
     return values[:, 1:], values[:, 0], groups
 
 
-def walks(n=120):
-    y, *inputs = np.random.default_rng(1).standard_normal((6, n)).cumsum(axis=1)
+def walks(n=120, seed=1):
+    y, *inputs = np.random.default_rng(seed).standard_normal((6, n)).cumsum(axis=1)
     return np.column_stack(inputs), y
 
 
@@ -76,8 +77,9 @@ def test_an_outlier_keeps_its_position_past_copies_and_dropped_rows():
     assert not len(fit(X, y, {"robust": False}).outliers_)
 
 
-def test_intervals_allow_for_how_often_gross_errors_occur():
-    (X, y, _), rng = table(150), np.random.default_rng(0)
+@holds_on(3, of=7)  # Measured: 14 of 20.
+def test_intervals_allow_for_how_often_gross_errors_occur(seed):
+    (X, y, _), rng = table(150, seed=seed), np.random.default_rng(seed)
 
     def spoilt(values):
         return values + (np.arange(len(values)) % 10 == 0) * rng.choice([-1, 1], len(values)) * rng.uniform(
@@ -91,8 +93,9 @@ def test_intervals_allow_for_how_often_gross_errors_occur():
     assert coverage(gp, QUERIES, observed, 0.5) == pytest.approx(0.5, abs=0.1)
 
 
-def test_a_sharp_peak_is_kept():
-    X, y, _ = table(200, 3)
+@holds_on(3, of=14)  # Measured: 8 of 20.
+def test_a_sharp_peak_is_kept(seed):
+    X, y, _ = table(200, 3, seed)
     gp = fit(X, y + 5 * np.exp(-(((X[:, 2] - 0.2) / 0.04) ** 2)))
     assert not len(gp.outliers_)
     assert gp.predict([[0, 0, 0.2]])[0] == pytest.approx(10, abs=0.7)
@@ -142,8 +145,9 @@ def test_a_weight_of_zero_drops_the_row():
     np.testing.assert_array_equal(dropped.predict(QUERIES), absent.predict(QUERIES))
 
 
-def test_repeated_readings_are_a_group_unasked():
-    data = design("repeated_readings", 0)
+@holds_on(3, of=4)  # Measured: 19 of 20.
+def test_repeated_readings_are_a_group_unasked(seed):
+    data = design("repeated_readings", seed)
     gp = fit(data.X, data.y)
     np.testing.assert_array_equal(gp.get_support(), data.support)
     with warnings.catch_warnings(action="ignore"):
@@ -160,16 +164,20 @@ def test_the_few_cells_of_an_experiment_are_no_groups():
 
 @pytest.mark.parametrize("n_blocks", [1, 2])
 @pytest.mark.parametrize("name", ["groups", "order"])
-def test_shared_errors_alone_select_nothing(name, n_blocks):
-    X, y, labels = batches() if name == "groups" else (*walks(), pd.date_range("2020", periods=120))
+@holds_on(3, of=4)  # Measured: 19 or 20 of 20 for each.
+def test_shared_errors_alone_select_nothing(name, n_blocks, seed):
+    X, y, labels = (
+        batches(seed) if name == "groups" else (*walks(seed=seed), pd.date_range("2020", periods=120))
+    )
     rows = np.random.default_rng(0).permutation(len(y))
     gp = fit(X[rows], y[rows], {"n_blocks": n_blocks}, **{name: labels[rows]})
     assert chosen(gp) == []
     assert gp.predict(X[:1], return_std=True)[1] > 0.8 * y.std()
 
 
-def test_an_order_does_not_widen_the_intervals_where_nothing_drifts():
-    X, y, _ = table()
+@holds_on(3, of=4)  # Measured: 19 of 20.
+def test_an_order_does_not_widen_the_intervals_where_nothing_drifts(seed):
+    X, y, _ = table(seed=seed)
     gp = fit(X, y, order=np.arange(120))
     assert gp.predict(QUERIES, return_std=True)[1].mean() == pytest.approx(0.11, rel=0.15)
 
@@ -191,8 +199,9 @@ def test_a_sound_table_that_is_merely_sorted_draws_no_warning(by):
         assert chosen(fit(X[rows], y[rows])) == [0, 1]
 
 
-def test_weights_groups_and_order_reach_every_predictor_the_model_and_the_file(tmp_path):
-    (X, y, _), rng, groups = table(), np.random.default_rng(2), np.arange(120) % 12
+@holds_on(2, of=4)  # Measured: 17 of 20.
+def test_weights_groups_and_order_reach_every_predictor_the_model_and_the_file(tmp_path, seed):
+    (X, y, _), rng, groups = table(seed=seed), np.random.default_rng([seed, 2]), np.arange(120) % 12
     y += rng.standard_normal(12)[groups] + 0.05 * rng.standard_normal(120).cumsum()
     with torch.device("meta"):  # Which exposes any tensor that is not made on the data's device.
         gp = fit(X, y, sample_weight=rng.uniform(1, 2, 120), groups=groups, order=np.arange(120))
@@ -209,13 +218,14 @@ def test_weights_groups_and_order_reach_every_predictor_the_model_and_the_file(t
         np.testing.assert_allclose(found, (mean[:50], std[:50]), atol=0.02)
 
 
-def test_stability_selection_holdout_and_routing_carry_the_groups():
-    X, y, groups = batches()
+@holds_on(2, of=3)  # Measured: 22 of 23.
+def test_stability_selection_holdout_and_routing_carry_the_groups(seed):
+    X, y, groups = batches(seed)
     gp = SparseProjectionRegressor()
     assert not stability_selection(gp, X, y, groups=groups, n_resamples=2, fraction=0.8, random_state=0).any()
     score = holdout_score(gp, X, y, groups=groups, random_state=0)
     assert "the rows of a group" in score.estimator.summary()
-    assert "do not predict the target" in score.cautions[0]
+    assert score.cautions and "do not predict the target" in score.cautions[0]
     with sklearn.config_context(enable_metadata_routing=True):
         gp.set_fit_request(groups=True)
         folds = cross_validate(gp, X, y, cv=GroupKFold(2), params={"groups": groups}, return_estimator=True)

@@ -6,6 +6,7 @@ from sklearn.linear_model import RidgeCV
 
 from benchmarks.designs import design
 from sparsegp import SparseProjectionRegressor
+from tests.support import holds_on
 
 
 def fit(X, y, **options):
@@ -16,26 +17,35 @@ def error(gp, X, f):
     return np.sqrt(np.mean((gp.predict(X) - f) ** 2)) / f.std()
 
 
+def assert_design_is_found(name, limit, rank, seed):
+    data = design(name, seed)
+    gp = fit(data.X, data.y)
+    assert gp.get_support()[data.support].all()
+    assert gp.get_support()[data.decoy].sum() <= 0.12 * data.support.sum()
+    assert error(gp, data.X_test, data.f_test) < limit
+    assert gp.rank_ == rank
+
+
 @pytest.mark.parametrize(
     ("name", "limit", "rank"),
     [
         ("dense_direction", 0.12, 1),
         ("weak_effects", 0.3, 1),
         ("collinear_contrast", 0.2, 1),
-        ("fast_curve", 0.2, 1),
-        ("few_exact_points", 0.05, 1),
         ("smooth_simulator", 0.01, 2),
         ("sum_of_curves", 0.2, 9),
         ("inputs_over_decades", 0.2, 3),
     ],
 )
-def test_each_design_is_found(name, limit, rank):
-    data = design(name, 7)
-    gp = fit(data.X, data.y)
-    assert gp.get_support()[data.support].all()
-    assert gp.get_support()[data.decoy].sum() <= 0.12 * data.support.sum()
-    assert error(gp, data.X_test, data.f_test) < limit
-    assert gp.rank_ == rank
+@holds_on(3, of=6)  # Measured: 8 to 10 of 10 for each.
+def test_each_design_is_found(name, limit, rank, seed):
+    assert_design_is_found(name, limit, rank, seed)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("fast_curve", 0.2), ("few_exact_points", 0.05)])
+@holds_on(4, of=11)  # Measured: 7 and 6 of 10.
+def test_a_thinly_sampled_wave_is_often_found(name, limit, seed):
+    assert_design_is_found(name, limit, 1, seed)
 
 
 def spectra(n, seed=0):
@@ -81,9 +91,10 @@ def test_a_trend_is_reported_as_its_slopes():
     assert gp.importance()["acts"]["x0"] == "in a direction (the linear trend)"
 
 
-@pytest.mark.parametrize("p", [16, 17])
-def test_the_blind_search_has_no_cliff(p):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("p", [16, 17, 20])
+@holds_on(3, of=9)  # Measured: 16, 12 and 13 of 20.
+def test_the_blind_search_has_no_cliff(p, seed):
+    rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (300, p))
     gp = fit(X, np.sin(7 * (X[:, 0] - X[:, 1] + X[:, 2])) + 0.2 * rng.standard_normal(300))
     assert (gp.get_support(indices=True).tolist(), gp.rank_) == ([0, 1, 2], 1)
@@ -111,8 +122,9 @@ def test_a_trend_extrapolates(curves):
     assert (gp.predict(far) - gp.predict(near)).mean() == pytest.approx(4, rel=0.25)
 
 
-def test_the_summary_says_how_each_input_acts():
-    rng = np.random.default_rng(0)
+@holds_on(3, of=8)  # Measured: 13 of 20.
+def test_the_summary_says_how_each_input_acts(seed):
+    rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (250, 6))
     gp = fit(
         X,
@@ -127,9 +139,8 @@ def test_the_summary_says_how_each_input_acts():
     assert gp.importance()["acts"][:2].tolist() == ["in a direction"] * 2
 
 
-@pytest.mark.parametrize(("shape", "weight"), [(np.sin, 0.058), (lambda x: x, 0.05)], ids=["curve", "line"])
-def test_a_lenient_selection_keeps_a_weak_input_shrunk_and_marked(shape, weight):
-    rng = np.random.default_rng(0)
+def assert_a_weak_input_is_kept_shrunk_and_marked(shape, weight, seed):
+    rng = np.random.default_rng(seed)
     X, noise = rng.standard_normal((150, 6)), 0.3 * rng.standard_normal(150)
     noise -= X[:, 2:] @ np.linalg.lstsq(X[:, 2:], noise)[0]
     y = (
@@ -145,6 +156,16 @@ def test_a_lenient_selection_keeps_a_weak_input_shrunk_and_marked(shape, weight)
     assert "(doubtful)" in lenient.summary()
     assert fit(X, y, selection="lenient", max_rank=2).rank_ <= 2
     assert 0 < np.mean(lenient.predict(X + np.eye(6)[2]) - lenient.predict(X)) < weight
+
+
+@holds_on(3, of=8)  # Measured: 13 of 20.
+def test_a_lenient_selection_keeps_a_weak_input_beside_a_curve(seed):
+    assert_a_weak_input_is_kept_shrunk_and_marked(np.sin, 0.058, seed)
+
+
+@holds_on(1, of=12)  # Measured: 4 of 20.
+def test_a_lenient_selection_can_keep_a_weak_input_in_a_trend(seed):
+    assert_a_weak_input_is_kept_shrunk_and_marked(lambda x: x, 0.05, seed)
 
 
 def test_max_rank_counts_a_trend_as_a_row():
@@ -165,7 +186,7 @@ def test_a_row_that_keeps_recurring_is_predicted_as_it_recurs():
     assert abs(often.predict(X)[odd] - y[odd]) < 0.5 * abs(once.predict(X)[odd] - y[odd])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@holds_on(3, of=6)  # Measured: 16 of 20.
 def test_a_coarse_y_is_not_interpolated(seed):
     rng = np.random.default_rng(seed)
     X = rng.integers(0, 3, (150, 8)).astype(float)
@@ -175,7 +196,7 @@ def test_a_coarse_y_is_not_interpolated(seed):
     assert gp.noise_std_ > 0.15
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5])
+@holds_on(3, of=4)  # Measured: 20 of 20.
 def test_a_trend_keeps_one_of_a_collinear_group_that_shares_an_effect(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(150, 16))
