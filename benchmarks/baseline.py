@@ -13,9 +13,10 @@ import torch
 import sparsegp
 from benchmarks.datasets import Dataset
 from benchmarks.methods import fit, warm_up
-from benchmarks.runner import Case, Row, Study, replace_text
+from benchmarks.runner import Case, Row, Study
 from benchmarks.scoring import average_runs
 from benchmarks.tables import format_ratios, geometric_mean, markdown
+from sparsegp._files.atomic import write_atomically
 
 KEY = ["method", "name", "variant", "seed"]
 """The fields that name a run in every baseline."""
@@ -67,7 +68,9 @@ def pair_with_baseline(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
         stored = rows.drop(columns=["device", "selection"], errors="ignore")
         baseline = pd.concat([baseline, stored]) if len(baseline) else stored
         baseline = baseline.drop_duplicates(KEY, keep="last")
-        replace_text(file, baseline.to_csv(index=False, float_format="%.9g", lineterminator="\n"))
+        write_atomically(
+            file, baseline.to_csv(index=False, float_format="%.9g", lineterminator="\n").encode()
+        )
     return pair_runs(baseline, rows)
 
 

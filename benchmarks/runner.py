@@ -15,6 +15,7 @@ import torch
 from joblib import Parallel, cpu_count, delayed
 
 from benchmarks.resources import limited_threads, processor
+from sparsegp._files.atomic import write_atomically
 
 # A case says what to run, and has at least "method", "seed" and "device". A row is a case and its result.
 Case = dict[str, Any]
@@ -48,13 +49,6 @@ def make_parser(doc: str | None, seeds: int, *, timed: bool, tables: bool = Fals
 def add_selection_option(parser: argparse.ArgumentParser) -> None:
     """Add ``--selection``. `Study.plan` puts it in the cases of sparsegp, and `methods.fit` passes it on."""
     parser.add_argument("--selection", help="the estimator's `selection`, in place of its default")
-
-
-def replace_text(file: Path, text: str) -> None:
-    """Write a file through a temporary one, so that an interruption never leaves half of it."""
-    partial = file.with_name(f".{file.name}.partial")
-    partial.write_bytes(text.encode())
-    partial.replace(file)
 
 
 def _attempt(measure: Measure, case: Case) -> dict[str, Any]:
@@ -133,7 +127,7 @@ class Study:
             *sections,
         ]
         page = "\n\n".join(parts) + "\n"
-        replace_text(file or self.results / f"{self.name}.md", page)
+        write_atomically(file or self.results / f"{self.name}.md", page.encode())
         print(page)
 
     def _planned_records(self) -> list[dict[str, Any]]:
@@ -148,7 +142,7 @@ class Study:
         for case in cases:
             if case["method"] in self.options.redo or "error" in self._records.get(_key(case), {}):
                 self._records.pop(_key(case), None)
-        replace_text(self._log, "".join(json.dumps(r) + "\n" for r in self._records.values()))
+        write_atomically(self._log, "".join(json.dumps(r) + "\n" for r in self._records.values()).encode())
         missing = [case for case in cases if _key(case) not in self._records]
         parallel = Parallel(getattr(self.options, "jobs", 1), return_as="generator_unordered", batch_size=1)
         attempts = parallel(delayed(_attempt)(measure, case) for case in self._while_time_remains(missing))
