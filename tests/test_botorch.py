@@ -63,7 +63,7 @@ def model():
 
 
 @pytest.fixture(scope="module")
-def to_dense():
+def dense():
     return fit(X := points(50), ridge(X))
 
 
