@@ -63,8 +63,9 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         The number of rows of ``S``, or a limit on it. By default the data decides.
     criterion : {"auto", "bic"}
         "auto" prices the search itself. "bic" is the paper's rule: λ by BIC, and the rank by mBIC.
-    selection : {"strict", "lenient"}
-        "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones.
+    selection : {"strict", "lenient", "soft"}
+        "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones. "soft"
+        is for the best prediction: it selects as "strict" does, and `predict` uses the other inputs a little.
     robust : bool
         Set gross errors in y aside. `outliers_` names them.
     include, exclude : list of column names or positions, optional
@@ -218,7 +219,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def predict_gradient(self, X: Any) -> np.ndarray:
         """The gradient of `predict`'s mean, of shape (n, p), in units of y for a unit of each input.
 
-        It is 0 for an input that was not selected. A selected one gives NaN if it is a category, and where
+        It is 0 for an input that `predict` does not use. Any other gives NaN if it is a category, and where
         it has a gap.
         """
         with self._queries(X) as queries:
@@ -298,7 +299,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         DataFrame
             A row for each input: ``first_order``, its share alone; ``total``, with its interactions; and
             ``first_order_std`` and ``total_std``, which hold the posterior's doubt and the Monte Carlo
-            error. All are 0 for an input that was not selected.
+            error. All are 0 for an input that `predict` does not use.
         """
         check_choice("predictor", self.predictor, PREDICTORS)
         solution, names = self._fitted, self._names()
@@ -353,7 +354,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         check_choice("predictor", self.predictor, PREDICTORS)
         solution = self._fitted
         values, unseen = query_inputs(self, X, solution.levels)
-        for column in set(unseen) & set(solution.selected):
+        for column in set(unseen) & set(solution.used):
             warnings.warn(unseen[column], NewLevelWarning, stacklevel=4)
         yield (queries := Queries(solution, values))
         if (far := queries.far()).any():
@@ -373,10 +374,15 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         if not isinstance(self.robust, bool | np.bool_):
             raise ValueError(f"robust must be True or False, got {self.robust!r}")
         check_choice("criterion", self.criterion, ("auto", "bic"))
-        check_choice("selection", self.selection, ("strict", "lenient"))
+        check_choice("selection", self.selection, ("strict", "lenient", "soft"))
         if self.selection == "lenient" and self.criterion == "bic":
             raise ValueError(
                 "selection='lenient' relaxes the default rule, so it cannot go with criterion='bic'"
+            )
+        if self.selection == "soft" and (self.criterion == "bic" or self.rank or self.kernel != "auto"):
+            raise ValueError(
+                "selection='soft' averages the model with a broad GP, so it cannot go with kernel, rank or "
+                "criterion='bic', which ask for the paper's model alone"
             )
         check_choice("predictor", self.predictor, PREDICTORS)
         for name in ("rank", "max_rank", "n_blocks"):
@@ -411,7 +417,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
             criterion=self.criterion,
-            lenient=self.selection == "lenient",
+            selection=self.selection,
             robust=bool(self.robust),
             include=include,
             exclude=exclude,

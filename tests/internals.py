@@ -4,6 +4,7 @@ import torch
 
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
+from sparsegp._posterior.process import Process, Stationary
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 from sparsegp._search.table import Table
@@ -17,8 +18,9 @@ def make_candidate(columns, S, profile, axis_aligned, likelihood=PLAIN, **values
     return empty.replace(columns=tuple(columns), S=S, axis_aligned=axis_aligned)
 
 
-def make_parameters(profile, **values):
-    return Candidate.empty(profile, PLAIN.blocks, PLAIN.y).with_values(**values).parameters
+def make_process(profile, **values):
+    named = Candidate.empty(profile, PLAIN.blocks, PLAIN.y).with_values(**values).parameters
+    return Process([Stationary(profile, named["shape"], named["log_signal"].exp())], named)
 
 
 def make_sample(X, likelihood, n_blocks=1):

@@ -15,8 +15,8 @@ from sparsegp import FSEG, SparseProjectionKernel, SparseProjectionRegressor
 from sparsegp._checks import memory
 from sparsegp._checks.memory import available_memory, check_exact_fits
 from sparsegp._model.profiles import PROFILES, KernelProfile
-from sparsegp._posterior import ExactPosterior, Process
-from tests.internals import make_parameters
+from sparsegp._posterior import ExactPosterior
+from tests.internals import make_process
 from tests.support import MultitaskModel, make_data, make_model
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are Linux's.")
@@ -186,7 +186,7 @@ def multitask_model(n, tasks):
 
 def exact_prediction(profile):
     Z = torch.zeros(100, 1, dtype=torch.float64)
-    ExactPosterior(Process(profile, make_parameters(profile, log_signal=0.0)), Z, Z[:, 0])
+    ExactPosterior(make_process(profile, log_signal=0.0), Z, Z[:, 0])
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,10 @@ from sparsegp import SparseProjectionRegressor
 from sparsegp._checks.warnings import FarWarning
 from sparsegp._likelihoods.gaussian.warp import Warp
 from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._model.average import Average
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES, KernelProfile
-from sparsegp._model.terms import Curves, LogTrend, Trend
+from sparsegp._model.terms import Curves, Jump, LogTrend, Trend
 from sparsegp._posterior import neighbours
 from sparsegp._solution import predictions
 from tests.internals import make_candidate
@@ -32,7 +33,16 @@ X = np.c_[RNG.uniform(-1, 1, (210, 2)) * [10, 0.1], RNG.lognormal(0, 0.7, 210), 
 Y = 50 * (np.sin(X[:, 0] / 5) + 5 * X[:, 1] + np.log(X[:, 2]) / 2 + 0.1 * RNG.normal(size=210))
 QUERIES = 0.97 * X[:8] + 0.03 * X[8:16]
 GAPPY = np.where([[1, 0, 0, 0], [0, 1, 0, 1], [1, 1, 1, 0], *[[0] * 4] * 5], np.nan, QUERIES)
-KINDS = ["custom", "warps and curves", "trend alone", "log trend", "noise term", "warp of y"]
+KINDS = [
+    "custom",
+    "warps and curves",
+    "trend alone",
+    "log trend",
+    "noise term",
+    "warp of y",
+    "jump and broad GP",
+]
+BROAD = {"log_signal": -0.5, "log_noise": -2.5, "mean": -0.2}
 
 
 @cache
@@ -53,10 +63,15 @@ def model_with(kind):
         "log trend": model.with_term(LogTrend((0, 1, 2)), [-1.0]),
         "noise term": model.with_term(GrowingNoise((1,)), [-4.0]),
     }.get(kind, model)
+    average = Average(model)
+    if kind == "jump and broad GP":
+        broad = make_candidate((2, 0, 1), np.diag([0.4, 0.3, 0.6]), PROFILES["matern32"], True, **BROAD)
+        broad = broad.with_warps().with_term(Curves(), [1.0, 1.0], 0.2)
+        average = Average(model.with_term(Jump((0, 1), (-1.9, 1.9, 2.1, -2.0)), [0.0]), broad, 0.3)
     is_warped = kind in ("warp of y", "noise term")
     changed = replace(
         solution,
-        model=model,
+        average=average,
         marginals=Marginals.of(solution.X, [0, 1, 2]),
         slopes=model.S.new_ones(3),
         n_blocks=3,
@@ -109,7 +124,9 @@ def test_std_covariance_samples_and_gradient_agree(kind, predictor):
     assert not found[:, 3].any()
 
 
-@pytest.mark.parametrize("kind", ["exponential", "custom", "warps and curves", "trend alone", "log trend"])
+@pytest.mark.parametrize(
+    "kind", ["exponential", "custom", "warps and curves", "trend alone", "log trend", "jump and broad GP"]
+)
 def test_the_covariance_equals_gpytorchs(kind):
     gp = model_with(kind)
     with torch.no_grad():

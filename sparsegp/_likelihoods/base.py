@@ -14,6 +14,7 @@ from torch import Tensor
 from sparsegp._data.rows import TIME, RowFacts
 from sparsegp._data.shards import gathered
 from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._model.parameters import Block
@@ -35,6 +36,7 @@ class Rows(Protocol):
     def empty(self) -> Candidate: ...
     def inputs(self, columns: Sequence[int]) -> list[Tensor]: ...
     def factorise(self, model: Candidate) -> FittedModel: ...
+    def factorise_average(self, average: Average) -> FittedModel: ...
     def residuals(self, model: Candidate) -> Tensor: ...
 
 
@@ -48,6 +50,10 @@ class Data(Protocol):
     @property
     def has_inputs(self) -> bool: ...
     def cover(self, model: Candidate) -> Iterator[Rows]: ...
+
+
+Refit = Callable[["Likelihood", Candidate], FittedModel]
+"""Fits a model again under another likelihood of the same table, and factorises it on the first `cover`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +81,8 @@ class Likelihood(ABC):
     name: ClassVar[str]
     shares_errors: ClassVar[bool] = False
     """Whether rows may share an error, as those of a group do."""
+    has_fixed_response: ClassVar[bool] = False
+    """Whether every model has the same working response, so that their covariances can be averaged."""
 
     # Fitting
 
@@ -117,6 +125,10 @@ class Likelihood(ABC):
         """The least noise variance that any fit may claim."""
         return 0.0
 
+    def without_floor(self) -> Self:
+        """The same likelihood, once its `noise_floor` has proved false."""
+        return self
+
     def dispersion(self, sample: Rows, model: Candidate) -> float:
         """The factor, 1 or more, by which the tails of the model's residuals inflate a likelihood ratio."""
         return 1.0
@@ -125,14 +137,14 @@ class Likelihood(ABC):
         self,
         table: Data,
         model: Candidate,
-        judge: Candidate | None,
-        others: Sequence[Candidate],
+        others: Sequence[Candidate] | None,
         is_final: bool,
+        refit: Refit,
     ) -> tuple[Self, float]:
         """The likelihood as a fitted model would revise it, or itself, and the size of the change.
 
-        That size is roughly the log of the factor on the unexplained variance. Only with a ``judge`` are rows
-        set aside, by that model's errors. ``others`` were fitted before any were.
+        That size is roughly the log of the factor on the unexplained variance. ``others`` are models that
+        were fitted before any rows were set aside. If it is None, the same rows stay aside.
         """
         return self, 0.0
 
@@ -189,10 +201,13 @@ class Likelihood(ABC):
     # Predicting
 
     @abstractmethod
-    def freeze(self, table: Data, model: Candidate, counts: Tensor, n_rows: int) -> tuple[Self, Candidate]:
+    def freeze(
+        self, table: Data, average: Average, counts: Tensor, n_rows: int, n_fitted: float
+    ) -> tuple[Self, Average]:
         """The likelihood and the model that predict. That likelihood has this process's kept rows alone.
 
-        Each row stands for ``counts`` exact copies, and the user's table has ``n_rows`` in all.
+        Each row stands for ``counts`` exact copies, and the user's table has ``n_rows`` in all. Making the
+        model flattered its errors as much as fitting ``n_fitted`` values would.
         """
 
     @property
@@ -201,7 +216,7 @@ class Likelihood(ABC):
         """The working response and its keys, on which f is conditioned. They may need `freeze` first."""
 
     @abstractmethod
-    def predict(self, model: Candidate, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
+    def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
         """The distribution of new rows, from the moments of f there and the variance of the working noise."""
 
     @property

@@ -21,6 +21,7 @@ from sparsegp._likelihoods.predictive import (
     link_moments,
     quadrature,
 )
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import Block, Parameters
@@ -99,15 +100,17 @@ class LaplaceLikelihood(Likelihood):
     def _log_density_of_values(self, y: Tensor, f: Tensor, values: Tensor) -> Tensor:
         return self.log_density(y, f, self._own.at(values))
 
-    def freeze(self, table: Data, model: Candidate, counts: Tensor, n_rows: int) -> tuple[Self, Candidate]:
-        sites = self.y.new_empty(2, len(self.y))
+    def freeze(
+        self, table: Data, average: Average, counts: Tensor, n_rows: int, n_fitted: float
+    ) -> tuple[Self, Average]:
+        sites, model = self.y.new_empty(2, len(self.y)), average.winner
         for sample in table.cover(model):
             fitted = sample.factorise(model)
             for rows, (response, root) in zip(fitted.chunks, fitted.observe(), strict=True):
                 assert root is not None
                 sites[:, rows] = torch.stack([response, root.diagonal(dim1=1, dim2=2).pow(-2)])
         calibration = Calibration(mean_variance=0.0 if model.inputs else float(1 / sites[1].sum()))
-        return replace(self, sites=sites, calibration=calibration, distributed=False), model
+        return replace(self, sites=sites, calibration=calibration, distributed=False), average
 
     @property
     def observations(self) -> tuple[Tensor, Tensor]:
@@ -116,8 +119,8 @@ class LaplaceLikelihood(Likelihood):
         response, keys[:, WEIGHT] = self.sites
         return response, keys
 
-    def predict(self, model: Candidate, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
-        return _Mixture(self, model, mean, (variance + self.calibration.mean_variance).sqrt())
+    def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
+        return _Mixture(self, average.pooled, mean, (variance + self.calibration.mean_variance).sqrt())
 
     def conditional_mean(self, model: Candidate, f: Tensor, noise: Tensor) -> Tensor:
         return self.conditional_moments(f, model.parameters)[0]

@@ -35,6 +35,11 @@ class Calibration:
     """The doubt in the constant mean, which matters where rows share errors."""
     error: float | None = None
     """The root mean square of the kept rows' leave-one-out errors, in the likelihood's units of y."""
+    whole_error: float | None = None
+    whole_spread: float | None = None
+    """If any rows were set aside: that error over all the rows, and the standard deviation of their y."""
+    bias: float = 0.0
+    """If those rows clearly err one way, what they add to the mean error of all the rows."""
 
 
 class Predictive(ABC):

@@ -27,6 +27,9 @@ class FittedTerm(NamedTuple):
     weights: Tensor
     shared: Tensor
 
+    def scale_variance(self, factor: float) -> Self:
+        return self._replace(weights=self.weights * math.sqrt(factor))
+
 
 def declare_blocks(
     profile: Profile,
@@ -77,7 +80,7 @@ class Candidate:
         # trend in more inputs than rows could lower L without end, by fitting the centred y with no noise.
         signal = (math.log(low), math.log(high)) if self.columns else (-math.log(n_rows), -math.log(n_rows))
         column = [_ENTRY] * self.entries_per_column
-        column += [_BLEND if name == "blend" else Block(name) for name in self.by_column]
+        column += [_BLEND if name == "blend" else Block(f"weight in {name}") for name in self.by_column]
         return column * len(self.columns) + declare_blocks(self.profile, of_likelihood, self.terms, signal)
 
     @property
@@ -119,7 +122,7 @@ class Candidate:
             *self.columns,
             *(j for term in self.terms if not isinstance(term, Levels) for j in term.columns),
         }
-        return [term.columns[0] for term in self.levels if term.columns[0] not in others]
+        return list(dict.fromkeys(j for term in self.levels for j in term.columns if j not in others))
 
     @property
     def family(self) -> Literal["empty", "levels", "trend", "axis", "projection"]:
@@ -277,7 +280,8 @@ class Candidate:
         """Drop a column from the kernel and from every term."""
         model = self.drop([self.columns.index(column)]) if column in self.columns else self
         for term in (term for term in self.terms if column in term.columns):
-            model = model.with_term_on(term, [j for j in term.columns if j != column])
+            rest = [] if isinstance(term, Levels) else [j for j in term.columns if j != column]
+            model = model.with_term_on(term, rest)
         return model
 
     def add_columns(self, columns: list[int], entries: Tensor) -> Self:
@@ -315,12 +319,12 @@ class Candidate:
         moved = replace(term, columns=tuple(columns))
         return self.replace(terms=tuple(moved if other == term else other for other in self.terms))
 
-    def renumber(self) -> Self:
-        """The same model with each column replaced by its position in `inputs`."""
-        number = {column: i for i, column in enumerate(self.inputs)}
+    def renumber(self, table: Sequence[int]) -> Self:
+        """The same model of a table that has only these columns, in this order."""
+        number = {column: i for i, column in enumerate(table)}
         terms = tuple(replace(term, columns=tuple(number[j] for j in term.columns)) for term in self.terms)
         labels = {old.label: new.label for old, new in zip(self.terms, terms, strict=True)}
-        columns, parameters = tuple(range(len(self.columns))), self.parameters.rename(labels)
+        columns, parameters = tuple(number[j] for j in self.columns), self.parameters.rename(labels)
         return replace(self, columns=columns, terms=terms, parameters=parameters, information=None)
 
     def _with_entries(self, entries: Tensor, **changes: object) -> Self:

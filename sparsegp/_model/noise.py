@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sparsegp._data.devices import sums_by_index
 from sparsegp._data.rows import GROUP, N_KEYS, REPLICATE, TIME, WEIGHT
-from sparsegp._model.parameters import Block
+from sparsegp._model.parameters import Block, Normal
 
 NOISELESS = 1e-3
 """A share of y's variance, below which a fitted noise counts as none."""
@@ -23,7 +23,10 @@ SIMULATOR_ERROR = 0.02
 # The log of a part's variance over that of a row's own noise. Higher would make R singular.
 _LOG_ODDS_BOUNDS = (-9.0, 9.0)
 # A drift's log length, in spans of the data. Over the longest it is a random walk, or a slow bend.
-_LOG_LENGTH_BOUNDS, _FIRST_LOG_LENGTH = (-8.0, 1.0), -2.0
+_LOG_LENGTH_BOUNDS = (-8.0, 1.0)
+# Of those odds and lengths, where there is a drift. A very slow one is much like the mean, so L hardly minds
+# its size, but it would widen the intervals.
+_DRIFT_PRIOR = Normal(-2.0, 9.0)
 # Further out, correlations are subnormal numbers, which are slow.
 _MAX_DECAY = 30.0
 
@@ -88,7 +91,8 @@ class Noise:
         """The parameters: the log odds of each shared error, and then the log length of each drift."""
         n_errors, n_drifts = len(self.shared), len(self.drifts)
         bounds = [_LOG_ODDS_BOUNDS] * n_errors + [_LOG_LENGTH_BOUNDS] * n_drifts
-        return Block("shared_errors", bounds, [0.0] * n_errors + [_FIRST_LOG_LENGTH] * n_drifts)
+        start = [0.0] * n_errors + [_DRIFT_PRIOR.mean] * n_drifts
+        return Block("shared_errors", bounds, start, _DRIFT_PRIOR if n_drifts else None)
 
     def shares(self, parameters: Tensor) -> Tensor:
         """Of σ²: a row's own noise, and then each shared error."""

@@ -14,10 +14,11 @@ Value = float | Sequence[float] | Tensor
 
 
 class Normal(NamedTuple):
-    """A prior on each of a block's values."""
+    """A prior on each of a block's values, or on the logarithm of each one's size."""
 
     mean: float
     variance: float
+    is_of_log: bool = False
 
 
 @dataclass(frozen=True)

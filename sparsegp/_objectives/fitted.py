@@ -1,7 +1,7 @@
 """A fitted model on its rows: one factorisation for its evidence, leave-one-out errors and score tests."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -14,6 +14,7 @@ from torch.linalg import solve_triangular
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.shards import total
 from sparsegp._model.profiles import Profile
+from sparsegp._objectives.cholesky import Cholesky
 
 if TYPE_CHECKING:
     from sparsegp._objectives.fused import FusedObjective
@@ -149,7 +150,7 @@ class FittedModel:
         size = sum(rows.numel() * rows.shape[1] for rows in self.chunks)
         if size <= elements_per_chunk(self.chunks[0].device):
             return self._kept_factors
-        return self._objective.factorise(self._theta, self._precise)
+        return self._factorise()
 
     @property
     def loss(self) -> float:
@@ -201,9 +202,12 @@ class FittedModel:
         squares, count = total(sums, self._distributed).tolist()
         return float(max(squares / count, 1e-300))
 
+    def _factorise(self) -> Iterator[Factor]:
+        return self._objective.factorise(self._theta, self._precise)
+
     @cached_property
     def _kept_factors(self) -> list[Factor]:
-        return [factor.copy() for factor in self._objective.factorise(self._theta, self._precise)]
+        return [factor.copy() for factor in self._factorise()]
 
     @cached_property
     def _precisions_without_mean(self) -> list[Tensor]:
@@ -214,6 +218,32 @@ class FittedModel:
             shares = sums.mT / sums.sum(dim=1, keepdim=True)
             found.append(part.inverse.addcmul(sums, shares, value=-1).div_(part.signal))
         return found
+
+
+class FittedAverage(FittedModel):
+    """The GP with this ``mean``, whose covariance is a weighted sum of those of models on the same rows.
+
+    Its factors are precise, and have no derivatives in a metric.
+    """
+
+    def __init__(self, members: Sequence[tuple[float, FittedModel]], mean: Tensor) -> None:
+        first = members[0][1]
+        super().__init__(
+            first._objective, first._theta, first.chunks, precise=True, distributed=first._distributed
+        )
+        self._members, self._mean = members, mean
+
+    def _factorise(self) -> Iterator[Factor]:
+        each = [fitted._objective.covariances(fitted._theta) for _, fitted in self._members]
+        for (y, _), *parts in zip(self.observe(), *each, strict=True):
+            K = torch.stack(
+                [part.mul_(weight) for (weight, _), part in zip(self._members, parts, strict=True)]
+            )
+            cholesky = Cholesky(K := K.sum(dim=0))
+            whitened = cholesky.whiten((y - self._mean)[:, None])
+            sums = torch.stack([whitened.square().sum(), K.diagonal(dim1=1, dim2=2).log().sum()])
+            inverse, a = cholesky.inverse(torch.empty_like(K)), cholesky.solve(whitened)
+            yield Factor(inverse, a, 1.0, sums, a[:, :0], None, self._objective.profile)
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

@@ -159,6 +159,13 @@ class FusedObjective(HostObjective):
             signal = float(points.signal[0])
             yield Factor(inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile)
 
+    def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
+        """Yield each chunk's K, with the noise, in float64."""
+        points = self._point(theta, precise=True)
+        for chunk in range(len(self.chunks)):
+            U = self._factor(points, chunk, with_slope=False).cholesky.U.triu()
+            yield (U.mT @ U).mul_(float(points.signal[0]))
+
     def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""
         for chunk, (_, y) in enumerate(self.chunks):

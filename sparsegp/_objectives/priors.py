@@ -12,26 +12,33 @@ from torch import Tensor
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.base import HostEvaluation, HostObjective, to_device, to_host
 
+_TINY = np.finfo(np.float32).tiny
+
 
 class Prior(NamedTuple):
     """A normal density on θ, without its constant. A coordinate of zero precision has a flat prior."""
 
     centre: np.ndarray
     precision: np.ndarray
+    is_of_log: np.ndarray | bool = False
+    """Marks the coordinates whose density is that of log |θ|."""
 
     @classmethod
     def of(cls, blocks: Sequence[Block]) -> Self | None:
         """The prior of these blocks' values, or None if none of them has one."""
         if not any(block.prior for block in blocks):
             return None
-        centre, variances = np.array(
-            [block.prior or (0, math.inf) for block in blocks for _ in block.bounds]
+        centre, variances, is_of_log = np.array(
+            [block.prior or (0, math.inf, False) for block in blocks for _ in block.bounds]
         ).T
-        return cls(centre, np.diag(1 / variances))
+        return cls(centre, np.diag(1 / variances), is_of_log > 0)
+
+    def offsets(self, thetas: np.ndarray) -> np.ndarray:
+        return np.where(self.is_of_log, np.log(np.abs(thetas) + _TINY), thetas) - self.centre
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         """The negative log density at each row of ``thetas``."""
-        offsets = thetas - self.centre
+        offsets = self.offsets(thetas)
         return np.asarray(np.einsum("ai,ij,aj->a", offsets, self.precision, offsets) / 2)
 
 
@@ -48,11 +55,12 @@ class PriorObjective(HostObjective):
         self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
     ) -> HostEvaluation:
         _, value, gradient, curvature = self._inner.evaluate_on_host(theta, among, ceiling)
-        offset, precision = theta - self._prior.centre, self._prior.precision
+        offset, precision = self._prior.offsets(theta), self._prior.precision
+        slope = 1 / np.where(self._prior.is_of_log, theta + np.copysign(_TINY, theta), 1.0)
         pull = (precision * offset).sum(axis=1)
         if curvature is not None and among is not None:
-            curvature = curvature + precision[np.ix_(among, among)]
-        return HostEvaluation(theta, value + float(pull @ offset) / 2, gradient + pull, curvature)
+            curvature = curvature + precision[np.ix_(among, among)] * slope[among] * slope[among, None]
+        return HostEvaluation(theta, value + float(pull @ offset) / 2, gradient + pull * slope, curvature)
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
         return self._inner.axis_slopes(theta)

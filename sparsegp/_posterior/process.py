@@ -1,15 +1,17 @@
 """A fitted model as the predictors see it: a prior on projected points."""
 
 import copy
-from collections.abc import Callable
-from typing import Protocol, Self
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.rows import N_KEYS, WEIGHT
-from sparsegp._model.candidate import Candidate, FittedTerm
+from sparsegp._model.average import Average
+from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._model.parameters import Parameters
@@ -30,29 +32,46 @@ class Posterior(Protocol):
         """Among the queries, without noise. Its diagonal is the variance of `predict`."""
 
 
-class Process:
-    """The covariances of a GP with a candidate's ``parameters``, and of noise of the given ``form``.
+class Stationary(NamedTuple):
+    """A kernel of variance ``signal``, on the coordinates ``span`` of a point."""
 
-    A point is S x. Given ``rank``, that is followed by whatever ``features`` and ``noises`` read, and last by
-    the row's keys. Those two give the Φ of the terms and of the noise terms.
+    profile: Profile
+    shape: Tensor
+    signal: Tensor
+    span: slice = slice(None)
+
+    def between(self, z1: Tensor, z2: Tensor) -> Tensor:
+        compute = Correlation.apply if z1.requires_grad or z2.requires_grad else correlation
+        return compute(self.profile, self.shape, z1[..., self.span], z2[..., self.span]).mul_(self.signal)
+
+    def between_queries(self, z1: Tensor, z2: Tensor) -> Tensor:
+        """`between`, but slower, and exact for points that are very far out."""
+        matrix = squared_distances(self.profile, z1[:, self.span], z2[:, self.span])
+        self.profile.fill(matrix, torch.empty_like(matrix), self.shape, with_slope=False)
+        return matrix.mul_(self.signal)
+
+
+class Process:
+    """The covariances of a sum of ``kernels``, with the mean and the noise of ``parameters``.
+
+    A point is each kernel's S x. If their spans end, that is followed by whatever ``features`` and ``noises``
+    read, and last by the row's keys. Those two give the Φ of the terms and of the noise terms.
     """
 
     def __init__(
         self,
-        profile: Profile,
+        kernels: Sequence[Stationary],
         parameters: Parameters,
-        rank: int | None = None,
         features: Features | None = None,
         noises: Features | None = None,
         form: Noise | None = None,
     ) -> None:
         self._form = form or Noise()
         self._shared, self.mean = parameters["shared_errors"], parameters["mean"]
-        self.profile, self._shape, self._rank = profile, parameters["shape"], rank
-        self.features, self._noises = features, noises
-        self._signal, self._noise = parameters["log_signal"].exp(), parameters["log_noise"].exp()
-        origin = self.mean.new_zeros(1, 1)
-        self.kernel_variance = correlation(profile, self._shape, origin, origin)[0, 0] * self._signal
+        self._kernels, self.profile, self._rank = kernels, kernels[0].profile, kernels[-1].span.stop
+        self.features, self._noises, self._noise = features, noises, parameters["log_noise"].exp()
+        origin = self.mean.new_zeros(1, self._rank or 1)
+        self.kernel_variance = self._kernel(origin, origin)[0, 0]
 
     def with_features(self, features: Features | None) -> Self:
         twin = copy.copy(self)
@@ -69,12 +88,11 @@ class Process:
 
     def among(self, points: Tensor) -> Tensor:
         """The covariance of queries with each other. Unlike training rows, some may be very far out."""
-        matrix, positions = points.new_empty(len(points), len(points)), self.position(points)
+        matrix = points.new_zeros(len(points), len(points))
         strip = max(1, elements_per_chunk(points.device) // len(points))
-        for rows, out in zip(positions.split(strip), matrix.split(strip), strict=True):
-            out.copy_(squared_distances(self.profile, rows, positions))
-            self.profile.fill(out, torch.empty_like(out), self._shape, with_slope=False)
-        matrix.mul_(self._signal)
+        for rows, out in zip(points.split(strip), matrix.split(strip), strict=True):
+            for kernel in self._kernels:
+                out.add_(kernel.between_queries(rows, points))
         return matrix if self.features is None else matrix.addmm_(own := self.features(points), own.mT)
 
     def expansion(self, z: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
@@ -95,8 +113,7 @@ class Process:
         return self._noise * self._form.diagonal(keys, self._shared) + varying / keys[..., WEIGHT]
 
     def _kernel(self, z1: Tensor, z2: Tensor) -> Tensor:
-        compute = Correlation.apply if z1.requires_grad or z2.requires_grad else correlation
-        return compute(self.profile, self._shape, self.position(z1), self.position(z2)).mul_(self._signal)
+        return reduce(Tensor.add_, (kernel.between(z1, z2) for kernel in self._kernels))
 
     def factor(self, z: Tensor) -> Tensor:
         """The Cholesky factor of K + σ² I. It is built in strips and factorised in place, to save memory."""
@@ -125,34 +142,39 @@ class Process:
 class Embedding:
     """A model as a `Process` and its points. Its inputs are a table's first columns, of ``marginals``."""
 
-    def __init__(self, model: Candidate, marginals: Marginals, noise: Noise) -> None:
-        self._model, self._marginals = model, marginals
-        self._rank = max(model.rank, 1)
-        signals, noises = (
-            [t for t in model.fitted_terms if t.term.is_noise == kind] for kind in (False, True)
-        )
-        self.process = Process(
-            model.profile,
-            model.parameters,
-            self._rank,
-            self._features(signals),
-            self._features(noises),
-            noise,
-        )
+    def __init__(self, average: Average, marginals: Marginals, noise: Noise) -> None:
+        self._members, self._marginals, self._rank, kernels = average.members, marginals, 0, []
+        for weight, model in self._members:
+            span = slice(self._rank, self._rank + max(model.rank, 1))
+            signal, self._rank = weight * model.parameters["log_signal"].exp(), span.stop
+            kernels.append(Stationary(model.profile, model.parameters["shape"], signal, span))
+        signals, noises = (self._features(is_noise) for is_noise in (False, True))
+        self.process = Process(kernels, average.pooled.parameters, signals, noises, noise)
 
     def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
         """The process's points for standardised inputs. Without keys, they are new rows of weight 1."""
-        model = self._model
-        x = X[:, : len(model.columns)]
-        if model.warped:
-            x = self._marginals[model.columns].warp(x, model.by_column["blend"])
-        # With no columns the kernel is a constant. Rows are set a hair apart, to be partitioned.
-        z = x @ model.S.mT if model.columns else 1e-9 * X[:, :1].tanh()
+        any_terms = any(model.terms for _, model in self._members)
+        projected = [self._project(model, X) for _, model in self._members]
         return torch.column_stack(
-            [z, X[:, : None if model.terms else 0], plain_keys(X) if keys is None else keys]
+            [*projected, X[:, : None if any_terms else 0], plain_keys(X) if keys is None else keys]
         )
 
-    def _features(self, terms: list[FittedTerm]) -> Features | None:
+    def _project(self, model: Candidate, X: Tensor) -> Tensor:
+        if not model.columns:  # The kernel is a constant. Rows are set a hair apart, to be partitioned.
+            return 1e-9 * X[:, :1].tanh()
+        x = X[:, list(model.columns)]
+        if model.warped:
+            x = self._marginals[model.columns].warp(x, model.by_column["blend"])
+        return x @ model.S.mT
+
+    def _features(self, is_noise: bool) -> Features | None:
+        terms = [
+            fitted.scale_variance(weight)
+            for weight, model in self._members
+            for fitted in model.fitted_terms
+            if fitted.term.is_noise == is_noise
+        ]
+
         def features(points: Tensor) -> Tensor:
             x = points[..., self._rank :]
             parts = [

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sparsegp._checks.words import counted
 from sparsegp._report.markup import bullets, folded, tag
-from sparsegp._solution.summary import cautions, leave_one_out, number, rows_set_aside, some
+from sparsegp._solution.summary import cautions, leave_one_out, number, rows_set_aside, softness, some
 from sparsegp.estimator import SparseProjectionRegressor
 from sparsegp.validation import HoldoutScore
 
@@ -32,11 +32,13 @@ def answer(
             f"{'By importance: ' * (len(names) > 1)}{escape(some(names, _MAX_NAMED))}.</p>"
         )
     else:
+        constant = "" if estimator._fitted.used else ", so the prediction is a constant"
         yield (
             f"<p><strong>No input was selected</strong> out of {len(table)}. On these {estimator.n_rows_:,} "
-            f"rows none explains enough of {escape(target)} to be told from chance, so the prediction is a "
-            "constant. That does not show that there is no effect.</p>"
+            f"rows none explains enough of {escape(target)} to be told from chance{constant}. "
+            "That does not show that there is no effect.</p>"
         )
+    yield from (tag("p", text) for text in softness(estimator._fitted))
     if held_out:
         yield (
             f"<p><strong>Error on {counted(len(held_out.observed), 'held-out row')}: "
@@ -44,7 +46,8 @@ def answer(
             f"predicting the mean. The 95% intervals cover {held_out.coverage:.0%} of those rows.</p>"
         )
     else:
-        yield from (tag("p", f"{text} No rows were held out.") for text in leave_one_out(estimator._fitted))
+        if sentences := leave_one_out(estimator._fitted):
+            yield tag("p", " ".join([*sentences, "No rows were held out."]))
 
 
 def trust(

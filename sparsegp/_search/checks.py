@@ -1,6 +1,7 @@
 """Checks on the rule's best model, one for each known way in which L misleads."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,13 +14,13 @@ from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
+from sparsegp._search.table import SEARCH_ROWS
 from sparsegp._search.trend import NEGLIGIBLE_VARIANCE, cross_validate_ridge
 
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = NOISELESS / 100
-# As shares of the leave-one-out error: a noise below which a model interpolates, one that is suspect, and the
-# one that is tried in its place.
-_INTERPOLATING, _SUSPECT_NOISE, _RESTORED_NOISE = 0.5, 0.08, 0.25
+# As shares of the leave-one-out error: a noise that is suspect, and the one that is tried in its place.
+_SUSPECT_NOISE, _RESTORED_NOISE = 0.08, 0.25
 # In 2 L: a rise that says nothing against the noise, and one that rules it out whatever the errors say.
 _INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 # In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
@@ -28,16 +29,6 @@ _RIDGE_MARGIN = 10.0
 _NEGLIGIBLE_WEIGHT = 0.05
 # A kurtosis of 4. Lower would check more fits, at a refit for each input, and lose more weak inputs.
 _HEAVY_TAILS = 1.5
-
-
-def smooth(search: Search[TableSample], model: Candidate) -> Candidate:
-    """Refit ``model`` with more noise if it interpolates, since it could then hide gross errors."""
-    if not model.columns:
-        return model
-    error = search.sample.factorise(model).squared_error
-    if error < SIMULATOR_ERROR or model.noise_variance > _INTERPOLATING * error:
-        return model
-    return search.fitter.fit(search.sample, model, tolerance=1.0, iterations=8, min_noise=error)
 
 
 def choose_noise_floor(search: Search[TableSample]) -> float:
@@ -58,6 +49,20 @@ def choose_noise_floor(search: Search[TableSample]) -> float:
         rise < _MAX_RISE_PER_ROW * sample.n_rows and sample.factorise(noisier).squared_error < error
     )
     return floor if rise < _INDIFFERENT or predicts_better else 0.0
+
+
+def refutes_rounding(search: Search[TableSample]) -> bool:
+    """Whether the ties in y are a simulator's, and not the rounding that the noise's floor took them for.
+
+    The error of rounding cannot be predicted, so no fit to a rounded y has errors below the floor.
+    """
+    sample, model = search.sample, search.best
+    if not (model.columns and sample.is_held(model, sample.least_noise)):
+        return False
+    exact = replace(sample.table, likelihood=sample.likelihood.without_floor()).sample(
+        SEARCH_ROWS, model, is_quick=True
+    )
+    return exact.factorise(search.fitter.fit(exact, model)).squared_error < sample.least_noise
 
 
 def prefer_plain_kernel(search: Search[Any]) -> Candidate:
@@ -85,19 +90,6 @@ def find_better_ridge(search: Search[TableSample]) -> Candidate | None:
         return None
     ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
     return ridge if sample.n_rows * math.log(error) + _RIDGE_MARGIN < _score(sample, best) else None
-
-
-def find_better_kernel(search: Search[TableSample], trend: Candidate) -> Candidate | None:
-    """The best model with a kernel, if it predicts clearly better than ``trend``.
-
-    L forgives a trend its large errors at odd rows, since it expects them there. A user does not.
-    """
-    rival = next((model for model in search.leaders if model.columns and search.space.allows(model)), None)
-    # Errors do not compare between two fits of what rows share.
-    if rival is None or search.sample.likelihood.noise.shared:
-        return None
-    score = _score(search.sample, rival) + search.rule.price(rival)  # It has already lost once.
-    return rival if score < _score(search.sample, trend) else None
 
 
 def _score(sample: TableSample, model: Candidate) -> float:
@@ -155,16 +147,3 @@ def _smallest_first(model: Candidate) -> list[tuple[float, int]]:
     """Each column's share of the norm of `Candidate.sizes`, with the column."""
     weights = (model.sizes / model.sizes.norm()).tolist()
     return sorted(zip(weights, model.columns, strict=True), key=lambda pair: pair[0])
-
-
-def silence_idle_drifts(search: Search[TableSample], model: Candidate) -> Candidate:
-    """Switch off each drift that L hardly needs. A very slow one is like the mean, but widens intervals."""
-    noise = search.sample.likelihood.noise
-    for i in noise.drifts if model.inputs else []:
-        shared = model.parameters["shared_errors"].clone()
-        log_noise = model.parameters["log_noise"] + (1 - noise.shares(shared)[1 + i]).log()
-        shared[i] = noise.block.bounds[i][0]
-        steadier = model.with_values(log_noise=log_noise, shared_errors=shared)
-        if 2 * (float(search.sample.losses([steadier])[0]) - model.loss) < AKAIKE_PRICE:
-            model = search.fitter.fit(search.sample, steadier, iterations=0)
-    return model

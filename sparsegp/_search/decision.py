@@ -24,11 +24,8 @@ def decide(search: Search[TableSample]) -> Candidate:
     model = checks.prefer_plain_kernel(search)
     if (trimmed := trim_trend(search, model)) is not model:
         model = search.fit(trimmed)
-    if model.family == "trend":
-        model = checks.find_better_kernel(search, model) or model
     model = checks.drop_negligible(search, model)
     model = checks.drop_outlier_driven(search, model)
-    model = checks.silence_idle_drifts(search, model)
     return finish(search, model)
 
 

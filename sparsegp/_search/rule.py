@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.terms import Levels
+from sparsegp._model.terms import Jump, Levels
 
 AKAIKE_PRICE = 2.0
 """What an idle parameter is charged outside the rule. More gives shorter formulas and larger errors."""
@@ -46,14 +46,18 @@ class Rule:
         for term in model.terms:
             # L already integrates over a term's coefficients, so they cost nothing but their choice.
             price += term.price + _ANY_SIGNAL * len(term.bounds)
-            price += 0 if isinstance(term, Levels) else self._choice_price(model, term.columns)
-        return price + self._one_by_one(len(model.levels)) + 2 * (self.dispersion - 1) * len(model.levels)
+            price += 0 if isinstance(term, Levels) else self.choice_price(model, term.columns)
+        n_levels = sum(len(term.columns) for term in model.levels)
+        # Each edge of a jump could have stood at any row.
+        n_edges = sum(len(term.columns) for term in model.levels if isinstance(term, Jump))
+        price += 2 * math.log(self.n_rows) * self.dispersion * n_edges
+        return price + self._one_by_one(n_levels) + 2 * (self.dispersion - 1) * n_levels
 
     def _one_by_one(self, k: int) -> float:
         """2 log C(p, k), as in the extended BIC, except that no variable's share is negative."""
         return sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
 
-    def _choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
+    def choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
         """2 log C(p, k), so that all the inputs cost as little as none. The kernel's own are not counted."""
         p, k = self.n_candidates - len(model.columns), len(set(columns) - set(model.columns))
         return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
@@ -61,19 +65,19 @@ class Rule:
     def _kernel_price(self, model: Candidate, k: int) -> float:
         price = _ANY_SIGNAL + self._one_by_one(k)
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
-        heavy_tails = 2 * (self.dispersion - 1)
         if model.axis_aligned:
-            return price + k * (_AXIS + heavy_tails + max(growth, 0.0))
+            return price + k * (_AXIS + 2 * (self.dispersion - 1) + max(growth, 0.0))
         for row in range(min(model.rank, k, len(model.columns))):
-            per_entry = _DENSE_ENTRY * (self.dispersion if row else 1.0) + max(growth, 0.0)
+            per_entry = _DENSE_ENTRY + max(growth, 0.0)
             if model.information is not None:
-                # The prior's density adds 1 to the Occam factor, and heavy tails more.
+                # The prior's density adds 1 to the Occam factor.
                 occam = model.occam_factors[row] / (len(model.columns) - row)
-                per_entry = max(per_entry, occam + 1 + heavy_tails)
+                per_entry = max(per_entry, occam + 1)
             if row == 0 and k > 1:
                 price += min(k * _FEW_ROWS_DISCOUNT, _MAX_DISCOUNT) * min(max(growth, -1.0), 0.0)
             # Rotations leave the distance as it is, so each row has one free entry fewer than the last.
-            price += (k - row) * per_entry
+            # A direction can be turned until it sets a few odd rows apart, so heavy tails raise its price.
+            price += (k - row) * per_entry * self.dispersion
         return price
 
     def column_price(self, model: Candidate, more_columns: int = 0) -> float:

@@ -1,11 +1,14 @@
 """The stages of a table's search: explore a sample of its blocks, review y, and confirm on more rows."""
 
 from dataclasses import replace
+from functools import partial
 
+from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
+from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search import loop
-from sparsegp._search.checks import choose_noise_floor, smooth
+from sparsegp._search.checks import choose_noise_floor, refutes_rounding
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.axes import screen_again
@@ -42,6 +45,8 @@ def search_table(table: Table, fitter: Fitter) -> Search[TableSample]:
     if change > _LARGE_CHANGE:
         complete(search := _settle(_begin(table, fitter, search.sample.is_quick), first))
         table, change = _review(search, first, is_final=True)
+    if refutes_rounding(search):
+        table = replace(table, likelihood=table.likelihood.without_floor())
     if (floor := choose_noise_floor(search)) or table is not search.sample.table or table.is_in_blocks:
         return confirm(search, table, floor)
     return search
@@ -95,9 +100,14 @@ def _begin(table: Table, fitter: Fitter, is_quick: bool) -> Search[TableSample]:
 def _review(search: Search[TableSample], first: Candidate, is_final: bool) -> tuple[Table, float]:
     """The table as `Likelihood.review` leaves it, and the size of the change. ``first`` saw every row."""
     table, model = search.sample.table, search.best if is_final else search.likeliest
-    judge = smooth(search, model) if table.likelihood.robust else None
-    likelihood, change = table.likelihood.review(table, model, judge, [first], is_final)
+    likelihood, change = table.likelihood.review(table, model, [first], is_final, partial(_refit, search))
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
+
+
+def _refit(search: Search[TableSample], likelihood: Likelihood, model: Candidate) -> FittedModel:
+    table = replace(search.sample.table, likelihood=likelihood)
+    sample = table.sample(SEARCH_ROWS, model, is_quick=True)
+    return next(table.cover(model)).factorise(search.fitter.fit(sample, model, tolerance=1.0))
 
 
 def _settle(search: Search[TableSample], first: Candidate) -> Search[TableSample]:
@@ -113,7 +123,7 @@ def _settle(search: Search[TableSample], first: Candidate) -> Search[TableSample
 def _try_even_scale(search: Search[TableSample]) -> Search[TableSample]:
     """The better of ``search`` and one on a skewed y's most even scale. A model favours its own scale."""
     table = search.sample.table
-    even, change = table.likelihood.review(table, search.sample.empty, None, [], is_final=False)
+    even, change = table.likelihood.review(table, search.sample.empty, None, False, partial(_refit, search))
     if change < _SKEWED or not even.is_warped:
         return search
     other = _begin(replace(table, likelihood=even), search.fitter, search.sample.is_quick)

@@ -133,13 +133,13 @@ def narrow_trend(sample: TableSample, model: Candidate, kept: set[int], n_candid
         smaller = model.with_term_on(trend, [column for column in trend.columns if column in kept])
         if not (dropped := [column for column in trend.columns if column not in kept]):
             return smaller
-        score, position = _entry_scores(sample, smaller, replace(trend, columns=tuple(dropped))).max(dim=0)
+        score, position = entry_scores(sample, smaller, replace(trend, columns=tuple(dropped))).max(dim=0)
         if math.erfc(math.sqrt(score / 2)) > _FALSE_DISCOVERIES / n_candidates:
             return smaller
         kept = kept | {dropped[int(position)]}
 
 
-def _entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
+def entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
     """The χ² of each line of ``trend`` beside ``model``, whose variances may be out of scale."""
     sums = []
     for factor, X in zip(sample.factorise(model).factors, sample.lines(trend), strict=True):

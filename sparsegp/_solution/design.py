@@ -36,7 +36,7 @@ class Request:
     rank: int | None
     max_rank: int | None
     criterion: str
-    lenient: bool
+    selection: str
     robust: bool
     include: list[int]
     exclude: list[int]

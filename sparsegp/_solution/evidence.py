@@ -30,7 +30,7 @@ def importances(table: Table, marginals: Marginals, fitter: Fitter, model: Candi
         held = assess_trend(sample, model).importances.clamp_min(0)
         grown = sample.n_rows / 2 * (2 * held / sample.n_rows).log1p()
         rises.update(zip(trend.columns, grown.tolist(), strict=True))
-    own = {*model.columns, *(term.columns[0] for term in model.levels)}
+    own = {*model.columns, *(j for term in model.levels for j in term.columns)}
     if refitted := [j for j in model.inputs if j in own]:
         rises |= _refit_without_each(sample, marginals, fitter, model, refitted)
     return [max(0.0, rises[j]) for j in model.inputs]

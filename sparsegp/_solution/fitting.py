@@ -16,15 +16,18 @@ from sparsegp._checks.words import counted
 from sparsegp._data.copies import recurrences
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.rows import RowFacts
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
+from sparsegp._search.averaging import average_with_broad
 from sparsegp._search.decision import decide
 from sparsegp._search.dependence import DRIFT_CAUTION, detect_drift
 from sparsegp._search.fitter import Fitter, Progress
 from sparsegp._search.journal import Journal
 from sparsegp._search.leniency import add_doubtful
+from sparsegp._search.optimism import count_entries, count_freedoms
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.stages import search_table
@@ -41,10 +44,10 @@ _MATRICES, _SHARED_ERROR_MATRICES = 12, 24
 
 @dataclass(frozen=True)
 class _Selection:
-    """The chosen ``model``, and ``table`` with the likelihood that it was fitted under."""
+    """The final model, and ``table`` with the likelihood that it was fitted under."""
 
     table: Table
-    model: Candidate
+    average: Average
     scores: list[tuple[Candidate, float]]
     """The models compared, the chosen one first."""
     search: Search[TableSample] | None = None
@@ -52,6 +55,8 @@ class _Selection:
     interrupted: bool = False
     doubtful: tuple[int, ...] = ()
     cautions: tuple[str, ...] = ()
+    n_fitted: float = 0.0
+    """`count_freedoms`, after a default search."""
 
 
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
@@ -59,24 +64,25 @@ def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Re
     design = prepare(X, y, facts, names, request)
     _check_memory(design.table)
     selection, signs = _select(design, request), design.signs
-    table, search = selection.table, selection.search
+    table, search, winner = selection.table, selection.search, selection.average.winner
     for caution in selection.cautions:
         warnings.warn(caution, DependenceWarning, stacklevel=3)
 
     shortfall = np.full(len(names), math.nan if selection.interrupted else math.inf)
-    for column, gap in evidence.shortfalls(search, selection.model).items() if search else ():
+    for column, gap in evidence.shortfalls(search, winner).items() if search else ():
         shortfall[column] = gap
     slopes = table.X.new_zeros(0)
-    if (trend := trend_of(selection.model)) is not None:
+    if (trend := trend_of(winner)) is not None:
         sample = search.sample if search else table.sample(SEARCH_ROWS)
-        slopes = assess_trend(sample, selection.model).slopes * signs[list(trend.columns)]
+        slopes = assess_trend(sample, winner).slopes * signs[list(trend.columns)]
     counts, kept = torch.from_numpy(design.counts).to(table.X), table.likelihood.kept
-    likelihood, model = table.likelihood.freeze(table, selection.model, counts, design.n_rows)
-    model, trace, columns = _detach(model, selection.trace, signs)
+    n_fitted = selection.n_fitted or count_entries(winner)
+    likelihood, average = table.likelihood.freeze(table, selection.average, counts, design.n_rows, n_fitted)
+    average, trace, columns = _detach(average, selection.trace, signs)
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
-    shaped = list(range(len(columns) if model.terms or model.warped else 0))
+    shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))
     return Solution(
-        model=model,
+        average=average,
         likelihood=likelihood,
         X=inputs[kept] if len(kept) < len(inputs) else inputs,
         repeats=torch.from_numpy(recurrences(design.counts)).to(inputs)[kept],
@@ -98,7 +104,7 @@ def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Re
         min_rank=request.rank or 0,
         candidates=_records(selection.scores),
         shortfall=shortfall,
-        substitutes=evidence.substitutes(search, selection.model) if search else {},
+        substitutes=evidence.substitutes(search, winner) if search else {},
         interrupted=selection.interrupted,
         trace=trace,
     )
@@ -122,10 +128,10 @@ def _select(design: Design, request: Request) -> _Selection:
     try:
         if not (table.has_inputs and table.likelihood.varies):
             empty = _fit_empty(table)
-            return _Selection(table, empty, [(empty, 2 * empty.loss)])
+            return _Selection(table, Average(empty), [(empty, 2 * empty.loss)])
         if request.criterion == "bic":
             return _select_by_bic(table, fitter)
-        return _select_by_default(table, fitter, request.lenient)
+        return _select_by_default(table, fitter, request.selection)
     except KeyboardInterrupt:
         warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=4)
         if progress.latest is None:
@@ -133,7 +139,7 @@ def _select(design: Design, request: Request) -> _Selection:
         else:
             sample, model = progress.latest
             table, model = sample.table, _drop_zero_columns(model)
-        return _Selection(table, model, [(model, math.nan)], interrupted=True)
+        return _Selection(table, Average(model), [(model, math.nan)], interrupted=True)
     finally:
         if bar is not None:
             bar.close()
@@ -147,10 +153,10 @@ def _fit_empty(table: Table) -> Candidate:
     )
 
 
-def _select_by_default(table: Table, fitter: Fitter, lenient: bool) -> _Selection:
+def _select_by_default(table: Table, fitter: Fitter, selection: str) -> _Selection:
     search = search_table(table, fitter)
     strict, table = decide(search), search.sample.table
-    model = add_doubtful(search, strict) if lenient else strict
+    model = add_doubtful(search, strict) if selection == "lenient" else strict
     doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
     scores = [(model, search.rule(search.best)), *others]
@@ -158,7 +164,16 @@ def _select_by_default(table: Table, fitter: Fitter, lenient: bool) -> _Selectio
     if table.likelihood.is_warped and not table.space.any_terms:  # The paper's model is of y itself.
         table = replace(table, likelihood=table.likelihood.without_warp())
         model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model)
-    return _Selection(table, model, scores, search, doubtful=doubtful, cautions=cautions)
+    average = average_with_broad(search, model, soft=selection == "soft")
+    return _Selection(
+        table,
+        average,
+        scores,
+        search,
+        doubtful=doubtful,
+        cautions=cautions,
+        n_fitted=count_freedoms(search, average),
+    )
 
 
 def _select_by_bic(table: Table, fitter: Fitter) -> _Selection:
@@ -172,8 +187,9 @@ def _select_by_bic(table: Table, fitter: Fitter) -> _Selection:
     search = Search(sample, table.space, Rule(sample.n_rows, len(table.space.pool)), fitter)
     if missing := [column for column in table.space.forced if column not in model.columns]:
         start = model.with_signal(0.5).add_columns(missing, model.S.new_tensor(0.1))
-        return _Selection(table, fitter.fit(sample, start.truncate(max(1, model.rank))), scores, search)
-    return _Selection(table, model, scores, search, traces[0])
+        model = fitter.fit(sample, start.truncate(max(1, model.rank)))
+        return _Selection(table, Average(model), scores, search)
+    return _Selection(table, Average(model), scores, search, traces[0])
 
 
 def _drop_zero_columns(model: Candidate) -> Candidate:
@@ -190,13 +206,15 @@ def _drop_zero_columns(model: Candidate) -> Candidate:
 
 
 def _detach(
-    chosen: Candidate, trace: paths.Trace | None, signs: Tensor
-) -> tuple[Candidate, paths.Trace | None, list[int]]:
+    average: Average, trace: paths.Trace | None, signs: Tensor
+) -> tuple[Average, paths.Trace | None, list[int]]:
     """Free a model and its path from the table: undo the columns' signs, and fix the rows' order and signs.
 
     Also returns the columns whose data must be kept, which the model and the path now refer to by position.
     """
-    if chosen.axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
+    if (
+        chosen := average.winner
+    ).axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
         order = chosen.sizes.argsort(descending=True, stable=True).tolist()
         model, arrangement = chosen.keep(order) if order else chosen, None
         S = model.S.abs()
@@ -204,11 +222,15 @@ def _detach(
         model, S = chosen, chosen.S * signs[list(chosen.columns)]
         arrangement = row_arrangement(S)
         S = arrangement @ S
-    columns = list(model.inputs)
-    model = replace(model, terms=tuple(term.flip_signs(signs) for term in model.terms))
-    model = replace(model.renumber(), S=S, loss=chosen.loss)
+    columns = list(dict.fromkeys([*model.inputs, *average.inputs]))
+
+    def free(member: Candidate) -> Candidate:
+        return replace(member, terms=tuple(term.flip_signs(signs) for term in member.terms)).renumber(columns)
+
+    winner = replace(free(model), S=S, loss=chosen.loss)
+    average = replace(average, winner=winner, broad=average.broad and free(average.broad))
     if trace is None:
-        return model, None, columns
+        return average, None, columns
 
     points = [trace.model(i) for i in range(len(trace.steps))]
     visited = torch.stack([point.S for point in points]).any(dim=0).any(dim=0).nonzero()[:, 0].tolist()
@@ -221,7 +243,7 @@ def _detach(
             columns=tuple(range(len(columns))), S=S if arrangement is None else arrangement @ S
         )
         steps.append(step._replace(theta=template.theta))
-    return model, paths.Trace(template, steps, trace.chosen), columns
+    return average, paths.Trace(template, steps, trace.chosen), columns
 
 
 def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:

@@ -13,8 +13,6 @@ from sparsegp._model.terms import Missing
 N_DRAWS = 24
 """More give a steadier mean, from less alike rows, and cost time in proportion."""
 _MAX_DONORS = 2000
-# Added to a squared distance for each value that a donor lacks too.
-_LACKING = 1e6
 _GAPS_AT_ONCE = 2**10
 # The draws that a covariance may add to its queries. They cost memory as their square.
 _JOINT_DRAWS = 2000
@@ -34,11 +32,15 @@ class HotDeck:
         self._gaps = gaps_in(self._X, fills, list(range(X.shape[1]))).to(X.dtype)
 
     def impute(self, queries: Tensor) -> Tensor:
-        """Of shape (queries, draws, inputs), for queries with NaN in their gaps."""
+        """Of shape (queries, draws, inputs), for queries with NaN in their gaps.
+
+        A donor may have the same gap, and then gives the value that marks it. So where gaps come in kinds of
+        row, such as all those of one study, a query is predicted as the rows of its kind were fitted.
+        """
         X, gaps = self._X, queries.isnan()
         seen = (~gaps & ~self._is_category).to(X.dtype)
         values = queries.detach().nan_to_num(0.0).clamp(-1e3, 1e3) * seen
-        distances = seen @ X.square().mT - 2 * values @ X.mT + _LACKING * gaps.to(X.dtype) @ self._gaps.mT
+        distances = seen @ X.square().mT - 2 * values @ X.mT
         for j in self._is_category.nonzero()[:, 0].tolist():
             distances += 2.0 * ((queries[:, j, None] - X[:, j]).abs() > 1e-5)
         # With nothing else to go by, many rows tie. A few donors would then be a poor sample of them.

@@ -48,13 +48,13 @@ def _checked_pair(pair: Any, name: str) -> tuple[float, float]:
 
 
 class InputLaw:
-    """A selected input is uniform between its bounds, or else takes its training values, standardised."""
+    """A used input is uniform between its bounds, or else takes its training values, standardised."""
 
     def __init__(self, solution: Solution, bounds: Bounds) -> None:
         X = solution.X
-        self.is_bounded = [column in bounds for column in solution.selected]
+        self.is_bounded = [column in bounds for column in solution.used]
         self._values = []
-        for position, column in enumerate(solution.selected):
+        for position, column in enumerate(solution.used):
             if column in bounds:
                 ends = (np.array(bounds[column]) - solution.x_mean[column]) / solution.x_scale[column]
                 self._values.append(X.new_tensor(ends))
@@ -67,7 +67,7 @@ class InputLaw:
             self._values.append(X[:, position].repeat_interleave(counts).sort().values)
 
     def at(self, shares: np.ndarray) -> Tensor:
-        """The quantiles at ``shares``, which lie in [0, 1) and have a column for each selected input."""
+        """The quantiles at ``shares``, which lie in [0, 1) and have a column for each used input."""
         columns = []
         for share, values, is_bounded in zip(shares.T, self._values, self.is_bounded, strict=True):
             own = values.new_tensor(share)

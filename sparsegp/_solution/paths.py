@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
 from sparsegp._objectives.base import Objective
@@ -68,15 +69,16 @@ def select_by_bic(table: Table, fitter: Fitter) -> tuple[TableSample, list[Trace
     return sample, traces
 
 
-def trace_to(sample: TableSample, model: Candidate) -> Trace:
-    """FSEG's path on the support of ``model``, ending in a "refit" step to the model itself.
+def trace_to(sample: TableSample, average: Average) -> Trace:
+    """FSEG's path on the support of the winner, ending in a "refit" step to the model itself.
 
     The path is cut where it stops being worse than that model, so the last step also lowers Γ by ξ.
-    It is the path of the kernel alone, and any warps and terms come in with that last step.
+    It is the path of the kernel alone, and any warps, terms and broad GP come in with that last step.
     """
+    model = average.pooled
+    loss = sample.factorise_average(average).loss if average.inputs else sample.empty.loss
     if not model.inputs:
-        return Trace(model, [Step(model.theta, math.inf, model.loss, "start")], 0)
-    loss = sample.factorise(model, precise=False).loss
+        return Trace(model, [Step(model.theta, math.inf, loss, "start")], 0)
     steps = _kernel_path(sample, model, loss)
     if steps[-1].loss < loss + _SETTINGS.xi:  # Forced inputs that explain nothing.
         return Trace(model, [Step(model.theta, 0.0, loss, "start")], 0)

@@ -73,21 +73,19 @@ def samples(queries: Queries, predictor: str, count: int, random: np.random.Rand
 
 
 def gradients(queries: Queries, predictor: str) -> np.ndarray:
-    """The gradient of the mean. A selected input has none where it is a category or a gap, and gives NaN."""
+    """The gradient of the mean. A used input has none where it is a category or a gap, and gives NaN."""
     solution, found = queries.solution, np.zeros(queries.X.shape)
-    if not (selected := solution.selected):
+    if not (used := solution.used):
         return found
-    has_gaps = np.isnan(queries.X).any(axis=0)[selected].any()
-    size = max(1, _CELLS_AT_ONCE // (len(selected) * (N_DRAWS if has_gaps else 1)))
+    has_gaps = np.isnan(queries.X).any(axis=0)[used].any()
+    size = max(1, _CELLS_AT_ONCE // (len(used) * (N_DRAWS if has_gaps else 1)))
     with torch.inference_mode(False), torch.enable_grad():
         if solution.X.is_inference():  # Autograd refuses a model that was loaded in that mode.
             solution = copy.deepcopy(solution)
         for rows, inputs in queries.chunks(size):
             mean = solution.predict(inputs.requires_grad_(), predictor, with_variance=False).moments()[0]
             slopes = row_gradients(mean, inputs).masked_fill(inputs.isnan() | solution.is_category, torch.nan)
-            found[rows, selected] = slopes.cpu().numpy() * (
-                solution.likelihood.scale / solution.x_scale[selected]
-            )
+            found[rows, used] = slopes.cpu().numpy() * (solution.likelihood.scale / solution.x_scale[used])
     return found
 
 
@@ -103,7 +101,7 @@ def _predict_jointly(queries: Queries, predictor: str) -> tuple[Predictive, Tens
 
 def _correlation(solution: Solution, inputs: Tensor, predictor: str, std: Tensor) -> Tensor:
     """Of variables with this ``std``, which share the doubt in f and in the mean, and nothing else."""
-    if solution.selected:
+    if solution.used:
         matrix = solution.hot_deck.covariance(
             inputs, lambda points: solution.latent_covariance(points, predictor)
         )

@@ -24,13 +24,13 @@ class Queries:
         return len(self.X)
 
     def chunks(self, size: int = _QUERIES_AT_ONCE) -> Iterator[tuple[slice, Tensor]]:
-        """The standardised selected inputs, ``size`` rows at a time. Far rows are marked on the way."""
-        solution, selected = self.solution, self.solution.selected
+        """The standardised inputs that are used, ``size`` rows at a time. Far rows are marked on the way."""
+        solution, used = self.solution, self.solution.used
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
-            standardised = (self.X[rows, selected] - solution.x_mean[selected]) / solution.x_scale[selected]
+            standardised = (self.X[rows, used] - solution.x_mean[used]) / solution.x_scale[used]
             inputs = torch.from_numpy(standardised.clip(-1e100, 1e100)).to(self.solution.X)
-            if selected:
+            if solution.selected:
                 self._far[rows] = are_far(self.solution, inputs).cpu().numpy()
             self._n_read = start + len(inputs)
             yield rows, inputs
@@ -48,7 +48,8 @@ class Queries:
 
 
 def are_far(solution: Solution, inputs: Tensor) -> Tensor:
-    """`Queries.far`, for standardised selected inputs."""
+    """`Queries.far`, for the standardised inputs that are used."""
     directions, low, high = solution.ranges
+    inputs = inputs[:, : len(solution.selected)]
     values, margin = torch.cat([inputs, inputs @ directions.mT], dim=1), _FAR * (high - low) + 1e-9
     return ((values < low - margin) | (values > high + margin)).any(dim=1)

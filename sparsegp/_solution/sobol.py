@@ -35,32 +35,33 @@ _ROWS_TO_CORRELATE = 2000
 _FAR_SHARE = 0.05
 
 Function = Callable[[Tensor], Tensor]
-"""From rows of the standardised selected inputs to a column for each output."""
+"""From rows of the standardised used inputs to a column for each output."""
 
 
 def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: list[str]) -> pd.DataFrame:
     table = np.zeros((len(names), len(_COLUMNS)))
-    if solution.selected:
+    if solution.used:
         law = InputLaw(solution, bounds)
         _warn_if_unsound(solution, law, names)
-        table[solution.selected] = _estimates(solution, law, predictor).T
+        table[solution.used] = _estimates(solution, law, predictor).T
     return pd.DataFrame(table, index=pd.Index(names, name="variable"), columns=_COLUMNS)
 
 
 def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
-    """A row for each of `_COLUMNS`, and a column for each selected input."""
-    k, n = len(solution.selected), len(solution.X)
+    """A row for each of `_COLUMNS`, and a column for each used input."""
+    k, n = len(solution.used), len(solution.X)
     cost = (k + 2) * (n if is_exact(predictor, n) else _LOCAL_COST)
     n_rows = min(max(2 ** round(math.log2(_BUDGET / cost)), _FEWEST_ROWS), _MOST_ROWS)
     errors, likelihood = _posterior_errors(solution, law, predictor), solution.likelihood
+    model = solution.average.pooled
 
     def fitted(inputs: Tensor, with_draws: bool = False) -> Tensor:
         mean, _, noise = solution.latent_moments(inputs, predictor, with_variance=False)
         # Draws are not held back past the range of y, so what that does to the mean counts as doubt.
-        values = [likelihood.limit_extrapolation(solution.model, mean)]
+        values = [likelihood.limit_extrapolation(model, mean)]
         if with_draws:
             values += (mean + errors(inputs).mT).unbind()
-        return torch.column_stack([likelihood.conditional_mean(solution.model, f, noise) for f in values])
+        return torch.column_stack([likelihood.conditional_mean(model, f, noise) for f in values])
 
     blocks = [(_indices(f)[0], _indices(f.reshape(len(f), _PARTS, -1))) for f in _pages(fitted, law, n_rows)]
     whole, parts = (np.concatenate(own, axis=-1) for own in zip(*blocks, strict=True))
@@ -74,7 +75,7 @@ def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
 
 def _posterior_errors(solution: Solution, law: InputLaw, predictor: str) -> Function:
     """The anchors are training rows, where the doubt is least, and rows of the law, where it counts."""
-    k, embedding = len(solution.selected), solution.embedding
+    k, embedding = len(solution.used), solution.embedding
     known = solution.X[:: math.ceil(2 * len(solution.X) / _ANCHORS), :k]
     anchors = torch.cat([known, law.at(_design(k, _ANCHORS - len(known), seed=1))])
     covariance = solution.latent_covariance(anchors, predictor).mul_(
@@ -122,12 +123,12 @@ def _warn_if_unsound(solution: Solution, law: InputLaw, names: list[str]) -> Non
     if free and (found := entangled(X, solution.is_category[free].tolist())):
         warnings.warn(
             f"these inputs are strongly correlated with others: "
-            f"{listed(names[solution.selected[free[i]]] for i in found)}. Sobol indices vary each one "
+            f"{listed(names[solution.used[free[i]]] for i in found)}. Sobol indices vary each one "
             "independently, so they rest on combinations that the data lacks, and may mean little",
             CorrelationWarning,
             stacklevel=4,
         )
-    elif any(law.is_bounded):
+    elif any(law.is_bounded[: len(solution.selected)]):
         share = float(are_far(solution, law.at(_design(len(law.is_bounded), _FEWEST_ROWS))).double().mean())
         if share > _FAR_SHARE:
             warnings.warn(

@@ -12,6 +12,7 @@ from torch import Tensor
 from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.predictive import Predictive
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
@@ -34,9 +35,9 @@ from sparsegp.path import Path
 
 @dataclass(eq=False)
 class Solution:
-    """``X`` holds the user's ``columns``, standardised. ``model`` refers to them by position."""
+    """``X`` holds the user's ``columns``, standardised. The models refer to them by position."""
 
-    model: Candidate
+    average: Average
     likelihood: Likelihood
     """Frozen, with the y of each row of ``X``. Gross errors and copies are left out of both."""
     X: Tensor
@@ -81,8 +82,18 @@ class Solution:
         return {**self.__dict__, "_posteriors": {}}  # Far larger than the data, and quick to remake.
 
     @property
+    def model(self) -> Candidate:
+        """The winner, whose inputs and directions are reported."""
+        return self.average.winner
+
+    @property
     def selected(self) -> list[int]:
-        return [self.columns[position] for position in self.model.inputs]
+        return self.columns[: len(self.model.inputs)]
+
+    @property
+    def used(self) -> list[int]:
+        """The columns that a prediction reads: the selected ones, and then any that only a soft fit has."""
+        return self.columns[: len(self.average.inputs)]
 
     @property
     def projection(self) -> np.ndarray:
@@ -110,7 +121,7 @@ class Solution:
 
     @property
     def noise_std(self) -> float:
-        return self.likelihood.noise_std(self.model)
+        return self.likelihood.noise_std(self.average.pooled)
 
     @property
     def constant(self) -> float:
@@ -126,14 +137,14 @@ class Solution:
 
     @cached_property
     def ranges(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The directions over the selected inputs, and the lows and highs of the inputs and directions."""
+        """The directions over the selected inputs, and the lows and highs of those inputs and directions."""
         X = self.X[:, : len(self.selected)]
         directions = torch.from_numpy((self.projection * self.x_scale)[:, self.selected]).to(X)
         low, high = torch.cat([torch.stack(part.aminmax(dim=0)) for part in (X, X @ directions.mT)], dim=1)
         return directions, low, high
 
     def predict(self, queries: Tensor, predictor: str, with_variance: bool) -> Predictive:
-        """The distribution of y at the standardised selected inputs, which may have gaps.
+        """The distribution of y at the standardised `used` inputs, which may have gaps.
 
         Without ``with_variance``, only its mean is right.
         """
@@ -146,13 +157,13 @@ class Solution:
         moments = (
             self.hot_deck.average(queries, at, lambda: self.informative_gaps) if has_gaps else at(queries)
         )
-        return self.likelihood.predict(self.model, *moments)
+        return self.likelihood.predict(self.average, *moments)
 
     def latent_moments(
         self, queries: Tensor, predictor: str, with_variance: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of f, its variance and that of the working noise, at queries without gaps."""
-        if not self.selected:
+        if not self.used:
             named = self.model.parameters
             mean, noise = (value.expand(len(queries)) for value in (named["mean"], named["log_noise"].exp()))
             return mean, torch.zeros_like(mean), noise
@@ -162,12 +173,12 @@ class Solution:
         return mean, variance.clamp_min(0), embedding.process.noise(points)
 
     def latent_covariance(self, queries: Tensor, predictor: str) -> Tensor:
-        """The covariance of f among the same queries. Some input must be selected."""
+        """The covariance of f among the same queries. Some input must be used."""
         return self._posterior(predictor).covariance(self.embedding.points(queries))
 
     @property
     def embedding(self) -> Embedding:
-        return Embedding(self.model, self.marginals, self.likelihood.noise)
+        return Embedding(self.average, self.marginals, self.likelihood.noise)
 
     def _posterior(self, predictor: str) -> Posterior:
         if predictor not in self._posteriors:
@@ -179,7 +190,7 @@ class Solution:
         response, keys = (part[rows].clone() for part in self.likelihood.observations)
         keys[:, WEIGHT] *= self.repeats[rows]
         embedding = self.embedding
-        points = embedding.points(self.X[rows, : len(self.model.inputs)], keys)
+        points = embedding.points(self.X[rows, : len(self.used)], keys)
         return posterior(predictor, embedding.process, points, response, self.n_blocks)
 
     def _rough_mean(self, queries: Tensor) -> Tensor:
@@ -189,12 +200,12 @@ class Solution:
 
     @cached_property
     def hot_deck(self) -> HotDeck:
-        return HotDeck(self.X[:, : len(self.selected)], self.fills, self.is_category)
+        return HotDeck(self.X[:, : len(self.used)], self.fills, self.is_category)
 
     @cached_property
     def is_category(self) -> Tensor:
-        """For each selected input."""
-        return torch.tensor([column in self.levels for column in self.selected], device=self.X.device)
+        """For each used input."""
+        return torch.tensor([column in self.levels for column in self.used], device=self.X.device)
 
     @cached_property
     def informative_gaps(self) -> list[int]:
@@ -219,19 +230,22 @@ class Solution:
     @cached_property
     def roles(self) -> dict[int, str]:
         """How each selected input acts, in words."""
-        X = self.X[:, : len(self.selected)]
+        X = self.X[:, : len(self.used)]
         phrases = roles(self.model, X, self._rough_mean, self.is_category.tolist(), self.informative_gaps)
         return dict(zip(self.selected, phrases, strict=True))
 
     @cached_property
-    def _model_of_y(self) -> Candidate:
+    def _average_of_y(self) -> Average:
         if not self.likelihood.is_warped:
-            return self.model
-        return refit_without_warp(self._sample(CONFIRMATION_ROWS), self.model)
+            return self.average
+        sample = self._sample(CONFIRMATION_ROWS)
+        winner, broad = refit_without_warp(sample, self.model), self.average.broad
+        return replace(self.average, winner=winner, broad=broad and refit_without_warp(sample, broad))
 
     @cached_property
     def gp(self) -> ProjectionGP:
-        model, inputs = self._model_of_y, self.X.new_zeros(len(self.X), len(self.x_mean))
+        average = self._average_of_y
+        model, inputs = average.pooled, self.X.new_zeros(len(self.X), len(self.x_mean))
         inputs[:, self.columns] = self.X
         rank = self.trace.template.rank if self.trace else model.rank
         rows = torch.repeat_interleave(self.repeats.long())
@@ -241,21 +255,18 @@ class Solution:
         )
         kernel = model.profile.kernel(model.parameters["shape"])
         gp = ProjectionGP(inputs[rows], y[rows], max(rank, self.min_rank, 1), kernel, likelihood)
-        gp.add_terms(model, self.columns, self.marginals)
-        ModelParameters(gp).load(gp.theta(self.full_S(model), model))
+        gp.add_parts(average, self.columns, self.marginals)
+        ModelParameters(gp).load(gp.theta(self.full_S(model), model, average.weight))
         return gp.eval()
 
     @cached_property
     def path(self) -> Path:
-        sample, chosen = (self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS), self._model_of_y)
-        trace = self.trace or trace_to(
-            sample, chosen if self.selected else replace(chosen, loss=sample.empty.loss)
-        )
-        models = map(trace.model, range(len(trace.steps)))
-        steps = [
-            step._replace(theta=self.gp.theta(self.full_S(model), model))
-            for step, model in zip(trace.steps, models, strict=True)
-        ]
+        sample, average = self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS), self._average_of_y
+        trace = self.trace or trace_to(sample, average)
+        steps = []
+        for i, step in enumerate(trace.steps):
+            model, weight = trace.model(i), average.weight * (i == trace.chosen)
+            steps.append(step._replace(theta=self.gp.theta(self.full_S(model), model, weight)))
         return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen)
 
     def _sample(self, max_rows: int) -> TableSample:

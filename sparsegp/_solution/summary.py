@@ -86,14 +86,19 @@ def model_parts(solution: Solution) -> list[str]:
 
 def leave_one_out(solution: Solution) -> list[str]:
     """The accuracy in a sentence, if it was measured."""
-    scale, error = solution.likelihood.scale, solution.likelihood.calibration.error
-    if error is None or not solution.selected:
+    scale, calibration = solution.likelihood.scale, solution.likelihood.calibration
+    if calibration.error is None or not solution.used:
         return []
-    # The error leaves gross errors out, so a spread that counted them would flatter it.
-    spread = scale * float(solution.likelihood.y.std(correction=0)) if solution.outliers else scale
+    # This error leaves gross errors out, so a spread that counted them would flatter it.
+    spread = float(solution.likelihood.y.std(correction=0)) if solution.outliers else 1.0
+    figures = f"{number(scale * calibration.error)}, against {number(scale * spread)}"
+    if calibration.whole_error is None or calibration.whole_spread is None:
+        ending = ", both without the gross errors" * bool(solution.outliers)
+        return [f"Leave-one-out error (RMSE): {figures} for predicting the mean{ending}."]
+    whole = f"{number(scale * calibration.whole_error)}, against {number(scale * calibration.whole_spread)}"
     return [
-        f"Leave-one-out error (RMSE): {number(scale * error)}, against {number(spread)} for predicting "
-        f"the mean{', both without the gross errors' * bool(solution.outliers)}."
+        f"Leave-one-out error (RMSE): {whole} for predicting the mean.",
+        f"Without the gross errors it is {figures}.",
     ]
 
 
@@ -112,6 +117,12 @@ def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
     scale, error = solution.likelihood.scale, solution.likelihood.calibration.error
     if error is not None and solution.selected and not (has_holdout or solution.likelihood.noise.weighted):
         found += noise_caution(solution.noise_std, scale * error, scale, "leave-one-out")
+    if bias := scale * solution.likelihood.calibration.bias:
+        side, result = ("above", "low") if bias > 0 else ("below", "high")
+        found.append(
+            f"Most of the rows that were set aside lie {side} the fit. If they are real, predictions are too "
+            f"{result} by {number(abs(bias))} on average, and robust=False (--keep-outliers) mends that."
+        )
     return found + solution.cautions
 
 
@@ -121,7 +132,13 @@ def remarks(solution: Solution, labels: Sequence[object] | None = None, noun: st
         *solution.notes,
         *rows_set_aside(solution, labels, noun),
         *solution.likelihood.describe(solution.model),
+        *softness(solution),
     ]
+
+
+def softness(solution: Solution) -> list[str]:
+    is_soft = len(solution.used) > len(solution.selected)
+    return ["The selection is soft, so predictions also use the other inputs a little."] * is_soft
 
 
 def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: str) -> list[str]:
@@ -174,9 +191,10 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
     headline = f"{len(chosen)} of {counted(len(table), 'input')} selected from {solution.n_rows:,} rows"
     notes = remarks(solution)
     if chosen.empty:
-        headline += f": no effect was found, so the prediction is the mean, {solution.constant:.4g}"
+        headline += ": no effect was found"
+        headline += "" if solution.used else f", so the prediction is the mean, {solution.constant:.4g}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
-        return Findings(headline, [], cautions(solution), [], [], notes)
+        return Findings(headline, leave_one_out(solution), cautions(solution), [], [], notes)
     parts = [f"rank {len(formulas)}"] * bool(solution.model.columns) + model_parts(solution)
     headline += f": {', '.join(parts)}, noise sd {number(solution.noise_std)}"
     directions, on_weights = direction_formulas(solution, list(table.index))

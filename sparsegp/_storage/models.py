@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._likelihoods import LIKELIHOODS, Gaussian, Likelihood
+from sparsegp._model.average import Average, Broad
 from sparsegp._model.candidate import Candidate, declare_blocks
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import Noise
@@ -21,7 +23,8 @@ from sparsegp._model.terms import TERMS, Term
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Solution
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_BROAD = "broad_"
 _PLAIN_FIELDS = (
     "columns",
     "n_rows",
@@ -49,17 +52,16 @@ def save(
         json.dumps(metadata)
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be made of what JSON can hold: {error}") from error
-    model, trace = solution.model, solution.trace
+    average, trace = solution.average, solution.trace
     header, tensors = solution.likelihood.save()
     header |= {
         **{name: getattr(solution, name) for name in _PLAIN_FIELDS},
         "arguments": {name: _plain(value) for name, value in arguments.items()},
         "feature_names": names,
         "metadata": metadata,
-        "kernel": _plain(model.profile.kernel(model.parameters["shape"])),
-        "axis_aligned": model.axis_aligned,
-        "warped": model.warped,
-        "terms": [{"name": term.name, **asdict(term)} for term in model.terms],
+        **_model_fields(average.winner),
+        "broad": average.broad
+        and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
         "levels": list(solution.levels.items()),
         "fills": list(solution.fills.items()),
         "substitutes": list(solution.substitutes.items()),
@@ -67,10 +69,15 @@ def save(
     }
     arrays = {"x_mean": solution.x_mean, "x_scale": solution.x_scale, "shortfall": solution.shortfall}
     tensors |= {name: torch.from_numpy(np.array(values)) for name, values in arrays.items()}
-    tensors |= {"S": model.S, "hyper": model.parameters.values, "X": solution.X}
-    extras = torch.stack(list(model.by_column.values())) if model.by_column else model.S[:0]
+    for prefix, (_, model) in zip(("", _BROAD), average.members, strict=False):
+        extras = torch.stack(list(model.by_column.values())) if model.by_column else model.S[:0]
+        tensors |= {
+            f"{prefix}S": model.S,
+            f"{prefix}hyper": model.parameters.values,
+            f"{prefix}extras": extras,
+        }
     tensors |= {
-        "extras": extras,
+        "X": solution.X,
         "knots": solution.marginals.knots,
         "slopes": solution.slopes,
         "repeats": solution.repeats,
@@ -92,13 +99,14 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
         )
         tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
         likelihood = LIKELIHOODS[header.get("likelihood", Gaussian.name)].load(header, tensors)
-        model, X, trace = _load_model(header, tensors, likelihood), tensors["X"], None
+        average, X, trace = _load_average(header, tensors, likelihood), tensors["X"], None
+        model = average.winner
         if header["path"]:
             S = X.new_zeros(header["path"]["rank"], X.shape[1])
             template = Candidate(tuple(range(X.shape[1])), S, model.parameters, model.profile, False)
             trace = Trace(template, unpack_steps(tensors["path"]), header["path"]["chosen"])
         solution = Solution(
-            model=model,
+            average=average,
             likelihood=likelihood,
             X=X,
             repeats=tensors["repeats"],
@@ -120,19 +128,38 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     return solution, header
 
 
-def _load_model(
+def _model_fields(model: Candidate) -> dict[str, Any]:
+    return {
+        "kernel": _plain(model.profile.kernel(model.parameters["shape"])),
+        "axis_aligned": model.axis_aligned,
+        "warped": model.warped,
+        "terms": [{"name": term.name, **asdict(term)} for term in model.terms],
+    }
+
+
+def _load_average(
     header: dict[str, Any], tensors: dict[str, torch.Tensor], likelihood: Likelihood
-) -> Candidate:
-    """Give the file's flat ``hyper`` and ``extras`` the names of their blocks."""
-    profile = PROFILES.get(header["kernel"]) or KernelProfile(_kernel_object(header["kernel"]))
-    S, terms = tensors["S"], tuple(map(_term, header["terms"]))
-    parameters = Parameters.of(declare_blocks(profile, likelihood.blocks, terms), S).at(tensors["hyper"])
-    names = ["blend"] * header["warped"] + [term.label for term in terms if not term.columns]
-    by_column = {name: tensors["extras"][i] for i, name in enumerate(names)}
-    columns = tuple(range(S.shape[1]))
-    return Candidate(
-        columns, S, parameters, profile, header["axis_aligned"], terms=terms, by_column=by_column
-    )
+) -> Average:
+    """Versions 1 and 2 have the winner alone."""
+
+    def load_model(
+        kind: type[Candidate], fields: dict[str, Any], prefix: str, columns: Iterable[int]
+    ) -> Candidate:
+        """Give the file's flat ``hyper`` and ``extras`` the names of their blocks."""
+        profile = PROFILES.get(fields["kernel"]) or KernelProfile(_kernel_object(fields["kernel"]))
+        S, hyper, extras = (tensors[prefix + name] for name in ("S", "hyper", "extras"))
+        terms = tuple(map(_term, fields["terms"]))
+        parameters = Parameters.of(declare_blocks(profile, likelihood.blocks, terms), S).at(hyper)
+        names = ["blend"] * fields["warped"] + [term.label for term in terms if not term.columns]
+        by_column = {name: extras[i] for i, name in enumerate(names)}
+        return kind(
+            tuple(columns), S, parameters, profile, fields["axis_aligned"], terms=terms, by_column=by_column
+        )
+
+    winner = load_model(Candidate, header, "", range(tensors["S"].shape[1]))
+    if header["version"] < 3 or (broad := header["broad"]) is None:
+        return Average(winner)
+    return Average(winner, load_model(Broad, broad, _BROAD, broad["columns"]), broad["weight"])
 
 
 def _upgrade_version_1(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:

@@ -119,7 +119,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=count, metavar="N", help="the number of projected directions (default: chosen)")
     add("--max-rank", type=count, metavar="N", help="the highest rank to try")
     add("--criterion", default="auto", choices=["auto", "bic"], help="bic is the paper's BIC and mBIC")
-    add("--selection", default="strict", choices=["strict", "lenient"], help="lenient keeps doubtful inputs")
+    add(
+        "--selection",
+        default="strict",
+        choices=["strict", "lenient", "soft"],
+        help="lenient keeps doubtful inputs; soft predicts best, by using every input a little",
+    )
     add("--keep-outliers", action="store_true", help="do not set gross errors in the target aside")
     add("--blocks", type=count, metavar="K", help="blocks in the likelihood (default: by the number of rows)")
     add("--device", help="cpu (the default) or cuda")

@@ -63,8 +63,8 @@ def _recipe_of(model: "SparseProjectionRegressor") -> Recipe:
 
 def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str]) -> pd.DataFrame:
     recipe = _recipe_of(model)
-    selected = [name for name, is_in in zip(recipe.features, model.get_support(), strict=True) if is_in]
-    given = recipe.apply(table, recipe.columns_of(set(selected)), missing)[selected]
+    used = [recipe.features[column] for column in sorted(model._fitted.used)]
+    given = recipe.apply(table, recipe.columns_of(set(used)), missing)[used]
     lines, gaps = given.index, given.select_dtypes("number").isna()
     if gaps.any(axis=None):
         table.notes.append(
@@ -72,7 +72,7 @@ def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str
             f"got a wider interval: line {listed(lines[gaps.any(axis=1)], 5)}"
         )
 
-    X = given.reindex(columns=recipe.features)  # Unselected inputs have no effect, and are left as gaps.
+    X = given.reindex(columns=recipe.features)  # The other inputs have no effect, and are left as gaps.
     is_named = hasattr(model, "feature_names_in_")
     named = X.set_axis(model.feature_names_in_ if is_named else range(X.shape[1]), axis=1)
     with warnings.catch_warnings(record=True) as caught:

@@ -70,7 +70,7 @@ def plot_effects(
         columns = [column_numbers("inputs", [name], names)[0] for name in wanted]
     axes = _grid(ax, max(len(columns), 1))
     if not columns:
-        say(axes[0], "No input selected:\nthe prediction is a constant")
+        say(axes[0], "No input selected")
     for axis, column in zip(axes, columns, strict=False):
         draw_effect(axis, rows, column, label(target or getattr(y, "name", None) or "Response"))
     return axes

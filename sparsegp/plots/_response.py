@@ -63,7 +63,7 @@ def plot_response(
     used = np.flatnonzero(estimator.projection_[shown[0]]) if estimator.rank_ else np.zeros(0, dtype=int)
     if not estimator.get_support().any():
         for axis in axes:
-            say(axis, "No input selected:\nthe prediction is a constant")
+            say(axis, "No input selected")
     elif n_directions == 2:
         _draw_maps(axes, rows, shown, name)
     elif len(used) == 1 and used[0] in rows.levels:  # Nothing lies between two levels.

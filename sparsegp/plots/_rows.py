@@ -48,7 +48,7 @@ class Rows:
     def typical(self) -> np.ndarray:
         """Each input's median, or its commonest level."""
         found = np.array(self.estimator.x_mean_)
-        for column in self.estimator._fitted.selected:
+        for column in self.estimator._fitted.used:
             values = self.X[self.drawn, column]
             if len(values := values[~np.isnan(values)]):
                 is_category = column in self.levels

@@ -7,15 +7,11 @@ from sparsegp._posterior import exact, neighbours
 from sparsegp._posterior.exact import ExactPosterior
 from sparsegp._posterior.neighbours import NeighbourPosterior
 from sparsegp._posterior.patchwork import PatchworkPosterior
-from sparsegp._posterior.process import Process
-from tests.internals import make_parameters
+from tests.internals import make_process
 from tests.support import correlation
 
 SIGNAL, NOISE, MEAN = 1.5, 0.05, 0.3
-PROCESS = Process(
-    PROFILES["matern32"],
-    make_parameters(PROFILES["matern32"], log_signal=np.log(SIGNAL), log_noise=np.log(NOISE), mean=MEAN),
-)
+PROCESS = make_process(PROFILES["matern32"], log_signal=np.log(SIGNAL), log_noise=np.log(NOISE), mean=MEAN)
 
 
 def problem(dims=2, n=150):

@@ -1,15 +1,17 @@
 """Calibrating the Gaussian likelihood's intervals by its leave-one-out errors."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
-from sparsegp._data.shards import total
+from sparsegp._data.shards import moments, total
 from sparsegp._likelihoods.base import Data, Rows
 from sparsegp._likelihoods.gaussian.outliers import MEDIAN_SIZE, fit_tails
 from sparsegp._likelihoods.gaussian.review import has_rows_to_review
 from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.fitted import FittedModel
 
@@ -19,35 +21,41 @@ if TYPE_CHECKING:
 # A gross error counts as this many standard deviations at most. More would let one typo set the spread.
 _MAX_COUNTED = 10.0
 _MAX_STORED = 1000
+# In standard deviations of a sign test. Fewer would say that symmetric errors lean one way.
+_ONE_SIDED = 3
 
 
-def calibrate(likelihood: "Gaussian", table: Data, model: Candidate, n_rows: int) -> Calibration:
+def calibrate(
+    likelihood: "Gaussian", table: Data, average: Average, n_rows: int, n_fitted: float
+) -> Calibration:
     """Measure how far the model's errors exceed those that it expects."""
+    model = average.pooled
     noise, is_shared = model.noise_variance, bool(likelihood.noise.shared)
-    n_fitted: float = int(model.entries.count_nonzero())
-    n_fitted += (model.parameters.size - len(model.parameters["shared_errors"])) * bool(model.inputs)
     if not (has_rows_to_review(likelihood) and likelihood.varies and table.has_inputs):
-        return Calibration(_optimism(n_fitted, n_rows), mean_variance=0.0 if model.inputs else noise / n_rows)
+        return Calibration(
+            _optimism(n_fitted, n_rows), mean_variance=0.0 if average.inputs else noise / n_rows
+        )
     assert likelihood.aside is not None
-    fitted = (sample := next(table.cover(model))).factorise(model)
+    fitted = (sample := next(table.cover(model))).factorise_average(average)
     if is_shared:
         n_fitted = _rows_used_up(likelihood, sample, model, n_fitted)
-    optimism, warp = _optimism(n_fitted, n_rows), likelihood.warp
+    optimism = _optimism(n_fitted, n_rows)
     y, aside = likelihood.targets[fitted.rows], likelihood.aside[fitted.rows]
     left_out = fitted.leave_one_out(y, aside)
     errors, variances = left_out.errors, left_out.variances
     # A new row shares no error with these, so it is measured against the whole of the noise.
     sizes = errors.abs() / torch.where(aside, variances.clamp_min(noise), variances).sqrt()
-    in_y = errors if warp is None else likelihood.y[fitted.rows] - warp.inverse(y - errors)
-    sums = torch.stack([sizes[~aside].square().sum(), in_y[~aside].square().sum(), (~aside).sum()])
-    squares, squares_in_y, count = total(sums, likelihood.distributed).tolist()
-    misfit = max(1.0, squares / count) if model.inputs else 1.0
+    in_y = likelihood.errors_in_y(fitted)
+    parts = [sizes[~aside].square(), in_y[~aside].square(), ~aside]
+    sums = total(torch.stack([part.sum() for part in parts]), likelihood.distributed)
+    squares, squares_in_y, count = sums.tolist()
+    misfit = max(1.0, squares / count) if average.inputs else 1.0
     sizes = (sizes / math.sqrt(misfit)).sort().values
     gross = (errors.abs() / (misfit * variances.clamp_min(noise)).sqrt())[aside].clamp(1, _MAX_COUNTED)
     is_normal = fit_tails(sizes * MEDIAN_SIZE / sizes.median().clamp_min(1e-300)).is_normal
     stored = sizes if len(sizes) <= _MAX_STORED else sizes.quantile(_levels(sizes))
     mean_variance = 0.0
-    if is_shared or not model.inputs:
+    if is_shared or not average.inputs:
         mean_variance = noise * len(y) / len(likelihood.y) / _mean_precision(fitted)
     return Calibration(
         inflation=optimism * misfit,
@@ -55,7 +63,24 @@ def calibrate(likelihood: "Gaussian", table: Data, model: Candidate, n_rows: int
         sizes=[] if is_normal or (is_shared and not aside.any()) else stored.tolist(),
         mean_variance=mean_variance,
         error=math.sqrt(optimism * squares_in_y / count),
+        **_count_gross_errors(likelihood, fitted, in_y[aside], optimism * squares_in_y),
     )
+
+
+def _count_gross_errors(
+    likelihood: "Gaussian", fitted: FittedModel, errors: Tensor, squares_of_others: float
+) -> dict[str, Any]:
+    """The fields of a `Calibration` that count the rows aside, which have these ``errors``."""
+    parts = torch.stack([errors**0, errors, errors.square(), errors.sign()]).sum(dim=1)
+    n_aside, excess, squares, votes = total(parts, likelihood.distributed).tolist()
+    if not n_aside:
+        return {}
+    n_rows, _, spread = moments(likelihood.y[fitted.rows], likelihood.distributed)
+    return {
+        "whole_error": math.sqrt((squares_of_others + squares) / n_rows),
+        "whole_spread": float(spread),
+        "bias": excess / n_rows * (votes**2 > _ONE_SIDED**2 * n_aside),
+    }
 
 
 def _optimism(n_fitted: float, n_rows: int) -> float:
@@ -80,5 +105,5 @@ def _mean_precision(fitted: FittedModel) -> float:
     return sum(float(ones.square().sum()) for _, ones in fitted.decorrelate())
 
 
-def _levels(like: torch.Tensor) -> torch.Tensor:
+def _levels(like: Tensor) -> Tensor:
     return torch.arange(1, _MAX_STORED + 1, dtype=like.dtype, device=like.device) / (_MAX_STORED + 1)

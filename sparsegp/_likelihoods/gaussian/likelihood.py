@@ -13,7 +13,7 @@ from torch import Tensor
 from sparsegp._data.inputs import standardised
 from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._data.shards import moments, total
-from sparsegp._likelihoods.base import Data, Likelihood, Rows
+from sparsegp._likelihoods.base import Data, Likelihood, Refit, Rows
 from sparsegp._likelihoods.gaussian.calibration import calibrate
 from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
 from sparsegp._likelihoods.gaussian.review import review
@@ -21,13 +21,16 @@ from sparsegp._likelihoods.gaussian.rounding import rounding_variance
 from sparsegp._likelihoods.gaussian.warp import Warp, price_warps
 from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR, Noise
 from sparsegp._model.parameters import Block
+from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 
 # In units of var(y).
-_LOG_NOISE = Block("log_noise", [(math.log(1e-6), math.log(4.0))])
+_LEAST_NOISE = 1e-6
+_LOG_NOISE = Block("log_noise", [(math.log(_LEAST_NOISE), math.log(4.0))])
 # A share of y's variance. A y of a few values is a class more than a rounding, and may well be exact.
 _MAX_ROUNDING = 0.1
 # Heavier tails than this come from a few large values. Pricing them in full would hide every true input.
@@ -55,6 +58,7 @@ class Gaussian(Likelihood):
 
     name = "gaussian"
     shares_errors: ClassVar = True
+    has_fixed_response: ClassVar = True
 
     @classmethod
     def of(
@@ -127,6 +131,13 @@ class Gaussian(Likelihood):
             return self.y
         return self.warp(self.y) if self.given is None else _round(self.warp(self.y))
 
+    def errors_in_y(self, fitted: FittedModel) -> Tensor:
+        """The leave-one-out errors of the fitted rows, in ``y``'s units. Rows aside predict no others."""
+        assert self.aside is not None
+        targets = self.targets[fitted.rows]
+        errors = fitted.leave_one_out(targets, self.aside[fitted.rows]).errors
+        return errors if self.warp is None else self.y[fitted.rows] - self.warp.inverse(targets - errors)
+
     @property
     def blocks(self) -> list[Block]:
         return [_LOG_NOISE, self.noise.block]
@@ -162,6 +173,9 @@ class Gaussian(Likelihood):
     def noise_floor(self, sample: Rows) -> float:
         return self.known_noise or min(sample.rounding, _MAX_ROUNDING)
 
+    def without_floor(self) -> Self:
+        return replace(self, known_noise=_LEAST_NOISE)
+
     def dispersion(self, sample: Rows, model: Candidate) -> float:
         # A fit can set the rare values of a class or a count apart by luck, so there y's own tails count too.
         is_coarse = sample.rounding > _MAX_ROUNDING
@@ -174,11 +188,11 @@ class Gaussian(Likelihood):
         self,
         table: Data,
         model: Candidate,
-        judge: Candidate | None,
-        others: Sequence[Candidate],
+        others: Sequence[Candidate] | None,
         is_final: bool,
+        refit: Refit,
     ) -> tuple[Self, float]:
-        return review(self, table, model, judge, others, is_final)
+        return review(self, table, model, others, is_final, refit)
 
     @property
     def is_warped(self) -> bool:
@@ -198,12 +212,13 @@ class Gaussian(Likelihood):
     def weighs_gaps(self) -> bool:
         return self.gap_noise is not None
 
-    def freeze(self, table: Data, model: Candidate, counts: Tensor, n_rows: int) -> tuple[Self, Candidate]:
-        calibration, kept = calibrate(self, table, model, n_rows), self.kept
-        if not (model.inputs or self.noise.shared or self.is_warped):
-            model = replace(
-                model, parameters=model.parameters.replace({"mean": self._mean_with_copies(counts)})
-            )
+    def freeze(
+        self, table: Data, average: Average, counts: Tensor, n_rows: int, n_fitted: float
+    ) -> tuple[Self, Average]:
+        calibration, kept = calibrate(self, table, average, n_rows, n_fitted), self.kept
+        if not (average.inputs or self.noise.shared or self.is_warped):
+            parameters = average.winner.parameters.replace({"mean": self._mean_with_copies(counts)})
+            average = Average(replace(average.winner, parameters=parameters))
         frozen = type(self)(
             self.y[kept],
             None if self.keys is None else self.keys[kept],
@@ -214,7 +229,7 @@ class Gaussian(Likelihood):
             warp=self.warp,
             n_rows=n_rows,
         )
-        return frozen, model
+        return frozen, average
 
     def _mean_with_copies(self, counts: Tensor) -> float:
         """The weighted mean of y. Copies cannot mislead a mean as they do a likelihood, so all count."""
@@ -229,11 +244,16 @@ class Gaussian(Likelihood):
     def observations(self) -> tuple[Tensor, Tensor]:
         return self.targets, self.row_keys
 
-    def predict(self, model: Candidate, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
-        # With nothing selected, the rows' own moments are better than those that a warp would give.
-        own_std = math.sqrt(1 + 1 / self.n_rows) if self.is_warped and not model.inputs else None
+    def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
+        # With no inputs, the rows' own moments are better than those that a warp would give.
+        own_std = math.sqrt(1 + 1 / self.n_rows) if self.is_warped and not average.inputs else None
         return WarpedNormal(
-            self.limit_extrapolation(model, mean), variance, noise, self.calibration, self.warp, own_std
+            self.limit_extrapolation(average.pooled, mean),
+            variance,
+            noise,
+            self.calibration,
+            self.warp,
+            own_std,
         )
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sparsegp._data.gaps import gaps_in
 from sparsegp._data.shards import gathered, total
-from sparsegp._likelihoods.base import Data, Likelihood
+from sparsegp._likelihoods.base import Data, Likelihood, Refit
 from sparsegp._likelihoods.gaussian.outliers import Positions, find_gross_errors
 from sparsegp._likelihoods.gaussian.warp import choose_bend
 from sparsegp._model.candidate import Candidate
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 _MIN_ROWS = 15
 # A mean change in the log weights that is not worth a refit.
 _SAME_WEIGHTS = 0.05
+# Suspects are explained if a fit with them has less than this share of their errors. Gross errors of one sign
+# pull any fit a little way towards them.
+_UNEXPLAINED = 0.8
 _ITERATIONS = 25
 # A squared error counts as at most this many times its variance, so that gross errors do not set it.
 _MAX_SQUARE = 16.0
@@ -42,22 +45,22 @@ def review(
     current: AnyGaussian,
     table: Data,
     model: Candidate,
-    judge: Candidate | None,
-    others: Sequence[Candidate],
+    others: Sequence[Candidate] | None,
     is_final: bool,
+    refit: Refit,
 ) -> tuple[AnyGaussian, float]:
-    """`Likelihood.review`. ``model`` chooses the warp. ``others`` saw more rows, and so any peak."""
+    """`Likelihood.review`. ``others`` saw more rows, and so any peak."""
     if not has_rows_to_review(current):
         return current, 0.0
     assert current.aside is not None
-    metrics = [_positions(table.X, other) for other in (model, *others) if other.inputs]
+    models, is_robust = [model, *(others or ())], current.robust and others is not None
+    metrics = [_positions(table.X, each) for each in models if each.inputs]
     samples = table.cover(model)
-    for_warp = (sample := next(samples)).factorise(model)
-    first = for_warp if judge is None else sample.factorise(judge)
+    first = next(samples).factorise(model)
 
     gap_noise = current.gap_noise
-    if table.fills and (judge is not None or model.inputs):
-        gap_noise = _fit_gap_noise(current, table, first, judge or model)
+    if table.fills and (is_robust or model.inputs):
+        gap_noise = _fit_gap_noise(current, table, first, model)
     growth = current.relative_noise(gap_noise) / current.relative_noise(current.gap_noise)
     sums = total(torch.stack([growth.log().abs().sum(), growth.new_tensor(len(growth))]), current.distributed)
     if (reweighting := float(sums[0] / sums[1])) < _SAME_WEIGHTS:
@@ -65,29 +68,53 @@ def review(
 
     def set_aside(aside: Tensor, fitted: FittedModel, y: Tensor) -> Tensor:
         aside, rows = aside.clone(), fitted.rows
-        if judge is not None:
+        if is_robust:
             aside[rows] = find_gross_errors(fitted, y[rows], aside[rows], metrics, growth[rows].clamp_min(1))
         return aside
 
     # A long tail can pass for gross errors until y is warped, and gross errors for a long tail.
     aside = set_aside(current.aside, first, current.targets)
-    bend, gain = choose_bend(revised := current.revise(aside, current.bend, gap_noise), for_warp, is_final)
+    bend, gain = choose_bend(current.revise(aside, current.bend, gap_noise), first, is_final)
     if bend != current.bend:
         aside = set_aside(aside, first, current.revise(aside, bend, gap_noise).targets)
-        revised = current.revise(aside, bend, gap_noise)
-    y = revised.targets
-    if judge is not None:
-        for sample in samples:
-            aside = set_aside(aside, sample.factorise(judge), y)
+    y = current.revise(aside, bend, gap_noise).targets
+    for sample in samples if is_robust else ():
+        aside = set_aside(aside, sample.factorise(model), y)
+    if is_robust and not _are_gross(current.revise(aside, bend, gap_noise), models, refit):
+        aside = torch.zeros_like(aside)
+        bend, gain = choose_bend(current.revise(aside, current.bend, gap_noise), first, is_final)
     moved = total((aside != current.aside).sum()[None], current.distributed)
     if bend == current.bend and gap_noise is current.gap_noise and not moved:
         return current, 0.0
 
-    revised = current.revise(aside, bend, gap_noise)
+    y = (revised := current.revise(aside, bend, gap_noise)).targets
     before, after = (_misfit(first, y, each, current.distributed) for each in (current.aside, aside))
     # The second ratio sees gross errors beyond the first sample too.
     ratios = torch.stack([after / before, y.new_tensor((revised.scale / current.scale) ** 2)])
     return revised, gain + reweighting / 2 + float(ratios.log().abs().nan_to_num(1.0).max())
+
+
+def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit) -> bool:
+    """Whether the rows that are aside may stay so, or there are none.
+
+    The first of ``models`` must predict the other rows better without them than any does with them, free as
+    it then is to be rougher. And none may explain them, as none could if they were errors.
+    """
+    aside = likelihood.aside
+    assert aside is not None
+    if not total(aside.sum()[None], likelihood.distributed):
+        return True
+
+    def measure(each: "Gaussian", model: Candidate) -> list[float]:
+        fitted = refit(each, model)
+        errors, is_suspect = each.scale * each.errors_in_y(fitted), aside[fitted.rows]
+        parts = errors.masked_fill(is_suspect, 0).square(), errors.masked_fill(~is_suspect, 0).abs()
+        return total(torch.stack(parts).sum(dim=1), likelihood.distributed).tolist()
+
+    of_others, of_suspects = measure(likelihood, models[0])
+    whole = likelihood.revise(torch.zeros_like(aside), likelihood.bend, likelihood.gap_noise)
+    rivals = (measure(whole, model) for model in dict.fromkeys(models))
+    return all(others >= of_others and suspects >= _UNEXPLAINED * of_suspects for others, suspects in rivals)
 
 
 def _misfit(fitted: FittedModel, y: Tensor, aside: Tensor, distributed: bool) -> Tensor:

@@ -90,7 +90,9 @@ def price_warps(y: Tensor, warps: list[Warp], distributed: bool) -> Tensor:
 def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> tuple[float, float]:
     """The best bend under ``fitted``'s correlation, and its gain over the present one in 2 L for each row.
 
-    Only a final model's errors in y's own units are good enough to veto a warp.
+    A warp must help in two more ways. It must suit the rows inside y's range, since stretching an end where
+    rows pile up gains likelihood and predicts no better. And it must not raise a final model's errors in y's
+    own units. An earlier model's are too poor a guide.
     """
     if not likelihood.varies:
         return 0.0, 0.0
@@ -112,13 +114,23 @@ def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> 
     now = _BENDS.index(likelihood.bend)
     scores[now] -= _WORTH_CHANGING
 
-    def squared_error(i: int) -> Tensor:
-        mean = responses[i] - errors[i]
-        if i:
-            mean = warps[i - 1].moments(mean, (scales[i] * variances).sqrt())[0]
-        return total((mean - y).square().sum()[None], distributed)
+    is_inside = (y > warps[0].low) & (y < warps[0].high)
 
-    limit = (1 + _MAX_LOSS) * squared_error(0)
+    def misfits(i: int) -> Tensor:
+        """The squared error in y's units, and the variance of the inner rows' errors on y's scale."""
+        mean, log_slopes = responses[i] - errors[i], torch.zeros_like(y)
+        if i:
+            mean, log_slopes = (
+                warps[i - 1].moments(mean, (scales[i] * variances).sqrt())[0],
+                warps[i - 1].slope(y).log(),
+            )
+        inner = torch.stack([errors[i].square() / variances, log_slopes, y**0]) @ is_inside.to(y)
+        error, squares, log_slope, count = total(
+            torch.cat([(mean - y).square().sum()[None], inner]), distributed
+        )
+        return torch.stack([error * is_final, squares * (-2 * log_slope / count.clamp_min(1)).exp()])
+
+    limits = misfits(0) * y.new_tensor([1 + _MAX_LOSS, 1])
     ranking = scores.nan_to_num(math.inf).argsort(stable=True).tolist()
-    best = next(i for i in ranking if not (i and is_final) or squared_error(i) <= limit)
+    best = next(i for i in ranking if not i or (misfits(i) <= limits).all())
     return _BENDS[best], abs(float((scores[now] - scores[best]) / n_rows))

@@ -2,8 +2,9 @@
 
 from sparsegp._model.terms.base import Term
 from sparsegp._model.terms.curves import Curves
+from sparsegp._model.terms.jump import Jump
 from sparsegp._model.terms.levels import Levels, Missing
 from sparsegp._model.terms.trend import LogTrend, Trend
 
-TERMS: dict[str, type[Term]] = {kind.name: kind for kind in (Curves, Trend, LogTrend, Levels, Missing)}
+TERMS: dict[str, type[Term]] = {kind.name: kind for kind in (Curves, Trend, LogTrend, Levels, Missing, Jump)}
 """By the names that saved files use."""

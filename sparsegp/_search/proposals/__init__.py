@@ -6,9 +6,16 @@ from sparsegp._search.proposals.curves import add_curves
 from sparsegp._search.proposals.directions import project_on_leading_directions
 from sparsegp._search.proposals.fast_curves import add_fast_curve
 from sparsegp._search.proposals.hidden import find_hidden_direction
+from sparsegp._search.proposals.jumps import add_jump
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
-from sparsegp._search.proposals.linear import add_trend, merge_linear_axes, project_on_trend, start_trend
+from sparsegp._search.proposals.linear import (
+    add_trend,
+    grow_trend,
+    merge_linear_axes,
+    project_on_trend,
+    start_trend,
+)
 from sparsegp._search.proposals.ranks import change_rank
 from sparsegp._search.proposals.subsets import search_subsets
 from sparsegp._search.state import Proposal
@@ -24,10 +31,12 @@ WHOLE: list[Proposal] = [
     merge_linear_axes,
     add_screened_groups,
     add_fast_curve,
+    add_jump,
     project_on_leading_directions,
     project_on_trend,
     add_curves,
     add_trend,
+    grow_trend,
     find_hidden_direction,
     change_kernel,
 ]

@@ -17,15 +17,17 @@ _SILENT = -30.0
 
 def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """Yield the model without its idle terms of levels, and then with the most promising new ones."""
-    if not search.space.levels:
-        return
-    price = search.rule.price(model.with_term(search.space.levels[0], [0.0])) - search.rule.price(model)
-    if model.levels and search.contends(model, price * len(model.levels)):
-        idle = _idle(search, model, price)
+    prices = {
+        term: search.rule.price(model) - search.rule.price(model.without_term(term)) for term in model.levels
+    }
+    if prices and search.contends(model, sum(prices.values())):
+        idle = _idle(search, model, prices)
         for terms in (idle, idle[:1]):
             if terms and search.is_new(start := reduce(Candidate.without_term, terms, model)):
                 yield start
-    offers = [term for term in search.space.levels if term not in model.terms]
+    if not (offers := [term for term in search.space.levels if term not in model.terms]):
+        return
+    price = search.rule.price(model.with_term(offers[0], [0.0])) - search.rule.price(model)
     found = [find for find in _gains(search.sample, model, offers) if find[0] > price / 2]
     if model.inputs and not search.contends(model, sum(max(gain - price, 0) for gain, *_ in found)):
         return
@@ -38,7 +40,7 @@ def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Can
             yield start
 
 
-def _idle(search: Search[TableSample], model: Candidate, price: float) -> list[Levels]:
+def _idle(search: Search[TableSample], model: Candidate, prices: dict[Levels, float]) -> list[Levels]:
     """The terms that may not be worth their price, weakest first. That one may gain from a refit."""
     starts = [model.with_values(**{term.label: _SILENT}) for term in model.levels]
     rises = (2 * (search.sample.losses(starts) - model.loss)).tolist()
@@ -46,13 +48,11 @@ def _idle(search: Search[TableSample], model: Candidate, price: float) -> list[L
     free = [
         pair for pair in ranked if search.space.allows(model.without_term(pair[1])) or not search.space.forced
     ]
-    return [term for i, (rise, term) in enumerate(free) if rise < price * (1 if i else 2)]
+    return [term for i, (rise, term) in enumerate(free) if rise < prices[term] * (1 if i else 2)]
 
 
 def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[tuple[float, Levels, float]]:
     """Each one's fall in 2 L, if its levels were found apart, and its best log variance. Best first."""
-    if not offers:
-        return []
     variances = torch.logspace(-4, 0.5, 19, dtype=sample.X.dtype, device=sample.X.device)[:, None]
     falls = variances.new_zeros(len(offers), len(variances))
     inputs = sample.inputs([term.columns[0] for term in offers])

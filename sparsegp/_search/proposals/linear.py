@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import LogTrend, Trend
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.trend import assess_trend, narrow_trend, ridge_start, trend_of, trim_trend
+from sparsegp._search.trend import assess_trend, entry_scores, narrow_trend, ridge_start, trend_of, trim_trend
 
 # An axis with less than this share of the largest scale, or of 1, hardly bends over the data.
 _STRAIGHT = 0.05
+# More inputs than this are the business of the ridge fit, and each costs time.
+_MAX_GROWN = 10
 
 
 def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
@@ -26,6 +29,22 @@ def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candi
         start = narrow_trend(sample, model, kept, search.rule.n_candidates)
         if trend_of(start) and search.is_new(start):
             yield start
+
+
+def grow_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the best trend that forward selection finds, if the inputs are about as many as the rows.
+
+    A ridge fit in all of them leaves no rows to measure the noise by, so none of them is significant in it.
+    """
+    sample, unused = search.sample, list(search.space.numeric)
+    if model.inputs or not (search.space.any_terms and search.lack_of_fit) or 2 * len(unused) < sample.n_rows:
+        return
+    kept, found = list[int](), []
+    for _ in range(min(sample.n_rows // 2, len(unused), _MAX_GROWN)):
+        kept.append(unused.pop(int(entry_scores(sample, model, Trend(tuple(unused))).argmax())))
+        model = ridge_start(sample, Trend(tuple(search.space.sort(kept))))
+        found.append(replace(model, loss=sample.factorise(model).loss))
+    yield from filter(search.is_new, sorted(found, key=search.rule)[:1])
 
 
 def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:

@@ -12,14 +12,15 @@ from torch import Tensor
 
 from sparsegp._data.partition import chunk_blocks
 from sparsegp._data.shards import moments, total, total_count
+from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.parameters import Block
-from sparsegp._model.terms import Term
+from sparsegp._model.terms import Levels, Term
 from sparsegp._objectives.base import HostObjective, to_host
 from sparsegp._objectives.candidates import CandidateObjective
 from sparsegp._objectives.cholesky import Workspace
-from sparsegp._objectives.fitted import FittedModel
+from sparsegp._objectives.fitted import FittedAverage, FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.priors import Prior, PriorObjective
 from sparsegp._objectives.sharded import ShardedObjective
@@ -149,6 +150,12 @@ class TableSample(Sample):
             self._last_fitted[precise] = model, fitted
         return fitted
 
+    def factorise_average(self, average: Average) -> FittedModel:
+        members = [(weight, self.factorise(model)) for weight, model in average.members]
+        return (
+            members[0][1] if len(members) == 1 else FittedAverage(members, average.pooled.parameters["mean"])
+        )
+
     def residuals(self, model: Candidate) -> Tensor:
         """Leave-one-out residuals of the working response, of unit spread and in the order of the chunks."""
         if model.inputs or not self.likelihood.noise.is_plain:
@@ -183,7 +190,8 @@ class TableSample(Sample):
         )
 
     def _bases(self, term: Term, columns: Sequence[int]) -> list[Tensor]:
-        return self._by_column(replace(term, columns=()), columns, term.basis)
+        name = term if isinstance(term, Levels) else replace(term, columns=())
+        return self._by_column(name, columns, term.basis)
 
     def _by_column(
         self, name: object, columns: Sequence[int], functions: Callable[[Tensor, Marginals], Tensor]

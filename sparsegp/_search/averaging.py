@@ -1,0 +1,68 @@
+"""The safety net: a broad GP beside the search's winner, and the weight that it gets."""
+
+import math
+
+from sparsegp._model.average import Average, Broad
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
+from sparsegp._model.terms import Curves, Trend
+from sparsegp._objectives.fitted import FittedModel
+from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._search.table import SEARCH_ROWS
+
+# A small weight already lets the data call on the broad GP. A larger one only dilutes a true direction.
+_WEIGHTS = (1 / 3, 1 / 9)
+
+
+def average_with_broad(search: Search[TableSample], winner: Candidate, soft: bool) -> Average:
+    """Average ``winner`` with a broad GP of its inputs, or if ``soft`` of all, unless that would spoil it.
+
+    The weight is the largest at which the average scores as well as the winner, which pays its price for the
+    part that it keeps. A sharp direction is far ahead at any weight, and a simulator's fit needs no net.
+    """
+    table = search.sample.table
+    if not (table.space.any_terms and table.likelihood.has_fixed_response):
+        return Average(winner)
+    sample = table.sample(SEARCH_ROWS, winner, is_quick=True, min_noise=search.sample.least_noise)
+    if winner.noise_variance < NOISELESS and sample.factorise(winner).squared_error < SIMULATOR_ERROR:
+        return Average(winner)
+    start = _start_broad(sample, winner, table.space.pool if soft else table.space.sort(winner.inputs))
+    if not (start.columns or soft):  # It would only be the winner's trend again.
+        return Average(winner)
+    broad = search.fitter.fit(sample, start, tolerance=0.5)
+    alone, price = _score(sample.factorise(winner), sample.n_rows), search.rule.price(winner)
+    for weight in _WEIGHTS:
+        average = Average(winner, broad, weight)
+        if _score(sample.factorise_average(average), sample.n_rows) <= alone + weight * price:
+            return average
+    return Average(winner)
+
+
+def _score(fitted: FittedModel, n_rows: int) -> float:
+    """The mean of 2 L and of the leave-one-out error on that scale. Each is fooled where the other is not."""
+    return fitted.loss + n_rows * math.log(fitted.squared_error) / 2
+
+
+def _start_broad(sample: TableSample, winner: Candidate, inputs: list[int]) -> Candidate:
+    """A warped kernel and curves on as many of ``inputs`` as are quick to fit, and a trend in the rest."""
+    space, empty = sample.table.space, sample.empty
+    choices = inputs, winner.inputs, winner.columns, ()
+    columns = space.sort(next(own for own in choices if len(own) <= MAX_COLUMNS_AT_ONCE))
+    start = Broad((), empty.S, empty.parameters, space.first_profile, axis_aligned=True).with_values(
+        log_signal=-1.0,
+        log_noise=winner.parameters["log_noise"].clamp(-4, 0),
+        shared_errors=winner.parameters["shared_errors"],
+    )
+    start = start.add_columns(columns, empty.S.new_ones(()))
+    log_size, rest = start.typical_log_size, set(inputs) - set(columns)
+    if columns:
+        start = start.replace(S=start.S * math.exp(log_size + 0.5))
+        start = start.with_warps().with_term(Curves(), [1.0, 1.0], math.exp(log_size))
+    if lines := tuple(column for column in space.numeric if column in rest):
+        start = start.with_term(Trend(lines), [-math.log(len(lines))])
+    for term in space.levels:
+        if term.columns[0] in columns:
+            start = start.with_term(term, [2 * log_size])
+    return start

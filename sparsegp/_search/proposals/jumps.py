@@ -1,0 +1,117 @@
+"""A step at an edge in one input, or at a corner in two. A smooth kernel can only ripple round one."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Jump
+from sparsegp._objectives.fitted import FittedModel
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+
+# Each trades time against a missed jump: the inputs that are looked at, the knots of each one's rough edges,
+# and the places at which an edge is tried in one pass.
+_INPUTS, _KNOTS, _PLACES = 8, slice(2, -1, 2), 48
+# On each side of an edge. Fewer would make a jump of any odd row.
+_FEWEST_ROWS = 5
+
+
+class Edge(NamedTuple):
+    """The rows where ``sign * x`` is above ``place``, for the input x at ``position``."""
+
+    position: int
+    sign: float
+    place: float
+
+    def holds(self, X: Tensor) -> Tensor:
+        return self.sign * X[..., self.position] > self.place
+
+
+def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the best axis-aligned model with a jump in its leading inputs, if a score test favours one."""
+    sample, space = search.sample, search.space
+    first = next((leader for leader in search.leaders if leader.family == "axis"), None)
+    if (
+        model is not first
+        or model.profile is not sample.empty.profile
+        or not space.any_terms
+        or sample.distributed
+    ):
+        return
+    leading = [model.columns[i] for i in model.on_host.sizes.argsort(descending=True, stable=True).tolist()]
+    if not (columns := space.sort([j for j in leading if j in space.numeric][:_INPUTS])):
+        return
+    inputs = sample.inputs(columns)
+    X = torch.cat([part.flatten(0, 1) for part in inputs])
+    # A large jump shows in y. One that other effects hide shows in what the model leaves of it.
+    residuals = [sample.residuals(each) for each in (sample.empty, model)]
+    regions = _screen_regions(X, residuals, sample.marginals(columns).knots[:, _KNOTS])
+    score, size, edges = max(_refine(sample.factorise(model), inputs, edges) for edges in regions)
+    if score <= 0:
+        return
+    edges = sorted(edges)
+    jump = Jump(tuple(columns[edge.position] for edge in edges), tuple(_find_gaps(X, edges)))
+    if all(term.label != jump.label for term in model.terms):
+        start = model.with_term(jump, [math.log(size)])
+        if score > (search.rule.price(start) - search.rule.price(model)) / 2:
+            yield start
+
+
+def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterator[list[Edge]]:
+    """Yield, for each of ``residuals``, the region with edges at these knots where its mean stands out."""
+    edges = [
+        Edge(position, sign, sign * knot)
+        for position, own in enumerate(knots.tolist())
+        for sign in (1.0, -1.0)
+        for knot in dict.fromkeys(own)
+    ]
+    positions, signs, places = knots.new_tensor(edges).unbind(dim=1)
+    holds = (signs * X[:, positions.long()] > places).to(X)
+    counts = holds.mT @ holds
+    is_region = (positions[:, None] < positions) | torch.eye(len(edges), dtype=torch.bool, device=X.device)
+    is_region &= counts.minimum(len(X) - counts) >= _FEWEST_ROWS
+    for residual in residuals:
+        scores = ((holds * residual[:, None]).mT @ holds).square() / (counts * (len(X) - counts))
+        yield [edges[i] for i in dict.fromkeys(divmod(int(scores.where(is_region, 0).argmax()), len(edges)))]
+
+
+def _refine(fitted: FittedModel, inputs: list[Tensor], edges: list[Edge]) -> tuple[float, float, list[Edge]]:
+    """The step's χ², its squared size and the edges, once each in turn has moved to its best place nearby."""
+    X, score, size = torch.cat([part.flatten(0, 1) for part in inputs]), 0.0, 0.0
+    for i in [*range(len(edges))] * len(edges):
+        edge, others = edges[i], edges[:i] + edges[i + 1 :]
+        values = (edge.sign * X[_inside(X, others), edge.position]).sort().values
+        below, above = values[_FEWEST_ROWS - 1 : -_FEWEST_ROWS], values[_FEWEST_ROWS : 1 - _FEWEST_ROWS]
+        values = below[below < above]
+        if not len(values):
+            return 0.0, 0.0, edges
+        start = max(0, int((values < edge.place).sum()) - _PLACES // 2)
+        places = values[min(start, len(values) - 1) :][:_PLACES]
+        sums = places.new_zeros(2, len(places))
+        for factor, part in zip(fitted.factors, inputs, strict=True):
+            Z = ((edge.sign * part[..., [edge.position]] > places) & _inside(part, others)[..., None]).to(X)
+            sums += torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1)
+        steps = sums[0] / sums[1].clamp_min(1e-300)
+        score, size, place = torch.stack([steps * sums[0], steps.square(), places])[
+            :, (steps * sums[0]).argmax()
+        ].tolist()
+        edges = [*edges[:i], edge._replace(place=place), *edges[i + 1 :]]
+    return score, size, edges
+
+
+def _inside(X: Tensor, edges: list[Edge]) -> Tensor:
+    return torch.stack(
+        [torch.ones_like(X[..., 0], dtype=torch.bool), *(edge.holds(X) for edge in edges)]
+    ).all(dim=0)
+
+
+def _find_gaps(X: Tensor, edges: list[Edge]) -> Iterator[float]:
+    """`Jump.values`. Only a row that is inside the other edges says on which side of one it lies."""
+    for edge in edges:
+        values = edge.sign * X[_inside(X, [other for other in edges if other != edge]), edge.position]
+        outside = values.masked_fill(values > edge.place, -math.inf).max().clamp_min(edge.place)
+        yield from (edge.sign * float(value) for value in (outside, values[values > edge.place].min()))
