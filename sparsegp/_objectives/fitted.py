@@ -223,13 +223,18 @@ class FittedModel:
 class FittedAverage(FittedModel):
     """The GP with this ``mean``, whose covariance is a weighted sum of those of models on the same rows.
 
-    Its factors are precise, and have no derivatives in a metric.
+    Its factors are precise, and have no derivatives in a metric. Its prior is that of the first model.
     """
 
     def __init__(self, members: Sequence[tuple[float, FittedModel]], mean: Tensor) -> None:
         first = members[0][1]
         super().__init__(
-            first._objective, first._theta, first.chunks, precise=True, distributed=first._distributed
+            first._objective,
+            first._theta,
+            first.chunks,
+            precise=True,
+            distributed=first._distributed,
+            prior_loss=first._prior_loss,
         )
         self._members, self._mean = members, mean
 

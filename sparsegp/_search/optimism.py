@@ -42,9 +42,10 @@ def _count_shrunk(sample: TableSample, model: Candidate) -> float:
         return model.parameters.size
     slopes = np.where(prior.is_of_log, to_host(model.on_host.theta), 1.0)
     information = to_host(model.information) * slopes * slopes[:, None]
-    # A unit precision stands in for a flat prior, so that a value with no information counts for nothing.
-    known = torch.from_numpy(information + np.diag(prior.precision.diagonal() == 0))
-    return float(torch.linalg.solve(known, torch.from_numpy(information - prior.precision)).trace())
+    # A value that is held, or has a flat prior, may have no information. It then counts for nothing.
+    precision = prior.precision * (information.diagonal() > 0)
+    known = torch.from_numpy(information + np.diag(precision.diagonal() == 0))
+    return float(torch.linalg.solve(known, torch.from_numpy(information - precision)).trace())
 
 
 def _count_trimming(search: Search[TableSample], winner: Candidate) -> float:

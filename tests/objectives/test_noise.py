@@ -32,6 +32,11 @@ def covariance(theta, shared):
     return np.exp(theta[2]) * Matern(nu=1.5)(X * theta[:2]) + np.exp(theta[3]) * R
 
 
+def prior_loss(theta):
+    """Where there is a drift, the odds and the lengths of the shared errors have a prior of N(-2, 3²)."""
+    return np.sum((theta[5:] + 2) ** 2) / 18
+
+
 def setting(shared, n_blocks):
     noise = Noise(tuple(SHARED_ERRORS) if shared else (), weighted=True)
     likelihood = Gaussian(torch.tensor(Y), torch.tensor(KEYS), noise)
@@ -47,7 +52,11 @@ def test_the_likelihood_and_its_gradient_equal_numpy(shared):
 
     def loss(theta):
         K = covariance(theta, shared) * np.kron(np.eye(2), np.ones((15, 15)))
-        return -stats.multivariate_normal(cov=K).logpdf(Y - theta[4]) - 15 * np.log(2 * np.pi)
+        return (
+            -stats.multivariate_normal(cov=K).logpdf(Y - theta[4])
+            - 15 * np.log(2 * np.pi)
+            + prior_loss(theta)
+        )
 
     objective, theta = sample.objective(model, precise=True), model.theta
     found = objective.evaluate(theta)
@@ -84,7 +93,7 @@ def test_one_factorisation_gives_the_evidence_the_errors_and_the_scores(shared, 
     K, residual = covariance(model.theta.numpy(), shared) * (blocks[:, None] == blocks), Y - 0.1
 
     found = sample.factorise(model)
-    assert found.loss == pytest.approx(
+    assert found.loss - prior_loss(model.theta.numpy()) == pytest.approx(
         -stats.multivariate_normal(cov=K).logpdf(residual) - 15 * np.log(2 * np.pi)
     )
     left_out = sample.factorise(model).leave_one_out()

@@ -100,6 +100,6 @@ def _prior(is_own: Tensor, entries: Tensor, blocks: list[Block]) -> tuple[Tensor
     shared = _LEVEL / (_ABOUT_LEVEL * (_ABOUT_LEVEL + n_doubted * _LEVEL))
     of_scales = torch.diag(is_own / _OWN + is_doubted / _ABOUT_LEVEL) - shared * is_doubted.outer(is_doubted)
     of_entries = torch.ones_like(entries) / entries.square().mean()
-    means, variances = is_own.new_tensor([block.prior for block in blocks]).mT
+    means, variances, _ = is_own.new_tensor([block.prior for block in blocks]).mT
     precision = torch.block_diag(of_entries.diag(), of_scales, (1 / variances).diag())
     return torch.cat([torch.zeros_like(entries), centre, means]), precision
