@@ -13,7 +13,6 @@ from benchmarks.datasets import (
     DENSE_TABLES,
     PUBLISHED_TABLES,
     REAL_TABLES,
-    UCI_TABLES,
     mean_gradient,
     real_split,
 )
@@ -23,7 +22,7 @@ from benchmarks.scoring import MAX_TEST_ROWS
 from benchmarks.tables import Columns, format_ratios, markdown, table
 
 PEERS = ("catboost", "ard", "ridge")
-TABLES = [*UCI_TABLES, *DENSE_TABLES, "wine", "kin8nm", "pumadyn", "diabetes", *PUBLISHED_TABLES]
+TABLES = [*ALL_UCI_TABLES, *DENSE_TABLES, "wine", "kin8nm", "pumadyn", "diabetes", *PUBLISHED_TABLES]
 _TIE = 0.03
 OURS: Columns = {
     "Inputs kept": ("n_selected", "mean", ".1f"),

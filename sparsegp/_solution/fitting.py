@@ -16,11 +16,13 @@ from sparsegp._checks.words import counted
 from sparsegp._data.copies import recurrences
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.rows import RowFacts
+from sparsegp._data.shards import total_count
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
+from sparsegp._posterior import is_exact
 from sparsegp._search.averaging import average_with_broad
 from sparsegp._search.decision import decide
 from sparsegp._search.dependence import DRIFT_CAUTION, detect_drift
@@ -164,7 +166,10 @@ def _select_by_default(table: Table, fitter: Fitter, selection: str) -> _Selecti
     if table.likelihood.is_warped and not table.space.any_terms:  # The paper's model is of y itself.
         table = replace(table, likelihood=table.likelihood.without_warp())
         model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model)
-    average = average_with_broad(search, model, soft=selection == "soft")
+    average, n_rows = Average(model), total_count(len(table.X), table.X.device, table.distributed)
+    # On a large table the broad GP of the same inputs predicts no better, and slows a local predictor.
+    if selection == "soft" or is_exact("auto", n_rows):
+        average = average_with_broad(search, model, soft=selection == "soft")
     return _Selection(
         table,
         average,
@@ -212,9 +217,8 @@ def _detach(
 
     Also returns the columns whose data must be kept, which the model and the path now refer to by position.
     """
-    if (
-        chosen := average.winner
-    ).axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
+    chosen = average.winner
+    if chosen.axis_aligned:  # Sorting the columns sorts the rows, and signs do not matter.
         order = chosen.sizes.argsort(descending=True, stable=True).tolist()
         model, arrangement = chosen.keep(order) if order else chosen, None
         S = model.S.abs()
