@@ -31,6 +31,16 @@ _NEGLIGIBLE_WEIGHT = 0.05
 _HEAVY_TAILS = 1.5
 
 
+def restore_noise(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Refit ``model`` with more noise if it interpolates, since it could then hide gross errors."""
+    if not model.columns:
+        return model
+    error = search.sample.factorise(model).squared_error
+    if error < SIMULATOR_ERROR or model.noise_variance > _SUSPECT_NOISE * error:
+        return model
+    return search.fitter.fit(search.sample, model, tolerance=1.0, iterations=8, min_noise=error)
+
+
 def choose_noise_floor(search: Search[TableSample]) -> float:
     """A floor for the noise if the best model interpolates rows that it cannot predict, and otherwise 0.
 

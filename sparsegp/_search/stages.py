@@ -8,7 +8,7 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search import loop
-from sparsegp._search.checks import choose_noise_floor, refutes_rounding
+from sparsegp._search.checks import choose_noise_floor, refutes_rounding, restore_noise
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.axes import screen_again
@@ -100,7 +100,8 @@ def _begin(table: Table, fitter: Fitter, is_quick: bool) -> Search[TableSample]:
 def _review(search: Search[TableSample], first: Candidate, is_final: bool) -> tuple[Table, float]:
     """The table as `Likelihood.review` leaves it, and the size of the change. ``first`` saw every row."""
     table, model = search.sample.table, search.best if is_final else search.likeliest
-    likelihood, change = table.likelihood.review(table, model, [first], is_final, partial(_refit, search))
+    judge = restore_noise(search, model) if table.likelihood.robust else model
+    likelihood, change = table.likelihood.review(table, judge, [first], is_final, partial(_refit, search))
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
 
 

@@ -21,9 +21,6 @@ if TYPE_CHECKING:
 _MIN_ROWS = 15
 # A mean change in the log weights that is not worth a refit.
 _SAME_WEIGHTS = 0.05
-# Suspects are explained if a fit with them has less than this share of their errors. Gross errors of one sign
-# pull any fit a little way towards them.
-_UNEXPLAINED = 0.8
 _ITERATIONS = 25
 # A squared error counts as at most this many times its variance, so that gross errors do not set it.
 _MAX_SQUARE = 16.0
@@ -54,7 +51,7 @@ def review(
         return current, 0.0
     assert current.aside is not None
     models, is_robust = [model, *(others or ())], current.robust and others is not None
-    metrics = [_positions(table.X, each) for each in models if each.inputs]
+    metrics = [_positions(table.X, each) for each in dict.fromkeys(models) if each.inputs]
     samples = table.cover(model)
     first = next(samples).factorise(model)
 
@@ -97,24 +94,25 @@ def review(
 def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit) -> bool:
     """Whether the rows that are aside may stay so, or there are none.
 
-    The first of ``models`` must predict the other rows better without them than any does with them, free as
-    it then is to be rougher. And none may explain them, as none could if they were errors.
+    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher. None
+    may lower both the squared and the absolute errors of the other rows. And none may explain the suspects,
+    by lowering their absolute errors more than it changes the others'. A fit that they merely pull does not.
     """
     aside = likelihood.aside
     assert aside is not None
     if not total(aside.sum()[None], likelihood.distributed):
         return True
 
-    def measure(each: "Gaussian", model: Candidate) -> list[float]:
+    def measure(each: "Gaussian", model: Candidate) -> Tensor:
         fitted = refit(each, model)
-        errors, is_suspect = each.scale * each.errors_in_y(fitted), aside[fitted.rows]
-        parts = errors.masked_fill(is_suspect, 0).square(), errors.masked_fill(~is_suspect, 0).abs()
-        return total(torch.stack(parts).sum(dim=1), likelihood.distributed).tolist()
+        errors, is_suspect = each.scale * each.errors_in_y(fitted).abs(), aside[fitted.rows]
+        parts = errors.square() * ~is_suspect, errors * ~is_suspect, errors * is_suspect
+        return total(torch.stack(parts).sum(dim=1), likelihood.distributed)
 
-    of_others, of_suspects = measure(likelihood, models[0])
+    without = measure(likelihood, models[0])
     whole = likelihood.revise(torch.zeros_like(aside), likelihood.bend, likelihood.gap_noise)
-    rivals = (measure(whole, model) for model in dict.fromkeys(models))
-    return all(others >= of_others and suspects >= _UNEXPLAINED * of_suspects for others, suspects in rivals)
+    rises = ((measure(whole, model) - without).tolist() for model in dict.fromkeys(models))
+    return all(max(squares, others) >= 0 and -suspects <= abs(others) for squares, others, suspects in rises)
 
 
 def _misfit(fitted: FittedModel, y: Tensor, aside: Tensor, distributed: bool) -> Tensor:
