@@ -1,6 +1,7 @@
 """A fitted model's second look at y: the rows to set aside, the warp, and the weights of rows with gaps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import torch
@@ -77,14 +78,17 @@ def review(
     y = current.revise(aside, bend, gap_noise).targets
     for sample in samples if is_robust else ():
         aside = set_aside(aside, sample.factorise(model), y)
-    if is_robust and not _are_gross(current.revise(aside, bend, gap_noise), models, refit):
+    # Suspects are judged only once a search has ended without them, since they may be what hides the signal.
+    is_judged = is_robust and is_final
+    if are_sound := is_judged and not _are_gross(current.revise(aside, bend, gap_noise), models, refit):
         aside = torch.zeros_like(aside)
         bend, gain = choose_bend(current.revise(aside, current.bend, gap_noise), first, is_final)
     moved = total((aside != current.aside).sum()[None], current.distributed)
     if bend == current.bend and gap_noise is current.gap_noise and not moved:
         return current, 0.0
 
-    y = (revised := current.revise(aside, bend, gap_noise)).targets
+    revised = replace(current.revise(aside, bend, gap_noise), robust=current.robust and not are_sound)
+    y = revised.targets
     before, after = (_misfit(first, y, each, current.distributed) for each in (current.aside, aside))
     # The second ratio sees gross errors beyond the first sample too.
     ratios = torch.stack([after / before, y.new_tensor((revised.scale / current.scale) ** 2)])
