@@ -143,8 +143,8 @@ class Likelihood(ABC):
     ) -> tuple[Self, float]:
         """The likelihood as a fitted model would revise it, or itself, and the size of the change.
 
-        That size is roughly the log of the factor on the unexplained variance. ``others`` are models that
-        were fitted before any rows were set aside. If it is None, the same rows stay aside.
+        That size is roughly the log of the factor on the unexplained variance. ``others`` are rivals that
+        may explain rows which ``model`` does not. If it is None, the same rows stay aside.
         """
         return self, 0.0
 

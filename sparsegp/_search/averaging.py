@@ -1,6 +1,7 @@
 """The safety net: a broad GP beside the search's winner, and the weight that it gets."""
 
 import math
+from dataclasses import replace
 
 from sparsegp._model.average import Average, Broad
 from sparsegp._model.candidate import Candidate
@@ -32,7 +33,9 @@ def average_with_broad(search: Search[TableSample], winner: Candidate, soft: boo
     if not (start.columns or soft):  # It would only be the winner's trend again.
         return Average(winner)
     broad = search.fitter.fit(sample, start, tolerance=0.5)
-    alone, price = _score(sample.factorise(winner), sample.n_rows), search.rule.price(winner)
+    alone = _score(sample.factorise(winner), sample.n_rows)
+    # The average rests on the same choice of inputs, so that part of the price is not saved.
+    price = replace(search.rule, n_candidates=len(winner.inputs)).price(winner)
     for weight in _WEIGHTS:
         average = Average(winner, broad, weight)
         if _score(sample.factorise_average(average), sample.n_rows) <= alone + weight * price:

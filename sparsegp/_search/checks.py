@@ -44,11 +44,11 @@ def restore_noise(search: Search[TableSample], model: Candidate) -> Candidate:
 def choose_noise_floor(search: Search[TableSample]) -> float:
     """A floor for the noise if the best model interpolates rows that it cannot predict, and otherwise 0.
 
-    A rough kernel can stand in for noise, and beats it in L where the noise is uneven. A simulator differs:
-    its errors are small, or else noise makes both them and L worse.
+    A rough kernel or a wide trend can stand in for noise, and beats it in L where the noise is uneven. A
+    simulator differs: its errors are small, or else noise makes both them and L worse.
     """
     sample, model = search.sample, search.best
-    if not model.columns:
+    if not model.inputs:
         return 0.0
     error = sample.factorise(model).squared_error
     if error < SIMULATOR_ERROR or model.noise_variance > _SUSPECT_NOISE * error:

@@ -28,6 +28,8 @@ _SKEWED = 0.1
 # Each review of y that changes the unexplained variance by more than these logs starts the search again: its
 # first stage, or the whole of it. Smaller ones, and more reviews, cost time.
 _NOTABLE_CHANGE, _LARGE_CHANGE, _EARLY_REVIEWS = 0.05, 0.5, 3
+# The factor on S that starts a more local rival, since a refit seldom leaves a smooth fit by itself.
+_MORE_LOCAL = 10.0
 
 
 def search_table(table: Table, fitter: Fitter) -> Search[TableSample]:
@@ -74,7 +76,8 @@ def complete(search: Search[TableSample]) -> None:
 def confirm(search: Search[TableSample], table: Table, floor: float) -> Search[TableSample]:
     """Refit and improve the leaders of ``search``: on more rows, on another y, or with a noise floor."""
     search.fitter.progress.announce("confirming")
-    winner = trim_trend(search, search.best)
+    # Trimming makes refits on many rows cheaper. On the same rows, it would only be charged for its choice.
+    winner = trim_trend(search, search.best) if table.is_in_blocks else search.best
     sample = table.sample(CONFIRMATION_ROWS, winner, is_quick=True, min_noise=floor)
     wider = Search(sample, table.space, replace(search.rule, n_rows=sample.n_rows), search.fitter)
     leaders = search.leaders
@@ -101,7 +104,8 @@ def _review(search: Search[TableSample], first: Candidate, is_final: bool) -> tu
     """The table as `Likelihood.review` leaves it, and the size of the change. ``first`` saw every row."""
     table, model = search.sample.table, search.best if is_final else search.likeliest
     judge = restore_noise(search, model) if table.likelihood.robust else model
-    likelihood, change = table.likelihood.review(table, judge, [first], is_final, partial(_refit, search))
+    rivals = [first, model.replace(S=model.S * _MORE_LOCAL)] if is_final and model.columns else [first]
+    likelihood, change = table.likelihood.review(table, judge, rivals, is_final, partial(_refit, search))
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
 
 

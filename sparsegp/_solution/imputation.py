@@ -95,10 +95,11 @@ class HotDeck:
         """The positions of the inputs whose gaps say something of ``y`` that the other inputs do not."""
         found = []
         for position in (term.columns[0] for term in model.levels if isinstance(term, Missing)):
-            rows = gaps_in(self._all, self._fills, [position])[:, 0].nonzero()[:_ROWS_TESTED, 0]
-            queries = self._all[rows]
+            has_gap = gaps_in(self._all, self._fills, [position])[:, 0]
+            queries = self._all[rows := has_gap.nonzero()[:_ROWS_TESTED, 0]]
             queries[:, position] = math.nan
-            draws = self.impute(queries)
+            # Donors with the same gap would carry its effect, and so hide it.
+            draws = HotDeck(self._all[~has_gap], self._fills, self._is_category).impute(queries)
             errors = y[rows] - mean(draws.flatten(0, 1)).view(draws.shape[:2]).mean(dim=1)
             is_biased = (
                 len(rows) > 1 and errors.mean().abs() * math.sqrt(len(rows)) > _EVIDENT_BIAS * errors.std()

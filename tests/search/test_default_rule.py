@@ -198,7 +198,7 @@ def test_a_smoother_kernel_that_loses_to_the_empty_model_is_refused():
     assert scores[scores.chosen].criterion.item() <= scores[scores.family == "empty"].criterion.item()
 
 
-@holds_on(3, of=12)  # Measured: 9 of 20.
+@holds_on(6, of=24)  # Measured: 18 of 30.
 def test_a_skewed_response_selects_as_its_logarithm_does(seed):
     inputs, log_y = uniform_problem(lambda a, b: np.sin(2 * a) + b, 150, 8, noise=0.5, seed=seed)
     y = np.exp(1.5 * log_y)

@@ -47,7 +47,7 @@ def review(
     is_final: bool,
     refit: Refit,
 ) -> tuple[AnyGaussian, float]:
-    """`Likelihood.review`. ``others`` saw more rows, and so any peak."""
+    """`Likelihood.review`, for the Gaussian likelihood."""
     if not has_rows_to_review(current):
         return current, 0.0
     assert current.aside is not None

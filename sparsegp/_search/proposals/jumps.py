@@ -50,19 +50,20 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
     # A large jump shows in y. One that other effects hide shows in what the model leaves of it.
     residuals = [sample.residuals(each) for each in (sample.empty, model)]
     regions = _screen_regions(X, residuals, sample.marginals(columns).knots[:, _KNOTS])
-    score, size, edges = max(_refine(sample.factorise(model), inputs, edges) for edges in regions)
-    if score <= 0:
-        return
-    edges = sorted(edges)
-    jump = Jump(tuple(columns[edge.position] for edge in edges), tuple(_find_gaps(X, edges)))
-    if all(term.label != jump.label for term in model.terms):
-        start = model.with_term(jump, [math.log(size)])
-        if score > (search.rule.price(start) - search.rule.price(model)) / 2:
-            yield start
+    found = []
+    for score, size, edges in (_refine(sample.factorise(model), inputs, edges) for edges in regions):
+        if score <= 0:
+            continue
+        jump = Jump(tuple(columns[edge.position] for edge in edges), tuple(_find_gaps(X, edges)))
+        if all(term.label != jump.label for term in model.terms):
+            start = model.with_term(jump, [math.log(size)])
+            # A refit gains more than the score says, since the model has already bent itself round the step.
+            found.append((score - (search.rule.price(start) - search.rule.price(model)) / 2, start))
+    yield from (start for gain, start in sorted(found, key=lambda pair: -pair[0])[:1] if gain > 0)
 
 
 def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterator[list[Edge]]:
-    """Yield, for each of ``residuals``, the region with edges at these knots where its mean stands out."""
+    """Yield, for each of ``residuals``, the edge and the corner at these knots where its mean stands out."""
     edges = [
         Edge(position, sign, sign * knot)
         for position, own in enumerate(knots.tolist())
@@ -72,11 +73,13 @@ def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterat
     positions, signs, places = knots.new_tensor(edges).unbind(dim=1)
     holds = (signs * X[:, positions.long()] > places).to(X)
     counts = holds.mT @ holds
-    is_region = (positions[:, None] < positions) | torch.eye(len(edges), dtype=torch.bool, device=X.device)
-    is_region &= counts.minimum(len(X) - counts) >= _FEWEST_ROWS
+    is_large = counts.minimum(len(X) - counts) >= _FEWEST_ROWS
+    kinds = torch.eye(len(edges), dtype=torch.bool, device=X.device), positions[:, None] < positions
     for residual in residuals:
         scores = ((holds * residual[:, None]).mT @ holds).square() / (counts * (len(X) - counts))
-        yield [edges[i] for i in dict.fromkeys(divmod(int(scores.where(is_region, 0).argmax()), len(edges)))]
+        for is_kind in kinds:
+            best = int(scores.where(is_kind & is_large, 0).argmax())
+            yield [edges[i] for i in dict.fromkeys(divmod(best, len(edges)))]
 
 
 def _refine(fitted: FittedModel, inputs: list[Tensor], edges: list[Edge]) -> tuple[float, float, list[Edge]]:

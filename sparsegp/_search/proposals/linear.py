@@ -37,7 +37,7 @@ def grow_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candid
     A ridge fit in all of them leaves no rows to measure the noise by, so none of them is significant in it.
     """
     sample, unused = search.sample, list(search.space.numeric)
-    if model.inputs or not (search.space.any_terms and search.lack_of_fit) or 2 * len(unused) < sample.n_rows:
+    if model.inputs or not search.space.any_terms or 2 * len(unused) < sample.n_rows:
         return
     kept, found = list[int](), []
     for _ in range(min(sample.n_rows // 2, len(unused), _MAX_GROWN)):

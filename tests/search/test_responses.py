@@ -1,0 +1,162 @@
+"""Kinds of design and of response that a smooth Gaussian model suits badly."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import hadamard
+
+from benchmarks.responses import draw_response
+from sparsegp import SparseProjectionRegressor
+from tests.support import holds_on
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
+
+
+def fit(X, y):
+    return SparseProjectionRegressor().fit(X, y)
+
+
+def measure_error(gp, X, y):
+    return np.sqrt(np.mean((gp.predict(X) - y) ** 2))
+
+
+def read_stated_error(gp):
+    found = re.search(r"\(RMSE\): ([\d.]+)", gp.summary())
+    assert found
+    return float(found[1])
+
+
+@holds_on(3, of=4)  # Measured: 20 of 20.
+def test_a_plackett_burman_design_shows_its_large_effects(seed):
+    data = draw_response("plackett_burman", seed)
+    assert fit(data.X, data.y).get_support()[data.support].all()
+
+
+@pytest.mark.parametrize("slopes", [[4, -3, 3, 2], []], ids=["four effects", "noise"])
+@holds_on(3, of=5)  # Measured: 18 and 20 of 20.
+def test_a_saturated_factorial_selects_its_effects_and_no_others(slopes, seed):
+    X = hadamard(16)[:, 1:].astype(float)
+    y = X[:, : len(slopes)] @ slopes + 0.5 * np.random.default_rng(seed).standard_normal(16)
+    assert fit(X, y).get_support(indices=True).tolist() == list(range(len(slopes)))
+
+
+@holds_on(3, of=6)  # Measured: 16 of 20.
+def test_a_jump_in_a_corner_is_found_and_named(seed):
+    data = draw_response("jump_in_a_corner", seed)
+    gp = fit(data.X, data.y)
+    np.testing.assert_array_equal(gp.get_support(), data.support)
+    assert gp.importance()["acts"].str.contains("by a jump").sum() == 2
+    assert np.quantile(np.abs(gp.predict(data.X_test) - data.f_test), 0.95) < 0.05
+    assert not len(gp.outliers_)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_step_has_its_true_height_and_runs_evenly_over_the_gap_between_two_rows(sign):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (80, 3))
+    gp = fit(X, np.sin(2 * X[:, 1]) + sign * 3 * (X[:, 0] > 0.2) + 0.05 * rng.standard_normal(80))
+    ends = X[X[:, 0] <= 0.2, 0].max(), X[X[:, 0] > 0.2, 0].min()
+    found = gp.predict([[x, 0, 0] for x in np.linspace(*ends, 3)])
+    np.testing.assert_allclose(found, [0, 1.5 * sign, 3 * sign], atol=0.07)
+
+
+@holds_on(3, of=4)  # Measured: 19 of 20.
+def test_a_step_in_one_input_is_not_taken_for_a_corner_with_another(seed):
+    rng = np.random.default_rng(seed)
+    a, b, c = (X := rng.uniform(-1, 1, (70, 3))).T
+    gp = fit(X, 3 * (a > 0.2) + np.sin(3 * b) + np.abs(b * c) + c + 0.15 * rng.standard_normal(70))
+    assert gp.importance().sort_index()["acts"].str.contains("by a jump").tolist() == [True, False, False]
+
+
+@holds_on(3, of=4)  # Measured: 20 of 20.
+def test_a_steep_curve_is_no_jump(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (100, 3))
+    gp = fit(X, np.tanh(4 * X[:, 0]) + 0.1 * rng.standard_normal(100))
+    assert "jump" not in gp.summary()
+
+
+@holds_on(2, of=3)  # Measured: 20 of 20.
+def test_the_tied_outputs_of_a_simulator_are_not_taken_for_rounding(seed):
+    data = draw_response("morris_runs", seed)
+    assert measure_error(fit(data.X, data.y), data.X_test, data.f_test) < 0.02 * data.f_test.std()
+
+
+@holds_on(3, of=4)  # Measured: 20 of 20.
+def test_a_rounded_simulator_keeps_the_noise_of_its_rounding(seed):
+    X = np.random.default_rng(seed).uniform(-1, 1, (80, 4))
+    gp = fit(X, np.round(4 * np.sin(2 * X[:, 0]) + 3 * X[:, 1]))
+    assert gp.noise_std_ == pytest.approx(12**-0.5, rel=0.25)
+
+
+@holds_on(3, of=5)  # Measured: 20 of 20.
+def test_no_direction_is_found_that_merely_sets_a_few_values_apart(seed):
+    data = draw_response("mostly_zero_noise", seed)
+    assert fit(data.X, data.y).get_support().sum() <= 1
+
+
+@holds_on(3, of=4)  # Measured: 20 of 20.
+def test_rows_of_a_kind_that_lacks_an_input_are_predicted_at_their_own_level(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.uniform(0, 1, (400, 3)), columns=["age", "salt", "idle"])
+    is_inland = X.age > 0.7  # One study had only old specimens, and never measured its low salt.
+    X.loc[is_inland, "salt"] = 0.0
+    y = (1 + X.age) * (1 + 4 * X.salt) + 0.1 * rng.standard_normal(400)
+    X.loc[is_inland, "salt"] = np.nan
+    held_out = is_inland & (X.index >= 120)
+    assert fit(X[:120], y[:120]).predict(X[held_out]).mean() == pytest.approx(y[held_out].mean(), rel=0.1)
+
+
+@holds_on(3, of=5)  # Measured: 17 of 20.
+def test_the_error_and_the_intervals_of_a_wide_table_allow_for_the_trimming(seed):
+    data = draw_response("wide_table_error", seed)
+    gp = fit(data.X, data.y)
+    assert 0.8 < read_stated_error(gp) / measure_error(gp, data.X_test, data.y_test) < 1.25
+    lower, upper = gp.predict_interval(data.X_test)
+    assert np.mean((lower <= data.y_test) & (data.y_test <= upper)) > 0.9
+
+
+@holds_on(3, of=4)  # Measured: 20 of 20.
+def test_a_wide_trend_is_not_trimmed_into_one_without_noise(seed):
+    rng = np.random.default_rng(seed)
+    # With no noise of its own, L lets the trend in all the inputs interpolate, though it predicts poorly.
+    X = rng.standard_normal((340, 150)) + rng.standard_normal((340, 3)) @ rng.normal(0, 0.7, (3, 150))
+    y = X[:, :50].sum(axis=1)
+    gp = fit(X[:40], y[:40])
+    assert read_stated_error(gp) > 0.6 * measure_error(gp, X[40:], y[40:])
+    assert gp.noise_std_ > 0.1 * measure_error(gp, X[40:], y[40:])
+
+
+@holds_on(3, of=6)  # Measured: 16 of 20.
+def test_a_response_that_piles_up_at_its_bounds_is_not_warped(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (150, 3))
+    gp = fit(X, np.clip(3 * X[:, 0] + 2 * X[:, 1] ** 2 - 1 + 0.1 * rng.standard_normal(150), 0, 1.5))
+    (lower, upper), mean = gp.predict_interval(X), gp.predict(X)
+    np.testing.assert_allclose(upper - mean, mean - lower)
+
+
+@pytest.mark.parametrize("kind", ["wide", "one-sided", "typos"])
+@holds_on(3, of=4)  # Measured: 19 or 20 of 20 for each.
+def test_gross_errors_in_a_tenth_of_the_rows_hide_no_signal_and_count_in_the_stated_error(kind, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (400, 4))
+    y = (f := 6 + np.cos(3 * X[:, 0]) + X[:, 1]) + 0.1 * rng.standard_normal(400)
+    errors = {"wide": 6 * rng.standard_normal(400), "one-sided": rng.uniform(1, 3, 400), "typos": 9 * y}
+    y = y + errors[kind] * (np.arange(400) % 10 == 0)
+    gp = fit(X[:130], y[:130])
+    assert measure_error(gp, X[130:], f[130:]) < 0.06
+    assert read_stated_error(gp) == pytest.approx(np.sqrt(np.mean((y - f)[:130] ** 2)), rel=0.1)
+    assert ("set aside lie above the fit" in gp.summary()) == (kind != "wide")
+
+
+@holds_on(3, of=5)  # Measured: 20 of 20.
+def test_rows_that_a_rougher_model_explains_are_not_set_aside(seed):
+    rng = np.random.default_rng(seed)
+    # Four patients have a level of their own, and two readings each. Their ages are close to other patients'.
+    ages = np.r_[np.repeat(np.arange(26) / 30, 6), np.repeat([0.11, 0.31, 0.51, 0.71], 2)]
+    levels = np.sin(6 * ages) + np.r_[np.zeros(156), np.repeat([2, -2, 2, -2], 2)]
+    X = np.column_stack([ages, rng.uniform(size=(len(ages), 2))])
+    assert not len(fit(X, levels + 0.3 * X[:, 1] + 0.03 * rng.standard_normal(len(X))).outliers_)
