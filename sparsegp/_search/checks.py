@@ -19,8 +19,9 @@ from sparsegp._search.trend import NEGLIGIBLE_VARIANCE, cross_validate_ridge
 
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = NOISELESS / 100
-# As shares of the leave-one-out error: a noise that is suspect, and the one that is tried in its place.
-_SUSPECT_NOISE, _RESTORED_NOISE = 0.08, 0.25
+# As shares of the leave-one-out error: a noise below which a model interpolates, one that is suspect, and the
+# one that is tried in its place.
+_INTERPOLATING, _SUSPECT_NOISE, _RESTORED_NOISE = 0.5, 0.08, 0.25
 # In 2 L: a rise that says nothing against the noise, and one that rules it out whatever the errors say.
 _INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 # In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
@@ -36,7 +37,7 @@ def restore_noise(search: Search[TableSample], model: Candidate) -> Candidate:
     if not model.columns:
         return model
     error = search.sample.factorise(model).squared_error
-    if error < SIMULATOR_ERROR or model.noise_variance > _SUSPECT_NOISE * error:
+    if error < SIMULATOR_ERROR or model.noise_variance > _INTERPOLATING * error:
         return model
     return search.fitter.fit(search.sample, model, tolerance=1.0, iterations=8, min_noise=error)
 

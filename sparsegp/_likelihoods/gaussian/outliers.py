@@ -26,8 +26,9 @@ _FREEDOMS = (1000.0, 8.0, 4.0)
 _GROSS_SCALE, _MAX_SHARE = 10.0, 0.15
 # In 2 L, for a tail and for having gross errors. Lower prices would find them in clean data.
 _TAIL_PRICE, _GROSS_PRICE = 4.0, 4.0
-# Smaller errors are never gross. A lower limit loses more sound rows.
-_LEAST_LIMIT = 4.0
+# Errors below the first size are never gross. Once over this share of rows is, all above the second size are,
+# since the rest of the tail is then likely to be of the same kind. Lower sizes lose more sound rows.
+_LEAST_LIMIT, _MANY, _LIMIT_AMONG_MANY = 4.0, 0.04, 3.3
 
 Positions = Callable[[Tensor], Tensor]
 """From row numbers to points, by which rows are near or far."""
@@ -124,6 +125,8 @@ def fit_tails(sizes: Tensor) -> Tails:
     best = int((prices[..., 0] - 2 * usual.logaddexp(gross) @ counts.to(sizes.dtype)).argmin())
     is_gross = (gross > usual).flatten(0, 2)[best] & (values > _LEAST_LIMIT)
     limit = float(values.masked_fill(~is_gross, math.inf).min()) * math.exp(-0.5 / 32)
+    if (sizes > limit).sum() > _MANY * len(sizes):
+        limit = _LIMIT_AMONG_MANY
     return Tails(limit, best % prices.numel() == 0)
 
 
