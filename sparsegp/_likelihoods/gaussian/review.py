@@ -78,9 +78,10 @@ def review(
     y = current.revise(aside, bend, gap_noise).targets
     for sample in samples if is_robust else ():
         aside = set_aside(aside, sample.factorise(model), y)
-    # Suspects are judged only once a search has ended without them, since they may be what hides the signal.
+    # Suspects may be what hides the signal, so they are judged only once a search has ended. That is done on
+    # y itself, since they would change what a warp does to the other rows.
     is_judged = is_robust and is_final
-    if are_sound := is_judged and not _are_gross(current.revise(aside, bend, gap_noise), models, refit):
+    if are_sound := is_judged and not _are_gross(current.revise(aside, 0.0, gap_noise), models, refit):
         aside = torch.zeros_like(aside)
         bend, gain = choose_bend(current.revise(aside, current.bend, gap_noise), first, is_final)
     moved = total((aside != current.aside).sum()[None], current.distributed)
@@ -98,9 +99,9 @@ def review(
 def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit) -> bool:
     """Whether the rows that are aside may stay so, or there are none.
 
-    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher. None
-    may lower both the squared and the absolute errors of the other rows. And none may explain the suspects,
-    by lowering their absolute errors more than it changes the others'. A fit that they merely pull does not.
+    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher. Each
+    must raise the other rows' RMSE by a larger factor than it lowers the suspects' mean absolute error. A
+    model that explains them does not, and nor does one that they do no harm.
     """
     aside = likelihood.aside
     assert aside is not None
@@ -110,13 +111,13 @@ def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit
     def measure(each: "Gaussian", model: Candidate) -> Tensor:
         fitted = refit(each, model)
         errors, is_suspect = each.scale * each.errors_in_y(fitted).abs(), aside[fitted.rows]
-        parts = errors.square() * ~is_suspect, errors * ~is_suspect, errors * is_suspect
-        return total(torch.stack(parts).sum(dim=1), likelihood.distributed)
+        parts = errors.square() * ~is_suspect, errors * is_suspect
+        squares, of_suspects = total(torch.stack(parts).sum(dim=1), likelihood.distributed)
+        return squares.sqrt() * of_suspects
 
     without = measure(likelihood, models[0])
     whole = likelihood.revise(torch.zeros_like(aside), likelihood.bend, likelihood.gap_noise)
-    rises = ((measure(whole, model) - without).tolist() for model in dict.fromkeys(models))
-    return all(max(squares, others) >= 0 and -suspects <= abs(others) for squares, others, suspects in rises)
+    return all(measure(whole, model) >= without for model in dict.fromkeys(models))
 
 
 def _misfit(fitted: FittedModel, y: Tensor, aside: Tensor, distributed: bool) -> Tensor:
