@@ -152,6 +152,16 @@ def test_gross_errors_in_a_tenth_of_the_rows_hide_no_signal_and_count_in_the_sta
     assert ("set aside lie above the fit" in gp.summary()) == (kind != "wide")
 
 
+@holds_on(3, of=4)  # Measured: 20 of 20.
+def test_two_typos_side_by_side_do_not_vouch_for_each_other(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (100, 3))
+    X[1] = X[0] + 0.15
+    y = 6 + np.cos(3 * X[:, 0]) + X[:, 1] + X[:, 2] ** 2 + 0.1 * rng.standard_normal(100)
+    y[:2] *= 10
+    assert fit(X, y).outliers_.tolist() == [0, 1]
+
+
 @holds_on(3, of=5)  # Measured: 20 of 20.
 def test_rows_that_a_rougher_model_explains_are_not_set_aside(seed):
     rng = np.random.default_rng(seed)

@@ -99,9 +99,9 @@ def review(
 def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit) -> bool:
     """Whether the rows that are aside may stay so, or there are none.
 
-    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher. Each
-    must raise the other rows' RMSE by a larger factor than it lowers the suspects' mean absolute error. A
-    model that explains them does not, and nor does one that they do no harm.
+    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher, and
+    none may do better in both of two ways: by the mean absolute error of all the rows, and by lowering the
+    suspects' errors by a larger factor than it raises the other rows' RMSE.
     """
     aside = likelihood.aside
     assert aside is not None
@@ -111,13 +111,13 @@ def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit
     def measure(each: "Gaussian", model: Candidate) -> Tensor:
         fitted = refit(each, model)
         errors, is_suspect = each.scale * each.errors_in_y(fitted).abs(), aside[fitted.rows]
-        parts = errors.square() * ~is_suspect, errors * is_suspect
-        squares, of_suspects = total(torch.stack(parts).sum(dim=1), likelihood.distributed)
-        return squares.sqrt() * of_suspects
+        parts = errors.square() * ~is_suspect, errors * is_suspect, errors
+        squares, of_suspects, of_all = total(torch.stack(parts).sum(dim=1), likelihood.distributed)
+        return torch.stack([of_all, squares.sqrt() * of_suspects])
 
     without = measure(likelihood, models[0])
     whole = likelihood.revise(torch.zeros_like(aside), likelihood.bend, likelihood.gap_noise)
-    return all(measure(whole, model) >= without for model in dict.fromkeys(models))
+    return all((measure(whole, model) >= without).any() for model in dict.fromkeys(models))
 
 
 def _misfit(fitted: FittedModel, y: Tensor, aside: Tensor, distributed: bool) -> Tensor:
