@@ -17,6 +17,8 @@ from sparsegp._model.terms import Levels, Term, Trend
 # a refit only loses time. A smooth kernel has no such ridge, and needs a higher one for a noiseless function.
 _SIGNAL_BOUNDS, _SMOOTH_SIGNAL_CAP = (1e-2, 1e2), 1e5
 _ENTRY, _MEAN = Block("S"), Block("mean")
+# A share of y's variance. A start with less is more often drawn to a fit of noise alone.
+_FIRST_SIGNAL = 0.7
 _FIRST_BLEND = 0.5
 _BLEND = Block("blend", [(1e-6, 1.0)], _FIRST_BLEND)  # At exactly 0 it could not move again.
 
@@ -238,7 +240,7 @@ class Candidate:
         entries = entries.reshape(len(self.columns), self.column_size)
         return self._with_entries(entries, parameters=self.parameters.at(rest))
 
-    def with_signal(self, share: float) -> Self:
+    def with_signal(self, share: float = _FIRST_SIGNAL) -> Self:
         """This model, or if it has no kernel a start with this share of its noise as signal."""
         if self.columns:
             return self

@@ -15,8 +15,7 @@ from sparsegp._search.space import Space
 _POOR_FIT = 0.3
 # A dense S can line up rows that agree by chance, and then drive the noise to zero, which traps the fit.
 # So at first it must leave this share of what is unexplained. More would hold back true directions.
-# Where y is coarse, rows agree by chance more often, and the share is that of its rounding, up to the second.
-_CREDIBLE_NOISE, _MAX_CREDIBLE_NOISE = 0.2, 0.8
+_CREDIBLE_NOISE = 0.2
 
 AnySample = TypeVar("AnySample", bound=Sample)
 
@@ -93,8 +92,7 @@ class Search(Generic[AnySample]):
     @property
     def min_noise(self) -> float:
         """The least noise that a dense S may claim until it has shown itself the best model."""
-        unexplained = min(self.unexplained, self.known_unexplained)
-        return min(max(_CREDIBLE_NOISE, self.sample.rounding), _MAX_CREDIBLE_NOISE) * unexplained
+        return _CREDIBLE_NOISE * min(self.unexplained, self.known_unexplained)
 
     def line_of(self, leader: Candidate) -> list[Candidate]:
         return next(line for line in self.lines.values() if line[-1] is leader)

@@ -191,7 +191,7 @@ def _select_by_bic(table: Table, fitter: Fitter) -> _Selection:
     model = models[0] if models[0].columns else replace(sample.empty, profile=models[0].profile)
     search = Search(sample, table.space, Rule(sample.n_rows, len(table.space.pool)), fitter)
     if missing := [column for column in table.space.forced if column not in model.columns]:
-        start = model.with_signal(0.5).add_columns(missing, model.S.new_tensor(0.1))
+        start = model.with_signal().add_columns(missing, model.S.new_tensor(0.1))
         model = fitter.fit(sample, start.truncate(max(1, model.rank)))
         return _Selection(table, Average(model), scores, search)
     return _Selection(table, Average(model), scores, search, traces[0])

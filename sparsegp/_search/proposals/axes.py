@@ -53,4 +53,4 @@ def add_group(model: Candidate, group: list[int]) -> Candidate:
     """Add columns that together span about one lengthscale, or half of one beside others."""
     scale = (0.5 if model.columns else 1.0) / math.sqrt(len(group))
     scale *= math.sqrt(model.noise_variance) if model.by_column else 1.0  # A curve is in the units of y.
-    return model.with_signal(0.7).add_columns(group, model.S.new_tensor(scale))
+    return model.with_signal().add_columns(group, model.S.new_tensor(scale))

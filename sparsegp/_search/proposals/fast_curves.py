@@ -20,13 +20,11 @@ def add_fast_curve(search: Search[TableSample], model: Candidate) -> Iterator[Ca
         return
     residual = sample.residuals(model)
     if (position := _clear_winner(neighbour_agreement(sample, residual, pool))) is not None:
-        # From a few periods over the range to a few rows a period.
-        scales = [3.0**power for power in range(1, 1 + max(1, int(math.log(sample.n_rows / 3, 3))))]
-        yield _add_at_short_scale(sample, model, [pool[position]], scales)
+        yield _add_at_short_scale(sample, model, [pool[position]])
     elif 2 <= len(pool) <= MAX_COLUMNS_AT_ONCE:
         pairs = list(combinations(pool, 2))
         if (position := _clear_winner(cell_agreement(sample, residual, pairs))) is not None:
-            yield _add_at_short_scale(sample, model, list(pairs[position]), [1.0, 2.0, 4.0])
+            yield _add_at_short_scale(sample, model, list(pairs[position]))
 
 
 def _clear_winner(scores: Tensor) -> int | None:
@@ -35,13 +33,12 @@ def _clear_winner(scores: Tensor) -> int | None:
     return int(position) if score >= 2 + math.sqrt(2 * math.log(len(scores))) else None
 
 
-def _add_at_short_scale(
-    sample: TableSample, model: Candidate, columns: list[int], scales: list[float]
-) -> Candidate:
-    """Add these columns to ``model`` anew, at the best of ``scales``."""
+def _add_at_short_scale(sample: TableSample, model: Candidate, columns: list[int]) -> Candidate:
+    """Add these columns to ``model`` anew, at the best scale from the usual one to that of a few rows."""
+    scales = [2.0**power for power in range(1 + max(1, int(math.log2(sample.n_rows / 3) / len(columns))))]
     present = [model.columns.index(column) for column in columns if column in model.columns]
     others = model.drop(present) if present else model
-    base = (others if others.inputs else sample.empty).with_signal(0.8)
+    base = (others if others.inputs else sample.empty).with_signal()
     rest = [0.1] * len(base.by_column)
     starts = [
         base.add_columns(columns, base.S.new_tensor([[scale, *rest]] * len(columns))) for scale in scales

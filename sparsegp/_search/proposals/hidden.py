@@ -61,7 +61,7 @@ def _guess_projection(search: Search[TableSample], columns: list[int], direction
         for i, (weight, column) in enumerate(weights)
         if abs(weight) > BANDWIDTHS[-1] or column in space.forced
     ]
-    model = search.sample.empty.with_signal(0.45).replace(
+    model = search.sample.empty.with_signal(0.5).replace(
         columns=tuple(columns[i] for i in used), axis_aligned=False
     )
     sphere = torch.eye(len(used), dtype=direction.dtype, device=direction.device) / math.sqrt(len(used))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -59,7 +60,9 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
             start = model.with_term(jump, [math.log(size)])
             # A refit gains more than the score says, since the model has already bent itself round the step.
             found.append((score - (search.rule.price(start) - search.rule.price(model)) / 2, start))
-    yield from (start for gain, start in sorted(found, key=lambda pair: -pair[0])[:1] if gain > 0)
+    gain, start = max(found, key=itemgetter(0), default=(0.0, model))
+    if gain > 0:
+        yield start
 
 
 def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterator[list[Edge]]:

@@ -17,13 +17,14 @@ def change_kernel(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     is_best = model is next(leader for leader in search.leaders if leader.inputs)
     signal, noise = model.signal_variance, model.noise_variance
     profiles, position = list(PROFILES.values()), list(PROFILES).index(model.profile.name)
+    # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
+    stretch = 2 * max(signal, 1.0) ** 0.25
     # Without noise, a smoother kernel can make up any lead of another line.
     if is_best or (model.form == ("axis",) and noise < NOISELESS):
-        # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
         for profile in profiles[position + 1 : position + 2]:
-            yield from _rescale(search, model.replace(profile=profile), 2 * max(signal, 1.0) ** 0.25)
+            yield from _rescale(search, model.replace(profile=profile), stretch)
     if is_best and position:
-        yield from _rescale(search, model.replace(profile=profiles[position - 1]), 0.3)
+        yield from _rescale(search, model.replace(profile=profiles[position - 1]), 1 / stretch)
 
 
 def _rescale(search: Search[Any], start: Candidate, furthest: float) -> Iterator[Candidate]:

@@ -31,7 +31,7 @@ def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Can
     found = [find for find in _gains(search.sample, model, offers) if find[0] > price / 2]
     if model.inputs and not search.contends(model, sum(max(gain - price, 0) for gain, *_ in found)):
         return
-    several = [find for find in found[:_AT_ONCE] if find[0] > 1.5 * price]
+    several = [find for find in found[:_AT_ONCE] if find[0] > price]
     for chosen in (several, found[:1]):
         start = model
         for _, term, log_variance in chosen:

@@ -38,7 +38,7 @@ def search_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Ca
         order = lowest.argsort(stable=True)[:width].tolist()
         beam, first = [sets[i] for i in order], order[0]
         scale, ratio = _GUESSES[guess := int(guesses[first])]
-        start = model.with_signal(0.5).add_columns(
+        start = model.with_signal().add_columns(
             [pool[j] for j in sorted(beam[0])], X.new_tensor(scale / size**0.5)
         )
         log_signal = signals[guess, first].log()
