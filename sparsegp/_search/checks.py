@@ -19,10 +19,9 @@ from sparsegp._search.trend import NEGLIGIBLE_VARIANCE, cross_validate_ridge
 
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = NOISELESS / 100
-# As shares of the leave-one-out error: a noise below which a model interpolates, one that is suspect, and the
-# one that is tried in its place.
-_INTERPOLATING, _SUSPECT_NOISE, _RESTORED_NOISE = 0.5, 0.08, 0.25
-# In 2 L: a rise that says nothing against the noise, and one that rules it out whatever the errors say.
+# A model interpolates if its noise is below this share of its leave-one-out error.
+_LEAST_NOISE_SHARE = 0.25
+# In 2 L: a rise that says nothing against more noise, and one that rules it out whatever the errors say.
 _INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 # In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
 _RIDGE_MARGIN = 10.0
@@ -32,34 +31,32 @@ _NEGLIGIBLE_WEIGHT = 0.05
 _HEAVY_TAILS = 1.5
 
 
+def _measure_hidden_error(sample: TableSample, model: Candidate) -> float:
+    """The leave-one-out error of a model that interpolates rows which it cannot predict, and otherwise 0."""
+    error = sample.factorise(model).squared_error if model.inputs else 0.0
+    return error if error >= SIMULATOR_ERROR and model.noise_variance < _LEAST_NOISE_SHARE * error else 0.0
+
+
 def restore_noise(search: Search[TableSample], model: Candidate) -> Candidate:
     """Refit ``model`` with more noise if it interpolates, since it could then hide gross errors."""
-    if not model.columns:
-        return model
-    error = search.sample.factorise(model).squared_error
-    if error < SIMULATOR_ERROR or model.noise_variance > _INTERPOLATING * error:
+    if not (model.columns and (error := _measure_hidden_error(search.sample, model))):
         return model
     return search.fitter.fit(search.sample, model, tolerance=1.0, iterations=8, min_noise=error)
 
 
 def choose_noise_floor(search: Search[TableSample]) -> float:
-    """A floor for the noise if the best model interpolates rows that it cannot predict, and otherwise 0.
+    """A floor for the noise if the best model interpolates, and otherwise 0.
 
     A rough kernel or a wide trend can stand in for noise, and beats it in L where the noise is uneven. A
     simulator differs: its errors are small, or else noise makes both them and L worse.
     """
     sample, model = search.sample, search.best
-    if not model.inputs:
+    if not (error := _measure_hidden_error(sample, model)):
         return 0.0
-    error = sample.factorise(model).squared_error
-    if error < SIMULATOR_ERROR or model.noise_variance > _SUSPECT_NOISE * error:
+    noisier = search.fitter.fit(sample, model, min_noise=(floor := _LEAST_NOISE_SHARE * error))
+    if (rise := 2 * (noisier.loss - model.loss)) >= _MAX_RISE_PER_ROW * sample.n_rows:
         return 0.0
-    noisier = search.fitter.fit(sample, model, min_noise=(floor := _RESTORED_NOISE * error))
-    rise = 2 * (noisier.loss - model.loss)
-    predicts_better = (
-        rise < _MAX_RISE_PER_ROW * sample.n_rows and sample.factorise(noisier).squared_error < error
-    )
-    return floor if rise < _INDIFFERENT or predicts_better else 0.0
+    return floor if rise < _INDIFFERENT or sample.factorise(noisier).squared_error < error else 0.0
 
 
 def refutes_rounding(search: Search[TableSample]) -> bool:
