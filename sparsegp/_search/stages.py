@@ -45,7 +45,7 @@ def search_table(table: Table, fitter: Fitter) -> Search[TableSample]:
     complete(search)
     table, change = _review(search, first, is_final=True)
     if change > _LARGE_CHANGE:
-        complete(search := _settle(_begin(table, fitter, search.sample.is_quick), first))
+        complete(search := _begin(table, fitter, search.sample.is_quick))
         table, change = _review(search, first, is_final=True)
     if refutes_rounding(search):
         table = replace(table, likelihood=table.likelihood.without_floor())

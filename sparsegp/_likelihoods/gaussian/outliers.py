@@ -25,7 +25,7 @@ _FREEDOMS = (1000.0, 8.0, 4.0)
 # The scale of the gross errors, in that of the others, and the largest share that they may have.
 _GROSS_SCALE, _MAX_SHARE = 10.0, 0.15
 # In 2 L, for a tail and for having gross errors. Lower prices would find them in clean data.
-_TAIL_PRICE, _GROSS_PRICE = 4.0, 4.0
+_PRICE = 4.0
 # Errors below the first size are never gross. Once over this share of rows is, all above the second size are,
 # since the rest of the tail is then likely to be of the same kind. Lower sizes lose more sound rows.
 _LEAST_LIMIT, _MANY, _LIMIT_AMONG_MANY = 4.0, 0.04, 3.3
@@ -42,7 +42,8 @@ def find_gross_errors(
     ``growth`` is how many times noisier each row is now thought to be than ``fitted`` has it.
 
     A gross error strikes anywhere. So where suspects lie among other large errors, by one of ``metrics`` or
-    by their predictions, they are a peak or a noisy region, and each is measured against its neighbours.
+    by their predictions, they may be a peak or a noisy region, and each is measured against its neighbours.
+    Without ``metrics``, every row is measured alike.
     """
     judged = _informative(y)
     for _ in range(_PASSES):
@@ -51,13 +52,13 @@ def find_gross_errors(
         before, aside = aside, _worst(sizes, limit)
         if torch.equal(before, aside):
             break
-    if not aside.any():
+    if not (metrics and aside.any()):
         return aside
     allowance = torch.ones_like(sizes)
     by_metric = [[metric(rows) for rows in fitted.chunks] for metric in metrics]
     by_prediction = predictions.split([rows.numel() for rows in fitted.chunks])
     by_metric += [[z.view(*rows.shape, 1) for z, rows in zip(by_prediction, fitted.chunks, strict=True)]]
-    for points in by_metric if metrics else []:
+    for points in by_metric:
         local = torch.cat(list(_local_sizes(sizes, points)))
         ranks = (local[aside, None] > local[:: math.ceil(len(local) / 2000)]).double()
         scores = torch.special.ndtri((ranks.sum(dim=1) + 0.5) / (ranks.shape[1] + 1))
@@ -121,7 +122,7 @@ def fit_tails(sizes: Tensor) -> Tails:
 
     usual = (1 - shares).log() + _log_student(values, scales, freedoms)
     gross = shares.log() + _log_student(values, _GROSS_SCALE * scales, freedoms.new_ones(()))
-    prices = _TAIL_PRICE * (freedoms < _FREEDOMS[0]) + _GROSS_PRICE * (shares > 0)
+    prices = _PRICE * (freedoms < _FREEDOMS[0]) + _PRICE * (shares > 0)
     best = int((prices[..., 0] - 2 * usual.logaddexp(gross) @ counts.to(sizes.dtype)).argmin())
     is_gross = (gross > usual).flatten(0, 2)[best] & (values > _LEAST_LIMIT)
     limit = float(values.masked_fill(~is_gross, math.inf).min()) * math.exp(-0.5 / 32)

@@ -52,7 +52,9 @@ def review(
         return current, 0.0
     assert current.aside is not None
     models, is_robust = [model, *(others or ())], current.robust and others is not None
-    metrics = [_positions(table.X, each) for each in dict.fromkeys(models) if each.inputs]
+    # Until a search has ended, suspects that lie together may be a feature that it has yet to find. After
+    # that they stand trial with the others, since gross errors also lie together by chance.
+    metrics = [_positions(table.X, each) for each in dict.fromkeys(models) if each.inputs and not is_final]
     samples = table.cover(model)
     first = next(samples).factorise(model)
 
@@ -88,6 +90,7 @@ def review(
     if bend == current.bend and gap_noise is current.gap_noise and not moved:
         return current, 0.0
 
+    # An acquittal is final, or the search that it starts again would first set the same rows aside.
     revised = replace(current.revise(aside, bend, gap_noise), robust=current.robust and not are_sound)
     y = revised.targets
     before, after = (_misfit(first, y, each, current.distributed) for each in (current.aside, aside))
