@@ -123,10 +123,43 @@ def _unrelated_drifts(rng: Generator) -> Draw:
     return Draw(np.column_stack(inputs), y, y, 0)
 
 
+def _cauchy_noise(rng: Generator) -> Draw:
+    """Noise with no variance, whose largest errors a rough kernel would interpolate."""
+    draw = _three_curves(rng)
+    return draw._replace(y=draw.f + 0.1 * rng.standard_cauchy(len(draw.f)))
+
+
+def _many_typos(rng: Generator) -> Draw:
+    """One training y in ten is ten times too large. Three of them lie side by side."""
+    X = rng.uniform(-1, 1, (150 + TEST_ROWS, 4))
+    X[[10, 20]] = X[0] + 0.03 * rng.standard_normal((2, 4))
+    draw = add_noise(X, 8 + np.cos(3 * X[:, 0]) + X[:, 1], 0.1, 2, rng)
+    draw.y[:150:10] *= 10
+    return draw
+
+
+def _odd_patients(rng: Generator) -> Draw:
+    """Readings of thirty patients. Four have few readings, and levels unlike those of others of their age."""
+    odd_ages, odd_levels = [0.11, 0.31, 0.51, 0.71], [2, -2, 2, -2]
+    patients = np.arange(30).repeat([6] * 26 + [2] * 4)
+    patients = np.append(patients, rng.choice(patients, TEST_ROWS))
+    ages, levels = np.append(np.arange(26) / 30, odd_ages), np.append(np.zeros(26), odd_levels)
+    X = np.column_stack([ages[patients], rng.uniform(size=(len(patients), 2))])
+    return add_noise(X, (np.sin(6 * ages) + levels)[patients] + 0.3 * X[:, 1], 0.04, 2, rng)
+
+
+def _prices_that_level_off(rng: Generator) -> Draw:
+    """A log-normal price that grows with size, and levels off for a few new rows far larger than the rest."""
+    X = rng.standard_normal((150 + TEST_ROWS, 6))
+    X[-TEST_ROWS::200, :3] = 4
+    f = np.exp(0.4 * X[:, :3].sum(axis=1).clip(max=5))
+    return Draw(X, f * np.exp(0.2**2 / 2), f * np.exp(0.2 * rng.standard_normal(len(f))), 3)
+
+
 _GENERATORS = (
     _dense_direction, _weak_effects, _collinear_contrast, _fast_curve, _few_exact_points, _smooth_simulator,
     _sum_of_curves, _inputs_over_decades, _misplaced_decimal, _gross_errors, _skewed_target,
-    _repeated_readings, _unrelated_drifts,
+    _repeated_readings, _unrelated_drifts, _cauchy_noise, _many_typos, _odd_patients, _prices_that_level_off,
 )  # fmt: skip
 DESIGNS: dict[str, Callable[[Generator], Draw]] = {draw.__name__[1:]: draw for draw in _GENERATORS}
 

@@ -1,13 +1,13 @@
 """Kinds of design and of response that a smooth Gaussian model suits badly."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import hadamard
 
+from benchmarks.designs import design
 from benchmarks.responses import draw_response
+from benchmarks.scoring import read_stated_error
 from sparsegp import SparseProjectionRegressor
 from tests.support import holds_on
 
@@ -20,12 +20,6 @@ def fit(X, y):
 
 def measure_error(gp, X, y):
     return np.sqrt(np.mean((gp.predict(X) - y) ** 2))
-
-
-def read_stated_error(gp):
-    found = re.search(r"\(RMSE\): ([\d.]+)", gp.summary())
-    assert found
-    return float(found[1])
 
 
 @holds_on(3, of=4)  # Measured: 20 of 20.
@@ -113,7 +107,7 @@ def test_rows_of_a_kind_that_lacks_an_input_are_predicted_at_their_own_level(see
 def test_the_error_and_the_intervals_of_a_wide_table_allow_for_the_trimming(seed):
     data = draw_response("wide_table_error", seed)
     gp = fit(data.X, data.y)
-    assert 0.8 < read_stated_error(gp) / measure_error(gp, data.X_test, data.y_test) < 1.25
+    assert 0.8 < read_stated_error(gp.summary()) / measure_error(gp, data.X_test, data.y_test) < 1.25
     lower, upper = gp.predict_interval(data.X_test)
     assert np.mean((lower <= data.y_test) & (data.y_test <= upper)) > 0.9
 
@@ -125,7 +119,7 @@ def test_a_wide_trend_is_not_trimmed_into_one_without_noise(seed):
     X = rng.standard_normal((340, 150)) + rng.standard_normal((340, 3)) @ rng.normal(0, 0.7, (3, 150))
     y = X[:, :50].sum(axis=1)
     gp = fit(X[:40], y[:40])
-    assert read_stated_error(gp) > 0.6 * measure_error(gp, X[40:], y[40:])
+    assert read_stated_error(gp.summary()) > 0.6 * measure_error(gp, X[40:], y[40:])
     assert gp.noise_std_ > 0.1 * measure_error(gp, X[40:], y[40:])
 
 
@@ -148,7 +142,7 @@ def test_gross_errors_in_a_tenth_of_the_rows_hide_no_signal_and_count_in_the_sta
     y = y + errors[kind] * (np.arange(400) % 10 == 0)
     gp = fit(X[:130], y[:130])
     assert measure_error(gp, X[130:], f[130:]) < 0.06
-    assert read_stated_error(gp) == pytest.approx(np.sqrt(np.mean((y - f)[:130] ** 2)), rel=0.1)
+    assert read_stated_error(gp.summary()) == pytest.approx(np.sqrt(np.mean((y - f)[:130] ** 2)), rel=0.1)
     assert ("set aside lie above the fit" in gp.summary()) == (kind != "wide")
 
 
@@ -162,11 +156,13 @@ def test_two_typos_side_by_side_do_not_vouch_for_each_other(seed):
     assert fit(X, y).outliers_.tolist() == [0, 1]
 
 
+@holds_on(4, of=4)  # Measured: 20 of 20.
+def test_typos_that_lie_together_by_chance_are_all_set_aside(seed):
+    data = design("many_typos", seed)
+    assert set(fit(data.X, data.y).outliers_) >= set(np.flatnonzero(data.y > 30))
+
+
 @holds_on(3, of=5)  # Measured: 20 of 20.
 def test_rows_that_a_rougher_model_explains_are_not_set_aside(seed):
-    rng = np.random.default_rng(seed)
-    # Four patients have a level of their own, and two readings each. Their ages are close to other patients'.
-    ages = np.r_[np.repeat(np.arange(26) / 30, 6), np.repeat([0.11, 0.31, 0.51, 0.71], 2)]
-    levels = np.sin(6 * ages) + np.r_[np.zeros(156), np.repeat([2, -2, 2, -2], 2)]
-    X = np.column_stack([ages, rng.uniform(size=(len(ages), 2))])
-    assert not len(fit(X, levels + 0.3 * X[:, 1] + 0.03 * rng.standard_normal(len(X))).outliers_)
+    data = design("odd_patients", seed)
+    assert not len(fit(data.X, data.y).outliers_)
