@@ -26,7 +26,10 @@ def add_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candid
     nominees = shortlist(search.sample, search.sample.empty, search.space.unused(seed), _NOMINEES)
     start = add_group(seed, nominees) if nominees else seed
     # Half of the signal goes to the curves. The kernel starts broad, so that it does not take their part.
-    size = 1 / math.sqrt(len(start.columns))
-    start = start.with_values(log_signal=math.log(0.5), log_noise=start.parameters["log_noise"].clamp_min(-4))
-    S = (start.S.abs() * size).sqrt() / 2
-    yield start.replace(S=S).with_warps().with_term(Curves(), [1.0, 1.0], 0.5 * size)
+    log_noise, size = (
+        start.parameters["log_noise"].clamp_min(math.log(0.02)),
+        1 / math.sqrt(len(start.columns)),
+    )
+    start = start.with_values(log_signal=math.log(0.5), log_noise=log_noise)
+    S = start.S.sign() * (start.S.abs() * 0.3 * size).sqrt()
+    yield start.replace(S=S).with_warps().with_term(Curves(), [0.8, 1.0], 0.5 * size)
