@@ -9,6 +9,7 @@ from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
 from sparsegp._model.terms import Curves, Trend
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
+from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS
@@ -36,6 +37,8 @@ def average_with_broad(search: Search[TableSample], winner: Candidate, soft: boo
     alone = _score(sample.factorise(winner), sample.n_rows)
     # The average rests on the same choice of inputs, so that part of the price is not saved.
     price = replace(search.rule, n_candidates=len(winner.inputs)).price(winner)
+    # The broad GP's own sizes were fitted to these rows too, which lets it bend a plain trend by chance.
+    price -= AKAIKE_PRICE * len(set(winner.inputs) & set(start.columns))
     for weight in _WEIGHTS:
         average = Average(winner, broad, weight)
         if _score(sample.factorise_average(average), sample.n_rows) <= alone + weight * price:

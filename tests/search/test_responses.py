@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import hadamard
+from sklearn.linear_model import BayesianRidge
 
 from benchmarks.designs import design
 from benchmarks.responses import draw_response
@@ -166,3 +167,12 @@ def test_typos_that_lie_together_by_chance_are_all_set_aside(seed):
 def test_rows_that_a_rougher_model_explains_are_not_set_aside(seed):
     data = design("odd_patients", seed)
     assert not len(fit(data.X, data.y).outliers_)
+
+
+@holds_on(4, of=7)  # Measured: 16 of 20.
+def test_the_average_does_not_spoil_many_weak_linear_effects(seed):
+    data = design("weak_effects", seed)
+    kept = (gp := fit(data.X, data.y)).get_support()
+    ridge = BayesianRidge().fit(data.X[:, kept], data.y)
+    limit = 1.08 * measure_error(ridge, data.X_test[:, kept], data.f_test)
+    assert measure_error(gp, data.X_test, data.f_test) < limit
