@@ -16,7 +16,6 @@ from sparsegp._model.parameters import Block, Normal
 from sparsegp._objectives.base import Layout, to_host
 from sparsegp._objectives.priors import LogScaleObjective, Prior, PriorObjective
 from sparsegp._optim.descent import descend, free_coordinates
-from sparsegp._search.samples.base import SEARCH_TOLERANCE
 from sparsegp._search.samples.table import TableSample
 
 # Prior variances of log scales: a selected input's, the doubted inputs' level, and one of them about that
@@ -24,6 +23,8 @@ from sparsegp._search.samples.table import TableSample
 _OWN, _LEVEL, _ABOUT_LEVEL = 3.0, 3.0, 1.0
 # Of the log signal, the log noise and the mean, for a standardised y.
 _SIGNAL_PRIOR, _NOISE_PRIOR, _MEAN_PRIOR = Normal(0.0, 4.0), Normal(-6.0, 9.0), Normal(0.0, 1e4)
+# The log of the inputs' joint scale, a priori: two random points lie about two lengthscales apart.
+_JOINT_SCALE = 0.2
 _LOG_SCALE_BOUNDS = (-12.0, 6.0)
 
 
@@ -36,8 +37,8 @@ class Doubted(NamedTuple):
 
 
 def prior_scale(n_inputs: int) -> float:
-    """For each of this many inputs of unit spread, so that together they span about one lengthscale."""
-    return 1 / math.sqrt(max(n_inputs, 1))
+    """For each of this many inputs of unit spread."""
+    return math.exp(_JOINT_SCALE) / math.sqrt(max(n_inputs, 1))
 
 
 def refit_with_doubt(
@@ -75,12 +76,12 @@ def refit_with_doubt(
             start[scales][columns] = model.sizes.log()
     # The doubt may be negligible, or may stand in for all that the selected model took for noise.
     starts = start.repeat(12, 1)
-    starts[:, scales] -= torch.arange(6, device=X.device).repeat(2)[:, None] * ~has_own_scale
+    starts[:, scales] -= torch.arange(6, device=X.device).repeat(2)[:, None] * 1.5 * ~has_own_scale
     noise = scales.stop + [block.name for block in blocks].index("log_noise")
     starts[6:, noise] = starts[6:, noise].clamp_max(_NOISE_PRIOR.mean)
     starts = starts.clamp(lower, upper)
     start = starts[int(objective.values(starts).argmin())]
-    found = descend(objective, start, tolerance=SEARCH_TOLERANCE, max_iterations=25)
+    found = descend(objective, start, tolerance=0.05, max_iterations=25)
     theta, free = in_logs.plain(found.theta), free_coordinates(objective.layout, start)
     assert found.curvature is not None
     occam = float(found.curvature.slogdet().logabsdet - precision[free][:, free].slogdet().logabsdet)
