@@ -33,20 +33,27 @@ class PooledPosterior:
         self._coefficients = axes @ (variances * (axes.mT @ gram[:count, count]))
         # By the variance that each combination leaves in the fit itself.
         sizes = (features(Z[:: max(1, len(Z) // 2000)]) @ axes).square().mean(dim=0)
-        doubtful = (variances * sizes).argsort(descending=True, stable=True)[:_DOUBTFUL_COMBINATIONS]
-        self._root = axes[:, doubtful] * variances[doubtful].sqrt()
+        root = (axes * variances.sqrt())[:, (variances * sizes).argsort(descending=True, stable=True)]
+        # The other combinations can still be in doubt at an odd query, so their variance is added as it is.
+        self._root, self._other_root = root.tensor_split([_DOUBTFUL_COMBINATIONS], dim=1)
         self._local = make(process.with_features(self._doubts), Z, y - self._mean(Z))
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self._local.predict(queries, with_variance)
+        if with_variance:
+            others = (self._features(part) @ self._other_root for part in self._split(queries))
+            variance = variance + torch.cat([other.square().sum(dim=-1) for other in others])
         return mean + self._mean(queries), variance
 
     def covariance(self, queries: Tensor) -> Tensor:
-        return self._local.covariance(queries)
+        other = self._features(queries) @ self._other_root
+        return self._local.covariance(queries).addmm_(other, other.mT)
 
     def _doubts(self, points: Tensor) -> Tensor:
         return self._features(points) @ self._root
 
     def _mean(self, points: Tensor) -> Tensor:
-        parts = points.split(max(1, elements_per_chunk(points.device) // len(self._coefficients)))
-        return torch.cat([self._features(part) @ self._coefficients for part in parts])
+        return torch.cat([self._features(part) @ self._coefficients for part in self._split(points)])
+
+    def _split(self, points: Tensor) -> tuple[Tensor, ...]:
+        return points.split(max(1, elements_per_chunk(points.device) // len(self._coefficients)))
