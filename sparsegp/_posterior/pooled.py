@@ -36,14 +36,12 @@ class PooledPosterior:
         root = (axes * variances.sqrt())[:, (variances * sizes).argsort(descending=True, stable=True)]
         # The other combinations can still be in doubt at an odd query, so their variance is added as it is.
         self._root, self._other_root = root.tensor_split([_DOUBTFUL_COMBINATIONS], dim=1)
-        self._local = make(process.with_features(self._doubts), Z, y - self._mean(Z))
+        self._local = make(process.with_features(self._doubts), Z, y - self._predict_terms(Z, False)[0])
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self._local.predict(queries, with_variance)
-        if with_variance:
-            others = (self._features(part) @ self._other_root for part in self._split(queries))
-            variance = variance + torch.cat([other.square().sum(dim=-1) for other in others])
-        return mean + self._mean(queries), variance
+        term_mean, term_variance = self._predict_terms(queries, with_variance)
+        return mean + term_mean, variance + term_variance if with_variance else variance
 
     def covariance(self, queries: Tensor) -> Tensor:
         other = self._features(queries) @ self._other_root
@@ -52,8 +50,12 @@ class PooledPosterior:
     def _doubts(self, points: Tensor) -> Tensor:
         return self._features(points) @ self._root
 
-    def _mean(self, points: Tensor) -> Tensor:
-        return torch.cat([self._features(part) @ self._coefficients for part in self._split(points)])
-
-    def _split(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split(max(1, elements_per_chunk(points.device) // len(self._coefficients)))
+    def _predict_terms(self, points: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
+        """The mean of the terms, and the part of their variance that the local predictor does not carry."""
+        root = self._other_root if with_variance else self._other_root[:, :0]
+        means, variances = [], []
+        for part in points.split(max(1, elements_per_chunk(points.device) // len(self._coefficients))):
+            features = self._features(part)
+            means.append(features @ self._coefficients)
+            variances.append((features @ root).square().sum(dim=-1))
+        return torch.cat(means), torch.cat(variances)

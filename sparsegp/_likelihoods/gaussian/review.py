@@ -54,7 +54,7 @@ def review(
     models, is_robust = [model, *(others or ())], current.robust and others is not None
     # Until a search has ended, suspects that lie together may be a feature that it has yet to find. After
     # that they stand trial with the others, since gross errors also lie together by chance.
-    metrics = [_positions(table.X, each) for each in dict.fromkeys(models) if each.inputs and not is_final]
+    metrics = [] if is_final else [_positions(table.X, each) for each in dict.fromkeys(models) if each.inputs]
     samples = table.cover(model)
     first = next(samples).factorise(model)
 

@@ -31,8 +31,6 @@ class Sample(ABC):
     """The most rows that a candidate can have at all."""
     least_noise = 0.0
     """A floor under the noise variance of every fit."""
-    rounding = 0.0
-    """The variance that rounding y to its own steps would add."""
     judges_single_moves = True
     """As for an `Objective`. Where it is False, only a refit shows what a change is worth."""
 

@@ -65,7 +65,8 @@ class TableSample(Sample):
         self._last_fitted: dict[bool, tuple[Candidate, FittedModel]] = {}
 
     @cached_property
-    def rounding(self) -> float:  # type: ignore[override]
+    def rounding(self) -> float:
+        """The variance that rounding y to its own steps would add."""
         return self.likelihood.rounding_variance(self)
 
     @cached_property
