@@ -11,7 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from sparsegp._checks.arguments import check_integer
-from sparsegp._data.devices import full_product
+from sparsegp._data.devices import full_product, sum_squared_differences
 from sparsegp._pathwise import offer_features
 
 __all__ = ["SparseProjectionKernel"]
@@ -199,7 +199,7 @@ def _check_active_dims(base_kernel: Kernel, rank: int) -> None:
 
 def _squared_distances(z1: Tensor, z2: Tensor) -> Tensor:
     """Exact values, which are zero for equal rows, with derivatives of every order."""
-    exact = torch.cdist(z1.detach(), z2.detach(), compute_mode="donot_use_mm_for_euclid_dist").square()
+    exact = sum_squared_differences(z1.detach(), z2.detach())
     # `cdist` has no second derivative. The expanded square has, but its value loses half the digits.
     norms1, norms2 = z1.square().sum(dim=-1, keepdim=True), z2.square().sum(dim=-1, keepdim=True)
     left = torch.cat([-2 * z1, norms1, torch.ones_like(norms1)], dim=-1)

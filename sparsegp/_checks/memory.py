@@ -45,7 +45,8 @@ def available_memory(device: torch.device) -> int:
     """The bytes that this process can still allocate on ``device``, without swapping."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return int(torch.cuda.mem_get_info(device)[0] + cached)
+        # PyTorch 2.4 refuses a device without an index, but takes None for the current one.
+        return int(torch.cuda.mem_get_info(device.index)[0] + cached)
     machine = psutil.virtual_memory()
     rooms = [machine.available]
     if sys.platform == "linux":

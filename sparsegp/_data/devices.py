@@ -81,6 +81,20 @@ def elements_per_chunk(device: torch.device, on_cpu: int = 2**21) -> int:
     return 1 << (min(max(share, _FEWEST_ELEMENTS), _MOST_ELEMENTS).bit_length() - 1)
 
 
+def sum_squared_differences(z1: Tensor, z2: Tensor) -> Tensor:
+    """The squared distance between each row of ``z1`` and each of ``z2``, which is exactly 0 for equal rows.
+
+    CUDA's own exact `cdist` starts a block of threads for every pair, and cannot start 2³¹ of them.
+    """
+    if z1.is_cpu or not z1.shape[-1]:
+        return torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist").square_()
+    gaps = (z1[..., j, None] - z2[..., None, :, j] for j in range(z1.shape[-1]))
+    squares = next(gaps).square_()
+    for gap in gaps:
+        squares.addcmul_(gap, gap)
+    return squares
+
+
 def cumulative_sum(values: Tensor) -> Tensor:
     """Along the first dimension. CUDA's own adds in an order that varies, so there the reach is doubled."""
     if values.is_cpu:

@@ -1,5 +1,6 @@
 """Splitting rows into blocks of nearby points, by a binary tree of hyperplanes."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -73,7 +74,9 @@ def chunk_blocks(blocks: list[Tensor]) -> list[Tensor]:
     chunks: list[Tensor] = []
     for size in sorted({len(block) for block in blocks}):
         stacked = torch.stack([block for block in blocks if len(block) == size])
-        chunks += stacked.split(matrices_per_chunk(size, stacked.device))
+        # An even number of like chunks can be shared evenly. A small one is not worth a second set of calls.
+        needed = len(stacked) / matrices_per_chunk(size, stacked.device)
+        chunks += stacked.tensor_split(1 if needed <= 0.5 else min(2 * math.ceil(needed / 2), len(stacked)))
     return chunks
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT, RowFacts
-from sparsegp._likelihoods.base import Data, Likelihood
+from sparsegp._likelihoods.base import Data, Likelihood, Rows
 from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.predictive import (
     Calibration,
@@ -84,7 +84,8 @@ class LaplaceLikelihood(Likelihood):
         # The working weights carry the whole of the noise, so its variance at a weight of 1 is 1.
         return [Block("log_noise", [(0.0, 0.0)]), self.noise.block, *self.own_blocks]
 
-    def bind(self, chunks: list[Tensor]) -> Callable[..., FusedObjective]:
+    def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
+        chunks = sample.chunks
         return partial(
             LaplaceObjective,
             targets=[self.y[rows] for rows in chunks],

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
+
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.parameters import Block, Normal
 from sparsegp._model.terms import Curves
@@ -41,6 +43,9 @@ class Average:
     winner: Candidate
     broad: Candidate | None = None
     weight: float = 0.0
+
+    def to(self, device: torch.device) -> "Average":
+        return Average(self.winner.to(device), self.broad and self.broad.to(device), self.weight)
 
     @property
     def members(self) -> list[tuple[float, Candidate]]:

@@ -182,15 +182,21 @@ class Candidate:
         """All parameters as the flat vector that the optimiser sees."""
         return torch.cat([self.entries.flatten(), self.parameters.values])
 
-    @cached_property
+    @property
     def on_host(self) -> Self:
-        """A fitted model's copy for small sums and branches, each of which would wait for a GPU."""
+        """For small sums and branches, each of which would wait for a GPU. A table's search stays there."""
+        return self if self.S.is_cpu else self._host_copy
+
+    @cached_property
+    def _host_copy(self) -> Self:
         return replace(self.at(self.theta.cpu()), loss=self.loss, information=self.information)
 
     def to(self, device: torch.device) -> Self:
         """Move a fitted model from the host to ``device``."""
+        if device == self.S.device:
+            return self
         moved = replace(self.at(self.theta.to(device)), loss=self.loss, information=self.information)
-        vars(moved)["on_host"] = self
+        vars(moved)["_host_copy"] = self
         return moved
 
     @property

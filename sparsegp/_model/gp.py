@@ -15,6 +15,7 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
+from sparsegp._data.devices import sum_squared_differences
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate, FittedTerm
 from sparsegp._model.marginals import Marginals
@@ -67,7 +68,9 @@ class TermKernel(Kernel, _OnColumns):
         if diag:
             return (first * second).sum(dim=-1)
         covariance = first @ second.mT
-        return covariance * (torch.cdist(x1, x2, p=1) == 0) if self.term.is_noise else covariance
+        if self.term.is_noise:
+            return covariance * (sum_squared_differences(x1.detach(), x2.detach()) == 0)
+        return covariance
 
 
 class BroadKernel(Kernel, _OnColumns):

@@ -14,6 +14,7 @@ _KNOTS = 33
 _MAX_ROWS = 20_000
 # An input is skewed if one tail, out to this knot, is this many times the other. Less bends even ones.
 _TAIL_KNOT, _SKEWED = 2, 1.75
+_TAILS_AND_MIDDLE = slice(_TAIL_KNOT, None, _KNOTS // 2 - _TAIL_KNOT)
 _ELEMENTS_AT_ONCE = 2**22
 # How far past the training range a trend goes on, in standard deviations of x or of its quantile. Further
 # would extrapolate better, and let one wild input ruin a prediction.
@@ -47,7 +48,7 @@ class Marginals:
         """The standardised quantile of ``x``: from −√3 to √3 over the training range, and on past it."""
         knots = self.knots
         inside = x.clamp(knots[:, 0], knots[:, -1])
-        low, high = self._smooth_count(knots[:, [0, -1]].mT)
+        low, high = self._smooth_count(knots[:, :: _KNOTS - 1].mT)
         share = (self._smooth_count(inside) - low) / (high - low).clamp_min(1e-12)
         return 3**0.5 * (2 * share - 1) + self._excess(x, inside)
 
@@ -58,7 +59,7 @@ class Marginals:
     @property
     def skews(self) -> Tensor:
         """For each input, 1 or −1 if its upper or its lower tail is much the longer, and otherwise 0."""
-        low, middle, high = self.knots[:, [_TAIL_KNOT, _KNOTS // 2, -1 - _TAIL_KNOT]].unbind(dim=1)
+        low, middle, high = self.knots[:, _TAILS_AND_MIDDLE].unbind(dim=1)
         has_three_values = (self.knots.diff(dim=1) > 1e-6).sum(dim=1) > 2
         upper, lower = high - middle, middle - low
         return (
@@ -70,9 +71,7 @@ class Marginals:
         sign = torch.where(self.skews < 0, -1.0, 1.0).to(x)
         knots = (self.knots * sign[:, None]).sort(dim=1).values
         least = knots[:, 0]
-        low, middle, high = (knots[:, [_TAIL_KNOT, _KNOTS // 2, -1 - _TAIL_KNOT]] - least[:, None]).unbind(
-            dim=1
-        )
+        low, middle, high = (knots[:, _TAILS_AND_MIDDLE] - least[:, None]).unbind(dim=1)
         shift = (middle.square() - low * high) / (low + high - 2 * middle).clamp_min(1e-12)
         # At least the first step above the least value, so that rows tied there do not fly off.
         first_step = (knots - least[:, None]).masked_fill(knots < least[:, None] + 1e-9, math.inf).amin(dim=1)

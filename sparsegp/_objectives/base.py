@@ -1,6 +1,5 @@
 """What the optimiser knows of an objective."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -98,10 +97,8 @@ class HostObjective(ABC):
     judges_single_moves = True
 
     @abstractmethod
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
-        """As `Objective.evaluate`. Where L is not below ``ceiling``, only the value need be right."""
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
+        """As `Objective.evaluate`."""
 
     @abstractmethod
     def losses(self, thetas: np.ndarray) -> np.ndarray:
@@ -110,6 +107,10 @@ class HostObjective(ABC):
     @abstractmethod
     def axis_slopes(self, theta: Tensor) -> Tensor:
         """As `Objective.axis_slopes`."""
+
+    def rescale(self, here: HostEvaluation, among: np.ndarray) -> HostEvaluation:
+        """Move ``here`` to the best multiple of its covariance, if that needs no further evaluation."""
+        return here
 
     def values(self, thetas: Tensor) -> Tensor:
         return to_device(self.losses(to_host(thetas)), thetas.device)
@@ -121,11 +122,11 @@ class HostObjective(ABC):
 
 
 def evaluate_on_host(
-    objective: Objective, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
+    objective: Objective, theta: np.ndarray, among: np.ndarray | None = None
 ) -> HostEvaluation:
-    """`HostObjective.slopes` for any objective."""
+    """`HostObjective.evaluate_on_host` for any objective."""
     if isinstance(objective, HostObjective):
-        return objective.evaluate_on_host(theta, among, ceiling)
+        return objective.evaluate_on_host(theta, among)
     device = objective.layout.lower.device
     found = objective.evaluate(to_device(theta, device), None if among is None else to_device(among, device))
     curvature = None if found.curvature is None else to_host(found.curvature)

@@ -35,12 +35,16 @@ class CandidateObjective(HostObjective):
         k, size = len(model.columns), model.entries_per_column
         m, end = k * size, k * size + model.parameters.size - sum(len(term.bounds) for term in model.terms)
         by_column, shared, terms = [], [np.arange(m, end)], []
+        variances, weights = [m, m + 1], list[int]()
         if model.warped:
             by_column.append(np.arange(end, end := end + k))
         for term in model.terms:
             start = end
             if not term.columns:
                 by_column.append(np.arange(end, end := end + k))
+                weights += range(start, end)
+            else:
+                variances.append(end)
             shared.append(np.arange(end, end := end + len(term.bounds)))
             terms.append(TermOnRows(term, bases(term, term.columns or model.columns), slice(start, end)))
         # The fused objective keeps the entries of S together. It has each of `Candidate.theta` here.
@@ -60,20 +64,53 @@ class CandidateObjective(HostObjective):
             bends=bends(model.columns) if model.warped else [],
             terms=terms,
         )
+        self._bounds, self._mean = bounds, self._back[m + 2]
+        self._log_variances, self._weights = self._back[variances], self._back[weights]
+        self._is_scalable = (
+            self.fused.is_normal
+            and all(term.has_log_variance for term in model.terms if term.columns)
+            and bool(np.less(*bounds[self._log_variances].T).all())
+        )
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return self.fused.losses(thetas[:, self._back])
 
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
         if among is None or self.fused.layout is self.layout:
-            inner = self.fused.evaluate_on_host(theta[self._back], among, ceiling)
+            inner = self.fused.evaluate_on_host(theta[self._back], among)
             return inner._replace(theta=theta, gradient=inner.gradient[self._order])
         wanted, back = np.unique(self._order[among], return_inverse=True)
-        _, value, gradient, curvature = self.fused.evaluate_on_host(theta[self._back], wanted, ceiling)
+        _, value, gradient, curvature = self.fused.evaluate_on_host(theta[self._back], wanted)
         return HostEvaluation(
             theta, value, gradient[self._order], None if curvature is None else curvature[back][:, back]
+        )
+
+    def rescale(self, here: HostEvaluation, among: np.ndarray) -> HostEvaluation:
+        """At c K, the quadratic form and its slopes are 1 / c of those at K, and the traces are the same.
+
+        The information holds the former's slopes, as its product with the direction that scales K.
+        """
+        theta, value, gradient, curvature = here
+        if not self._is_scalable or curvature is None or not math.isfinite(value):
+            return here
+        along, n_rows = np.zeros_like(theta), self.layout.n_rows
+        along[self._log_variances], along[self._weights] = 1.0, theta[self._weights] / 2
+        quadratic = n_rows - 2 * float(gradient @ along)
+        if not quadratic > 0 or np.count_nonzero(along[among]) < np.count_nonzero(along):
+            return here
+        room = self._bounds[self._log_variances] - theta[self._log_variances, None]
+        log_factor = min(max(math.log(quadratic / n_rows), room[:, 0].max()), room[:, 1].min())
+        factor, stretch = math.exp(log_factor), np.ones_like(theta)
+        stretch[self._weights] = math.sqrt(factor)
+        theta, gradient = theta * stretch, gradient.copy()
+        theta[self._log_variances] += log_factor
+        gradient[among] += (1 - 1 / factor) * (curvature * along[among]).sum(axis=1)
+        gradient[self._mean] /= factor
+        return HostEvaluation(
+            theta.clip(*self._bounds.T),
+            value + (quadratic / factor - quadratic + n_rows * log_factor) / 2,
+            gradient / stretch,
+            curvature / (factor * stretch[among] * stretch[among, None]),
         )
 
     def axis_slopes(self, theta: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ a time does most of the same arithmetic in batched products, which is up to twic
 """
 
 import math
+import threading
 
 import torch
 from torch import Tensor
@@ -31,6 +32,16 @@ class Cholesky:
         else:  # The transpose is the column-major matrix that LAPACK factorises in place.
             self.failed = torch.empty(batch, dtype=torch.int32, device=M.device)
             torch.linalg.cholesky_ex(L := M.mT, out=(L, self.failed))
+
+    def log_pivots(self) -> Tensor:
+        """A row for each matrix, which sums to ½ log |M| in float64, or to NaN if M failed."""
+        pivots = self.U.diagonal(dim1=1, dim2=2).double().log()
+        return pivots.masked_fill_(self.failed.bool()[:, None], math.nan)
+
+    def matrix(self) -> Tensor:
+        """M again."""
+        U = self.U.triu()
+        return U.mT @ U
 
     def whiten(self, rows: Tensor) -> Tensor:
         """``rows`` (batch, 1, n) times U⁻¹."""
@@ -91,8 +102,8 @@ def _invert(U: Tensor) -> Tensor:
     return solve_triangular(U, torch.eye(U.shape[-1], dtype=U.dtype, device=U.device), upper=True, left=False)
 
 
-class Workspace:
-    """Reused N x N buffers. Fresh ones would page-fault, which costs as much as the arithmetic."""
+class Workspace(threading.local):
+    """Reused N x N buffers for each thread. Fresh ones would page-fault, which costs as much as their use."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, Tensor] = {}

@@ -40,11 +40,6 @@ class Factor:
     """The kernel's, as `Profile.fill` leaves it. Only derivatives in the metric need it."""
     profile: Profile
 
-    def copy(self) -> Self:
-        """The same factor in memory of its own, so that it outlasts the objective's next evaluation."""
-        slope = None if self.slope is None else self.slope.clone()
-        return replace(self, inverse=self.inverse.clone(), slope=slope)
-
     def whiten(self, root: Tensor | None) -> Self:
         """``inverse`` and ``a`` for rows whose noise is made plain. ``root`` is R's Cholesky factor."""
         return self if root is None else replace(self, inverse=root.mT @ self.inverse @ root, a=self.a @ root)
@@ -146,7 +141,7 @@ class FittedModel:
 
     @property
     def factors(self) -> Iterable[Factor]:
-        """One for each chunk. Be done with each before taking the next."""
+        """One for each chunk."""
         size = sum(rows.numel() * rows.shape[1] for rows in self.chunks)
         if size <= elements_per_chunk(self.chunks[0].device):
             return self._kept_factors
@@ -207,7 +202,7 @@ class FittedModel:
 
     @cached_property
     def _kept_factors(self) -> list[Factor]:
-        return [factor.copy() for factor in self._factorise()]
+        return list(self._factorise())
 
     @cached_property
     def _precisions_without_mean(self) -> list[Tensor]:
@@ -246,7 +241,7 @@ class FittedAverage(FittedModel):
             )
             cholesky = Cholesky(K := K.sum(dim=0))
             whitened = cholesky.whiten((y - self._mean)[:, None])
-            sums = torch.stack([whitened.square().sum(), K.diagonal(dim1=1, dim2=2).log().sum()])
+            sums = torch.stack([whitened.square().sum(), cholesky.log_pivots().sum()])
             inverse, a = cholesky.inverse(torch.empty_like(K)), cholesky.solve(whitened)
             yield Factor(inverse, a, 1.0, sums, a[:, :0], None, self._objective.profile)
 

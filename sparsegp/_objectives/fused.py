@@ -12,7 +12,8 @@ The exact likelihood is the case of one block. Inside, the data's rows run along
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from functools import reduce
+from itertools import accumulate, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from torch import Tensor
 
 from sparsegp._data.devices import fast_dtype
 from sparsegp._data.partition import matrices_per_chunk
+from sparsegp._data.workers import map_batches, stream_batches
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import (
@@ -35,13 +37,14 @@ from sparsegp._objectives.base import (
 from sparsegp._objectives.cholesky import Cholesky, Workspace
 from sparsegp._objectives.fitted import Factor
 from sparsegp._objectives.terms import Features, TermOnRows
+from sparsegp._objectives.woodbury import Woodbury
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
 
 
 class Points(NamedTuple):
-    """Values of θ, as the device needs them. They agree in ``shape`` and ``shared``."""
+    """Values of θ, as the device needs them. They agree in ``shape``."""
 
     dtype: torch.dtype
     S: Tensor
@@ -50,10 +53,15 @@ class Points(NamedTuple):
     eta: Tensor
     mean: Tensor
     shape: Tensor
-    shared: Tensor
+    each_shared: Tensor
     blend: Tensor | None
     variances: Tensor | None
     """`Features.variances` of each point, in the units of M."""
+
+    @property
+    def shared(self) -> Tensor:
+        """The likelihood's further parameters at the first point."""
+        return self.each_shared[0]
 
 
 class Factorised(NamedTuple):
@@ -63,10 +71,10 @@ class Factorised(NamedTuple):
     X: Tensor
     """As the first point warps it."""
     z: Tensor
-    cholesky: Cholesky
-    slope: Tensor
+    solver: Cholesky | Woodbury
+    slope: Tensor | None
     by_shape: list[Tensor]
-    """∂M by each parameter of the profile and of R."""
+    """∂M by each parameter of the profile and of R, or its diagonal as a row if that is all of it."""
     noise: Tensor
     """η R, or its diagonal as a row if that is all of it."""
     residual: Tensor
@@ -76,7 +84,7 @@ class Factorised(NamedTuple):
 
     def weights(self) -> Tensor:
         """a = M⁻¹ (y − mean), as a row for each block."""
-        return self.cholesky.solve(self.whitened)
+        return self.solver.solve(self.whitened).to(self.residual.dtype)
 
 
 class FusedObjective(HostObjective):
@@ -87,6 +95,9 @@ class FusedObjective(HostObjective):
     holds, for each chunk, what a blend of 1 adds to X, and ``keys`` what ``noise`` needs to know of its rows.
     ``n_further`` counts the likelihood's parameters after σ².
     """
+
+    is_normal = True
+    """Whether L is that of a normal with covariance K, so that y and its noise do not depend on K."""
 
     def __init__(
         self,
@@ -116,55 +127,57 @@ class FusedObjective(HostObjective):
         self._blend = slice(self._shared.stop, self._shared.stop + (bends[0].shape[-1] if bends else 0))
         self._device, self._n_columns = inputs[0].device, inputs[0].shape[-1]
         self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for y in targets)
-        self._is_diagonal = self._m == self._n_columns == self._rank and (self._row == self._column).all()
+        self._is_axis_aligned = self._m == self._n_columns == self._rank and (self._row == self._column).all()
         self._quick = fast_dtype(self._device) if mixed_precision else torch.float64
         self._most_weight = self._noise.most_weight(keys) if mixed_precision else 1.0
         self._workspace = workspace or Workspace()
+        self._indices: dict[bytes, list[Tensor]] = {}
+        # With no columns the kernel is a constant, so M is a few functions' covariance and the noise.
+        n_functions = 1 + (self._features.n_shared if self._features else 0)
+        is_low_rank = not self._n_columns and 2 * n_functions < targets[0].shape[-1]
+        self._in_weight_space = is_low_rank and self.is_normal and not (self._noise.shared or profile.start)
 
     @overflow_allowed()
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         size = min(matrices_per_chunk(X.shape[2], self._device) // len(X) for X, _ in self.chunks)
-        size, sums = max(1, size) if self._is_batched else 1, []
+        size = max(1, size) if self._is_batched else 1
         dtype = self._precision(thetas, variances := self._variances(thetas))
-        for start in range(0, len(thetas), size):
-            some = slice(start, start + size)
-            points = self._points(thetas[some], variances if variances is None else variances[some], dtype)
-            sums.append(sum(self._factor(points, chunk, False).sums for chunk in range(len(self.chunks))))
-        return self._losses(thetas, to_host(torch.cat(sums)))  # type: ignore[arg-type]
+        batches = [
+            self._points(thetas[some], variances if variances is None else variances[some], dtype)
+            for some in (slice(start, start + size) for start in range(0, len(thetas), size))
+        ]
+        tasks = product(batches, range(len(self.chunks)))
+        sums = map_batches(lambda task: self._factor(task[0], task[1], False).sums, tasks)
+        by_batch = (sum(sums[i : i + len(self.chunks)]) for i in range(0, len(sums), len(self.chunks)))
+        return self._losses(thetas, to_host(torch.cat(list(by_batch))))  # type: ignore[arg-type]
 
     @overflow_allowed()
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
         dtype = self._precision(theta[None], variances := self._variances(theta[None]))
-        found = self._evaluate(theta, among, variances, dtype, ceiling)
+        found = self._evaluate(theta, among, variances, dtype)
         if found.value == math.inf and dtype == torch.float32:
-            return self._evaluate(theta, among, variances, torch.float64, ceiling)
+            return self._evaluate(theta, among, variances, torch.float64)
         return found
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
-        pairs = zip(self.factorise(to_host(theta), precise=False), self.chunks, strict=True)
+        pairs = zip(self._factorise(to_host(theta), precise=False), self.chunks, strict=True)
         slopes = torch.stack([factor.metric_slopes(X.mT) for factor, (X, _) in pairs]).sum(dim=0)
         return slopes[self.layout.column]
 
     def factorise(self, theta: np.ndarray, precise: bool) -> Iterator[Factor]:
-        """Yield each chunk's factor, whose matrices are valid only until the next is made.
+        """Yield each chunk's factor.
 
-        It is in float64 if ``precise``. Otherwise it may be in float32, and it has the kernel's slope.
+        It is in float64 if ``precise``. Otherwise it may be in float32, and it has any kernel's slope.
         """
-        points = self._point(theta, precise)
-        for chunk in range(len(self.chunks)):
-            part = self._factor(points, chunk, with_slope=not precise)
-            inverse, slope = self._inverse(part), None if precise else part.slope
-            signal = float(points.signal[0])
-            yield Factor(inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile)
+        return self._factorise(theta, precise)
 
     def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
         """Yield each chunk's K, with the noise, in float64."""
         points = self._point(theta, precise=True)
-        for chunk in range(len(self.chunks)):
-            U = self._factor(points, chunk, with_slope=False).cholesky.U.triu()
-            yield (U.mT @ U).mul_(float(points.signal[0]))
+        return stream_batches(
+            lambda chunk: self._factor(points, chunk, False).solver.matrix().mul_(float(points.signal[0])),
+            range(len(self.chunks)),
+        )
 
     def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""
@@ -174,6 +187,19 @@ class FusedObjective(HostObjective):
             else:
                 (R,) = self._noise.matrix(self._keys[chunk], to_device(theta[self._shared], self._device))
                 yield y[:, 0], torch.linalg.cholesky(R)
+
+    def _factorise(self, theta: np.ndarray, precise: bool) -> Iterator[Factor]:
+        points = self._point(theta, precise)
+
+        def factorise_chunk(chunk: int) -> Factor:
+            part = self._factor(points, chunk, with_slope=not precise)
+            blocks, _, n = part.residual.shape
+            inverse = part.solver.inverse(part.residual.new_empty(blocks, n, n))
+            slope = None if precise or part.slope is None else part.slope.clone()
+            signal = float(points.signal[0])
+            return Factor(inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile)
+
+        return stream_batches(factorise_chunk, range(len(self.chunks)))
 
     @overflow_allowed()
     def _point(self, theta: np.ndarray, precise: bool) -> Points:
@@ -202,9 +228,10 @@ class FusedObjective(HostObjective):
         each = thetas[:, None, None]
         log_eta = each[..., [self._log_noise]] - each[..., [self._log_signal]]
         arrays = [S, np.exp(log_eta), each[..., [self._mean]]]
-        arrays += [thetas[0, self._shape], thetas[0, self._shared], thetas[:, None, self._blend, None]]
-        on_device, eta, mean, shape, shared, blend = to_device_together(arrays, self._device)
-        of_terms = None if variances is None else to_device(variances, self._device).to(dtype)
+        arrays += [thetas[0, self._shape], thetas[:, self._shared], thetas[:, None, self._blend, None]]
+        arrays += [] if variances is None else [variances]
+        on_device, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
+        of_terms = rest[0].to(dtype) if rest else None
         signal, blends = np.exp(thetas[:, self._log_signal]), blend if self._bends else None
         return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms)
 
@@ -219,36 +246,55 @@ class FusedObjective(HostObjective):
         if points.blend is not None:
             X = torch.addcmul(X, points.blend, self._bends[chunk])
         z = (points.S @ X).flatten(0, 1)
+        M, slope, by_shape = None, None, list[Tensor]()
+        if not self._in_weight_space:
+            M, slope, by_shape = self._fill(points, chunk, z, with_slope)
+        y, (noise, *by_shared) = self._observe(points, chunk, M, with_slope)
+        solver: Cholesky | Woodbury
+        if M is None:
+            solver = self._solve_for_weights(points, chunk, noise.expand(count, *y.shape))
+        else:
+            (M.diagonal(dim1=1, dim2=2).view(count, *y.shape) if _is_diagonal(noise) else M).add_(noise)
+            solver = Cholesky(M)
+        residual = (y - points.mean).to(dtype).flatten(0, 1)
+        whitened = solver.whiten(residual)
+        sums = torch.stack([whitened[:, 0].double().square(), solver.log_pivots()])
+        sums, X = sums.view(2, count, -1).sum(dim=-1).mT, X[0] if X.dim() > 3 else X
+        return Factorised(
+            chunk, X, z.to(dtype), solver, slope, by_shape + by_shared, noise, residual, whitened, sums
+        )
 
+    def _fill(
+        self, points: Points, chunk: int, z: Tensor, with_slope: bool
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """M without its noise, the kernel's slope, and ∂M by each parameter of the profile."""
         # Distances by a matrix product lose half their digits, so this product is always float64.
         norms, stretch = z.square().sum(dim=1, keepdim=True), self.profile.stretch
         ones = torch.ones_like(norms)
         left, right = torch.cat([-2 * z, norms, ones], 1).mul_(stretch), torch.cat([z, ones, norms], 1)
         M = torch.bmm(left.mT, right, out=self._workspace.get("float64", z, torch.float64))
-        if dtype != torch.float64:
-            M = self._workspace.get("float32", z, dtype).copy_(M)
-        diagonal = M.diagonal(dim1=1, dim2=2).zero_()
-        slope = self._workspace.get("slope", z, dtype)
+        if points.dtype != torch.float64:
+            M = self._workspace.get("float32", z, points.dtype).copy_(M)
+        M.diagonal(dim1=1, dim2=2).zero_()
+        slope = self._workspace.get("slope", z, points.dtype)
         by_shape = self.profile.fill(M, slope, points.shape, with_slope)
         if self._features is not None and points.variances is not None:
             self._features.add_to(M, chunk, points.variances[..., 0])
         if with_slope:
             slope.diagonal(dim1=1, dim2=2).zero_()
-        y, (noise, *by_shared) = self._observe(points, chunk, M, with_slope)
-        (diagonal.view(count, *y.shape) if noise.shape[-2] == 1 else M).add_(noise)
+        return M, slope, by_shape
 
-        cholesky = Cholesky(M)
-        residual = (y - points.mean).to(dtype).flatten(0, 1)
-        whitened = cholesky.whiten(residual)
-        pivots = diagonal.double().log().masked_fill_(cholesky.failed.bool()[:, None], math.nan)
-        sums = torch.stack([whitened[:, 0].double().square(), pivots]).view(2, count, -1).sum(dim=-1).mT
-        X = X[0] if X.dim() > 3 else X
-        return Factorised(
-            chunk, X, z.to(dtype), cholesky, slope, by_shape + by_shared, noise, residual, whitened, sums
-        )
+    def _solve_for_weights(self, points: Points, chunk: int, noise: Tensor) -> Woodbury:
+        """For a model with no columns. ``noise`` has a row for each point and block."""
+        noise = noise.double()
+        features = torch.ones_like(noise).mT
+        if self._features is not None and points.variances is not None:
+            scaled, own_noise = self._features.scale(chunk, points.variances[..., 0].double())
+            features, noise = torch.cat([features, scaled], dim=-1), noise + own_noise
+        return Woodbury(features.flatten(0, 1), noise.flatten(0, 1))
 
     def _observe(
-        self, points: Points, chunk: int, M: Tensor, with_slopes: bool
+        self, points: Points, chunk: int, M: Tensor | None, with_slopes: bool
     ) -> tuple[Tensor, list[Tensor]]:
         """The working response, and its noise η R with its derivatives. ``M`` still lacks that noise."""
         y = self.chunks[chunk][1]
@@ -259,16 +305,8 @@ class FusedObjective(HostObjective):
             return y, self._noise.matrix(keys, points.shared, with_slopes, scale=points.eta.view(()))
         return y, [points.eta * self._noise.diagonal(keys, points.shared)[:, None]]
 
-    def _inverse(self, part: Factorised) -> Tensor:
-        return part.cholesky.inverse(self._workspace.get("inverse", part.z, part.z.dtype))
-
     def _evaluate(
-        self,
-        theta: np.ndarray,
-        among: np.ndarray | None,
-        variances: np.ndarray | None,
-        dtype: torch.dtype,
-        ceiling: float,
+        self, theta: np.ndarray, among: np.ndarray | None, variances: np.ndarray | None, dtype: torch.dtype
     ) -> HostEvaluation:
         m, signal, points = (
             self._m,
@@ -276,19 +314,17 @@ class FusedObjective(HostObjective):
             self._points(theta[None], variances, dtype),
         )
         entries = None if among is None else among[among < m]
-        totals: Tensor | int = 0
-        for chunk in range(len(self.chunks)):
+
+        def sum_chunk(chunk: int) -> list[Tensor]:
             part = self._factor(points, chunk, with_slope=True)
-            if ceiling < math.inf and len(self.chunks) == 1 and part.sums.is_cpu:  # A GPU would have to stop.
-                value = float(self._losses(theta[None], to_host(part.sums))[0])
-                if value >= ceiling:
-                    return HostEvaluation(theta, value, np.zeros_like(theta))
-            a, inverse = part.weights(), self._inverse(part)
+            a, inverse = part.weights(), part.solver.inverse(self._workspace.get("inverse", part.z, dtype))
             information = [] if entries is None else [self._information(points, part, a, inverse, entries)]
             pieces = [part.sums, *self._gradient(points, part, a, inverse, float(1 / signal)), *information]
-            totals = totals + torch.cat([piece.reshape(-1) for piece in pieces])
-        assert isinstance(totals, Tensor)
-        flat, ends = to_host(totals), np.cumsum([0, *(piece.numel() for piece in pieces)]).tolist()
+            return [piece.reshape(-1) for piece in pieces]
+
+        by_chunk = map_batches(sum_chunk, range(len(self.chunks)))
+        flat = to_host(reduce(torch.add, map(torch.cat, by_chunk)))
+        ends = [0, *accumulate(piece.shape[0] for piece in by_chunk[0])]
         sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
 
         value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
@@ -304,16 +340,22 @@ class FusedObjective(HostObjective):
     ) -> list[Tensor]:
         """The sums that `_evaluate` finishes. Overwrites ``inverse``."""
         W = inverse.addcmul_(a.mT * precision, a, value=-1)  # 2 s² ∂L/∂K
-        own = W.diagonal(dim1=1, dim2=2)[:, None] if part.noise.shape[-2] == 1 else W
-        by_noise = (own * part.noise).sum(dim=-1).sum(dtype=torch.float64)
-        by_shape = [0.5 * (W * derivative).sum() for derivative in part.by_shape]
+        diagonal = W.diagonal(dim1=1, dim2=2)[:, None]
+        by_noise, *by_shape = (
+            ((diagonal if _is_diagonal(change) else W) * change).sum(dim=-1).sum(dtype=torch.float64)
+            for change in (part.noise, *part.by_shape)
+        )
+        by_shape = [trace / 2 for trace in by_shape]
         by_terms = [] if self._features is None else [self._features.gradient(W, part.chunk)]
+        by_mean = a.sum(dtype=torch.float64)
+        if part.slope is None:
+            return [part.sums[:0], by_noise, by_mean, *by_shape, *by_terms]
         sums = torch.cat([part.z, torch.ones_like(a)], dim=1) @ W.mul_(part.slope)
         by_z = (sums[:, -1:] * part.z).sub_(sums[:, :-1]).double().mul_(self.profile.slope_factor)
         by_S = (by_z @ part.X.mT).sum(dim=0)
         if self._bends:
             by_shape.append((points.S[0, 0].mT @ by_z * self._bends[part.chunk]).sum(dim=(0, 2)))
-        return [by_S, by_noise, a.sum(dtype=torch.float64), *by_shape, *by_terms]
+        return [by_S, by_noise, by_mean, *by_shape, *by_terms]
 
     def _information(
         self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, entries: np.ndarray
@@ -321,21 +363,25 @@ class FusedObjective(HostObjective):
         """2 s² times the average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α), which needs vectors only."""
         S, ones = points.S[0, 0].to(a.dtype), torch.ones_like(a)
         # Each is Σ_j C_ij (u_i − u_j)(v_i − v_j) a_j, with the product of differences multiplied out.
-        if self._is_diagonal and len(entries) == self._m:
+        if part.slope is None:
+            by_S = a[:, :0]
+        elif self._is_axis_aligned and len(entries) == self._m:
             x = part.X.to(a.dtype)
             Ca, Cx, Cxx = _products(part.slope, a, [ones, x, x.square()])
             by_S = (x * Ca).sub_(Cx, alpha=2).mul_(x).add_(Cxx).mul_(S.diagonal()[:, None])
         else:
-            used, places = np.unique(self._column[entries], return_inverse=True)
-            rows, columns, inputs = to_device_together([self._row[entries], places, used], self._device)
+            rows, columns, inputs = self._index_entries(entries)
             x = part.X.index_select(1, inputs).to(a.dtype)
             u, v = part.z.index_select(1, rows), x.index_select(1, columns)
             Ca, Cz, Cx, Cuv = _products(part.slope, a, [ones, part.z, x, u * v])
             by_S = (v * Ca).sub_(Cx.index_select(1, columns)).mul_(u).add_(Cuv)
             by_S.addcmul_(v, Cz.index_select(1, rows), value=-1)
-        by_noise = a @ part.noise if part.noise.shape[-2] > 1 else (part.noise * a).view_as(a)
-        by_signal, rest = part.residual - by_noise, [a @ derivative for derivative in part.by_shape]
-        if self._bends:  # A blend moves z along its column of S.
+        by_noise, *rest = (
+            (change * a).view_as(a) if _is_diagonal(change) else a @ change
+            for change in (part.noise, *part.by_shape)
+        )
+        by_signal = part.residual - by_noise
+        if self._bends and part.slope is not None:  # A blend moves z along its column of S.
             u, v = S.mT @ part.z, self._bends[part.chunk].to(a.dtype)
             Cu, Cv, Cuv = _products(part.slope, a, [u, v, u * v])
             rest.append((u * (v * Ca - Cv) - v * Cu + Cuv).mul_(self.profile.slope_factor))
@@ -344,6 +390,18 @@ class FusedObjective(HostObjective):
             by_signal, rest = by_signal - by_terms[:, :1], [*rest, by_terms[:, 1:]]
         V = torch.cat([by_S.mul_(self.profile.slope_factor), by_signal, by_noise, ones, *rest], dim=1)
         return (V @ inverse @ V.mT).sum(dim=0, dtype=torch.float64)
+
+    def _index_entries(self, entries: np.ndarray) -> list[Tensor]:
+        """Each entry's row, its place among the columns in use, and those columns. A refit's never change."""
+        if (key := entries.tobytes()) not in self._indices:
+            used, places = np.unique(self._column[entries], return_inverse=True)
+            self._indices[key] = to_device_together([self._row[entries], places, used], self._device)
+        return self._indices[key]
+
+
+def _is_diagonal(matrix: Tensor) -> bool:
+    """Whether it is given by its diagonal alone, as a row."""
+    return matrix.shape[-2] == 1
 
 
 def _centre(X: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ _LEAST_WEIGHT = 1e-10
 class LaplaceObjective(FusedObjective):
     """θ is as for `FusedObjective`, but σ² has no effect. ``weights`` multiply each chunk's log densities."""
 
+    is_normal = False
+
     def __init__(
         self, *arguments: Any, log_density: LogDensity, weights: Sequence[Tensor], **options: Any
     ) -> None:
@@ -38,10 +40,8 @@ class LaplaceObjective(FusedObjective):
         self._log_density, self._weights = log_density, [own[:, None] for own in weights]
         self._is_batched = False
 
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
-        found = super().evaluate_on_host(theta, among, ceiling)
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
+        found = super().evaluate_on_host(theta, among)
         found.gradient[self._log_noise] = 0
         if found.curvature is not None:
             found.curvature[among == self._log_noise] = found.curvature[:, among == self._log_noise] = 0
@@ -55,8 +55,9 @@ class LaplaceObjective(FusedObjective):
             yield part.residual[:, 0] + points.mean.view(()), torch.diag_embed(variances.sqrt())
 
     def _observe(
-        self, points: Points, chunk: int, M: Tensor, with_slopes: bool
+        self, points: Points, chunk: int, M: Tensor | None, with_slopes: bool
     ) -> tuple[Tensor, list[Tensor]]:
+        assert M is not None
         signal = float(points.signal[0])
         f = self._find_mode(M * signal, points, chunk)
         _, slope, w = (

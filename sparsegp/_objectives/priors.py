@@ -51,11 +51,17 @@ class PriorObjective(HostObjective):
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return np.asarray(self._inner.losses(thetas) + self._prior.losses(thetas))
 
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
-        _, value, gradient, curvature = self._inner.evaluate_on_host(theta, among, ceiling)
-        offset, precision = self._prior.offsets(theta), self._prior.precision
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
+        return self._add(self._inner.evaluate_on_host(theta, among), among, 1.0)
+
+    def rescale(self, here: HostEvaluation, among: np.ndarray) -> HostEvaluation:
+        moved = self._add(self._inner.rescale(self._add(here, among, -1.0), among), among, 1.0)
+        return moved if moved.value < here.value else here
+
+    def _add(self, here: HostEvaluation, among: np.ndarray | None, sign: float) -> HostEvaluation:
+        """Add the prior's part to an evaluation, or with a ``sign`` of −1 take it away."""
+        theta, value, gradient, curvature = here
+        offset, precision = self._prior.offsets(theta), sign * self._prior.precision
         slope = 1 / np.where(self._prior.is_of_log, theta + np.copysign(_TINY, theta), 1.0)
         pull = (precision * offset).sum(axis=1)
         if curvature is not None and among is not None:
@@ -87,12 +93,10 @@ class LogScaleObjective(HostObjective):
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return self._inner.losses(self._plain(thetas))
 
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
         plain, slope = self._plain(theta), np.ones_like(theta)
         slope[self._logs] = plain[self._logs]
-        _, value, gradient, curvature = self._inner.evaluate_on_host(plain, among, ceiling)
+        _, value, gradient, curvature = self._inner.evaluate_on_host(plain, among)
         if curvature is not None and among is not None:
             curvature = curvature * slope[among] * slope[among, None]
         return HostEvaluation(theta, value, gradient * slope, curvature)

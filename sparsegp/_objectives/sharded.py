@@ -1,7 +1,5 @@
 """One objective over the rows of several processes."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -30,9 +28,7 @@ class ShardedObjective(HostObjective):
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return to_host(total(self.local.values(to_device(thetas, self._device)), True))
 
-    def evaluate_on_host(
-        self, theta: np.ndarray, among: np.ndarray | None = None, ceiling: float = math.inf
-    ) -> HostEvaluation:
+    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
         local = evaluate_on_host(self.local, theta, among)
         own = np.concatenate(
             [[local.value], local.gradient, [] if local.curvature is None else local.curvature.ravel()]
@@ -42,6 +38,9 @@ class ShardedObjective(HostObjective):
         )
         curvature = None if local.curvature is None else flat.reshape(local.curvature.shape)
         return HostEvaluation(theta, float(value[0]), gradient, curvature)
+
+    def rescale(self, here: HostEvaluation, among: np.ndarray) -> HostEvaluation:
+        return self.local.rescale(here, among) if isinstance(self.local, HostObjective) else here
 
     def axis_slopes(self, theta: Tensor) -> Tensor:
         return total(self.local.axis_slopes(theta), True)

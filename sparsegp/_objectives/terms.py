@@ -28,7 +28,7 @@ class Features:
         self.first = terms[0].span.start
         self._terms = sorted(terms, key=lambda each: each.term.is_noise)
         self._spectra = [np.array(each.term.spectrum) for each in self._terms]
-        self._n_shared = sum(each.bases[0].shape[-1] for each in terms if not each.term.is_noise)
+        self.n_shared = sum(each.bases[0].shape[-1] for each in terms if not each.term.is_noise)
         self._n_features = sum(each.bases[0].shape[-1] for each in terms)
         self._cast: dict[tuple[int, torch.dtype], Tensor] = {}
 
@@ -53,9 +53,16 @@ class Features:
         """``M`` has the blocks of each row of ``variances`` in turn."""
         shared, noises = self._basis(chunk, M.dtype)
         for own, each in zip(M.chunk(len(variances)), variances, strict=True):
-            own.baddbmm_(shared * each[: self._n_shared], shared.mT)
+            own.baddbmm_(shared * each[: self.n_shared], shared.mT)
             if noises is not None:
-                own.diagonal(dim1=1, dim2=2).add_(noises @ each[self._n_shared :])
+                own.diagonal(dim1=1, dim2=2).add_(noises @ each[self.n_shared :])
+
+    def scale(self, chunk: int, variances: Tensor) -> tuple[Tensor, Tensor | float]:
+        """What `add_to` adds, as Φ (points, blocks, n, features) and a row of noise variances."""
+        shared, noises = self._basis(chunk, variances.dtype)
+        own = variances[:, None, None]
+        noise = 0.0 if noises is None else own[..., self.n_shared :] @ noises.mT
+        return shared * own[..., : self.n_shared].sqrt(), noise
 
     def gradient(self, W: Tensor, chunk: int) -> Tensor:
         """2 ∂L by each feature's variance."""
@@ -68,8 +75,8 @@ class Features:
     def products(self, a: Tensor, chunk: int, derivatives: Tensor) -> Tensor:
         """∂M a, for each row of ``derivatives``, which is `variances` transposed."""
         shared, noises = self._basis(chunk, a.dtype)
-        products = (derivatives[:, : self._n_shared] * (a @ shared)) @ shared.mT
-        return products if noises is None else products + a * (derivatives[:, self._n_shared :] @ noises.mT)
+        products = (derivatives[:, : self.n_shared] * (a @ shared)) @ shared.mT
+        return products if noises is None else products + a * (derivatives[:, self.n_shared :] @ noises.mT)
 
     def _basis(self, chunk: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The functions whose coefficients rows share, and the squares of any others."""
@@ -78,6 +85,6 @@ class Features:
                 [each.bases[chunk].to(dtype) for each in self._terms], dim=-1
             )
         basis = self._cast[chunk, dtype]
-        if self._n_shared == self._n_features:
+        if self.n_shared == self._n_features:
             return basis, None
-        return basis[..., : self._n_shared], basis[..., self._n_shared :].square()
+        return basis[..., : self.n_shared], basis[..., self.n_shared :].square()

@@ -1,6 +1,8 @@
 """The support-limited gradient step of FSEG: printed, and tuned with curvature."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from sparsegp._objectives.base import (
     Evaluation,
     HostEvaluation,
+    HostObjective,
     Layout,
     Objective,
     evaluate_on_host,
@@ -77,48 +80,64 @@ def descend(
     pairs = [(to_host(step), to_host(change)) for step, change in secants or []]
     # Under a penalty the kernel's parameters are tied down, or S would shrink as the signal variance grew.
     movable = free_coordinates(region.layout, torch.from_numpy(start))
-    among = np.flatnonzero(to_host(movable & ~(region.layout.signal & (region.penalty.lam > 0))))
-    here = evaluate_on_host(objective, start, among)
+    among = np.flatnonzero(to_host(movable & ~region.layout.signal if region.penalty.lam > 0 else movable))
+
+    def evaluate(point: np.ndarray) -> _Trial:
+        found = evaluate_on_host(objective, point, among)
+        if max_iterations and isinstance(objective, HostObjective):
+            return _Trial(found, objective.rescale(found, among))
+        return _Trial(found, found)
+
+    evaluated, here = evaluate(start)
     gamma, gain = region.penalise(here), math.inf
     memory = _SECANTS_WITHOUT if here.curvature is None else _SECANTS_WITH_CURVATURE
+    # A path must resolve its own small gains, and without curvature a promise is only a guess.
+    caution = 1 if penalty is None and here.curvature is not None else 4
     for _ in range(max_iterations if math.isfinite(gamma) and len(among) else 0):
         direction, promise = region.direction(here, among, pairs)
         hopeless = gamma - 8 * max(promise, gain) > goal
         enough = max(tolerance, _SHARE_OF_EXCESS * (gamma - baseline))
-        if not promise > enough / 4 or max(promise, gain) < enough or hopeless:
+        if not promise > enough / caution or max(promise, gain) < enough or hopeless:
             break
-        there = _line_search(objective, region, here, among, direction, promise, tolerance)
-        if there is None:
+        trial = _line_search(evaluate, region, here, direction, promise, tolerance)
+        if trial is None:
             if not pairs:
                 break
             pairs = []
             continue
+        evaluated, there = trial
         pairs = [*pairs, (there.theta - here.theta, there.gradient - here.gradient)][-memory:]
         lowered = region.penalise(there)
         here, gamma, gain = there, lowered, gamma - lowered
+    # The result is always a true evaluation, so that a checkpoint can repeat it from θ alone.
+    if evaluated.value - here.value > tolerance:
+        evaluated = evaluate_on_host(objective, here.theta, among)
     if secants is not None:
         secants[:] = [
             (to_device(step, theta.device), to_device(change, theta.device)) for step, change in pairs
         ]
-    return here.to(theta.device)
+    return evaluated.to(theta.device)
+
+
+class _Trial(NamedTuple):
+    evaluated: HostEvaluation
+    rescaled: HostEvaluation
 
 
 def _line_search(
-    objective: Objective,
+    evaluate: Callable[[np.ndarray], _Trial],
     region: "_Region",
     here: HostEvaluation,
-    among: np.ndarray,
     direction: np.ndarray,
     promise: float,
     tolerance: float,
-) -> HostEvaluation | None:
+) -> _Trial | None:
     """Backtrack to the first point that lowers Γ. A trial that cannot be computed is merely too long."""
     length, gamma = 1.0, region.penalise(here)
     for _ in range(_BACKTRACKS):
-        trial = region.confine(here.theta, here.theta + length * direction)
-        there = evaluate_on_host(objective, trial, among, ceiling=gamma)  # The penalty is never negative.
-        if (value := region.penalise(there)) < gamma:
-            return there
+        trial = evaluate(region.confine(here.theta, here.theta + length * direction))
+        if (value := region.penalise(trial.rescaled)) < gamma:
+            return trial
         linear_gain = 2 * promise * length
         length *= max(0.1, 0.5 * linear_gain / (value - gamma + linear_gain))  # The parabola's minimum.
         if promise * length < tolerance / 8:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import sum_squared_differences
 from sparsegp._model.profiles import Profile
 
 # Profiles level off just below this correlation, but go on reporting a slope.
@@ -14,7 +15,7 @@ _LEVEL = 1e-10
 
 def squared_distances(profile: Profile, z1: Tensor, z2: Tensor) -> Tensor:
     """As `Profile.fill` takes them. Differences stay exact at a cusp, and beside a far point."""
-    return torch.cdist(z1, z2, compute_mode="donot_use_mm_for_euclid_dist").square_().mul_(profile.stretch)
+    return sum_squared_differences(z1, z2).mul_(profile.stretch)
 
 
 class Correlation(torch.autograd.Function):

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from torch import Tensor
 
+from sparsegp._data.workers import share_by_batches
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.journal import Journal, fingerprint
-from sparsegp._search.samples.base import SEARCH_TOLERANCE, Sample
+from sparsegp._search.samples.base import MAX_EXACT_ROWS, SEARCH_TOLERANCE, Sample
 from sparsegp._search.samples.table import TableSample
 
 _SEARCH_ITERATIONS = 20
@@ -104,7 +107,7 @@ class Fitter:
         tasks = [refit._replace(sample=refit.sample.for_another_thread()) for refit in refits]
         keys = [_key(task.sample, task.start, task.min_noise) for task in tasks]
         for task, theta in zip(tasks, list(self.map(_fitted_theta, tasks, keys)), strict=True):
-            yield task, self.fit(task.sample, task.start.at(theta.to(task.sample.X.device)), iterations=0)
+            yield task, self.fit(task.sample, task.start.at(theta.to(task.start.S.device)), iterations=0)
 
     def map(
         self, function: Callable[[Task], Tensor], tasks: Sequence[Task], keys: Sequence[str]
@@ -122,6 +125,11 @@ class Fitter:
             yield done[key]
 
 
+def share_cores(block_rows: int, device: torch.device) -> AbstractContextManager[None]:
+    """Give each thread whole batches of blocks, unless a block is large enough for them to share it."""
+    return share_by_batches() if device.type == "cpu" and block_rows <= MAX_EXACT_ROWS else nullcontext()
+
+
 def _key(sample: Sample, start: Candidate, *options: object) -> str:
     return fingerprint(sample.identity, start.columns, start.profile.name, start.terms, start.theta, *options)
 
@@ -132,4 +140,5 @@ def _can_stream() -> bool:
 
 
 def _fitted_theta(refit: Refit) -> Tensor:
-    return refit.run(Fitter()).theta
+    with share_cores(refit.sample.chunks[0].shape[1], refit.sample.X.device):
+        return refit.run(Fitter()).theta

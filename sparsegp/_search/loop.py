@@ -37,7 +37,9 @@ def consider(search: Search[Any], start: Candidate, name: str) -> None:
     # Of several new columns most will prove idle, and so may a column that served a row which has gone.
     spare = 0 if rival is None else max(0, len(set(start.columns) - set(rival.columns)) - 1)
     spare += rival is not None and not start.axis_aligned and start.rank != rival.rank
-    if rival is None and search.best.inputs:
+    if start in search.fitted:
+        model = search.compare(start)
+    elif rival is None and search.best.inputs:
         model = search.compare(search.fit(start, search.best, 1, margin=search.head_start))
     else:
         model = search.compare(search.fit(start, rival, spare))

@@ -42,6 +42,8 @@ class Search(Generic[AnySample]):
     lines: dict[str, list[Candidate]] = field(default_factory=dict, init=False)
     compared: list[Candidate] = field(default_factory=list, init=False)
     """Every model that the rule has judged."""
+    fitted: set[Candidate] = field(default_factory=set, init=False)
+    """Results of `fit` that need no second one. A dense S does, since its first seldom reaches the end."""
     tried: set[tuple[Any, ...]] = field(default_factory=set, init=False)
     """The pairs of a proposal and a leader that the loop has been through."""
     drops: dict[Candidate, list[Drop]] = field(default_factory=dict, init=False)
@@ -116,12 +118,12 @@ class Search(Generic[AnySample]):
         goal = math.inf
         if rival is not None:
             goal = (self.rule(rival) + margin - self.rule.price(start, -spare_columns)) / 2
-        if start.axis_aligned:
-            return self.fitter.fit(self.sample, start, goal=goal)
-        floor = self.min_noise
+        floor = 0.0 if start.axis_aligned else self.min_noise
         model = self.fitter.fit(self.sample, start, goal=goal, min_noise=floor)
         if self.sample.is_held(model, floor) and self.rule(model) < self.rule(self.best):
-            return self.fitter.fit(self.sample, model)  # Its Occam factor is right only at a true minimum.
+            model = self.fitter.fit(self.sample, model)  # Its Occam factor is right only at a true minimum.
+        if model.loss < goal and start.axis_aligned:
+            self.fitted.add(model)
         return model
 
 

@@ -79,9 +79,11 @@ class Table:
             rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[: n_blocks * block_rows]]
         blocks = self._cut(rows, n_blocks, model)
         chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
+        # Blocks of one size share their batches, which is worth a row of some where not all rows are needed.
+        end = len(rows) // n_blocks if is_quick or len(chosen) < n_blocks else None
         return TableSample(
             self,
-            [blocks[k] for k in sorted(chosen.tolist())],
+            [blocks[k][:end] for k in sorted(chosen.tolist())],
             is_quick=bool(total_count(is_quick, self.X.device, self.distributed)),
             min_noise=min_noise,
             marginals=marginals,
@@ -102,7 +104,7 @@ class Table:
         if n_blocks == 1:
             return [rows]
         if model is not None and model.columns:
-            points = self.X[rows[:, None], rows.new_tensor(model.columns)] @ model.S.mT
+            points = self.X[rows[:, None], rows.new_tensor(model.columns)] @ model.S.mT.to(self.X.device)
         elif self.has_inputs:
             points = self.X[rows[:, None], rows.new_tensor(self.space.pool)]
         else:

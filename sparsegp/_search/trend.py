@@ -57,6 +57,7 @@ def _ridge_ratios(sample: TableSample, trend: Term) -> Tensor:
 
 def _ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, noise: Tensor) -> Candidate:
     """A trend alone, whose likelihood has the other parameters of ``like``."""
+    ratio, noise = torch.stack([ratio.view(()), noise.view(())]).cpu()
     values = {block.name: like.parameters[block.name] for block in sample.likelihood.blocks}
     values["log_noise"] = log_noise = noise.clamp_min(1e-6).log()
     start = sample.empty.with_values(log_signal=-math.log(sample.n_rows), **values)
@@ -106,7 +107,7 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
     """Work out what the data says of each input of the model's trend."""
     term = trend_of(model)
     assert term is not None
-    fitted, prior, sums = sample.factorise(model), model.parameters[term.label].exp(), []
+    fitted, prior, sums = sample.factorise(model), model.parameters[term.label].exp().view(()), []
     for factor, X, (_, root) in zip(fitted.factors, sample.lines(term), fitted.observe(), strict=True):
         solved, pulls, plain = factor.solve(X), factor.score(X), factor.whiten(root)
         leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)

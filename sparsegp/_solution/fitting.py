@@ -1,5 +1,6 @@
 """One fit, from checked arrays to a `Solution`."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ from sparsegp._posterior import is_exact
 from sparsegp._search.averaging import average_with_broad
 from sparsegp._search.decision import decide
 from sparsegp._search.dependence import DRIFT_CAUTION, detect_drift
-from sparsegp._search.fitter import Fitter, Progress
+from sparsegp._search.fitter import Fitter, Progress, share_cores
 from sparsegp._search.journal import Journal
 from sparsegp._search.leniency import add_doubtful
 from sparsegp._search.optimism import count_entries, count_freedoms
@@ -63,12 +64,23 @@ class _Selection:
 
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
     """Prepare the table, select a model, and keep all that its predictions and findings need."""
+    # Calls are a tenth quicker without autograd's bookkeeping, where every derivative is in closed form.
+    is_closed_form = request.likelihood.has_fixed_response and not isinstance(request.profile, KernelProfile)
+    with share_cores(len(y) // request.n_blocks, request.device):
+        if not is_closed_form or request.device.type != "cpu":
+            return _fit(X, y, facts, names, request)
+        with torch.inference_mode():
+            solution = _fit(X, y, facts, names, request)
+    return copy.deepcopy(solution)  # Its tensors could otherwise serve no later gradient.
+
+
+def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
     design = prepare(X, y, facts, names, request)
     _check_memory(design.table)
     selection, signs = _select(design, request), design.signs
     table, search, winner = selection.table, selection.search, selection.average.winner
     for caution in selection.cautions:
-        warnings.warn(caution, DependenceWarning, stacklevel=3)
+        warnings.warn(caution, DependenceWarning, stacklevel=4)
 
     shortfall = np.full(len(names), math.nan if selection.interrupted else math.inf)
     for column, gap in evidence.shortfalls(search, winner).items() if search else ():
@@ -79,7 +91,8 @@ def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Re
         slopes = assess_trend(sample, winner).slopes * signs[list(trend.columns)]
     counts, kept = torch.from_numpy(design.counts).to(table.X), table.likelihood.kept
     n_fitted = selection.n_fitted or count_entries(winner)
-    likelihood, average = table.likelihood.freeze(table, selection.average, counts, design.n_rows, n_fitted)
+    average = selection.average.to(table.X.device)
+    likelihood, average = table.likelihood.freeze(table, average, counts, design.n_rows, n_fitted)
     average, trace, columns = _detach(average, selection.trace, signs)
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
     shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))
@@ -135,7 +148,7 @@ def _select(design: Design, request: Request) -> _Selection:
             return _select_by_bic(table, fitter)
         return _select_by_default(table, fitter, request.selection)
     except KeyboardInterrupt:
-        warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=4)
+        warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=5)
         if progress.latest is None:
             model = _fit_empty(table)
         else:

@@ -11,7 +11,7 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
 from sparsegp._objectives.base import Objective
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, bic
-from sparsegp._search.fitter import Fitter
+from sparsegp._search.fitter import Fitter, share_cores
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.table import CONFIRMATION_ROWS, Table
@@ -126,7 +126,7 @@ def unpack_steps(packed: Tensor) -> list[Step]:
 
 def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
     start, S = (
-        sample.empty.with_signal(0.9).with_values(shape=profile.start),
+        sample.empty.to(sample.X.device).with_signal(0.9).with_values(shape=profile.start),
         sample.X.new_zeros(rank, len(columns)),
     )
     return start.replace(columns=columns, S=S, profile=profile, axis_aligned=False)
@@ -140,6 +140,7 @@ def _objective(sample: TableSample, origin: Candidate) -> Objective:
 
 def _packed_path(task: tuple[TableSample, Candidate]) -> Tensor:
     sample, origin = task
-    search = Stagewise(_objective(sample, origin), origin.theta, _SETTINGS)
-    search.run(_MAX_STEPS)
+    with share_cores(sample.chunks[0].shape[1], sample.X.device):
+        search = Stagewise(_objective(sample, origin), origin.theta, _SETTINGS)
+        search.run(_MAX_STEPS)
     return pack_steps(search.steps)

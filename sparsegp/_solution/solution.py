@@ -20,7 +20,7 @@ from sparsegp._model.terms import Term
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
 from sparsegp._posterior.process import Embedding, Posterior
-from sparsegp._search.fitter import Fitter
+from sparsegp._search.fitter import Fitter, share_cores
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
@@ -223,7 +223,8 @@ class Solution:
             values = np.full(len(self.x_mean), math.nan)
             if self.selected:
                 table = self._table(self.likelihood)
-                values[self.selected] = importances(table, self.marginals, Fitter(n_jobs), self.model)
+                with share_cores(len(self.X) // self.n_blocks, self.X.device):
+                    values[self.selected] = importances(table, self.marginals, Fitter(n_jobs), self.model)
             self._importance = values
         return self._importance
 

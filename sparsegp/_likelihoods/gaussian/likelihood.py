@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.inputs import standardised
-from sparsegp._data.rows import WEIGHT, RowFacts
+from sparsegp._data.rows import REPLICATE, WEIGHT, RowFacts
 from sparsegp._data.shards import moments, total
 from sparsegp._likelihoods.base import Data, Likelihood, Refit, Rows
 from sparsegp._likelihoods.gaussian.calibration import calibrate
@@ -25,8 +25,10 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR, Noise
 from sparsegp._model.parameters import Block
+from sparsegp._objectives.cells import CellObjective, Cells
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
+from sparsegp._objectives.terms import TermOnRows
 
 # In units of var(y).
 _LEAST_NOISE = 1e-6
@@ -142,14 +144,34 @@ class Gaussian(Likelihood):
     def blocks(self) -> list[Block]:
         return [_LOG_NOISE, self.noise.block]
 
-    def bind(self, chunks: list[Tensor]) -> Callable[..., FusedObjective]:
-        return partial(
+    def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
+        by_rows = partial(
             FusedObjective,
-            targets=[self.targets[rows] for rows in chunks],
+            targets=[self.targets[rows] for rows in sample.chunks],
             noise=self.noise,
-            keys=[] if self.noise.is_plain else [self.row_keys[rows] for rows in chunks],
+            keys=[] if self.noise.is_plain else [self.row_keys[rows] for rows in sample.chunks],
             n_further=len(self.noise.block.bounds),
         )
+        if (cells := self._find_cells(sample)) is None:
+            return by_rows
+
+        def make(*arguments: Any, terms: Sequence[TermOnRows] = (), **options: Any) -> FusedObjective:
+            if any(each.term.is_noise for each in terms):  # Such a term differs within a cell.
+                return by_rows(*arguments, terms=terms, **options)
+            return CellObjective(*arguments, terms=terms, cells=cells, noise=self.noise, **options)
+
+        return make
+
+    def _find_cells(self, sample: Rows) -> Cells | None:
+        """The sets of rows with the same inputs, in a sample of one block where only they share errors."""
+        if set(self.noise.shared) - {"replicates"} or sample.chunks[0].shape[1] < len(sample.rows):
+            return None
+        keys = self.row_keys[sample.rows]
+        labels = keys[:, REPLICATE] if self.noise.shared else sample.hash_inputs()
+        distinct, numbers = labels.unique(return_inverse=True)
+        if len(distinct) == len(labels) and not self.noise.shared:
+            return None
+        return Cells(numbers, len(distinct), self.targets[sample.rows], keys[:, WEIGHT])
 
     def identity(self, rows: Tensor) -> tuple[object, ...]:
         return self.targets[rows], self.row_keys[rows], self.noise

@@ -135,7 +135,7 @@ def _positions(X: Tensor, model: Candidate) -> Positions:
     columns = torch.tensor(model.columns or model.inputs, device=X.device)
     if not model.columns:
         return lambda rows: X[rows[..., None], columns]
-    S = torch.diag(model.sizes) if model.axis_aligned else model.S
+    S = (torch.diag(model.sizes) if model.axis_aligned else model.S).to(X.device)
     return lambda rows: X[rows[..., None], columns] @ S.mT
 
 

@@ -43,6 +43,11 @@ class Term(ABC):
         return Block(self.label, self.bounds, [low for low, _ in self.bounds], self.prior)
 
     @property
+    def has_log_variance(self) -> bool:
+        """Whether its first shared parameter is the log of a factor on all of its variances."""
+        return bool(self.bounds) and all(row[0] == 1 for row in self.spectrum)
+
+    @property
     def role(self) -> str:
         """How one of ``columns`` acts through the term, in words."""
         return f"in the {self.name}"

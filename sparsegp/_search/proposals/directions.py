@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from sparsegp._data.devices import cumulative_sum
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -30,7 +29,7 @@ def project_on_leading_directions(search: Search[TableSample], model: Candidate)
     if search.compared[-1].loss < seed.loss:
         return
     variation, rows = _by_variation(sample, model)
-    needed = min(int((cumulative_sum(variation) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
+    needed = min(int((variation.cumsum(dim=0) > _NEGLIGIBLE_VARIATION * variation.sum()).sum()), ranks[-1])
     if first < needed <= model.rank:
         fitted = search.fit(model.to_dense(rows[:needed]), search.best, spare_columns=1)
         if search.contends(fitted, gain=2 * search.rule.column_price(fitted)):
@@ -40,5 +39,5 @@ def project_on_leading_directions(search: Search[TableSample], model: Candidate)
 def _by_variation(sample: TableSample, model: Candidate) -> tuple[Tensor, Tensor]:
     """The mean's variation along each principal direction, least first; and the rows of S, most first."""
     slopes = torch.cat([factor.mean_slopes() for factor in sample.factorise(model, precise=False).factors])
-    variation, directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes))
+    variation, directions = torch.linalg.eigh(sample.total(slopes.mT @ slopes).cpu())
     return variation, directions.flip(1).mT @ model.S

@@ -39,7 +39,7 @@ def find_hidden_direction(search: Search[TableSample], model: Candidate) -> Iter
     columns = space.pool
     if len(columns) > MAX_COLUMNS_AT_ONCE:
         columns = space.sort([*shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE), *space.forced])
-    directions = Pursuit(sample, columns, space.seed).best(round(n_starts))
+    directions = Pursuit(sample, columns, space.seed).best(round(n_starts)).cpu()
     guesses = sorted(
         (_guess_projection(search, columns, direction) for direction in directions), key=attrgetter("loss")
     )

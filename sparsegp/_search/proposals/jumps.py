@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Jump
+from sparsegp._objectives.base import to_device, to_host
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -28,7 +30,7 @@ class Edge(NamedTuple):
     sign: float
     place: float
 
-    def holds(self, X: Tensor) -> Tensor:
+    def holds(self, X: np.ndarray) -> np.ndarray:
         return self.sign * X[..., self.position] > self.place
 
 
@@ -46,16 +48,16 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
     leading = [model.columns[i] for i in model.on_host.sizes.argsort(descending=True, stable=True).tolist()]
     if not (columns := space.sort([j for j in leading if j in space.numeric][:_INPUTS])):
         return
-    inputs = sample.inputs(columns)
-    X = torch.cat([part.flatten(0, 1) for part in inputs])
+    X = torch.cat([part.flatten(0, 1) for part in sample.inputs(columns)])
+    on_host = to_host(X)
     # A large jump shows in y. One that other effects hide shows in what the model leaves of it.
     residuals = [sample.residuals(each) for each in (sample.empty, model)]
     regions = _screen_regions(X, residuals, sample.marginals(columns).knots[:, _KNOTS])
-    found = []
-    for score, size, edges in (_refine(sample.factorise(model), inputs, edges) for edges in regions):
+    fitted, found = sample.factorise(model), []
+    for score, size, edges in (_refine(fitted, on_host, list(edges)) for edges in dict.fromkeys(regions)):
         if score <= 0:
             continue
-        jump = Jump(tuple(columns[edge.position] for edge in edges), tuple(_find_gaps(X, edges)))
+        jump = Jump(tuple(columns[edge.position] for edge in edges), tuple(_find_gaps(on_host, edges)))
         if all(term.label != jump.label for term in model.terms):
             start = model.with_term(jump, [math.log(size)])
             # A refit gains more than the score says, since the model has already bent itself round the step.
@@ -65,7 +67,7 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
         yield start
 
 
-def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterator[list[Edge]]:
+def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterator[tuple[Edge, ...]]:
     """Yield, for each of ``residuals``, the edge and the corner at these knots where its mean stands out."""
     edges = [
         Edge(position, sign, sign * knot)
@@ -80,44 +82,49 @@ def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterat
     kinds = torch.eye(len(edges), dtype=torch.bool, device=X.device), positions[:, None] < positions
     for residual in residuals:
         scores = ((holds * residual[:, None]).mT @ holds).square() / (counts * (len(X) - counts))
-        for is_kind in kinds:
-            best = int(scores.where(is_kind & is_large, 0).argmax())
-            yield [edges[i] for i in dict.fromkeys(divmod(best, len(edges)))]
+        for best in torch.stack([scores.where(is_kind & is_large, 0).argmax() for is_kind in kinds]).tolist():
+            yield tuple(edges[i] for i in dict.fromkeys(divmod(best, len(edges))))
 
 
-def _refine(fitted: FittedModel, inputs: list[Tensor], edges: list[Edge]) -> tuple[float, float, list[Edge]]:
+def _refine(fitted: FittedModel, X: np.ndarray, edges: list[Edge]) -> tuple[float, float, list[Edge]]:
     """The step's χ², its squared size and the edges, once each in turn has moved to its best place nearby."""
-    X, score, size = torch.cat([part.flatten(0, 1) for part in inputs]), 0.0, 0.0
-    for i in [*range(len(edges))] * len(edges):
-        edge, others = edges[i], edges[:i] + edges[i + 1 :]
-        values = (edge.sign * X[_inside(X, others), edge.position]).sort().values
+    score, size = 0.0, 0.0
+    for turn, i in enumerate([*range(len(edges))] * len(edges)):
+        edge, inside = edges[i], _inside(X, edges[:i] + edges[i + 1 :])
+        x = edge.sign * X[:, edge.position]
+        values = np.sort(x[inside])
         below, above = values[_FEWEST_ROWS - 1 : -_FEWEST_ROWS], values[_FEWEST_ROWS : 1 - _FEWEST_ROWS]
         values = below[below < above]
         if not len(values):
             return 0.0, 0.0, edges
         start = max(0, int((values < edge.place).sum()) - _PLACES // 2)
         places = values[min(start, len(values) - 1) :][:_PLACES]
-        sums = places.new_zeros(2, len(places))
-        for factor, part in zip(fitted.factors, inputs, strict=True):
-            Z = ((edge.sign * part[..., [edge.position]] > places) & _inside(part, others)[..., None]).to(X)
-            sums += torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1)
-        steps = sums[0] / sums[1].clamp_min(1e-300)
-        score, size, place = torch.stack([steps * sums[0], steps.square(), places])[
-            :, (steps * sums[0]).argmax()
-        ].tolist()
-        edges = [*edges[:i], edge._replace(place=place), *edges[i + 1 :]]
+        pulls, information = _score_regions(fitted, (x[:, None] > places) & inside[:, None])
+        steps = pulls / np.maximum(information, 1e-300)
+        best = int((steps * pulls).argmax())
+        score, size = float(steps[best] * pulls[best]), float(steps[best] ** 2)
+        if turn and places[best] == edge.place:  # The other edge has already been placed for this one.
+            break
+        edges = [*edges[:i], edge._replace(place=float(places[best])), *edges[i + 1 :]]
     return score, size, edges
 
 
-def _inside(X: Tensor, edges: list[Edge]) -> Tensor:
-    return torch.stack(
-        [torch.ones_like(X[..., 0], dtype=torch.bool), *(edge.holds(X) for edge in edges)]
-    ).all(dim=0)
+def _score_regions(fitted: FittedModel, regions: np.ndarray) -> np.ndarray:
+    """`Factor.score` and `Factor.information` for each column of ``regions``, which marks its rows."""
+    parts = to_device(regions, fitted.rows.device).split([rows.numel() for rows in fitted.chunks])
+    sums = []
+    for factor, part, rows in zip(fitted.factors, parts, fitted.chunks, strict=True):
+        Z = part.view(*rows.shape, -1).double()
+        sums.append(torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1))
+    return to_host(torch.stack(sums).sum(dim=0))
 
 
-def _find_gaps(X: Tensor, edges: list[Edge]) -> Iterator[float]:
+def _inside(X: np.ndarray, edges: list[Edge]) -> np.ndarray:
+    return np.asarray(np.all([np.ones(len(X), dtype=bool), *(edge.holds(X) for edge in edges)], axis=0))
+
+
+def _find_gaps(X: np.ndarray, edges: list[Edge]) -> Iterator[float]:
     """`Jump.values`. Only a row that is inside the other edges says on which side of one it lies."""
     for edge in edges:
         values = edge.sign * X[_inside(X, [other for other in edges if other != edge]), edge.position]
-        outside = values.masked_fill(values > edge.place, -math.inf).max().clamp_min(edge.place)
-        yield from (edge.sign * float(value) for value in (outside, values[values > edge.place].min()))
+        yield from (edge.sign * edge.place, edge.sign * float(values[values > edge.place].min()))

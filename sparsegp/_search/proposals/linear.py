@@ -98,7 +98,7 @@ def project_on_trend(search: Search[TableSample], model: Candidate) -> Iterator[
         # With the shortened row below, so large a signal gives nearly the line itself.
         start = ridge.without_term(found.term).with_values(log_signal=2.0)
         start = start.replace(columns=tuple(found.term.columns[i] for i in positions))
-        yield start.to_dense(0.25 * found.slopes[None, positions])
+        yield start.to_dense(0.25 * found.slopes.cpu()[None, positions])
 
 
 def _likelier_ridge(search: Search[TableSample]) -> Candidate:

@@ -39,9 +39,9 @@ def search_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Ca
         beam, first = [sets[i] for i in order], order[0]
         scale, ratio = _GUESSES[guess := int(guesses[first])]
         start = model.with_signal().add_columns(
-            [pool[j] for j in sorted(beam[0])], X.new_tensor(scale / size**0.5)
+            [pool[j] for j in sorted(beam[0])], model.S.new_tensor(scale / size**0.5)
         )
-        log_signal = signals[guess, first].log()
+        log_signal = math.log(signals[guess, first])
         start = start.with_values(log_signal=log_signal, log_noise=log_signal + math.log(ratio))
         found.append((2 * float(lowest[first]) + search.rule.price(start), start))
         if size > 2 and min(score for score, _ in found[:-2]) < min(score for score, _ in found[-2:]):

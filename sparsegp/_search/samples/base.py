@@ -74,7 +74,7 @@ class Sample(ABC):
     ) -> Candidate:
         """Refit the support of ``start`` without a penalty: FSEG's gradient step at λ = 0."""
         if not start.inputs:
-            return self.empty
+            return self.empty.to(start.S.device)
         if self.n_rows > MAX_EXACT_ROWS:
             tolerance = max(tolerance, min(_TOLERANCE_PER_ROW * self.n_rows, _MAX_TOLERANCE))
         objective = self.objective(start, precise=precise, min_noise=max(min_noise, self.least_noise))

@@ -7,11 +7,13 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._data.partition import chunk_blocks
 from sparsegp._data.shards import moments, total, total_count
+from sparsegp._data.workers import map_batches
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
@@ -62,6 +64,7 @@ class TableSample(Sample):
         self._workspace = Workspace()
         self._knots: dict[int, Tensor] = {} if marginals is None else dict(enumerate(marginals.knots))
         self._functions: dict[tuple[object, int], Tensor] = {}
+        self._last_objective: tuple[object, HostObjective] | None = None
         self._last_fitted: dict[bool, tuple[Candidate, FittedModel]] = {}
 
     @cached_property
@@ -76,14 +79,14 @@ class TableSample(Sample):
     @cached_property
     def empty(self) -> Candidate:  # type: ignore[override]
         values, loss = self.likelihood.fit_empty(self)
-        profile = self.table.space.first_profile
-        empty = Candidate.empty(profile, self.likelihood.blocks, self.X).with_values(**values)
+        profile, like = self.table.space.first_profile, torch.empty(0, dtype=self.X.dtype, device="cpu")
+        empty = Candidate.empty(profile, self.likelihood.blocks, like).with_values(**values)
         if loss is not None:
             return replace(empty, loss=loss)
         objective = self.objective(empty, precise=True)
-        start = empty.theta.cpu().clamp(objective.layout.lower, objective.layout.upper)
+        start = empty.theta.clamp(objective.layout.lower, objective.layout.upper)
         found = descend(objective, start, tolerance=0.01, max_iterations=40)
-        return replace(empty.at(found.theta.to(self.X)).with_values(log_signal=-math.inf), loss=found.value)
+        return replace(empty.at(found.theta).with_values(log_signal=-math.inf), loss=found.value)
 
     @cached_property
     def identity(self) -> object:
@@ -91,7 +94,7 @@ class TableSample(Sample):
 
     def for_another_thread(self) -> "TableSample":
         twin = copy.copy(self)
-        twin._workspace, twin._functions, twin._last_fitted = Workspace(), {}, {}
+        twin._functions, twin._last_fitted, twin._last_objective = {}, {}, None
         return twin
 
     def on_own_rows(self, blocks: list[Tensor]) -> "TableSample":
@@ -107,6 +110,13 @@ class TableSample(Sample):
         """These columns of X, as one (blocks, n, columns) tensor a chunk."""
         index = torch.tensor(columns, dtype=torch.long, device=self.X.device)
         return [self.X[rows[..., None], index] for rows in self.chunks]
+
+    def hash_inputs(self) -> Tensor:
+        """A number for each row, which only rows that agree in all of the pool share."""
+        pool, generator = self.table.space.pool, torch.Generator().manual_seed(0)
+        weights = torch.zeros(self.X.shape[1], dtype=self.X.dtype, device="cpu")
+        weights[pool] = torch.rand(len(pool), generator=generator, dtype=self.X.dtype, device="cpu")
+        return self.X[self.rows].mul_(weights.to(self.X.device)).sum(dim=1)
 
     def marginals(self, columns: Sequence[int]) -> Marginals:
         if unknown := [column for column in columns if column not in self._knots]:
@@ -132,6 +142,15 @@ class TableSample(Sample):
         if self.distributed:
             objective = ShardedObjective(objective, self.X.device)
         return objective if (prior := Prior.of(blocks)) is None else PriorObjective(objective, prior)
+
+    def losses(self, candidates: list[Candidate]) -> Tensor:
+        """Most calls are for the shape of the last one, whose objective is therefore kept."""
+        first = candidates[0]
+        shape = type(first), first.columns, first.S.shape, first.form, first.terms, first.profile
+        if self._last_objective is None or self._last_objective[0] != shape:
+            self._last_objective = shape, self.objective(first)
+        thetas = np.stack([to_host(each.theta) for each in candidates])
+        return torch.from_numpy(self._last_objective[1].losses(thetas))
 
     def factorise(self, model: Candidate, *, precise: bool = True) -> FittedModel:
         """``model`` on these rows. Screening needs the form that is not ``precise``, and little else does."""
@@ -173,17 +192,25 @@ class TableSample(Sample):
         """The lowest eigenvector of G = ∂L/∂(SᵀS)."""
         pairs = zip(self.factorise(model, precise=False).factors, self.inputs(model.columns), strict=True)
         parts = [factor.metric_gradient(X) for factor, X in pairs]
-        return torch.linalg.eigh(self.total(torch.stack(parts).sum(dim=0))).eigenvectors[:, 0]
+        return torch.linalg.eigh(self.total(torch.stack(parts).sum(dim=0)).to(model.S)).eigenvectors[:, 0]
 
     def _local_objective(
         self, candidate: Candidate, blocks: list[Block], precise: bool
     ) -> CandidateObjective:
         make = partial(self._make_objective, mixed_precision=not precise, workspace=self._workspace)
-        return CandidateObjective(candidate, blocks, make, self.inputs, self._bends, self._bases, self.n_rows)
+        return CandidateObjective(
+            candidate, blocks, make, self._columns, self._bends, self._bases, self.n_rows
+        )
 
     @cached_property
     def _make_objective(self) -> Callable[..., FusedObjective]:
-        return self.likelihood.bind(self.chunks)
+        return self.likelihood.bind(self)
+
+    def _columns(self, columns: Sequence[int]) -> list[Tensor]:
+        """`inputs`, for the few columns that many candidates share."""
+        if not columns:
+            return [self.X.new_empty(*rows.shape, 0) for rows in self.chunks]
+        return self._by_column("inputs", columns, None)
 
     def _bends(self, columns: Sequence[int]) -> list[Tensor]:
         return self._by_column(
@@ -195,20 +222,23 @@ class TableSample(Sample):
         return self._by_column(name, columns, term.basis)
 
     def _by_column(
-        self, name: object, columns: Sequence[int], functions: Callable[[Tensor, Marginals], Tensor]
+        self, name: object, columns: Sequence[int], functions: Callable[[Tensor, Marginals], Tensor] | None
     ) -> list[Tensor]:
-        """Some functions of each column, side by side, for each chunk. Many candidates share them."""
+        """Each column or some functions of it, side by side, for each chunk. Many candidates share them."""
         known = self._functions
         if sum(values.numel() for values in known.values()) > _MAX_REMEMBERED:
             known.clear()
         if unknown := [column for column in columns if (name, column) not in known]:
-            marginals = self.marginals(unknown)
-            values = torch.cat([functions(x, marginals).flatten(0, 1) for x in self.inputs(unknown)])
+            if functions is None:
+                parts = [x[..., None] for x in self.inputs(unknown)]
+            else:
+                marginals = self.marginals(unknown)
+                parts = map_batches(lambda x: functions(x, marginals), self.inputs(unknown))
+            values = torch.cat([part.flatten(0, 1) for part in parts])
             known.update(zip([(name, column) for column in unknown], values.unbind(dim=1), strict=True))
-        parts = torch.cat([known[name, column] for column in columns], dim=1).split(
-            [c.numel() for c in self.chunks]
-        )
-        return [part.view(*chunk.shape, -1) for part, chunk in zip(parts, self.chunks, strict=True)]
+        whole = torch.cat([known[name, column] for column in columns], dim=1)
+        pairs = zip(whole.split([chunk.numel() for chunk in self.chunks]), self.chunks, strict=True)
+        return [part.view(*chunk.shape, -1) for part, chunk in pairs]
 
 
 def _raise_floor(block: Block, floor: float) -> Block:

@@ -77,6 +77,7 @@ class ModelSample(Sample):
 
     def adopt(self, model: Candidate, thetas: list[Tensor]) -> Candidate:
         """Another sample's S, with the other parameters of whichever of ``thetas`` suits it best."""
+        model = model.to(thetas[0].device)
         starts = [
             model.replace(parameters=_as_parameters(theta[self._raw]), profile=self.empty.profile)
             for theta in thetas

@@ -52,7 +52,7 @@ def anneal(sample: TableSample, columns: list[int]) -> Candidate:
         floor = _FLOOR * sizes.mean(dim=1, keepdim=True)
         variances.lerp_(sizes + floor, 0.1)
     losses = (a * y).sum(dim=(1, 2)) / (2 * _SIGNAL) + root.diagonal(dim1=1, dim2=2).log().sum(dim=1)
-    best = S[(losses + _RANK / 2 * (sizes / floor).log1p().sum(dim=(1, 2))).argmin()].mT
+    best = S[(losses + _RANK / 2 * (sizes / floor).log1p().sum(dim=(1, 2))).argmin()].mT.cpu()
     start = sample.empty.with_values(log_signal=math.log(_SIGNAL), log_noise=math.log(noise), mean=0.0)
     return drop_faded(start.replace(columns=tuple(columns)).to_dense(best), sample.n_rows)
 

@@ -45,7 +45,7 @@ def refit_with_doubt(
     sample: TableSample, model: Candidate, max_signal: float, noise_bounds: tuple[float, float]
 ) -> Doubted:
     """Refit ``model`` under weak priors, with a scale for every input. With no inputs, it is an ARD GP."""
-    X, p = sample.X, sample.X.shape[1]
+    X, p, model = sample.X, sample.X.shape[1], model.to(sample.X.device)
     columns = torch.tensor(model.columns, dtype=torch.long, device=X.device)
     support = torch.zeros(p, dtype=torch.bool, device=X.device).index_fill_(0, columns, True)
     # A dense S is itself in doubt, so there the selected inputs' scales are doubted ones too.
@@ -65,7 +65,7 @@ def refit_with_doubt(
     every, (row, column) = torch.arange(p, device=X.device), model.entry_positions()
     rows, owners = torch.cat([row[:m], rank + every]), torch.cat([columns[column[:m]], every])
     layout = Layout(rows, owners, X.new_ones(m + p), lower, upper, lower > upper, sample.n_rows)
-    fused = sample.likelihood.bind(sample.chunks)(sample.inputs(range(p)), layout, model.profile)
+    fused = sample.likelihood.bind(sample)(sample.inputs(range(p)), layout, model.profile)
     in_logs, (centre, precision) = LogScaleObjective(fused, m), _prior(has_own_scale.to(X), entries, blocks)
     objective = PriorObjective(in_logs, Prior(to_host(centre), to_host(precision)))
 
@@ -81,7 +81,7 @@ def refit_with_doubt(
     starts[6:, noise] = starts[6:, noise].clamp_max(_NOISE_PRIOR.mean)
     starts = starts.clamp(lower, upper)
     start = starts[int(objective.values(starts).argmin())]
-    found = descend(objective, start, tolerance=0.05, max_iterations=25)
+    found = descend(objective, start, tolerance=0.02, max_iterations=25)
     theta, free = in_logs.plain(found.theta), free_coordinates(objective.layout, start)
     assert found.curvature is not None
     occam = float(found.curvature.slogdet().logabsdet - precision[free][:, free].slogdet().logabsdet)
