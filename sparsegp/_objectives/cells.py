@@ -62,7 +62,7 @@ class CellObjective(FusedObjective):
         **options: Any,
     ) -> None:
         def pick(chunks: Sequence[Tensor]) -> list[Tensor]:
-            return [values.index_select(1, cells.examples) for values in chunks]
+            return [values.mT.index_select(2, cells.examples).mT for values in chunks]
 
         super().__init__(
             pick(inputs),

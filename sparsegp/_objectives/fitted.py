@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from sparsegp._data.devices import elements_per_chunk
+from sparsegp._data.devices import elements_per_chunk, fast_dtype
 from sparsegp._data.shards import total
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.cholesky import Cholesky
@@ -40,9 +40,20 @@ class Factor:
     """The kernel's, as `Profile.fill` leaves it. Only derivatives in the metric need it."""
     profile: Profile
 
-    def whiten(self, root: Tensor | None) -> Self:
-        """``inverse`` and ``a`` for rows whose noise is made plain. ``root`` is R's Cholesky factor."""
-        return self if root is None else replace(self, inverse=root.mT @ self.inverse @ root, a=self.a @ root)
+    def whiten_errors(self, root: Tensor | None) -> "LeaveOneOut":
+        """The leave-one-out errors of rows whose noise is made plain. ``root`` is R's Cholesky factor."""
+        if root is None:
+            return LeaveOneOut(self.a.flatten(), _diagonal(self.inverse), self.signal)
+        precisions = (self.inverse @ root).mul_(root).sum(dim=1)
+        return LeaveOneOut((self.a @ root).flatten(), precisions.flatten(), self.signal)
+
+    def estimate_noise(self, root: Tensor | None) -> Tensor:
+        """For each block, the σ² that would give α its size if y were noise alone, to a few digits."""
+        a, inverse = self.a, self.inverse
+        if root is not None:
+            quick = root.to(fast_dtype(root.device))
+            a, inverse = a @ root, (quick.mT @ inverse.to(quick) @ quick).double()
+        return a.square().sum(dim=2) / inverse.square().sum(dim=(1, 2))[:, None]
 
     def solve(self, X: Tensor) -> Tensor:
         """K⁻¹ X, for ``X`` of shape (blocks, n, features)."""
@@ -55,6 +66,17 @@ class Factor:
     def information(self, X: Tensor) -> Tensor:
         """xᵀ K⁻¹ x for each block and feature, which is the variance of its `score`."""
         return (self.solve(X) * X).sum(dim=1)
+
+    def remove(self, X: Tensor) -> Tensor:
+        """The rise in 2 L, over all blocks, if the part X Xᵀ were taken out of K."""
+        if X.shape[-1] > X.shape[-2]:  # The same part, in as many features as there are rows.
+            X = torch.linalg.qr(X.mT, mode="r").R.mT
+        rest = -X.mT @ self.solve(X)
+        rest.diagonal(dim1=1, dim2=2).add_(1)
+        root, failed = torch.linalg.cholesky_ex(rest)
+        pulls = solve_triangular(root, self.score(X)[..., None], upper=False)
+        rise = pulls.square().sum() + 2 * root.diagonal(dim1=1, dim2=2).log().sum()
+        return rise.masked_fill(failed.any(), math.inf)  # Only a part that is nearly all of K can fail.
 
     def mean_slopes(self) -> Tensor:
         """A multiple of the posterior mean's gradient in S x, with a row for each row of the data."""
@@ -177,10 +199,8 @@ class FittedModel:
         estimates its own mean, and the rows marked ``aside`` predict no others.
         """
         if y is None:
-            factors = self.factors
-            if whiten:
-                factors = (part.whiten(root) for part, (_, root) in zip(factors, self.observe(), strict=True))
-            parts = [LeaveOneOut(part.a.flatten(), _diagonal(part.inverse), part.signal) for part in factors]
+            roots = (root for _, root in self.observe()) if whiten else [None] * len(self.chunks)
+            parts = [part.whiten_errors(root) for part, root in zip(self.factors, roots, strict=True)]
         else:
             sizes = [rows.numel() for rows in self.chunks]
             masks = (torch.zeros_like(self.rows, dtype=torch.bool) if aside is None else aside).split(sizes)

@@ -81,9 +81,8 @@ class Features:
     def _basis(self, chunk: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The functions whose coefficients rows share, and the squares of any others."""
         if (chunk, dtype) not in self._cast:
-            self._cast[chunk, dtype] = torch.cat(
-                [each.bases[chunk].to(dtype) for each in self._terms], dim=-1
-            )
+            parts = [each.bases[chunk].mT.to(dtype) for each in self._terms]
+            self._cast[chunk, dtype] = torch.cat(parts, dim=1).mT
         basis = self._cast[chunk, dtype]
         if self.n_shared == self._n_features:
             return basis, None

@@ -29,12 +29,13 @@ class Refit(NamedTuple):
     start: Candidate
     min_noise: float = 0.0
     baseline: float = math.inf
+    iterations: int = BRIEF_ITERATIONS
 
     def run(self, fitter: "Fitter") -> Candidate:
         return fitter.fit(
             self.sample,
             self.start,
-            iterations=BRIEF_ITERATIONS,
+            iterations=self.iterations,
             min_noise=self.min_noise,
             baseline=self.baseline,
         )
@@ -105,7 +106,7 @@ class Fitter:
             yield from ((refit, refit.run(self)) for refit in refits)
             return
         tasks = [refit._replace(sample=refit.sample.for_another_thread()) for refit in refits]
-        keys = [_key(task.sample, task.start, task.min_noise) for task in tasks]
+        keys = [_key(task.sample, task.start, task.min_noise, task.iterations) for task in tasks]
         for task, theta in zip(tasks, list(self.map(_fitted_theta, tasks, keys)), strict=True):
             yield task, self.fit(task.sample, task.start.at(theta.to(task.start.S.device)), iterations=0)
 

@@ -49,7 +49,8 @@ def search_table(table: Table, fitter: Fitter) -> Search[TableSample]:
         table, change = _review(search, first, is_final=True)
     if refutes_rounding(search):
         table = replace(table, likelihood=table.likelihood.without_floor())
-    if (floor := choose_noise_floor(search)) or table is not search.sample.table or table.is_in_blocks:
+    is_partial = table.is_in_blocks or search.sample.is_quick
+    if (floor := choose_noise_floor(search)) or table is not search.sample.table or is_partial:
         return confirm(search, table, floor)
     return search
 
@@ -82,7 +83,7 @@ def confirm(search: Search[TableSample], table: Table, floor: float) -> Search[T
     wider = Search(sample, table.space, replace(search.rule, n_rows=sample.n_rows), search.fitter)
     leaders = search.leaders
     proposals = [*LOCAL, *([] if search.best.inputs else FIRST), change_levels, change_kernel]
-    if sample.n_rows > MAX_EXACT_ROWS:
+    if sample.n_rows > MAX_EXACT_ROWS or search.sample.is_quick:
         # Refits are dear here, and each leader has had its room to improve. A direction can still overtake
         # the axes on more rows, but terms go on only with the winner.
         wider = replace(wider, head_start=0.0, known_unexplained=search.unexplained)
@@ -96,7 +97,7 @@ def confirm(search: Search[TableSample], table: Table, floor: float) -> Search[T
 
 def _begin(table: Table, fitter: Fitter, is_quick: bool) -> Search[TableSample]:
     """`screen` a sample of ``table``. Small blocks can miss a sharp signal, so a poor fit gets large ones."""
-    search = screen(table.sample(SEARCH_ROWS, is_quick=is_quick), fitter)
+    search = screen(table.explore() if is_quick else table.sample(SEARCH_ROWS), fitter)
     return _begin(table, fitter, is_quick=False) if search.sample.is_quick and search.lack_of_fit else search
 
 
@@ -111,7 +112,7 @@ def _review(search: Search[TableSample], first: Candidate, is_final: bool) -> tu
 
 def _refit(search: Search[TableSample], likelihood: Likelihood, model: Candidate) -> FittedModel:
     table = replace(search.sample.table, likelihood=likelihood)
-    sample = table.sample(SEARCH_ROWS, model, is_quick=True)
+    sample = table.explore(model)
     return next(table.cover(model)).factorise(search.fitter.fit(sample, model, tolerance=1.0))
 
 

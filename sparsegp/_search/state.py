@@ -50,6 +50,7 @@ class Search(Generic[AnySample]):
     """Kept because pruning a model and dropping one of its columns need the same evaluations."""
     memo: dict[str, Any] = field(default_factory=dict, init=False)
     """Results that several proposals need."""
+    _allowed: dict[Candidate, bool] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         self.lines["empty"] = [self.sample.empty]
@@ -64,7 +65,9 @@ class Search(Generic[AnySample]):
 
     def score(self, model: Candidate) -> float:
         """The rule's verdict, or infinity for a model that can serve only as a step to others."""
-        return self.rule(model) if self.space.allows(model) else math.inf
+        if model not in self._allowed:
+            self._allowed[model] = self.space.allows(model)
+        return self.rule(model) if self._allowed[model] else math.inf
 
     @property
     def leaders(self) -> list[Candidate]:

@@ -24,6 +24,8 @@ CONFIRMATION_ROWS = 40_000
 _SMALL_BLOCK_ROWS = 128
 # A weak input shows in pairs of near rows, so blocks that confirm a model hold at least this many pairs.
 _CONFIRMING_PAIRS = 1_300_000
+# An exact fit of more distinct rows is explored in blocks of up to half as many. With fewer it would not pay.
+_MAX_EXPLORED_ROWS = 600
 
 
 def default_blocks(n_rows: int) -> int:
@@ -88,6 +90,15 @@ class Table:
             min_noise=min_noise,
             marginals=marginals,
         )
+
+    def explore(self, model: Candidate | None = None) -> TableSample:
+        """The quickest sample that ranks models well. Even a table whose fit is exact may be cut for it."""
+        sample = self.sample(SEARCH_ROWS, model, is_quick=True)
+        is_exact = self.n_blocks == 1 and not self.distributed
+        if not (is_exact and sample.n_rows <= MAX_EXACT_ROWS and sample.n_distinct > _MAX_EXPLORED_ROWS):
+            return sample
+        blocks = self._cut(sample.rows, n_blocks := math.ceil(2 * sample.n_rows / _MAX_EXPLORED_ROWS), model)
+        return TableSample(self, [block[: sample.n_rows // n_blocks] for block in blocks], is_quick=True)
 
     def cover(self, model: Candidate) -> Iterator[TableSample]:
         """Yield every row of this process, kept or not, in one or more samples of a bounded size."""

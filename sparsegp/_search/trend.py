@@ -109,10 +109,10 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
     assert term is not None
     fitted, prior, sums = sample.factorise(model), model.parameters[term.label].exp().view(()), []
     for factor, X, (_, root) in zip(fitted.factors, sample.lines(term), fitted.observe(), strict=True):
-        solved, pulls, plain = factor.solve(X), factor.score(X), factor.whiten(root)
+        solved, pulls = factor.solve(X), factor.score(X)
         leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
         # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
-        noise = plain.a.square().sum(dim=2) / plain.inverse.square().sum(dim=(1, 2))[:, None]
+        noise = factor.estimate_noise(root)
         variances = noise * (solved if root is None else root.mT @ solved).square().sum(dim=1)
         importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
         sums.append(

@@ -167,7 +167,7 @@ class Gaussian(Likelihood):
         if set(self.noise.shared) - {"replicates"} or sample.chunks[0].shape[1] < len(sample.rows):
             return None
         keys = self.row_keys[sample.rows]
-        labels = keys[:, REPLICATE] if self.noise.shared else sample.hash_inputs()
+        labels = keys[:, REPLICATE] if self.noise.shared else sample.hashes
         distinct, numbers = labels.unique(return_inverse=True)
         if len(distinct) == len(labels) and not self.noise.shared:
             return None

@@ -78,12 +78,21 @@ class Warp:
         return torch.exp(self.bend * warped) * (self.bend / math.expm1(self.bend))
 
 
+def apply_warps(y: Tensor, warps: list[Warp]) -> Tensor:
+    """A row for each warp of values inside their common range, where each is a plain logarithm."""
+    bends, growths, centres, spreads = y.new_tensor(
+        [(warp.bend, math.expm1(warp.bend), warp.centre, warp.spread) for warp in warps]
+    ).mT[..., None]
+    share = (y - warps[0].low) / (warps[0].high - warps[0].low)
+    return ((share * growths).log1p() / bends - centres) / spreads
+
+
 def price_warps(y: Tensor, warps: list[Warp], distributed: bool) -> Tensor:
     """What each warp adds to the rule's score of a model of it, so that this compares with a model of y."""
     # At a tied value the slope is taken to its neighbours, so that a steep end gains nothing from the ties.
     step = rounding_steps(y).clamp_min(1e-7)
     upper, lower = (y + step).clamp_max(warps[0].high), (y - step).clamp_min(warps[0].low)
-    slopes = torch.stack([(warp(upper) - warp(lower)) / (upper - lower) for warp in warps])
+    slopes = (apply_warps(upper, warps) - apply_warps(lower, warps)) / (upper - lower)
     return _PRICE + total((_PRICE_PER_ROW - 2 * slopes.log()).sum(dim=1), distributed)
 
 
@@ -100,7 +109,7 @@ def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> 
     aside, distributed = likelihood.aside[fitted.rows], likelihood.distributed
     y = likelihood.y[fitted.rows].clamp(*likelihood.extremes)
     warps = [Warp(bend, *likelihood.extremes) for bend in _BENDS[1:]]
-    responses = torch.stack([y, *(warp(y) for warp in warps)])
+    responses = torch.cat([y[None], apply_warps(y, warps)])
     left_out, kept = fitted.leave_one_out(responses, aside), (~aside).nonzero()[:, 0]
     y, responses, errors, variances = (
         values[..., kept] for values in (y, responses, left_out.errors, left_out.variances)

@@ -20,11 +20,11 @@ from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
-# A trial costs N operations and a likelihood N³, so N² / 4 starts cost a fixed number of likelihoods. More
-# find sharper directions. The cap bounds the time on many rows, where fewer starts suffice.
+# A trial costs N operations and a likelihood N³, so N² / 4 starts cost a fixed number of likelihoods, where
+# N counts distinct rows. More find sharper directions. The cap bounds the time on many rows.
 _STARTS_PER_SQUARED_ROW, _MAX_STARTS = 0.25, 50_000
-# How many of the pursuit's directions get a refit: time, against a true one that ranked low.
-_FITTED = 3
+# How many of the pursuit's directions race, and for how many iterations: time, against losing a true one.
+_RACERS, _HEAT = 3, 3
 # The guesses at S: two lengths of the direction, and that of all other rows together.
 _LENGTHS, _BLUR = (3.0, 9.0), 0.3
 
@@ -35,7 +35,7 @@ def find_hidden_direction(search: Search[TableSample], model: Candidate) -> Iter
     if model.inputs or not search.lack_of_fit or len(space.pool) < 2:
         return
     search.fitter.progress.announce("searching for hidden directions")
-    n_starts = min(_STARTS_PER_SQUARED_ROW * sample.n_rows**2, _MAX_STARTS) * search.lack_of_fit
+    n_starts = min(_STARTS_PER_SQUARED_ROW * sample.n_distinct**2, _MAX_STARTS) * search.lack_of_fit
     columns = space.pool
     if len(columns) > MAX_COLUMNS_AT_ONCE:
         columns = space.sort([*shortlist(sample, model, columns, MAX_COLUMNS_AT_ONCE), *space.forced])
@@ -43,12 +43,14 @@ def find_hidden_direction(search: Search[TableSample], model: Candidate) -> Iter
     guesses = sorted(
         (_guess_projection(search, columns, direction) for direction in directions), key=attrgetter("loss")
     )
-    refits = [Refit(sample, guess.truncate(1), search.min_noise) for guess in guesses[:_FITTED]]
-    found = min((fitted for _, fitted in search.fitter.fit_each(refits)), key=rule)
+    heats = [Refit(sample, own.truncate(1), search.min_noise, iterations=_HEAT) for own in guesses[:_RACERS]]
+    leader = min((fitted for _, fitted in search.fitter.fit_each(heats)), key=rule)
+    found = Refit(sample, leader, search.min_noise).run(search.fitter)
+    spare = len(found.columns) // 2
     if 2 in space.ranks and len(found.columns) > 1:  # A second row may hide most of the first one's gain.
-        found = search.fit(add_row(sample, found))
+        found = search.fit(add_row(sample, found), search.best, spare)
     # Even with half of its columns pruned for free, it might not win.
-    if 2 * found.loss + rule.price(found, -(len(found.columns) // 2)) < search.score(search.best):
+    if 2 * found.loss + rule.price(found, -spare) < search.score(search.best):
         yield found
 
 

@@ -1,5 +1,6 @@
 """Adding or dropping the effects of a category's levels, or of an input's being missing."""
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 
@@ -12,7 +13,6 @@ from sparsegp._search.state import Search
 
 # More terms at once save refits, and more often include two that say the same.
 _AT_ONCE = 4
-_SILENT = -30.0
 
 
 def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
@@ -42,8 +42,7 @@ def change_levels(search: Search[TableSample], model: Candidate) -> Iterator[Can
 
 def _idle(search: Search[TableSample], model: Candidate, prices: dict[Levels, float]) -> list[Levels]:
     """The terms that may not be worth their price, weakest first. That one may gain from a refit."""
-    starts = [model.with_values(**{term.label: _SILENT}) for term in model.levels]
-    rises = (2 * (search.sample.losses(starts) - model.loss)).tolist()
+    rises = _rises(search.sample, model)
     ranked = sorted(zip(rises, model.levels, strict=True), key=lambda pair: pair[0])
     free = [
         pair for pair in ranked if search.space.allows(model.without_term(pair[1])) or not search.space.forced
@@ -51,16 +50,25 @@ def _idle(search: Search[TableSample], model: Candidate, prices: dict[Levels, fl
     return [term for i, (rise, term) in enumerate(free) if rise < prices[term] * (1 if i else 2)]
 
 
+def _rises(sample: TableSample, model: Candidate) -> list[float]:
+    """The rise in 2 L without each term of levels, all else as it is, by Woodbury's identity."""
+    bases, rises = [sample.lines(term) for term in model.levels], []
+    scales = [math.exp(model.on_host.parameters[term.label] / 2) for term in model.levels]
+    for factor, *own in zip(sample.factorise(model).factors, *bases, strict=True):
+        rises.append(torch.stack([factor.remove(Z * scale) for Z, scale in zip(own, scales, strict=True)]))
+    return sample.total(torch.stack(rises).sum(dim=0)).tolist()
+
+
 def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[tuple[float, Levels, float]]:
     """Each one's fall in 2 L, if its levels were found apart, and its best log variance. Best first."""
     variances = torch.logspace(-4, 0.5, 19, dtype=sample.X.dtype, device=sample.X.device)[:, None]
-    falls = variances.new_zeros(len(offers), len(variances))
-    inputs = sample.inputs([term.columns[0] for term in offers])
-    for factor, X in zip(sample.factorise(model).factors, inputs, strict=True):
-        for i, term in enumerate(offers):
-            Z = term.basis(X[..., [i]], sample.marginals(term.columns))[..., 0, :]
-            pulls, growth = factor.score(Z).flatten(), 1 + variances * factor.information(Z).flatten()
-            falls[i] += (variances * pulls.square() / growth - growth.log()).sum(dim=1)
-    gains, best = sample.total(falls).max(dim=1)
+    bases, falls = [sample.lines(term) for term in offers], []
+    for factor, *own in zip(sample.factorise(model).factors, *bases, strict=True):
+        Z = torch.cat(own, dim=-1)
+        pulls, growth = factor.score(Z)[:, None], 1 + variances * factor.information(Z)[:, None]
+        by_level = (variances * pulls.square() / growth - growth.log()).sum(dim=0)
+        parts = by_level.split([each.shape[-1] for each in own], dim=1)
+        falls.append(torch.stack([part.sum(dim=1) for part in parts]))
+    gains, best = sample.total(torch.stack(falls).sum(dim=0)).max(dim=1)
     finds = zip(gains.tolist(), offers, variances[best, 0].log().tolist(), strict=True)
     return sorted(finds, key=lambda find: -find[0])

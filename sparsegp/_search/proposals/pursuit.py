@@ -56,8 +56,7 @@ class Pursuit:
             scores = self._agreement(directions, kernel) - _INPUT_HANDICAP * n_inputs
             kept = max(count, int(len(directions) * _SURVIVORS))
             directions = directions[scores.argsort(descending=True, stable=True)[: 2 * kept][:_MAX_COMPARED]]
-            repeated = ((directions @ directions.mT).abs_().triu_(1) > 1 - bandwidth**2 / 2).any(dim=0)
-            directions = directions[~repeated][:kept]
+            directions = directions[~_mark_repeats(directions, 1 - bandwidth**2 / 2)][:kept]
         return directions[:count].double()
 
     def _starts(self, count: int) -> Tensor:
@@ -105,3 +104,13 @@ class Pursuit:
         parts = map(self._bin, directions.split(_AT_ONCE))
         scores = torch.cat([((sums @ kernel) * sums).sum(dim=1) for _, sums in parts])
         return scores / (2 * self._expected_rows @ kernel.square() @ self._expected_rows).sqrt()
+
+
+def _mark_repeats(directions: Tensor, cosine: float) -> Tensor:
+    """Mark each direction that is closer than ``cosine`` to an earlier one, or to its opposite."""
+    closest = []
+    for start in range(0, len(directions), _AT_ONCE):
+        cosines = (directions[start : start + _AT_ONCE] @ directions[: start + _AT_ONCE].mT).abs_()
+        cosines[:, start:].tril_(-1)
+        closest.append(cosines.amax(dim=1))
+    return torch.cat(closest) > cosine

@@ -63,7 +63,8 @@ class TableSample(Sample):
         self.n_rows = total_count(len(self.rows), self.X.device, self.distributed)
         self._workspace = Workspace()
         self._knots: dict[int, Tensor] = {} if marginals is None else dict(enumerate(marginals.knots))
-        self._functions: dict[tuple[object, int], Tensor] = {}
+        self._functions: dict[tuple[object, int], tuple[Tensor, ...]] = {}
+        self._n_remembered = 0
         self._last_objective: tuple[object, HostObjective] | None = None
         self._last_fitted: dict[bool, tuple[Candidate, FittedModel]] = {}
 
@@ -94,6 +95,7 @@ class TableSample(Sample):
 
     def for_another_thread(self) -> "TableSample":
         twin = copy.copy(self)
+        twin._n_remembered = 0
         twin._functions, twin._last_fitted, twin._last_objective = {}, {}, None
         return twin
 
@@ -111,7 +113,13 @@ class TableSample(Sample):
         index = torch.tensor(columns, dtype=torch.long, device=self.X.device)
         return [self.X[rows[..., None], index] for rows in self.chunks]
 
-    def hash_inputs(self) -> Tensor:
+    @cached_property
+    def n_distinct(self) -> int:
+        """The number of rows, less those that repeat another's inputs."""
+        return total_count(len(self.hashes.unique()), self.X.device, self.distributed)
+
+    @cached_property
+    def hashes(self) -> Tensor:
         """A number for each row, which only rows that agree in all of the pool share."""
         pool, generator = self.table.space.pool, torch.Generator().manual_seed(0)
         weights = torch.zeros(self.X.shape[1], dtype=self.X.dtype, device="cpu")
@@ -226,19 +234,21 @@ class TableSample(Sample):
     ) -> list[Tensor]:
         """Each column or some functions of it, side by side, for each chunk. Many candidates share them."""
         known = self._functions
-        if sum(values.numel() for values in known.values()) > _MAX_REMEMBERED:
+        if self._n_remembered > _MAX_REMEMBERED:
             known.clear()
+            self._n_remembered = 0
         if unknown := [column for column in columns if (name, column) not in known]:
-            if functions is None:
-                parts = [x[..., None] for x in self.inputs(unknown)]
-            else:
-                marginals = self.marginals(unknown)
-                parts = map_batches(lambda x: functions(x, marginals), self.inputs(unknown))
-            values = torch.cat([part.flatten(0, 1) for part in parts])
-            known.update(zip([(name, column) for column in unknown], values.unbind(dim=1), strict=True))
-        whole = torch.cat([known[name, column] for column in columns], dim=1)
-        pairs = zip(whole.split([chunk.numel() for chunk in self.chunks]), self.chunks, strict=True)
-        return [part.view(*chunk.shape, -1) for part, chunk in pairs]
+            marginals = None if functions is None else self.marginals(unknown)
+
+            def apply(x: Tensor) -> tuple[Tensor, ...]:
+                values = x[..., None] if functions is None or marginals is None else functions(x, marginals)
+                return values.movedim(1, -1).contiguous().unbind(dim=1)  # Rows last, so that joins are quick.
+
+            by_column = list(zip(*map_batches(apply, self.inputs(unknown)), strict=True))
+            known.update(zip([(name, column) for column in unknown], by_column, strict=True))
+            self._n_remembered += len(unknown) * sum(part.numel() for part in by_column[0])
+        by_chunk = zip(*(known[name, column] for column in columns), strict=True)
+        return map_batches(lambda parts: torch.cat(parts, dim=1).mT, by_chunk)
 
 
 def _raise_floor(block: Block, floor: float) -> Block:
