@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_positive
+from sparsegp._objectives.base import Objective
 from sparsegp._objectives.binding import Binding, Loss
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, ending_in
 from sparsegp._search.user_model import select
@@ -164,6 +165,7 @@ class FSEG(torch.optim.Optimizer):
         self._settings = stagewise.settings = Settings(**own["settings"])
         stagewise.restore(own["search"])
         self._criterion, selected = own.get("criterion", self._criterion), own.get("selected")
+        stagewise.quick = self._quick
         self._selected = selected and Step(selected[0].to(self._binding.origin), *selected[1:])
         self._binding.parameters.load(self._steps()[-1].theta)
 
@@ -173,9 +175,18 @@ class FSEG(torch.optim.Optimizer):
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     @property
+    def _searches(self) -> bool:
+        return self._criterion == "auto" and self._settings.epsilon is None
+
+    @property
+    def _quick(self) -> Objective | None:
+        """The standard model's path is brief if a search follows, which has other starts too."""
+        binding = self._binding
+        return binding.quick if self._searches and binding.quick is not binding.objective else None
+
+    @property
     def _search_is_due(self) -> bool:
-        searches = self._criterion == "auto" and self._settings.epsilon is None
-        return searches and self._started().finished and self._selected is None
+        return self._searches and self._started().finished and self._selected is None
 
     def _search_if_due(self) -> None:
         if self._search_is_due:
@@ -194,7 +205,7 @@ class FSEG(torch.optim.Optimizer):
             binding, layout = self._binding, self._binding.objective.layout
             with binding.borrowed():
                 origin = binding.origin.clamp(layout.lower, layout.upper)
-                self._stagewise = Stagewise(binding.objective, origin, self._settings)
+                self._stagewise = Stagewise(binding.objective, origin, self._settings, self._quick)
         return self._stagewise
 
     def _follow_the_model(self) -> None:

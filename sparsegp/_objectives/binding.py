@@ -19,7 +19,7 @@ from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.modes import giving_the_prior
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.sharded import ShardedObjective
-from sparsegp._objectives.standard import fastest_form
+from sparsegp._objectives.standard import StandardObjective, fastest_form
 from sparsegp.kernel import SparseProjectionKernel
 
 
@@ -38,6 +38,8 @@ class Binding:
 
     own: ExactObjective | ClosureObjective
     objective: Objective
+    quick: Objective
+    """The same L to about a hundredth, for trials."""
 
     def __init__(self, model: nn.Module, loss: Loss) -> None:
         self.parameters, self.loss = ModelParameters(model), loss
@@ -45,7 +47,8 @@ class Binding:
             _check_kernel(kernel)
         with self.borrowed():
             if loss.closure is not None and loss.n_rows is not None:
-                self.own = self.objective = ClosureObjective(self.parameters, loss.closure, loss.n_rows)
+                self.own = ClosureObjective(self.parameters, loss.closure, loss.n_rows)
+                self.objective = self.quick = self.own
                 self.origin = self.own.origin
             else:
                 self._bind_exact(model)
@@ -101,7 +104,9 @@ class Binding:
         refused_anywhere = total_count(fast is own, own.origin.device, distributed)
         if refused_anywhere:
             own.check_fits(AUTOGRAD_MATRICES)
-        self.objective = self.summed(own if refused_anywhere else fast)
+        self.objective = self.quick = self.summed(own if refused_anywhere else fast)
+        if isinstance(fast, StandardObjective) and not refused_anywhere:
+            self.quick = self.summed(fast.in_mixed_precision())
         is_first = not distributed or torch.distributed.get_rank() == 0
         self.origin = total(own.origin * is_first, distributed)
 

@@ -1,7 +1,9 @@
 """Running a user's model on the fused likelihood, when it is the standard one."""
 
+import copy
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import torch
 from gpytorch.constraints import Interval
@@ -15,6 +17,7 @@ from torch import Tensor
 from sparsegp._model.profiles import Profile, standard_profile
 from sparsegp._objectives.autograd import NUMERICAL_FAILURES
 from sparsegp._objectives.base import Evaluation, Objective, generic_point
+from sparsegp._objectives.cholesky import Workspace
 from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.fused import FusedObjective
 
@@ -70,7 +73,10 @@ class StandardObjective:
         chunks = [None] if exact.chunks is None else exact.chunks
         inputs, targets = [X[rows] for rows in chunks], [y[rows] for rows in chunks]
         single = model.train_targets.dtype != torch.float64
-        self._fused = FusedObjective(inputs, exact.layout, profile, targets=targets, mixed_precision=single)
+        self._make = partial(
+            FusedObjective, inputs, exact.layout, profile, targets=targets, workspace=Workspace()
+        )
+        self._fused = self._make(mixed_precision=single)
         self._has_priors = any(True for _ in model.named_priors())
         # Each raw parameter after S drives one of the fused likelihood's last three.
         self._scalars, m = _scalars(model, scale), self.layout.n_entries
@@ -78,6 +84,12 @@ class StandardObjective:
             i for raw in parameters.tensors[1:] for i, scalar in enumerate(self._scalars) if raw is scalar.raw
         ]
         self._source = torch.tensor([*range(m), *(m + i for i in self._drives)], device=X.device)
+
+    def in_mixed_precision(self) -> Self:
+        """A twin that works in float32 wherever the noise allows it."""
+        twin = copy.copy(self)
+        twin._fused = self._make(mixed_precision=True)
+        return twin
 
     @torch.no_grad()
     def values(self, thetas: Tensor) -> Tensor:

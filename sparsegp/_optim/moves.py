@@ -84,7 +84,9 @@ def screened_moves(
     )
 
 
-def joining_moves(objective: Objective, here: Evaluation, exhaustive: bool) -> tuple[Tensor, Tensor]:
+def joining_moves(
+    objective: Objective, here: Evaluation, exhaustive: bool, is_brief: bool
+) -> tuple[Tensor, Tensor]:
     """Moves that bring a zero entry into the support, each at a few sizes that suit it."""
     layout, theta = objective.layout, here.theta
     entries, slope = theta[: layout.n_entries], here.gradient[: layout.n_entries]
@@ -100,7 +102,8 @@ def joining_moves(objective: Objective, here: Evaluation, exhaustive: bool) -> t
     )
     sizes = -slope[idle, None].sign() * sizes
 
-    limit = layout.n_entries if exhaustive else _OPENINGS if objective.judges_single_moves else _SCREENED
+    is_thorough = objective.judges_single_moves and not is_brief
+    limit = layout.n_entries if exhaustive else _OPENINGS if is_thorough else _SCREENED
     openings = _openings(objective, theta, limit)
     opening_sizes = layout.unit[openings, None] * theta.new_tensor(_OPENING_SIZES)
     return torch.cat([idle, openings]).repeat_interleave(2), torch.cat([sizes, opening_sizes]).flatten()

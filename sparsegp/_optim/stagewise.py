@@ -15,7 +15,9 @@ from sparsegp._optim import moves
 from sparsegp._optim.descent import Secants, descend, steepest_step
 from sparsegp._optim.penalty import Penalty
 
-_LAMBDA_DECAY = 0.5
+_LAMBDA_DECAY, _BRIEF_DECAY = 0.5, 0.3
+# In units of ξ, how closely the descents of a brief path converge.
+_BRIEF_TOLERANCE = 20
 _NEGLIGIBLE_PENALTY = 1.0
 _PATIENCE = 3
 _DESCENT_ITERATIONS = 60
@@ -62,10 +64,16 @@ def ending_in(steps: list[Step], last: Step, settings: Settings, n_entries: int)
 
 
 class Stagewise:
-    """Extends ``steps`` one step at a time. Every step lowers Γ = L + λ R by ξ, and none raises λ."""
+    """Extends ``steps`` one step at a time. Every step lowers Γ = L + λ R by ξ, and none raises λ.
 
-    def __init__(self, objective: Objective, start: Tensor, settings: Settings) -> None:
-        self.objective, self.settings, self.layout = objective, settings, objective.layout
+    A path that only leads up to a search can be brief. It is given a ``quick`` form of L for its trials, and
+    takes fewer and coarser steps. Their losses are still those of ``objective``.
+    """
+
+    def __init__(
+        self, objective: Objective, start: Tensor, settings: Settings, quick: Objective | None = None
+    ) -> None:
+        self._exact, self.quick, self.settings, self.layout = objective, quick, settings, objective.layout
         self.finished = False
         self._secants: Secants = []
         self._evaluation: Evaluation | None = None
@@ -76,6 +84,11 @@ class Stagewise:
                 "the likelihood cannot be computed at the start: is the noise variance large enough?"
             )
         self.steps = [Step(here.theta, math.inf, here.value, "start")]
+
+    @property
+    def objective(self) -> Objective:
+        """The form of L that trials use."""
+        return self.quick or self._exact
 
     def step(self) -> Step | None:
         """Take the first of the three kinds of step that gains ξ. Return None once none does."""
@@ -127,6 +140,15 @@ class Stagewise:
     def _if_gains(self, step: Step) -> Step | None:
         return step if self._gamma(step) <= self._gamma(self._last) - self.settings.xi else None
 
+    def _exact_loss(self, theta: Tensor, of_trial: float) -> float:
+        return of_trial if self.objective is self._exact else float(self._exact.values(theta[None]))
+
+    def _take(self, trial: Step) -> Step | None:
+        """The trial with its exact loss, if it gains by both."""
+        if self._if_gains(trial) is None:
+            return None
+        return self._if_gains(trial._replace(loss=self._exact_loss(trial.theta, trial.loss)))
+
     def _here(self) -> Evaluation:
         if self._evaluation is None or self._evaluation.theta is not self._last.theta:
             self._evaluation = self.objective.evaluate(self._last.theta)
@@ -144,7 +166,7 @@ class Stagewise:
         best = int(gamma.argmin())
         if not gamma[best].isfinite():
             return None
-        return self._if_gains(Step(tried.point(best), self._last.lam, float(tried.loss[best]), "coordinate"))
+        return self._take(Step(tried.point(best), self._last.lam, float(tried.loss[best]), "coordinate"))
 
     def _forward_step(self, theta: Tensor, loss: float, ceiling: float) -> Step | None:
         """Move to ``theta`` with the paper's λ update, held to [0, ``ceiling``]."""
@@ -183,7 +205,7 @@ class Stagewise:
         unfinished = last.kind == "gradient" and self._gamma(self.steps[-2]) - self._gamma(last) > 1
         if last.kind in ("coordinate", "forward") or (unfinished and not self.objective.judges_single_moves):
             end = self._descend(last.theta, self._penalty, self._secants, _DESCENT_ITERATIONS)
-            if step := self._if_gains(Step(end.theta, last.lam, end.value, "gradient")):
+            if step := self._take(Step(end.theta, last.lam, end.value, "gradient")):
                 return step
         if last.lam == 0 and self._past_the_best():
             return None
@@ -191,7 +213,9 @@ class Stagewise:
             leaving = self._try(*moves.leaving_moves(self.layout, last.theta, exhaustive))
             if step := self._coordinate_step(leaving):
                 return step
-        joining = self._try(*moves.joining_moves(self.objective, self._here(), exhaustive))
+        joining = self._try(
+            *moves.joining_moves(self.objective, self._here(), exhaustive, self.quick is not None)
+        )
         # While the penalty shrinks S, idle inputs can stand in for the shrinkage, and could not leave later.
         # So until λ = 0 an entry joins only if it lowers the BIC.
         worthy = joining.loss < last.loss - 0.5 * math.log(self.layout.n_rows)
@@ -205,10 +229,11 @@ class Stagewise:
         last = self._last
         theta, loss = self._best_addition(joining)
         shrinkage = self._gamma(last) - last.loss
-        lower = _LAMBDA_DECAY * last.lam if shrinkage > _NEGLIGIBLE_PENALTY or last.lam == math.inf else 0.0
+        decay = _LAMBDA_DECAY if self.quick is None else _BRIEF_DECAY
+        lower = decay * last.lam if shrinkage > _NEGLIGIBLE_PENALTY or last.lam == math.inf else 0.0
         needed = 0.5 * math.log(self.layout.n_rows) if 0 < last.lam < math.inf else self.settings.xi
         if last.loss - loss > needed:
-            return self._forward_step(theta, loss, lower)
+            return self._forward_step(theta, self._exact_loss(theta, loss), lower)
         return self._if_gains(Step(last.theta, lower, last.loss, "forward")) if last.lam < math.inf else None
 
     def _best_addition(self, joining: moves.Moves) -> tuple[Tensor, float]:
@@ -233,6 +258,7 @@ class Stagewise:
     ) -> Evaluation:
         # Variational parameters converge slowly, so that small promises add up to much.
         xi = self.settings.xi / (1 if self.objective.judges_single_moves else 1000)
+        xi *= 1 if self.quick is None else _BRIEF_TOLERANCE
         return descend(
             self.objective, theta, tolerance=xi, max_iterations=iterations, penalty=penalty, secants=secants
         )
@@ -241,6 +267,5 @@ class Stagewise:
         """Whether several entries have joined since the lowest BIC, so that the rest cannot win."""
         m = self.layout.n_entries
         best = min(self.steps, key=lambda step: bic(step, m, self.layout.n_rows))
-        return (
-            int(torch.count_nonzero(self._last.theta[:m]) - torch.count_nonzero(best.theta[:m])) >= _PATIENCE
-        )
+        joined = int(torch.count_nonzero(self._last.theta[:m]) - torch.count_nonzero(best.theta[:m]))
+        return joined >= (_PATIENCE if self.quick is None else 1)

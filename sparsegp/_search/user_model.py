@@ -34,7 +34,7 @@ _PLAIN_EVIDENCE = 25.0
 
 def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
     """The last step of a path that began at ``start``, and whose lowest BIC is at ``best``."""
-    own, objective, theta = binding.own, binding.objective, best
+    own, objective, theta = binding.own, binding.quick, best
     # Where the noise is fixed too low, idle inputs would be selected to stand in for the rest of it.
     with_nugget = isinstance(own, ExactObjective) and not binding.parameters.learns_noise(own.variance)
     if isinstance(own, ExactObjective) and with_nugget:
