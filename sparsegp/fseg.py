@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_positive
-from sparsegp._objectives.base import Objective
 from sparsegp._objectives.binding import Binding, Loss
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, ending_in
 from sparsegp._search.user_model import select
@@ -17,7 +16,7 @@ from sparsegp.path import Path
 
 __all__ = ["FSEG"]
 
-_STATE_VERSION = 2
+_STATE_VERSION = 3
 
 
 class FSEG(torch.optim.Optimizer):
@@ -41,7 +40,8 @@ class FSEG(torch.optim.Optimizer):
         The paper's fixed step ε, which also selects its plain gradient step and its rule. By default the
         steps adapt.
     xi : float, optional
-        The least gain ξ of a step: 0.01, or with ``epsilon`` the paper's 1e-6.
+        The least gain ξ of a step: 0.01, or with ``epsilon`` the paper's 1e-6. Giving it also asks for a
+        finer path, which takes about twice as long.
     max_steps : int
         The paper's T_max. `run` warns if it is reached.
     exhaustive : bool
@@ -91,7 +91,9 @@ class FSEG(torch.optim.Optimizer):
             if n_rows is None:
                 raise ValueError("a closure needs n_rows, the number of rows that its loss averages over")
             check_integer("n_rows", n_rows, minimum=2)
-        self._settings = Settings(epsilon, xi or (Settings.xi if epsilon is None else 1e-6), r, exhaustive)
+        is_brief = epsilon is None and xi is None and not exhaustive
+        xi = xi or (Settings.xi if epsilon is None else 1e-6)
+        self._settings = Settings(epsilon, xi, r, exhaustive, is_brief)
         self._criterion, self._max_steps = criterion, max_steps
         self._binding = Binding(model, Loss(closure, n_rows, n_blocks, distributed))
         self._stagewise: Stagewise | None = None
@@ -165,7 +167,7 @@ class FSEG(torch.optim.Optimizer):
         self._settings = stagewise.settings = Settings(**own["settings"])
         stagewise.restore(own["search"])
         self._criterion, selected = own.get("criterion", self._criterion), own.get("selected")
-        stagewise.quick = self._quick
+        stagewise.is_followed = self._searches
         self._selected = selected and Step(selected[0].to(self._binding.origin), *selected[1:])
         self._binding.parameters.load(self._steps()[-1].theta)
 
@@ -177,12 +179,6 @@ class FSEG(torch.optim.Optimizer):
     @property
     def _searches(self) -> bool:
         return self._criterion == "auto" and self._settings.epsilon is None
-
-    @property
-    def _quick(self) -> Objective | None:
-        """The standard model's path is brief if a search follows, which has other starts too."""
-        binding = self._binding
-        return binding.quick if self._searches and binding.quick is not binding.objective else None
 
     @property
     def _search_is_due(self) -> bool:
@@ -205,7 +201,8 @@ class FSEG(torch.optim.Optimizer):
             binding, layout = self._binding, self._binding.objective.layout
             with binding.borrowed():
                 origin = binding.origin.clamp(layout.lower, layout.upper)
-                self._stagewise = Stagewise(binding.objective, origin, self._settings, self._quick)
+                self._stagewise = Stagewise(binding.objective, origin, self._settings, binding.quick)
+            self._stagewise.is_followed = self._searches
         return self._stagewise
 
     def _follow_the_model(self) -> None:

@@ -41,6 +41,8 @@ class Settings:
     xi: float = 1e-2
     r: float = 1.0
     exhaustive: bool = False
+    is_brief: bool = False
+    """Whether the tuned steps may be fewer and coarser, where L has a quick form for their trials."""
 
 
 def bic(step: Step, n_entries: int, n_rows: int) -> float:
@@ -66,14 +68,15 @@ def ending_in(steps: list[Step], last: Step, settings: Settings, n_entries: int)
 class Stagewise:
     """Extends ``steps`` one step at a time. Every step lowers Γ = L + λ R by ξ, and none raises λ.
 
-    A path that only leads up to a search can be brief. It is given a ``quick`` form of L for its trials, and
-    takes fewer and coarser steps. Their losses are still those of ``objective``.
+    ``quick`` is the same L to about ξ. A brief path uses it for trials, but records the exact losses.
     """
 
     def __init__(
         self, objective: Objective, start: Tensor, settings: Settings, quick: Objective | None = None
     ) -> None:
-        self._exact, self.quick, self.settings, self.layout = objective, quick, settings, objective.layout
+        self._exact, self._quick, self.settings, self.layout = objective, quick, settings, objective.layout
+        self.is_followed = False
+        """Whether a search goes on from the lowest BIC, so that the path may end just after it."""
         self.finished = False
         self._secants: Secants = []
         self._evaluation: Evaluation | None = None
@@ -88,7 +91,11 @@ class Stagewise:
     @property
     def objective(self) -> Objective:
         """The form of L that trials use."""
-        return self.quick or self._exact
+        return self._quick if self._quick is not None and self.settings.is_brief else self._exact
+
+    @property
+    def _is_brief(self) -> bool:
+        return self.objective is not self._exact
 
     def step(self) -> Step | None:
         """Take the first of the three kinds of step that gains ξ. Return None once none does."""
@@ -141,7 +148,7 @@ class Stagewise:
         return step if self._gamma(step) <= self._gamma(self._last) - self.settings.xi else None
 
     def _exact_loss(self, theta: Tensor, of_trial: float) -> float:
-        return of_trial if self.objective is self._exact else float(self._exact.values(theta[None]))
+        return float(self._exact.values(theta[None])) if self._is_brief else of_trial
 
     def _take(self, trial: Step) -> Step | None:
         """The trial with its exact loss, if it gains by both."""
@@ -213,9 +220,7 @@ class Stagewise:
             leaving = self._try(*moves.leaving_moves(self.layout, last.theta, exhaustive))
             if step := self._coordinate_step(leaving):
                 return step
-        joining = self._try(
-            *moves.joining_moves(self.objective, self._here(), exhaustive, self.quick is not None)
-        )
+        joining = self._try(*moves.joining_moves(self.objective, self._here(), exhaustive, self._is_brief))
         # While the penalty shrinks S, idle inputs can stand in for the shrinkage, and could not leave later.
         # So until λ = 0 an entry joins only if it lowers the BIC.
         worthy = joining.loss < last.loss - 0.5 * math.log(self.layout.n_rows)
@@ -229,7 +234,7 @@ class Stagewise:
         last = self._last
         theta, loss = self._best_addition(joining)
         shrinkage = self._gamma(last) - last.loss
-        decay = _LAMBDA_DECAY if self.quick is None else _BRIEF_DECAY
+        decay = _BRIEF_DECAY if self._is_brief else _LAMBDA_DECAY
         lower = decay * last.lam if shrinkage > _NEGLIGIBLE_PENALTY or last.lam == math.inf else 0.0
         needed = 0.5 * math.log(self.layout.n_rows) if 0 < last.lam < math.inf else self.settings.xi
         if last.loss - loss > needed:
@@ -258,7 +263,7 @@ class Stagewise:
     ) -> Evaluation:
         # Variational parameters converge slowly, so that small promises add up to much.
         xi = self.settings.xi / (1 if self.objective.judges_single_moves else 1000)
-        xi *= 1 if self.quick is None else _BRIEF_TOLERANCE
+        xi *= _BRIEF_TOLERANCE if self._is_brief else 1
         return descend(
             self.objective, theta, tolerance=xi, max_iterations=iterations, penalty=penalty, secants=secants
         )
@@ -268,4 +273,4 @@ class Stagewise:
         m = self.layout.n_entries
         best = min(self.steps, key=lambda step: bic(step, m, self.layout.n_rows))
         joined = int(torch.count_nonzero(self._last.theta[:m]) - torch.count_nonzero(best.theta[:m]))
-        return joined >= (_PATIENCE if self.quick is None else 1)
+        return joined >= (1 if self.is_followed and self._is_brief else _PATIENCE)

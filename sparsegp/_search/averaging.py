@@ -33,7 +33,7 @@ def average_with_broad(search: Search[TableSample], winner: Candidate, soft: boo
     start = _start_broad(sample, winner, table.space.pool if soft else table.space.sort(winner.inputs))
     if not (start.columns or soft):  # It would only be the winner's trend again.
         return Average(winner)
-    broad = search.fitter.fit(sample, start, tolerance=0.5)
+    broad = search.fitter.fit(sample, start)
     alone = _score(sample.factorise(winner), sample.n_rows)
     # The average rests on the same choice of inputs, so that part of the price is not saved.
     price = replace(search.rule, n_candidates=len(winner.inputs)).price(winner)
