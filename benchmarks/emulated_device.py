@@ -96,7 +96,6 @@ class EmulatedDevice(TorchFunctionMode):
             "current_device": 0,
             "get_device_name": properties.name,
             "get_device_properties": properties,
-            "mem_get_info": (self.memory, self.memory),
             "memory_reserved": 0,
             "memory_allocated": 0,
             "is_current_stream_capturing": False,
@@ -105,8 +104,16 @@ class EmulatedDevice(TorchFunctionMode):
         self._patches = ExitStack()
         for name, answer in answers.items():
             self._patches.enter_context(mock.patch.object(torch.cuda, name, lambda *_, it=answer, **__: it))
+        self._patches.enter_context(mock.patch.object(torch.cuda, "mem_get_info", self._report_memory))
         super().__enter__()
         return self
+
+    def _report_memory(self, device: torch.device | int | None = None) -> tuple[int, int]:
+        if isinstance(device, torch.device) and device.index is None:  # As in PyTorch 2.4.
+            raise ValueError(
+                f"Expected a torch.device with a specified index or an integer, but got:{device}"
+            )
+        return self.memory, self.memory
 
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)

@@ -56,7 +56,8 @@ class _Classifier(gpytorch.models.ApproximateGP):
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def _support(case: Case, data: Dataset) -> np.ndarray:
+def select_inputs(case: Case, data: Dataset) -> np.ndarray:
+    """Run FSEG on the model that the case's method names, and return its support."""
     method = case["method"]
     X, y = (torch.tensor((v - v.mean(0)) / v.std(0), device=case["device"]) for v in (data.X, data.y))
     if method == "classifier":
@@ -85,7 +86,7 @@ def measure(case: Case) -> list[Row]:
     start = time.process_time()
     with torch.random.fork_rng():
         torch.manual_seed(case["seed"])  # GPyTorch starts some parameters at random.
-        support = _support(case, data)
+        support = select_inputs(case, data)
     return [selection_scores(support, data) | {"seconds": time.process_time() - start}]
 
 

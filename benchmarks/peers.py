@@ -1,6 +1,7 @@
 """Other libraries' regressors, at their defaults."""
 
 import numpy as np
+import pandas as pd
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -48,10 +49,14 @@ def fit_trees(X: np.ndarray, y: np.ndarray, *, seed: int = 0) -> HistGradientBoo
     return HistGradientBoostingRegressor(random_state=seed).fit(X, y)
 
 
-def fit_catboost(X: np.ndarray, y: np.ndarray, *, seed: int = 0) -> CatBoostRegressor:
-    """Fit CatBoost, on as many threads as PyTorch has."""
+def fit_catboost(X: np.ndarray | pd.DataFrame, y: np.ndarray, *, seed: int = 0) -> CatBoostRegressor:
+    """Fit CatBoost, on as many threads as PyTorch has. A frame's text columns are its categories."""
+    categories = None
+    if isinstance(X, pd.DataFrame):
+        categories = list(X.select_dtypes(exclude="number"))
+        X = X.fillna(dict.fromkeys(categories, ""))
     options = {"thread_count": torch.get_num_threads(), "verbose": False, "allow_writing_files": False}
-    return CatBoostRegressor(random_seed=seed, **options).fit(X, y)
+    return CatBoostRegressor(random_seed=seed, cat_features=categories, **options).fit(X, y)
 
 
 def fit_ridge(X: np.ndarray, y: np.ndarray) -> Pipeline:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.datasets import SCENARIOS, Scenario, scenario_data
@@ -10,7 +11,7 @@ from benchmarks.methods import fit
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import markdown, table
 
-TARGET = 400
+TARGET = 300
 KINDS = {"waits": "Waits", "copies": "Copies to the device", "unrepeatable": "Unrepeatable operations"}
 TOTALS = {
     "Fits": ("count", "size", "d"),
@@ -21,7 +22,7 @@ TOTALS = {
 NOTE = """\
 Default fits of the paper's scenarios at N = {rows}, on an emulated device. **CUDA has not been run**, and
 these are counts, not times. A wait is a call that needs a result on the host. A copy from the host can stall
-a GPU's queue too. The target is at most {target} waits, and {met} of {fits} fits meet it."""
+a GPU's queue too. Together they come to {median:,.0f} in the median fit, and the target is {target}."""
 
 
 def measure(case: Case) -> list[Row]:
@@ -60,8 +61,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     for scenario in SCENARIOS[: options.scenarios]:
         study.plan("sparsegp", rows=options.rows, scenario=scenario)
     rows = study.run(measure)
-    waits = rows.loc[rows["kind"] == KINDS["waits"], "count"]
-    note = NOTE.format(rows=options.rows, target=TARGET, met=(waits <= TARGET).sum(), fits=len(waits))
+    counts = (rows.loc[rows["kind"] == KINDS[kind], "count"].to_numpy() for kind in ("waits", "copies"))
+    note = NOTE.format(rows=options.rows, target=TARGET, median=np.median(sum(counts)))
     sites = [site_table(rows, KINDS[kind], options.sites) for kind in ("waits", "copies")]
     study.publish("Waiting for the device", [note, table(rows, ["kind"], TOTALS), *sites])
 

@@ -157,6 +157,9 @@ def test_optimisation(run):
 
 
 def test_fit_time(run, tables):
-    rows, page = run(fit_time, "--parts small --small concrete", *tables)
-    ratio = (rows["seconds"] / rows["catboost"]).item()
-    assert f"| {ratio:.2f} |" in page and rows["importance"].item() > 0
+    options = "--parts small large own --small concrete --large concrete --own-rows 20 --scenarios 1"
+    rows, page = run(fit_time, options, *tables)
+    small, large, own = (rows[rows["method"] == part].iloc[0] for part in ("small", "large", "own"))
+    assert f"| {small['seconds'] / small['catboost']:.2f} |" in page and small["importance"] > 0
+    assert f"| {large['seconds'] / large['threaded']:.2f} | yes |" in page
+    assert f"{own['fseg'] / own['seconds']:.2f} times" in page

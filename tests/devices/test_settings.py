@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from scipy.spatial.distance import cdist
 
 from benchmarks.emulated_device import DEVICE, EmulatedDevice
 from sparsegp import FSEG, SparseProjectionRegressor
-from sparsegp._data.devices import cumulative_sum, fast_dtype, sums_by_index
+from sparsegp._checks.memory import available_memory
+from sparsegp._data.devices import cumulative_sum, fast_dtype, sum_squared_differences, sums_by_index
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._likelihoods.gaussian.rounding import rounding_steps
 from tests.support import make_data, make_model
@@ -130,3 +132,19 @@ def test_a_distributed_fit_sums_only_on_the_device(nccl, on_gpu):
         X[3, 1] = np.nan
         gp = SparseProjectionRegressor(distributed=True, device="cuda", rank=1, kernel="rbf").fit(X, y)
     assert nccl and gp.get_support()[0]
+
+
+def test_free_memory_is_found_for_a_device_without_an_index(on_gpu):
+    with on_gpu() as gpu:
+        assert available_memory(torch.device("cuda")) == gpu.memory
+
+
+def test_exact_distances_do_not_use_the_devices_cdist(on_gpu, monkeypatch):
+    points = np.random.default_rng(0).normal(size=(2, 7, 3)) + 1e6
+    monkeypatch.setattr(torch, "cdist", None)
+    with on_gpu():
+        there = torch.tensor(points, device="cuda")
+        found = sum_squared_differences(there, there[0, :4]).cpu()
+    np.testing.assert_allclose(
+        found, [cdist(own, points[0, :4], "sqeuclidean") for own in points], rtol=1e-14
+    )

@@ -117,6 +117,15 @@ def test_screening_in_cells_gives_the_slope_of_a_new_axis(noise):
     assert float(factor.metric_slopes(X)) == pytest.approx((after - before) / 1e-6, rel=1e-2)
 
 
+@every_setting
+@pytest.mark.parametrize("copies", [1, N])
+def test_removing_a_term_needs_no_new_factorisation(setting, copies):
+    (factor,), (X,) = setting.sample.factorise(setting.model).factors, setting.sample.inputs([1, 2])
+    part = X.repeat(1, 1, copies) * (np.exp(setting.theta[-1]) / copies) ** 0.5
+    rise = 2 * (setting.loss(np.append(setting.theta[:-1], -np.inf)) - setting.loss(setting.theta))
+    assert float(factor.remove(part)) == pytest.approx(rise)
+
+
 @pytest.mark.parametrize(("has_kernel", "repeats", "size"), [(True, True, 14), (False, False, 3)])
 def test_only_a_small_matrix_is_factorised(has_kernel, repeats, size, monkeypatch):
     setting, sizes, factorise = Setting("replicates", has_kernel, repeats), set(), torch.linalg.cholesky_ex

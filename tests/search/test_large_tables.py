@@ -58,6 +58,18 @@ def test_small_blocks_choose_and_the_asked_blocks_fit(block_sizes):
     assert loss(np.zeros(2)) - minimize(loss, np.zeros(2), options={"maxiter": 2}).fun < 1
 
 
+@pytest.mark.parametrize(("n_distinct", "explored"), [(700, 233), (100, 700)])
+def test_an_exact_fit_of_many_distinct_rows_is_explored_in_blocks(n_distinct, explored, block_sizes):
+    X = np.resize(table(n_distinct)[0], (700, 4))
+    y = np.sin(X[:, 0]) * np.cos(X[:, 1]) + 0.2 * np.random.default_rng(1).standard_normal(700)
+    gp = SparseProjectionRegressor(kernel="rbf").fit(X, y)
+    assert block_sizes == [explored] and gp.get_support(indices=True).tolist() == [0, 1]
+    solution = gp._solution
+    assert solution._sample(700).factorise(solution.model).loss == pytest.approx(
+        solution.model.loss, abs=1e-3
+    )
+
+
 def test_a_poor_fit_on_small_blocks_is_tried_again_on_large_ones(block_sizes):
     X, _ = table(1200, p=2)
     gp = SparseProjectionRegressor(kernel="rbf").fit(X, np.random.default_rng(1).standard_normal(1200))

@@ -32,7 +32,8 @@ class Pursuit:
         rows, y = rows[::step], sample.residuals(sample.empty)[::step]
         dtype = fast_dtype(rows.device)
         self._X, self._y = sample.X[rows][:, columns].to(dtype), y.clamp(-4, 4).to(dtype)
-        self._total, self._generator = sample.total, torch.Generator().manual_seed(seed)
+        self._total, self._map = sample.total, sample.map
+        self._generator = torch.Generator().manual_seed(seed)
         steps = torch.arange(_BINS, device=rows.device, dtype=dtype) + 0.5
         centres = _HALF_RANGE * (2 * steps / _BINS - 1)
         self._gaps = (centres[:, None] - centres).square()
@@ -87,11 +88,13 @@ class Pursuit:
     def _climb(self, directions: Tensor, kernel: Tensor, bandwidth: float) -> Tensor:
         slope = (torch.gradient(kernel, dim=0)[0] * self._pair_weights).mT
         weighted, velocity = self._X * self._y[:, None], torch.zeros_like(directions)
+
+        def find_gradient(some: Tensor) -> Tensor:
+            bins, sums = self._bin(some)
+            return (sums @ slope).gather(1, bins) @ weighted
+
         for iteration in range(_ITERATIONS):
-            parts = map(self._bin, directions.split(_AT_ONCE))
-            gradient = self._total(
-                torch.cat([(sums @ slope).gather(1, bins) @ weighted for bins, sums in parts])
-            )
+            gradient = self._total(torch.cat(self._map(find_gradient, directions.split(_AT_ONCE))))
             gradient -= directions * (gradient * directions).sum(dim=1, keepdim=True)
             velocity = 0.5 * velocity + normalize(gradient)
             step = 2 * bandwidth * (1 - 0.7 * iteration / _ITERATIONS)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,17 +33,8 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     parts = [pool[i : i + _COLUMNS_PER_PART] for i in range(0, len(pool), _COLUMNS_PER_PART)]
     residual = sample.residuals(model).clamp(-4, 4)
     spread = uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)
-    quantiles = [_quantiles(sample, part) for part in parts]
-    curves, spreads = [], []
-    for part in quantiles:
-        waves = (
-            _correlations(sample, torch.stack([residual, spread]), shape)
-            for shape in _shapes(part, _FREQUENCIES)
-        )
-        by_frequency = torch.stack(list(waves))
-        # Neyman's smooth test: the best number of frequencies, each at a price.
-        curves.append(cumulative_sum(by_frequency[:, 0] - 3).amax(dim=0) + 3)
-        spreads.append(by_frequency[:2, 1].sum(dim=0))
+    quantiles, responses = sample.map(partial(_quantiles, sample), parts), torch.stack([residual, spread])
+    curves, spreads = zip(*sample.map(partial(_score_waves, sample, responses), quantiles), strict=True)
     curve = torch.cat(curves)
 
     # An input that acts only through a product changes the residuals' spread. The inputs that do so most
@@ -52,15 +44,14 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     own = [quantiles[i // _COLUMNS_PER_PART][:, i % _COLUMNS_PER_PART, None] for i in leaders.tolist()]
     partners = torch.cat(own + used, dim=1)
     weighted = [(shape * residual[:, None]).mT for shape in _shapes(partners, _PRODUCT_FREQUENCIES)]
-    pairs = torch.cat([_products(sample, weighted, part) for part in quantiles], dim=1)
+    pairs = torch.cat(sample.map(partial(_products, sample, weighted), quantiles), dim=1)
     product = pairs.amax(dim=0)
     product[leaders] = torch.maximum(product[leaders], pairs[: len(leaders)].amax(dim=1))
 
     evidence = [curve, torch.cat(spreads), product]
     # A curve too fast for the waves above. It nominates only where it stands clear of all idle inputs.
-    fast = sample.total(torch.cat([_lagged_sums(residual, part) for part in quantiles])) / math.sqrt(
-        sample.n_rows
-    )
+    lagged = torch.cat(sample.map(partial(_lagged_sums, residual), quantiles))
+    fast = sample.total(lagged) / math.sqrt(sample.n_rows)
     evidence[0] = curve.maximum(fast.clamp_min(0).square() - 2 * math.log(len(pool)))
     if model.columns:
         evidence.append(-_metric_slopes(sample, model, parts))
@@ -100,6 +91,14 @@ def cell_agreement(sample: TableSample, residual: Tensor, pairs: list[tuple[int,
         parts.append(torch.stack([(sums.square() - squares).sum(dim=1), squares.square().sum(dim=1)]))
     products, fourths = sample.total(torch.cat(parts, dim=1))
     return products / (2 * (fourths - sample.total(residual.pow(4).sum())).clamp_min(1.0)).sqrt()
+
+
+def _score_waves(sample: TableSample, responses: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor]:
+    """For each column, the evidence of a curve in the first response, and of a slow one in the second."""
+    waves = [_correlations(sample, responses, shape) for shape in _shapes(quantiles, _FREQUENCIES)]
+    by_frequency = torch.stack(waves)
+    # Neyman's smooth test: the best number of frequencies, each at a price.
+    return cumulative_sum(by_frequency[:, 0] - 3).amax(dim=0) + 3, by_frequency[:2, 1].sum(dim=0)
 
 
 def _lagged_sums(residual: Tensor, X: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sparsegp._data.partition import chunk_blocks
 from sparsegp._data.shards import moments, total, total_count
-from sparsegp._data.workers import map_batches
+from sparsegp._data.workers import Item, Result, map_batches
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
@@ -107,6 +107,10 @@ class TableSample(Sample):
 
     def total(self, tensor: Tensor) -> Tensor:
         return total(tensor, self.distributed)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """`map_batches` for a function that may call `total`, which all processes must do in one order."""
+        return [function(item) for item in items] if self.distributed else map_batches(function, items)
 
     def inputs(self, columns: Sequence[int]) -> list[Tensor]:
         """These columns of X, as one (blocks, n, columns) tensor a chunk."""
