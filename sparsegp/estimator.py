@@ -83,7 +83,7 @@ class SparseProjectionRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         A file that records progress. Fitting again with it resumes, and reaches the same result. If it
         cannot be written, the fit warns and goes on.
     n_jobs : int, optional
-        joblib workers for independent fits.
+        joblib workers for independent fits. Without them, a fit uses the threads that PyTorch is allowed.
     verbose : bool
         Show progress.
     random_state : int or RandomState, optional

@@ -1,5 +1,7 @@
 """Sharing a fit among threads: the same result on any number, and no setting left behind."""
 
+import multiprocessing
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -87,6 +89,21 @@ def test_an_error_in_any_worker_is_raised_and_leaves_nothing_behind(error, in_he
     with pytest.raises(error), workers.share_by_batches():
         workers.map_batches(work, range(2))
     assert (torch.get_num_threads(), threading.active_count(), workers.count_workers()) == (2, before, 1)
+
+
+def count_workers_into(queue):
+    queue.put(workers.count_workers())
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_does_not_wait_for_its_parents_helpers(allow):
+    allow(2)
+    context = multiprocessing.get_context("fork")
+    with workers.share_by_batches():
+        child = context.Process(target=count_workers_into, args=(queue := context.SimpleQueue(),))
+        child.start()
+        child.join()
+        assert (workers.count_workers(), queue.get()) == (2, 1)
 
 
 def test_what_a_fit_keeps_can_serve_a_gradient():

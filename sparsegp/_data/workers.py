@@ -4,6 +4,7 @@ Threads inside one small factorisation mostly wait for each other, and change it
 runs on one thread, and the batches and the order of their sum do not depend on how many threads there are.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -18,6 +19,8 @@ Result = TypeVar("Result")
 _setting_threads = threading.Lock()
 # For each thread that is fitting: its helpers, and how many threads PyTorch allows it.
 _fits: dict[int, tuple[ThreadPoolExecutor, int]] = {}
+if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's helpers.
+    os.register_at_fork(after_in_child=_fits.clear)
 
 
 @contextmanager
@@ -33,7 +36,7 @@ def share_by_batches() -> Iterator[None]:
             _set_own_threads(1)
             yield
         finally:
-            del _fits[caller]
+            _fits.pop(caller, None)
             _set_own_threads(allowed)
 
 

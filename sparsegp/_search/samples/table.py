@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import chunk_blocks
 from sparsegp._data.shards import moments, total, total_count
 from sparsegp._data.workers import Item, Result, map_batches
@@ -128,7 +129,9 @@ class TableSample(Sample):
         pool, generator = self.table.space.pool, torch.Generator().manual_seed(0)
         weights = torch.zeros(self.X.shape[1], dtype=self.X.dtype, device="cpu")
         weights[pool] = torch.rand(len(pool), generator=generator, dtype=self.X.dtype, device="cpu")
-        return self.X[self.rows].mul_(weights.to(self.X.device)).sum(dim=1)
+        weights = weights.to(self.X.device)
+        parts = self.rows.split(max(1, elements_per_chunk(weights.device, on_cpu=2**17) // len(weights)))
+        return torch.cat([self.X[rows].mul_(weights).sum(dim=1) for rows in parts])
 
     def marginals(self, columns: Sequence[int]) -> Marginals:
         if unknown := [column for column in columns if column not in self._knots]:
