@@ -291,6 +291,28 @@ def test_a_version_1_state_resumes(criterion):
         assert (len(path), path.best.loss) == (13, pytest.approx(-53.48793951))
 
 
+@pytest.mark.parametrize(("version", "options"), [(2, {"xi": 0.01}), (3, {})])
+def test_a_later_state_resumes_with_the_steps_that_it_began_with(version, options):
+    optimiser = FSEG(make_model(*make_data(40), rank=1))
+    file = Path(__file__).parent / f"fixtures/version{version}_fseg.pt"
+    optimiser.load_state_dict(torch.load(file, weights_only=True))
+    assert len(optimiser.path) == 4
+    found, whole = optimiser.run(), FSEG(make_model(*make_data(40), rank=1), criterion="bic", **options).run()
+    assert [point.loss for point in found] == pytest.approx([point.loss for point in whole], abs=0.01)
+
+
+def test_a_brief_path_records_exact_losses_in_fewer_steps():
+    model = make_model(X, Y, rank=2)
+    brief, fine = (
+        FSEG(own, criterion="bic", xi=xi).run()
+        for own, xi in ((model, None), (make_model(X, Y, rank=2), 0.01))
+    )
+    assert len(brief) < len(fine)
+    for index, point in enumerate(brief):
+        brief.load(index)
+        assert point.loss == pytest.approx(gpytorch_loss(model), abs=1e-7)
+
+
 def test_a_lengthscale_that_s_cannot_make_up_for_is_named():
     model = make_model(X, Y)
     kernel_of(model).base_kernel.raw_lengthscale.fill_(-800)

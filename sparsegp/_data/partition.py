@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from sparsegp._data.devices import elements_per_chunk
+
+# Of the power method. On up to so many columns, a power of their Gram matrix takes far fewer calls.
+_ITERATIONS, _FEW_COLUMNS = 8, 64
 
 
 @dataclass(frozen=True)
@@ -62,10 +66,16 @@ def partition(points: Tensor, n_blocks: int) -> Partition:
 def _longest_axis(points: Tensor) -> Tensor:
     """By power iteration, so that the cost is linear in the number of columns."""
     centred = points - points.mean(dim=0)
-    axis = torch.zeros_like(centred[0])
-    axis[centred.square().sum(dim=0).float().argmax()] = 1  # Standardised columns tie but for rounding.
-    for _ in range(8):
-        axis = torch.nn.functional.normalize(centred.mT @ (centred @ axis) + 1e-9 * axis, dim=0)
+    squares = centred.square().sum(dim=0)
+    axis = torch.zeros_like(squares)
+    axis[squares.float().argmax()] = 1  # Standardised columns tie but for rounding.
+    if len(axis) <= _FEW_COLUMNS:
+        gram = (centred.mT @ centred).add_(torch.diag(torch.full_like(axis, 1e-9)))
+        return normalize(
+            torch.linalg.matrix_power(gram / gram.trace(), _ITERATIONS) @ axis, dim=0, eps=1e-300
+        )
+    for _ in range(_ITERATIONS):
+        axis = normalize(centred.mT @ (centred @ axis) + 1e-9 * axis, dim=0)
     return axis
 
 

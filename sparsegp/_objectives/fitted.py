@@ -13,6 +13,7 @@ from torch.linalg import solve_triangular
 
 from sparsegp._data.devices import elements_per_chunk, fast_dtype
 from sparsegp._data.shards import total
+from sparsegp._data.workers import map_batches
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.cholesky import Cholesky
 
@@ -205,7 +206,7 @@ class FittedModel:
             sizes = [rows.numel() for rows in self.chunks]
             masks = (torch.zeros_like(self.rows, dtype=torch.bool) if aside is None else aside).split(sizes)
             chunks = zip(self._precisions_without_mean, y.split(sizes, dim=-1), masks, strict=True)
-            parts = [_leave_out(P, own, mask.view(P.shape[:2])) for P, own, mask in chunks]
+            parts = map_batches(lambda chunk: _leave_out(*chunk), chunks)
         pulls, precisions, scales = zip(*parts, strict=True)
         return LeaveOneOut(torch.cat(pulls, dim=-1), torch.cat(precisions), scales[0])
 
@@ -272,6 +273,7 @@ def _diagonal(matrices: Tensor) -> Tensor:
 
 def _leave_out(P: Tensor, responses: Tensor, aside: Tensor) -> LeaveOneOut:
     """`LeaveOneOut` for one chunk. A row set aside is as good as absent once the others predict its y."""
+    aside = aside.view(P.shape[:2])
     y = responses.reshape(-1, *aside.shape).permute(1, 2, 0)
     pulls, precisions = P @ y.masked_fill(aside[..., None], 0), P.diagonal(dim1=1, dim2=2)
     if count := int(aside.sum(dim=1).max()):
