@@ -62,13 +62,13 @@ def _rises(sample: TableSample, model: Candidate) -> list[float]:
 def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[tuple[float, Levels, float]]:
     """Each one's fall in 2 L, if its levels were found apart, and its best log variance. Best first."""
     variances = torch.logspace(-4, 0.5, 19, dtype=sample.X.dtype, device=sample.X.device)[:, None]
-    bases, falls = [sample.lines(term) for term in offers], []
-    for factor, *own in zip(sample.factorise(model).factors, *bases, strict=True):
-        Z = torch.cat(own, dim=-1)
-        pulls, growth = factor.score(Z)[:, None], 1 + variances * factor.information(Z)[:, None]
-        by_level = (variances * pulls.square() / growth - growth.log()).sum(dim=0)
-        parts = by_level.split([each.shape[-1] for each in own], dim=1)
-        falls.append(torch.stack([part.sum(dim=1) for part in parts]))
-    gains, best = sample.total(torch.stack(falls).sum(dim=0)).max(dim=1)
+    falls = variances.new_zeros(len(offers), len(variances))
+    inputs = sample.inputs([term.columns[0] for term in offers])
+    for factor, X in zip(sample.factorise(model).factors, inputs, strict=True):
+        for i, term in enumerate(offers):
+            Z = term.basis(X[..., [i]], sample.marginals(term.columns))[..., 0, :]
+            pulls, growth = factor.score(Z).flatten(), 1 + variances * factor.information(Z).flatten()
+            falls[i] += (variances * pulls.square() / growth - growth.log()).sum(dim=1)
+    gains, best = sample.total(falls).max(dim=1)
     finds = zip(gains.tolist(), offers, variances[best, 0].log().tolist(), strict=True)
     return sorted(finds, key=lambda find: -find[0])
