@@ -52,9 +52,13 @@ class Marginals:
         share = (self._smooth_count(inside) - low) / (high - low).clamp_min(1e-12)
         return 3**0.5 * (2 * share - 1) + self._excess(x, inside)
 
+    def bend(self, x: Tensor) -> Tensor:
+        """What a blend of 1 adds to ``x``."""
+        return self.quantile_transform(x) - x
+
     def warp(self, x: Tensor, blend: Tensor) -> Tensor:
         """From ``x`` itself at a blend of 0 to its standardised quantile at 1."""
-        return x + blend * (self.quantile_transform(x) - x)
+        return x + blend * self.bend(x)
 
     @property
     def skews(self) -> Tensor:

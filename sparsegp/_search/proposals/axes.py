@@ -42,7 +42,7 @@ def screen_again(search: Search[TableSample], model: Candidate) -> Iterator[Cand
     if not is_first or search.memo.setdefault("screened again", model) is not model:
         return
     # An input that earlier blocks showed only as a faint line is stuck at that scale, so it joins anew.
-    sizes = model.on_host.sizes
+    sizes = model.sizes
     faint = (sizes < _FAINT * sizes.max()).nonzero()[:, 0].tolist()
     nominees = shortlist(search.sample, model, search.space.unused(model), _GROUP_SIZES[0])
     if group := [model.columns[i] for i in faint] + nominees:

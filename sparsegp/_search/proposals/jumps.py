@@ -45,7 +45,7 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
         or sample.distributed
     ):
         return
-    leading = [model.columns[i] for i in model.on_host.sizes.argsort(descending=True, stable=True).tolist()]
+    leading = [model.columns[i] for i in model.sizes.argsort(descending=True, stable=True).tolist()]
     if not (columns := space.sort([j for j in leading if j in space.numeric][:_INPUTS])):
         return
     X = torch.cat([part.flatten(0, 1) for part in sample.inputs(columns)])

@@ -53,7 +53,7 @@ def _idle(search: Search[TableSample], model: Candidate, prices: dict[Levels, fl
 def _rises(sample: TableSample, model: Candidate) -> list[float]:
     """The rise in 2 L without each term of levels, all else as it is, by Woodbury's identity."""
     bases, rises = [sample.lines(term) for term in model.levels], []
-    scales = [math.exp(model.on_host.parameters[term.label] / 2) for term in model.levels]
+    scales = [math.exp(model.parameters[term.label] / 2) for term in model.levels]
     for factor, *own in zip(sample.factorise(model).factors, *bases, strict=True):
         rises.append(torch.stack([factor.remove(Z * scale) for Z, scale in zip(own, scales, strict=True)]))
     return sample.total(torch.stack(rises).sum(dim=0)).tolist()

@@ -225,30 +225,33 @@ class TableSample(Sample):
         """`inputs`, for the few columns that many candidates share."""
         if not columns:
             return [self.X.new_empty(*rows.shape, 0) for rows in self.chunks]
-        return self._by_column("inputs", columns, None)
+        return self._by_column("inputs", columns, lambda _: lambda x: x)
 
     def _bends(self, columns: Sequence[int]) -> list[Tensor]:
-        return self._by_column(
-            "bends", columns, lambda x, marginals: (marginals.quantile_transform(x) - x)[..., None]
-        )
+        return self._by_column("bends", columns, lambda unknown: self.marginals(unknown).bend)
 
     def _bases(self, term: Term, columns: Sequence[int]) -> list[Tensor]:
         name = term if isinstance(term, Levels) else replace(term, columns=())
-        return self._by_column(name, columns, term.basis)
+        return self._by_column(
+            name, columns, lambda unknown: partial(term.basis, marginals=self.marginals(unknown))
+        )
 
     def _by_column(
-        self, name: object, columns: Sequence[int], functions: Callable[[Tensor, Marginals], Tensor] | None
+        self,
+        name: object,
+        columns: Sequence[int],
+        basis_of: Callable[[list[int]], Callable[[Tensor], Tensor]],
     ) -> list[Tensor]:
-        """Each column or some functions of it, side by side, for each chunk. Many candidates share them."""
+        """Some functions of each column, side by side, for each chunk. Many candidates share them."""
         known = self._functions
         if self._n_remembered > _MAX_REMEMBERED:
             known.clear()
             self._n_remembered = 0
         if unknown := [column for column in columns if (name, column) not in known]:
-            marginals = None if functions is None else self.marginals(unknown)
+            basis = basis_of(unknown)
 
             def apply(x: Tensor) -> tuple[Tensor, ...]:
-                values = x[..., None] if functions is None or marginals is None else functions(x, marginals)
+                values = basis(x).reshape(*x.shape, -1)
                 return values.movedim(1, -1).contiguous().unbind(dim=1)  # Rows last, so that joins are quick.
 
             by_column = list(zip(*map_batches(apply, self.inputs(unknown)), strict=True))
