@@ -33,7 +33,7 @@ class Marginals:
         rows = X[:: math.ceil(len(X) / _MAX_ROWS)]
         levels = torch.linspace(0, 1, _KNOTS, dtype=X.dtype, device=X.device)
         parts = torch.tensor(columns, dtype=torch.long, device=X.device).split(_ELEMENTS_AT_ONCE // len(rows))
-        knots = [rows[:, part].quantile(levels, dim=0).mT for part in parts if len(part)]
+        knots = [rows[:, part].mT.contiguous().quantile(levels, dim=1).mT for part in parts if len(part)]
         own = torch.cat([X.new_zeros(0, _KNOTS), *knots])
         return cls(total(own, distributed) / total(X.new_ones(1), distributed))
 

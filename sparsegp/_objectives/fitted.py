@@ -280,9 +280,10 @@ def _leave_out(P: Tensor, responses: Tensor, aside: Tensor) -> LeaveOneOut:
         # Picks each block's rows, padded with zero columns to the same number.
         first = aside.to(P.dtype).argsort(dim=1, descending=True, stable=True)[:, :count]
         picker = torch.nn.functional.one_hot(first, P.shape[-1]).mT.to(P.dtype) * aside[..., None]
-        cross = P @ picker
-        own = picker.mT @ cross
-        padding = 1 - picker.sum(dim=1) + 1e-12 * own.diagonal(dim1=1, dim2=2)
+        is_own = aside.gather(1, first)
+        cross = (P.take_along_dim(first[..., None], dim=1) * is_own[..., None]).mT
+        own = cross.take_along_dim(first[..., None], dim=1) * is_own[..., None]
+        padding = ~is_own + 1e-12 * own.diagonal(dim1=1, dim2=2)
         covariance = torch.linalg.inv_ex(own + torch.diag_embed(padding)).inverse
         predicted = -covariance @ (picker.mT @ pulls)
         variances = (picker @ covariance.diagonal(dim1=1, dim2=2)[..., None]).abs()

@@ -44,7 +44,7 @@ def search_table(table: Table, fitter: Fitter) -> Search[TableSample]:
         search = _try_even_scale(_settle(search, first))
     complete(search)
     table, change = _review(search, first, is_final=True)
-    if change > _LARGE_CHANGE:
+    if change > _LARGE_CHANGE and search.lack_of_fit:  # A fair fit needs only to be confirmed on the new y.
         complete(search := _begin(table, fitter, search.sample.is_quick))
         table, change = _review(search, first, is_final=True)
     if refutes_rounding(search):

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import fast_dtype
+from sparsegp._data.workers import map_batches
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Jump
 from sparsegp._objectives.base import to_device, to_host
-from sparsegp._objectives.fitted import FittedModel
+from sparsegp._objectives.fitted import Factor, FittedModel
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -76,12 +78,13 @@ def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterat
         for knot in dict.fromkeys(own)
     ]
     positions, signs, places = knots.new_tensor(edges).unbind(dim=1)
-    holds = (signs * X[:, positions.long()] > places).to(X)
-    counts = holds.mT @ holds
+    holds = (signs[:, None] * X.mT.contiguous()[positions.long()] > places[:, None]).to(fast_dtype(X.device))
+    weights = [torch.ones_like(residuals[0]), *residuals]
+    counts, *sums = map_batches(lambda each: (holds * each.to(holds)) @ holds.mT, weights)
     is_large = counts.minimum(len(X) - counts) >= _FEWEST_ROWS
     kinds = torch.eye(len(edges), dtype=torch.bool, device=X.device), positions[:, None] < positions
-    for residual in residuals:
-        scores = ((holds * residual[:, None]).mT @ holds).square() / (counts * (len(X) - counts))
+    for inside in sums:
+        scores = inside.square() / (counts * (len(X) - counts))
         for best in torch.stack([scores.where(is_kind & is_large, 0).argmax() for is_kind in kinds]).tolist():
             yield tuple(edges[i] for i in dict.fromkeys(divmod(best, len(edges))))
 
@@ -112,10 +115,13 @@ def _refine(fitted: FittedModel, X: np.ndarray, edges: list[Edge]) -> tuple[floa
 def _score_regions(fitted: FittedModel, regions: np.ndarray) -> np.ndarray:
     """`Factor.score` and `Factor.information` for each column of ``regions``, which marks its rows."""
     parts = to_device(regions, fitted.rows.device).split([rows.numel() for rows in fitted.chunks])
-    sums = []
-    for factor, part, rows in zip(fitted.factors, parts, fitted.chunks, strict=True):
-        Z = part.view(*rows.shape, -1).double()
-        sums.append(torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1))
+
+    def score_chunk(pair: tuple[Factor, Tensor]) -> Tensor:
+        factor, part = pair
+        Z = part.view(len(factor.a), -1, part.shape[1]).double()
+        return torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1)
+
+    sums = map_batches(score_chunk, zip(fitted.factors, parts, strict=True))
     return to_host(torch.stack(sums).sum(dim=0))
 
 

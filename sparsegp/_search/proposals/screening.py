@@ -9,7 +9,9 @@ from torch import Tensor
 
 from sparsegp._data.devices import cumulative_sum, sums_by_index
 from sparsegp._data.quantiles import uniformised
+from sparsegp._data.workers import map_batches
 from sparsegp._model.candidate import Candidate
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 
 # More columns than this are screened before any is fitted or scored, whose cost grows as their square.
@@ -30,7 +32,7 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     """
     if not pool:
         return []
-    parts = [pool[i : i + _COLUMNS_PER_PART] for i in range(0, len(pool), _COLUMNS_PER_PART)]
+    parts = _divide(sample, pool)
     residual = sample.residuals(model).clamp(-4, 4)
     spread = uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)
     quantiles, responses = sample.map(partial(_quantiles, sample), parts), torch.stack([residual, spread])
@@ -41,7 +43,7 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     # are paired with all others, which keeps the cost linear.
     leaders = (torch.cat(spreads) + curve / 2).argsort(descending=True, stable=True)[:MAX_COLUMNS_AT_ONCE]
     used = [_quantiles(sample, list(model.columns))] if model.columns else []
-    own = [quantiles[i // _COLUMNS_PER_PART][:, i % _COLUMNS_PER_PART, None] for i in leaders.tolist()]
+    own = [quantiles[part][:, i, None] for part, i in (divmod(j, len(parts[0])) for j in leaders.tolist())]
     partners = torch.cat(own + used, dim=1)
     weighted = [(shape * residual[:, None]).mT for shape in _shapes(partners, _PRODUCT_FREQUENCIES)]
     pairs = torch.cat(sample.map(partial(_products, sample, weighted), quantiles), dim=1)
@@ -68,9 +70,7 @@ def linear_scores(sample: TableSample, model: Candidate, columns: list[int]) -> 
 
 def neighbour_agreement(sample: TableSample, residual: Tensor, columns: list[int]) -> Tensor:
     """For each column, how alike the residuals of rows are that are neighbours in it: a normal score."""
-    sums = []
-    for start in range(0, len(columns), _COLUMNS_PER_PART):
-        sums.append(_lagged_sums(residual, _rows(sample, columns[start : start + _COLUMNS_PER_PART])))
+    sums = sample.map(lambda part: _lagged_sums(residual, _rows(sample, part)), _divide(sample, columns))
     return sample.total(torch.cat(sums)) / math.sqrt(sample.n_rows)
 
 
@@ -80,17 +80,26 @@ def cell_agreement(sample: TableSample, residual: Tensor, pairs: list[tuple[int,
     place = {column: i for i, column in enumerate(sorted({column for pair in pairs for column in pair}))}
     strips = ((_quantiles(sample, list(place)) + 0.5) * side).long().clamp(0, side - 1).mT.contiguous()
     positions = torch.tensor([[place[column] for column in pair] for pair in pairs], device=strips.device)
-    residual, parts = residual.clamp(-4, 4), []
-    for part in positions.split(max(1, _VALUES_PER_PART // len(residual))):
+    residual = residual.clamp(-4, 4)
+
+    def sum_cells(part: Tensor) -> Tensor:
         grids = torch.arange(len(part), device=strips.device)[:, None]
         cells = ((grids * side + strips[part[:, 0]]) * side + strips[part[:, 1]]).flatten()
         sums, squares = (
             sums_by_index(values.repeat(len(part)), cells, len(part) * side**2).view(len(part), -1)
             for values in (residual, residual.square())
         )
-        parts.append(torch.stack([(sums.square() - squares).sum(dim=1), squares.square().sum(dim=1)]))
+        return torch.stack([(sums.square() - squares).sum(dim=1), squares.square().sum(dim=1)])
+
+    parts = map_batches(sum_cells, positions.split(max(1, _VALUES_PER_PART // len(residual))))
     products, fourths = sample.total(torch.cat(parts, dim=1))
     return products / (2 * (fourths - sample.total(residual.pow(4).sum())).clamp_min(1.0)).sqrt()
+
+
+def _divide(sample: TableSample, columns: list[int]) -> list[list[int]]:
+    """Parts of a bounded size. Many rows make at least two, which threads can share."""
+    size = min(_COLUMNS_PER_PART, math.ceil(len(columns) / (1 + (sample.n_rows > MAX_EXACT_ROWS))))
+    return [columns[start : start + size] for start in range(0, len(columns), size)]
 
 
 def _score_waves(sample: TableSample, responses: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor]:
