@@ -4,15 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sparsegp.classifier import SparseProjectionClassifier
     from sparsegp.estimator import SparseProjectionRegressor
     from sparsegp.fseg import FSEG
     from sparsegp.kernel import SparseProjectionKernel
 
-__all__ = ["FSEG", "SparseProjectionKernel", "SparseProjectionRegressor"]
+__all__ = ["FSEG", "SparseProjectionClassifier", "SparseProjectionKernel", "SparseProjectionRegressor"]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that the command can answer --help or refuse a file without importing torch.
-_MODULES = {"FSEG": "fseg", "SparseProjectionKernel": "kernel", "SparseProjectionRegressor": "estimator"}
+_MODULES = {
+    "FSEG": "fseg",
+    "SparseProjectionClassifier": "classifier",
+    "SparseProjectionKernel": "kernel",
+    "SparseProjectionRegressor": "estimator",
+}
 
 
 def __getattr__(name: str) -> Any:

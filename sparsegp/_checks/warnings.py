@@ -15,3 +15,7 @@ class CorrelationWarning(UserWarning):
 
 class NewLevelWarning(UserWarning):
     """A category has levels that the fit never saw."""
+
+
+class RareClassWarning(UserWarning):
+    """A class has too few rows to be learned."""

@@ -26,6 +26,15 @@ def without_copies(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return rows, counts
 
 
+def coincide_by_chance(X: np.ndarray) -> bool:
+    """Whether the inputs have so few settings that rows would repeat them without being copies."""
+    n_repeats = len(X) - len(np.unique(row_hashes(X, slice(None))))
+    if not n_repeats or n_repeats > len(X) * (1 - 1 / _EXCESS):
+        return bool(n_repeats)
+    chance = np.prod([np.square(np.unique(x, return_counts=True)[1] / len(X)).sum() for x in X.T])
+    return bool(_EXCESS * chance * len(X) ** 2 / 2 > n_repeats)
+
+
 def recurrences(counts: np.ndarray) -> np.ndarray:
     """How many times each row should count in a prediction.
 

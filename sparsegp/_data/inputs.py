@@ -71,7 +71,7 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
     """With NaN where a row has no target."""
     if y is None:
         raise ValueError("SparseProjectionRegressor requires y to be passed, but the target y is None")
-    values = _one_column(from_tensor(y))
+    values = one_column(from_tensor(y))
     try:
         values = np.asarray(
             pd.Series(values).replace({pd.NA: np.nan}) if values.dtype == object else values, float
@@ -89,7 +89,7 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
     return np.asarray(values)
 
 
-def _one_column(y: Any) -> np.ndarray:
+def one_column(y: Any) -> np.ndarray:
     try:
         return np.asarray(column_or_1d(y, warn=True))
     except ValueError:
@@ -97,7 +97,7 @@ def _one_column(y: Any) -> np.ndarray:
             raise
     raise ValueError(
         f"y should be a 1d array, but it has {shape[1]} columns: to select and fit for each of them, use "
-        "sklearn.multioutput.MultiOutputRegressor(SparseProjectionRegressor())"
+        "sklearn.multioutput.MultiOutputRegressor(SparseProjectionRegressor()), or MultiOutputClassifier"
     )
 
 

@@ -1,7 +1,12 @@
 """How y depends on the latent function f."""
 
 from sparsegp._likelihoods.base import Likelihood
+from sparsegp._likelihoods.bounded import Bounded
+from sparsegp._likelihoods.classes import Binary, Classes
+from sparsegp._likelihoods.counts import Counts
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 
-LIKELIHOODS: dict[str, type[Likelihood]] = {kind.name: kind for kind in [Gaussian]}
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    kind.name: kind for kind in [Gaussian, Counts, Bounded, Binary, Classes]
+}
 """By the names that saved files use."""

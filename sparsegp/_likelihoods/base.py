@@ -51,7 +51,7 @@ class Data(Protocol):
     def fills(self) -> dict[int, float]: ...
     @property
     def has_inputs(self) -> bool: ...
-    def cover(self, model: Candidate) -> Iterator[Rows]: ...
+    def cover(self, model: Candidate, is_quick: bool = True) -> Iterator[Rows]: ...
 
 
 Refit = Callable[["Likelihood", Candidate], FittedModel]
@@ -63,7 +63,7 @@ class Likelihood(ABC):
     """One table's y, and how it depends on f. The user's y is ``centre + scale * y``.
 
     To the rest of the code, any likelihood is a *working response*: f plus normal noise of the form
-    ``noise``. For a Gaussian that is y itself, or its warp. `LaplaceLikelihood` is the base of the others.
+    ``noise``. For a Gaussian that is y itself, or its warp. `LatentLikelihood` is the base of the others.
     """
 
     y: Tensor
@@ -81,12 +81,15 @@ class Likelihood(ABC):
     calibration: Calibration = field(default_factory=Calibration)
 
     name: ClassVar[str]
-    shares_errors: ClassVar[bool] = False
-    """Whether rows may share an error, as those of a group do."""
-    has_fixed_response: ClassVar[bool] = False
-    """Whether every model has the same working response, so that their covariances can be averaged."""
+    is_normal: ClassVar[bool] = False
+    """Whether every model has the same working response. Otherwise each has sites of its own."""
 
     # Fitting
+
+    @classmethod
+    def refuse(cls, y: np.ndarray) -> str | None:
+        """Why it does not suit the user's y, if it does not."""
+        return None
 
     @classmethod
     @abstractmethod
@@ -103,6 +106,11 @@ class Likelihood(ABC):
         """The likelihood of the user's y, in a table whose inputs may have gaps."""
 
     @property
+    def variants(self) -> list[Self]:
+        """The forms of it that the evidence should choose among, itself first."""
+        return [self]
+
+    @property
     @abstractmethod
     def blocks(self) -> list[Block]:
         """Its parameters: "log_noise" for the working response, ``noise.block``, and then any others."""
@@ -115,9 +123,13 @@ class Likelihood(ABC):
         """All that L on these rows depends on, for the keys of a checkpoint."""
         return self.name, self.y[rows], self.row_keys[rows]
 
-    def fit_empty(self, sample: Rows) -> tuple[dict[str, float], float | None]:
+    def fit_empty(self, sample: Rows) -> tuple[dict[str, Any], float | None]:
         """The empty model's parameters and L, with any prior. Without a closed form: a start, and None."""
         return {}, None
+
+    def measure_explicable(self, sample: Rows) -> float:
+        """The most that 1 − exp(2 ΔL / N) can be, for a model that lowers the empty one's L by −ΔL."""
+        return 1.0
 
     def rounding_variance(self, sample: Rows) -> float:
         """The variance that rounding y to its own steps would add. A sample keeps it as ``rounding``."""
@@ -152,14 +164,15 @@ class Likelihood(ABC):
 
     @property
     def is_warped(self) -> bool:
-        """Whether the working response is a warp of y."""
+        """Whether a model must be fitted again to serve under `as_gaussian`, as one of a warped y must."""
         return False
 
-    def without_warp(self) -> Self:
-        return self
+    @abstractmethod
+    def as_gaussian(self) -> "Likelihood":
+        """The Gaussian likelihood of the GPyTorch model. It is of y itself, wherever y is a quantity."""
 
-    def warp_price(self, sample: Rows) -> float:
-        """What a warp adds to a model's score under the rule, so that it compares with a model of y."""
+    def price(self, sample: Rows) -> float:
+        """What to add to a model's score under the rule, so that it compares with one of the density of y."""
         return 0.0
 
     @property
@@ -211,6 +224,10 @@ class Likelihood(ABC):
         Each row stands for ``counts`` exact copies, and the user's table has ``n_rows`` in all. Making the
         model flattered its errors as much as fitting ``n_fitted`` values would.
         """
+
+    def split(self, average: Average) -> list[tuple["Likelihood", Average]]:
+        """A frozen likelihood and its model for each response. The methods below are for one alone."""
+        return [(self, average)]
 
     @property
     @abstractmethod

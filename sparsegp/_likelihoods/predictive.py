@@ -40,6 +40,15 @@ class Calibration:
     """If any rows were set aside: that error over all the rows, and the standard deviation of their y."""
     bias: float = 0.0
     """If those rows clearly err one way, what they add to the mean error of all the rows."""
+    noise: float = 0.0
+    """Where the noise is not one number: the root mean square of y's spread where f is known."""
+    log_loss: float | None = None
+    """For classes, over the rows when each is left out. ``error`` is then the share that is misclassified."""
+
+
+def measure_optimism(n_fitted: float, n_rows: int) -> float:
+    """The factor exp(2 d / N) by which fitting d values makes a variance look too small."""
+    return math.exp(2 * min(n_fitted / n_rows, 1.0))
 
 
 class Predictive(ABC):

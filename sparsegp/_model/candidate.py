@@ -67,6 +67,8 @@ class Candidate:
     terms: tuple[Term, ...] = ()
     by_column: Mapping[str, Tensor] = field(default_factory=dict)
     """Blocks with a value for each column: any "blend", then the weights of each term that has any."""
+    sites: tuple[object, Tensor] | None = field(default=None, repr=False)
+    """A sample's identity, and the sites of a fit on it. A start inherits them, which saves it sweeps."""
 
     @classmethod
     def empty(cls, profile: Profile, of_likelihood: Sequence[Block], like: Tensor) -> Self:
@@ -333,7 +335,9 @@ class Candidate:
         terms = tuple(replace(term, columns=tuple(number[j] for j in term.columns)) for term in self.terms)
         labels = {old.label: new.label for old, new in zip(self.terms, terms, strict=True)}
         columns, parameters = tuple(number[j] for j in self.columns), self.parameters.rename(labels)
-        return replace(self, columns=columns, terms=terms, parameters=parameters, information=None)
+        return replace(
+            self, columns=columns, terms=terms, parameters=parameters, information=None, sites=None
+        )
 
     def _with_entries(self, entries: Tensor, **changes: object) -> Self:
         own, rest = entries.split([entries.shape[1] - len(self.by_column), len(self.by_column)], dim=1)

@@ -112,6 +112,10 @@ class HostObjective(ABC):
         """Move ``here`` to the best multiple of its covariance, if that needs no further evaluation."""
         return here
 
+    def sites_at(self, theta: np.ndarray) -> Tensor | None:
+        """The sites of an evaluation that was made at ``theta``, if the likelihood has any."""
+        return None
+
     def values(self, thetas: Tensor) -> Tensor:
         return to_device(self.losses(to_host(thetas)), thetas.device)
 

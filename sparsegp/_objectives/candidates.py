@@ -113,6 +113,9 @@ class CandidateObjective(HostObjective):
             curvature / (factor * stretch[among] * stretch[among, None]),
         )
 
+    def sites_at(self, theta: np.ndarray) -> Tensor | None:
+        return self.fused.sites_at(theta[self._back])
+
     def axis_slopes(self, theta: Tensor) -> Tensor:
         """For a model with no blocks by column."""
         return self.fused.axis_slopes(theta)

@@ -132,9 +132,7 @@ class CellObjective(FusedObjective):
         root.diagonal().copy_(pivots)
         yield cells.y[None], root[None]
 
-    def _observe(
-        self, points: Points, chunk: int, M: Tensor | None, with_slopes: bool
-    ) -> tuple[Tensor, list[Tensor]]:
+    def _observe(self, points: Points, chunk: int, with_slopes: bool) -> tuple[Tensor, list[Tensor]]:
         y, totals = self.chunks[0][1], self._cells.totals.to(points.dtype)
         if not self._row_noise.shared:
             return y, [points.eta / totals]

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property, reduce
+from itertools import repeat
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,12 +14,14 @@ from torch.linalg import solve_triangular
 
 from sparsegp._data.devices import elements_per_chunk, fast_dtype
 from sparsegp._data.shards import total
-from sparsegp._data.workers import map_batches
+from sparsegp._data.workers import Item, map_batches
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.propagation import Sites
 
 if TYPE_CHECKING:
     from sparsegp._objectives.fused import FusedObjective
+    from sparsegp._objectives.sites import SiteObjective
 
 # The exponential's slope is unbounded at zero distance, so screening looks a little way off it.
 _MAX_SCREENED_SLOPE = 10.0
@@ -40,6 +43,8 @@ class Factor:
     slope: Tensor | None
     """The kernel's, as `Profile.fill` leaves it. Only derivatives in the metric need it."""
     profile: Profile
+    sites: Sites | None = None
+    """For a likelihood that is not normal. K and y are then those of the working response."""
 
     def whiten_errors(self, root: Tensor | None) -> "LeaveOneOut":
         """The leave-one-out errors of rows whose noise is made plain. ``root`` is R's Cholesky factor."""
@@ -51,10 +56,17 @@ class Factor:
     def estimate_noise(self, root: Tensor | None) -> Tensor:
         """For each block, the σ² that would give α its size if y were noise alone, to a few digits."""
         a, inverse = self.a, self.inverse
+        if self.sites is not None:  # Their noise is known, and ``root`` holds all of it.
+            return a.new_ones(len(a), 1)
         if root is not None:
             quick = root.to(fast_dtype(root.device))
             a, inverse = a @ root, (quick.mT @ inverse.to(quick) @ quick).double()
         return a.square().sum(dim=2) / inverse.square().sum(dim=(1, 2))[:, None]
+
+    @property
+    def misfit(self) -> Tensor:
+        """The number of rows, times the factor by which K is too small."""
+        return self.sums[0] / self.signal if self.sites is None else self.sums.new_full((), self.a.numel())
 
     def solve(self, X: Tensor) -> Tensor:
         """K⁻¹ X, for ``X`` of shape (blocks, n, features)."""
@@ -141,8 +153,9 @@ class LeaveOneOut(NamedTuple):
 class FittedModel:
     """``objective`` at ``theta``, on the rows ``chunks``. Results for rows are in the order of `rows`.
 
+    Where the likelihood has several responses, the chunks and their rows come once for each, in turn.
     It factorises on first use, and keeps the factors unless they are large. ``precise`` is as for
-    `FusedObjective.factorise`. Only `loss` and `squared_error` sum over processes.
+    `FusedObjective.factorise`. Only `loss`, `sum_chunks` and `squared_error` sum over processes.
     """
 
     def __init__(
@@ -156,16 +169,18 @@ class FittedModel:
         prior_loss: float = 0.0,
     ) -> None:
         self._objective, self._theta, self.chunks = objective, theta, chunks
+        self.n_responses, self.is_normal = len(objective.chunks) // len(chunks), objective.is_normal
+        self.temper = objective.temper
         self._precise, self._distributed, self._prior_loss = precise, distributed, prior_loss
 
     @cached_property
     def rows(self) -> Tensor:
-        return torch.cat([chunk.flatten() for chunk in self.chunks])
+        return torch.cat([chunk.flatten() for chunk in self.chunks] * self.n_responses)
 
     @property
     def factors(self) -> Iterable[Factor]:
         """One for each chunk."""
-        size = sum(rows.numel() * rows.shape[1] for rows in self.chunks)
+        size = self.n_responses * sum(rows.numel() * rows.shape[1] for rows in self.chunks)
         if size <= elements_per_chunk(self.chunks[0].device):
             return self._kept_factors
         return self._factorise()
@@ -177,16 +192,41 @@ class FittedModel:
             part.sums[0] / (2 * part.signal) + part.sums[1] + part.a.numel() * math.log(part.signal) / 2
             for part in self.factors
         ]
-        loss = float(total(torch.stack(parts).sum(), self._distributed)) + self._prior_loss
+        loss = float(total(torch.stack(parts).sum(), self._distributed)) * self.temper
+        loss += self._prior_loss
         return loss if math.isfinite(loss) else math.inf
 
     def observe(self) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response, and the Cholesky factor of its noise's R unless that is I."""
-        return self._objective.observe(self._theta)
+        if self.is_normal:
+            return self._objective.observe(self._theta)
+        describe = cast("SiteObjective", self._objective).describe_noise
+        return (describe(self._theta, chunk, factor) for chunk, factor in enumerate(self.factors))
+
+    def beside(self, values: list[Item]) -> Iterator[tuple[Factor, Item]]:
+        """Yield each factor with its chunk's member of ``values``."""
+        return zip(self.factors, values * self.n_responses, strict=True)
+
+    def sum_chunks(self, parts: Sequence[Tensor]) -> Tensor:
+        """Of a result for each factor, the sum for each response over all processes, stacked."""
+        return total(
+            torch.stack(list(parts)).unflatten(0, (self.n_responses, -1)).sum(dim=1), self._distributed
+        )
+
+    def pool(self, scores: Tensor) -> Tensor:
+        """From a χ² for each response, along the first dimension, one as rare on one degree of freedom."""
+        if self.n_responses == 1:
+            return scores[0]
+        whole, freedom = scores.sum(dim=0) * self.temper, self.n_responses - 1
+        # Wilson and Hilferty's cube root takes a χ² to a normal, and back.
+        excess = ((whole / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * freedom**0.5
+        return (7 / 9 + excess).clamp_min(0).pow(3).minimum(whole)
 
     def decorrelate(self, *features: list[Tensor]) -> Iterator[list[Tensor]]:
         """Yield each chunk's working response, ones and any features as columns, with the noise whitened."""
-        for (y, root), *own in zip(self.observe(), *features, strict=True):
+        for (y, root), *own in zip(
+            self.observe(), *(own * self.n_responses for own in features), strict=True
+        ):
             parts = [y[..., None], torch.ones_like(y[..., None]), *own]
             yield parts if root is None else [solve_triangular(root, part, upper=False) for part in parts]
 
@@ -200,8 +240,8 @@ class FittedModel:
         estimates its own mean, and the rows marked ``aside`` predict no others.
         """
         if y is None:
-            roots = (root for _, root in self.observe()) if whiten else [None] * len(self.chunks)
-            parts = [part.whiten_errors(root) for part, root in zip(self.factors, roots, strict=True)]
+            roots = (root for _, root in self.observe()) if whiten else repeat(None)
+            parts = [part.whiten_errors(root) for part, root in zip(self.factors, roots, strict=False)]
         else:
             sizes = [rows.numel() for rows in self.chunks]
             masks = (torch.zeros_like(self.rows, dtype=torch.bool) if aside is None else aside).split(sizes)
@@ -212,7 +252,13 @@ class FittedModel:
 
     @cached_property
     def squared_error(self) -> float:
-        """The mean square of the whitened leave-one-out errors."""
+        """The mean square of the whitened leave-one-out errors.
+
+        With sites, it is that of normal errors with the same leave-one-out log loss, up to a constant factor.
+        """
+        if not self.is_normal:
+            scores = torch.cat([factor.sites.log_scores.flatten() for factor in self.factors if factor.sites])
+            return math.exp(min(-2 * self.temper * self.n_responses * float(scores.mean()), 700))
         errors = self.leave_one_out(whiten=True).errors
         sums = torch.stack([errors.square().sum(), errors.new_full((), len(errors))])
         squares, count = total(sums, self._distributed).tolist()
@@ -256,15 +302,25 @@ class FittedAverage(FittedModel):
 
     def _factorise(self) -> Iterator[Factor]:
         each = [fitted._objective.covariances(fitted._theta) for _, fitted in self._members]
-        for (y, _), *parts in zip(self.observe(), *each, strict=True):
-            K = torch.stack(
-                [part.mul_(weight) for (weight, _), part in zip(self._members, parts, strict=True)]
-            )
-            cholesky = Cholesky(K := K.sum(dim=0))
+        covariances = (self._mix(parts) for parts in zip(*each, strict=True))
+        if not self.is_normal:
+            objectives = [(cast("SiteObjective", own._objective), own._theta) for _, own in self._members]
+            priors = zip(*(objective.priors(theta) for objective, theta in objectives), strict=True)
+            for chunk, (K, prior) in enumerate(zip(covariances, priors, strict=True)):
+                means, noises = zip(*prior, strict=True)
+                yield objectives[0][0].condition(K, self._mix(means), self._mix(noises), chunk)
+            return
+        for (y, _), K in zip(self.observe(), covariances, strict=True):
+            cholesky = Cholesky(K)
             whitened = cholesky.whiten((y - self._mean)[:, None])
             sums = torch.stack([whitened.square().sum(), cholesky.log_pivots().sum()])
             inverse, a = cholesky.inverse(torch.empty_like(K)), cholesky.solve(whitened)
             yield Factor(inverse, a, 1.0, sums, a[:, :0], None, self._objective.profile)
+
+    def _mix(self, parts: Sequence[Tensor]) -> Tensor:
+        return reduce(
+            torch.add, (part * weight for (weight, _), part in zip(self._members, parts, strict=True))
+        )
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

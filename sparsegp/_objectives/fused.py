@@ -36,6 +36,7 @@ from sparsegp._objectives.base import (
 )
 from sparsegp._objectives.cholesky import Cholesky, Workspace
 from sparsegp._objectives.fitted import Factor
+from sparsegp._objectives.propagation import Sites
 from sparsegp._objectives.terms import Features, TermOnRows
 from sparsegp._objectives.woodbury import Woodbury
 
@@ -81,6 +82,11 @@ class Factorised(NamedTuple):
     whitened: Tensor
     sums: Tensor
     """For each point, the whitened residuals' sum of squares, and ½ log |M|, which is NaN if M failed."""
+    sites: Sites | None = None
+    """For a likelihood that is not normal. M then includes their variances."""
+    inverse: Tensor | None = None
+    """M⁻¹ in a buffer, if it is already known."""
+    response: int = 0
 
     def weights(self) -> Tensor:
         """a = M⁻¹ (y − mean), as a row for each block."""
@@ -98,6 +104,8 @@ class FusedObjective(HostObjective):
 
     is_normal = True
     """Whether L is that of a normal with covariance K, so that y and its noise do not depend on K."""
+    temper = 1.0
+    """The factor on L, which is below 1 where several responses count the same evidence."""
 
     def __init__(
         self,
@@ -135,7 +143,7 @@ class FusedObjective(HostObjective):
         # With no columns the kernel is a constant, so M is a few functions' covariance and the noise.
         n_functions = 1 + (self._features.n_shared if self._features else 0)
         is_low_rank = not self._n_columns and 2 * n_functions < targets[0].shape[-1]
-        self._in_weight_space = is_low_rank and self.is_normal and not (self._noise.shared or profile.start)
+        self._in_weight_space = is_low_rank and not (self._noise.shared or profile.start)
 
     @overflow_allowed()
     def losses(self, thetas: np.ndarray) -> np.ndarray:
@@ -194,10 +202,13 @@ class FusedObjective(HostObjective):
         def factorise_chunk(chunk: int) -> Factor:
             part = self._factor(points, chunk, with_slope=not precise)
             blocks, _, n = part.residual.shape
-            inverse = part.solver.inverse(part.residual.new_empty(blocks, n, n))
+            inverse = part.residual.new_empty(blocks, n, n)
+            inverse = part.solver.inverse(inverse) if part.inverse is None else inverse.copy_(part.inverse)
             slope = None if precise or part.slope is None else part.slope.clone()
             signal = float(points.signal[0])
-            return Factor(inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile)
+            return Factor(
+                inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile, part.sites
+            )
 
         return stream_batches(factorise_chunk, range(len(self.chunks)))
 
@@ -242,27 +253,33 @@ class FusedObjective(HostObjective):
 
     def _factor(self, points: Points, chunk: int, with_slope: bool) -> Factorised:
         """Factorise M for every pair of a point and a block, in one batch."""
-        X, dtype, count = self.chunks[chunk][0], points.dtype, points.S.shape[0]
-        if points.blend is not None:
-            X = torch.addcmul(X, points.blend, self._bends[chunk])
-        z = (points.S @ X).flatten(0, 1)
-        M, slope, by_shape = None, None, list[Tensor]()
-        if not self._in_weight_space:
-            M, slope, by_shape = self._fill(points, chunk, z, with_slope)
-        y, (noise, *by_shared) = self._observe(points, chunk, M, with_slope)
+        X, z, M, slope, by_shape = self._build(points, chunk, with_slope)
+        y, (noise, *by_shared) = self._observe(points, chunk, with_slope)
+        count = points.S.shape[0]
         solver: Cholesky | Woodbury
         if M is None:
             solver = self._solve_for_weights(points, chunk, noise.expand(count, *y.shape))
         else:
             (M.diagonal(dim1=1, dim2=2).view(count, *y.shape) if _is_diagonal(noise) else M).add_(noise)
             solver = Cholesky(M)
-        residual = (y - points.mean).to(dtype).flatten(0, 1)
+        residual = (y - points.mean).to(points.dtype).flatten(0, 1)
         whitened = solver.whiten(residual)
         sums = torch.stack([whitened[:, 0].double().square(), solver.log_pivots()])
-        sums, X = sums.view(2, count, -1).sum(dim=-1).mT, X[0] if X.dim() > 3 else X
-        return Factorised(
-            chunk, X, z.to(dtype), solver, slope, by_shape + by_shared, noise, residual, whitened, sums
-        )
+        sums = sums.view(2, count, -1).sum(dim=-1).mT
+        return Factorised(chunk, X, z, solver, slope, by_shape + by_shared, noise, residual, whitened, sums)
+
+    def _build(
+        self, points: Points, chunk: int, with_slope: bool
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, list[Tensor]]:
+        """X and z as in `Factorised`, and what `_fill` gives unless the solver works in weight space."""
+        X = self.chunks[chunk][0]
+        if points.blend is not None:
+            X = torch.addcmul(X, points.blend, self._bends[chunk])
+        z = (points.S @ X).flatten(0, 1)
+        M, slope, by_shape = None, None, list[Tensor]()
+        if not self._in_weight_space:
+            M, slope, by_shape = self._fill(points, chunk, z, with_slope)
+        return X[0] if X.dim() > 3 else X, z.to(points.dtype), M, slope, by_shape
 
     def _fill(
         self, points: Points, chunk: int, z: Tensor, with_slope: bool
@@ -293,10 +310,8 @@ class FusedObjective(HostObjective):
             features, noise = torch.cat([features, scaled], dim=-1), noise + own_noise
         return Woodbury(features.flatten(0, 1), noise.flatten(0, 1))
 
-    def _observe(
-        self, points: Points, chunk: int, M: Tensor | None, with_slopes: bool
-    ) -> tuple[Tensor, list[Tensor]]:
-        """The working response, and its noise η R with its derivatives. ``M`` still lacks that noise."""
+    def _observe(self, points: Points, chunk: int, with_slopes: bool) -> tuple[Tensor, list[Tensor]]:
+        """y, and its noise η R with its derivatives."""
         y = self.chunks[chunk][1]
         if self._noise.is_plain:
             return y, [points.eta]
@@ -317,7 +332,9 @@ class FusedObjective(HostObjective):
 
         def sum_chunk(chunk: int) -> list[Tensor]:
             part = self._factor(points, chunk, with_slope=True)
-            a, inverse = part.weights(), part.solver.inverse(self._workspace.get("inverse", part.z, dtype))
+            a, inverse = part.weights(), part.inverse
+            if inverse is None:
+                inverse = part.solver.inverse(self._workspace.get("inverse", part.z, dtype))
             information = [] if entries is None else [self._information(points, part, a, inverse, entries)]
             pieces = [part.sums, *self._gradient(points, part, a, inverse, float(1 / signal)), *information]
             return [piece.reshape(-1) for piece in pieces]
@@ -330,9 +347,12 @@ class FusedObjective(HostObjective):
         value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
         curvature = None if among is None else _curvature(rest.pop(), among, m, len(theta)) / signal
         by_terms = np.zeros(1) if variances is None else (rest.pop()[:, None] * variances[0]).sum(axis=0) / 2
-        by_signal = (self._n_rows - sums[:1] / signal - by_noise) / 2 - by_terms[0]
+        # Whatever follows the noise's trace is that of any sites, which the signal does not scale either.
+        by_signal = (self._n_rows - sums[:1] / signal - by_noise.sum()) / 2 - by_terms[0]
         by_entry = by_S.reshape(self._rank, -1)[self._row, self._column]
-        gradient = np.concatenate([by_entry, by_signal, by_noise / 2, -by_mean / signal, *rest, by_terms[1:]])
+        gradient = np.concatenate(
+            [by_entry, by_signal, by_noise[:1] / 2, -by_mean / signal, *rest, by_terms[1:]]
+        )
         return HostEvaluation(theta, value, gradient, curvature)
 
     def _gradient(

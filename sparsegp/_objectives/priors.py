@@ -58,6 +58,9 @@ class PriorObjective(HostObjective):
         moved = self._add(self._inner.rescale(self._add(here, among, -1.0), among), among, 1.0)
         return moved if moved.value < here.value else here
 
+    def sites_at(self, theta: np.ndarray) -> Tensor | None:
+        return self._inner.sites_at(theta)
+
     def _add(self, here: HostEvaluation, among: np.ndarray | None, sign: float) -> HostEvaluation:
         """Add the prior's part to an evaluation, or with a ``sign`` of −1 take it away."""
         theta, value, gradient, curvature = here

@@ -25,10 +25,11 @@ def average_with_broad(search: Search[TableSample], winner: Candidate, soft: boo
     part that it keeps. A sharp direction is far ahead at any weight, and a simulator's fit needs no net.
     """
     table = search.sample.table
-    if not (table.space.any_terms and table.likelihood.has_fixed_response):
+    if not table.space.any_terms:
         return Average(winner)
     sample = table.sample(SEARCH_ROWS, winner, is_quick=True, min_noise=search.sample.least_noise)
-    if winner.noise_variance < NOISELESS and sample.factorise(winner).squared_error < SIMULATOR_ERROR:
+    is_exact = table.likelihood.is_normal and winner.noise_variance < NOISELESS
+    if is_exact and sample.factorise(winner).squared_error < SIMULATOR_ERROR:
         return Average(winner)
     start = _start_broad(sample, winner, table.space.pool if soft else table.space.sort(winner.inputs))
     if not (start.columns or soft):  # It would only be the winner's trend again.

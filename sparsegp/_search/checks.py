@@ -33,7 +33,7 @@ _HEAVY_TAILS = 1.5
 
 def _measure_hidden_error(sample: TableSample, model: Candidate) -> float:
     """The leave-one-out error of a model that interpolates rows which it cannot predict, and otherwise 0."""
-    error = sample.factorise(model).squared_error if model.inputs else 0.0
+    error = sample.factorise(model).squared_error if model.inputs and sample.likelihood.is_normal else 0.0
     return error if error >= SIMULATOR_ERROR and model.noise_variance < _LEAST_NOISE_SHARE * error else 0.0
 
 
@@ -65,7 +65,7 @@ def refutes_rounding(search: Search[TableSample]) -> bool:
     The error of rounding cannot be predicted, so no fit to a rounded y has errors below the floor.
     """
     sample, model = search.sample, search.best
-    if not (model.columns and sample.is_held(model, sample.least_noise)):
+    if not (model.columns and sample.likelihood.is_normal and sample.is_held(model, sample.least_noise)):
         return False
     exact = replace(sample.table, likelihood=sample.likelihood.without_floor()).sample(
         SEARCH_ROWS, model, is_quick=True
@@ -94,7 +94,7 @@ def find_better_ridge(search: Search[TableSample]) -> Candidate | None:
     sample, pool, best = search.sample, search.space.numeric, search.best
     if not (search.space.any_terms and pool and set(search.space.forced) <= set(pool)):
         return None
-    if best.family == "trend" and set(best.inputs) >= set(pool):
+    if not sample.likelihood.is_normal or (best.family == "trend" and set(best.inputs) >= set(pool)):
         return None
     ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
     return ridge if sample.n_rows * math.log(error) + _RIDGE_MARGIN < _score(sample, best) else None

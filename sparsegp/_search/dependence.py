@@ -35,7 +35,7 @@ def detect_drift(table: Table, model: Candidate) -> bool:
     It may if it predicts a stretch of rows far worse than single rows, or if a drifting noise fits better.
     """
     likelihood = table.likelihood
-    is_untold = likelihood.shares_errors and not set(likelihood.noise.shared) - {"replicates"}
+    is_untold = likelihood.is_normal and not set(likelihood.noise.shared) - {"replicates"}
     if table.distributed or not (is_untold and model.inputs):
         return False
     rows = likelihood.kept

@@ -94,10 +94,10 @@ class Fitter:
         if self._journal is None or not start.inputs:
             return sample.fit(start, max_iterations=iterations, **options)
         key = _key(sample, start, iterations, options)
-        if (theta := self._journal.results.get(key)) is not None:
-            start, iterations = start.at(theta.to(start.S.device)), 0
+        if (packed := self._journal.results.get(key)) is not None:
+            start, iterations = sample.unpack(start, packed), 0
         fitted = sample.fit(start, max_iterations=iterations, **options)
-        self._journal.record(key, fitted.theta)
+        self._journal.record(key, sample.pack(fitted))
         return fitted
 
     def fit_each(self, refits: Iterable[Refit]) -> Iterator[tuple[Refit, Candidate]]:
@@ -107,8 +107,8 @@ class Fitter:
             return
         tasks = [refit._replace(sample=refit.sample.for_another_thread()) for refit in refits]
         keys = [_key(task.sample, task.start, task.min_noise, task.iterations) for task in tasks]
-        for task, theta in zip(tasks, list(self.map(_fitted_theta, tasks, keys)), strict=True):
-            yield task, self.fit(task.sample, task.start.at(theta.to(task.start.S.device)), iterations=0)
+        for task, packed in zip(tasks, list(self.map(_fit_and_pack, tasks, keys)), strict=True):
+            yield task, self.fit(task.sample, task.sample.unpack(task.start, packed), iterations=0)
 
     def map(
         self, function: Callable[[Task], Tensor], tasks: Sequence[Task], keys: Sequence[str]
@@ -140,6 +140,6 @@ def _can_stream() -> bool:
     return bool(getattr(get_active_backend()[0], "supports_return_generator", False))
 
 
-def _fitted_theta(refit: Refit) -> Tensor:
+def _fit_and_pack(refit: Refit) -> Tensor:
     with share_cores(refit.sample.chunks[0].shape[1], refit.sample.X.device):
-        return refit.run(Fitter()).theta
+        return refit.sample.pack(refit.run(Fitter()))

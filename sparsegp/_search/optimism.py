@@ -54,7 +54,7 @@ def _count_trimming(search: Search[TableSample], winner: Candidate) -> float:
     It is at most half of the choice's price, and counts as nothing where that is small beside the rows.
     """
     sample, trend = search.sample, trend_of(winner)
-    if trend is None or sample.distributed or not sample.likelihood.has_fixed_response:
+    if trend is None or sample.distributed or not sample.likelihood.is_normal:
         return 0.0
     if (price := search.rule.choice_price(winner, trend.columns)) < sample.n_rows / 2:
         return 0.0

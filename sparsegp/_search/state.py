@@ -92,7 +92,7 @@ class Search(Generic[AnySample]):
     @property
     def lack_of_fit(self) -> float:
         """1 if the best model explains nothing, falling to 0 for a fair fit."""
-        return max(0.0, 1 - (1 - self.unexplained) / _POOR_FIT)
+        return max(0.0, 1 - (1 - self.unexplained) / (_POOR_FIT * self.sample.explicable))
 
     @property
     def min_noise(self) -> float:

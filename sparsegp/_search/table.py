@@ -100,15 +100,19 @@ class Table:
         blocks = self._cut(sample.rows, n_blocks := math.ceil(2 * sample.n_rows / _MAX_EXPLORED_ROWS), model)
         return TableSample(self, [block[: sample.n_rows // n_blocks] for block in blocks], is_quick=True)
 
-    def cover(self, model: Candidate) -> Iterator[TableSample]:
-        """Yield every row of this process, kept or not, in one or more samples of a bounded size."""
+    def cover(self, model: Candidate, is_quick: bool = True) -> Iterator[TableSample]:
+        """Yield every row of this process, kept or not, in one or more samples of a bounded size.
+
+        With ``is_quick``, the blocks of a table that has several are small.
+        """
         generator = torch.Generator().manual_seed(self.space.seed)
         order = torch.randperm(len(self.X), generator=generator, device="cpu").to(self.X.device)
         known = TableSample(self, [order[:1]])
         if model.terms or model.warped:
             known.marginals(model.inputs)  # All processes must work these out together.
         for part in order.tensor_split(math.ceil(len(order) / CONFIRMATION_ROWS)):
-            n_blocks = 1 if self.n_blocks == 1 else max(1, len(part) // _SMALL_BLOCK_ROWS)
+            size = _SMALL_BLOCK_ROWS if is_quick else len(order) // self.n_blocks
+            n_blocks = 1 if self.n_blocks == 1 else max(1, len(part) // size)
             yield known.on_own_rows(self._cut(part.sort().values, n_blocks, model))
 
     def _cut(self, rows: Tensor, n_blocks: int, model: Candidate | None) -> list[Tensor]:

@@ -30,7 +30,7 @@ class TrendInputs(NamedTuple):
 
     term: Term
     slopes: Tensor
-    """The posterior mean of the weights."""
+    """The posterior mean of the weights. For several responses, the leading direction of theirs."""
     scores: Tensor
     """A slope's square, over the variance that noise alone would give it: χ² for an idle input."""
     leverages: Tensor
@@ -59,7 +59,9 @@ def _ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, 
     """A trend alone, whose likelihood has the other parameters of ``like``."""
     ratio, noise = torch.stack([ratio.view(()), noise.view(())]).cpu()
     values = {block.name: like.parameters[block.name] for block in sample.likelihood.blocks}
-    values["log_noise"] = log_noise = noise.clamp_min(1e-6).log()
+    log_noise = noise.clamp_min(1e-6).log()
+    if sample.likelihood.is_normal:
+        values["log_noise"] = log_noise
     start = sample.empty.with_values(log_signal=-math.log(sample.n_rows), **values)
     return start.with_term(trend, [float(log_noise + ratio.log())])
 
@@ -79,6 +81,8 @@ def ridge_start(sample: TableSample, trend: Term) -> Candidate:
         sums.append(torch.stack([(seen / growth).sum(dim=1) + unseen, growth.log().sum(dim=1)]))
     squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
     noise = (squares / (sample.n_rows - 1)).clamp_min(1e-6)
+    if not sample.likelihood.is_normal:  # The noise of sites is known.
+        noise = torch.ones_like(noise)
     best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
     return _ridge_at(sample, sample.empty, trend, ratios[best], noise[best])
 
@@ -108,7 +112,7 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
     term = trend_of(model)
     assert term is not None
     fitted, prior, sums = sample.factorise(model), model.parameters[term.label].exp().view(()), []
-    for factor, X, (_, root) in zip(fitted.factors, sample.lines(term), fitted.observe(), strict=True):
+    for (factor, X), (_, root) in zip(fitted.beside(sample.lines(term)), fitted.observe(), strict=True):
         solved, pulls = factor.solve(X), factor.score(X)
         leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
         # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
@@ -118,9 +122,18 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
         sums.append(
             torch.stack([pulls, variances, leverages, importances, torch.ones_like(pulls)]).sum(dim=1)
         )
-    pulls, variances, leverages, importances, n_blocks = sample.total(torch.stack(sums).sum(dim=0))
-    scores = pulls.square() / variances.clamp_min(1e-300)
-    return TrendInputs(term, prior * pulls / n_blocks, scores, leverages / n_blocks, importances)
+    pulls, variances, leverages, importances, n_blocks = fitted.sum_chunks(sums).unbind(dim=1)
+    scores, slopes = fitted.pool(pulls.square() / variances.clamp_min(1e-300)), prior * pulls / n_blocks
+    leading = slopes[0] if len(slopes) == 1 else _lead(slopes)
+    return TrendInputs(
+        term, leading, scores, (leverages / n_blocks).mean(dim=0), importances.sum(dim=0) * fitted.temper
+    )
+
+
+def _lead(slopes: Tensor) -> Tensor:
+    """The first principal row, with the sign of the response that it serves most."""
+    shares = torch.linalg.svd(slopes, full_matrices=False).U[:, 0]
+    return shares @ slopes * (shares.max() + shares.min()).sign().add(0.5).sign()
 
 
 def narrow_trend(sample: TableSample, model: Candidate, kept: set[int], n_candidates: int) -> Candidate:
@@ -142,12 +155,12 @@ def narrow_trend(sample: TableSample, model: Candidate, kept: set[int], n_candid
 
 def entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
     """The χ² of each line of ``trend`` beside ``model``, whose variances may be out of scale."""
-    sums = []
-    for factor, X in zip(sample.factorise(model).factors, sample.lines(trend), strict=True):
-        misfit = (factor.sums[0] / factor.signal).expand(X.shape[-1])
+    fitted, sums = sample.factorise(model), []
+    for factor, X in fitted.beside(sample.lines(trend)):
+        misfit = factor.misfit.expand(X.shape[-1])
         sums.append(torch.stack([factor.score(X).sum(dim=0), factor.information(X).sum(dim=0), misfit]))
-    pulls, variances, misfit = sample.total(torch.stack(sums).sum(dim=0))
-    return pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300)
+    pulls, variances, misfit = fitted.sum_chunks(sums).unbind(dim=1)
+    return fitted.pool(pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300))
 
 
 def trim_trend(search: Search[TableSample], model: Candidate) -> Candidate:

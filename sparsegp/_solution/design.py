@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.columns import Ranking, canonicalise
-from sparsegp._data.copies import without_copies
+from sparsegp._data.copies import coincide_by_chance, without_copies
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import RowFacts, replicates
 from sparsegp._data.shards import total_count
-from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods import Binary, Likelihood
+from sparsegp._likelihoods.offers import list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Levels, Missing
 from sparsegp._search.journal import fingerprint
@@ -31,7 +32,8 @@ _ROWS_AT_ONCE = 4096
 class Request:
     """The estimator's arguments, checked. Columns are given by their numbers."""
 
-    likelihood: type[Likelihood]
+    likelihood: str
+    """A name, or "auto"."""
     profile: Profile | None
     rank: int | None
     max_rank: int | None
@@ -55,6 +57,8 @@ class Design:
     """The search's table, and what leads back from it to the user's. Its columns are the user's own."""
 
     table: Table
+    rivals: list[Likelihood]
+    """Those that the evidence may prefer to the table's own."""
     x_mean: np.ndarray
     x_scale: np.ndarray
     signs: Tensor
@@ -77,7 +81,11 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     if n_given < len(y):
         X, y = X[positions], y[positions]
     X, fills = filled(X, device, distributed)
-    distinct, counts = without_copies(X, y)
+    kinds = list_offers(request.likelihood, y)
+    # Where most rows share their y, two with the same few-valued inputs agree by chance, and are no copies.
+    is_coarse = issubclass(kinds[0], Binary) or (len(kinds) > 1 and (y == np.median(y)).mean() > 0.5)
+    by_chance = is_coarse and coincide_by_chance(X)
+    distinct, counts = (np.arange(len(y)), np.ones(len(y))) if by_chance else without_copies(X, y)
     if len(distinct) < n_given:
         X, y, positions = X[distinct], y[distinct], positions[distinct]
     n_rows, n_distinct = (total_count(count, device, distributed) for count in (n_given, len(y)))
@@ -87,15 +95,11 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     ranking = canonicalise(inputs, target, request.include, request.exclude, distributed)
     if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
-    repeated = replicates(X, ranking.pool if request.criterion == "auto" else [], fills)
-    likelihood = request.likelihood.of(
-        y,
-        replace(facts[positions], replicates=repeated),
-        device,
-        has_gaps=not fills.keys().isdisjoint(ranking.pool),
-        robust=request.robust,
-        distributed=distributed,
-    )
+    may_repeat = request.criterion == "auto" and not (by_chance and issubclass(kinds[0], Binary))
+    facts = replace(facts[positions], replicates=replicates(X, ranking.pool if may_repeat else [], fills))
+    has_gaps = not fills.keys().isdisjoint(ranking.pool)
+    options = {"has_gaps": has_gaps, "robust": request.robust, "distributed": distributed}
+    likelihood, *rivals = (own for kind in kinds for own in kind.of(y, facts, device, **options).variants)
     fills, levels = _mark_values(X, ranking, x_mean, x_scale, fills, given.levels)
     space = Space(
         ranking.pool,
@@ -112,7 +116,16 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         "" if request.checkpoint is None else _identify(table, target, ranking.order, request.criterion)
     )
     return Design(
-        table, x_mean, x_scale, ranking.signs, positions, counts, n_rows, n_rows - n_distinct, identity
+        table,
+        rivals,
+        x_mean,
+        x_scale,
+        ranking.signs,
+        positions,
+        counts,
+        n_rows,
+        n_rows - n_distinct,
+        identity,
     )
 
 
@@ -153,6 +166,8 @@ def _identify(table: Table, y: Tensor, order: list[int], criterion: str) -> str:
     ]
     if set(noise.shared) - {"replicates"} or noise.weighted:
         parts.append(table.likelihood.keys)
+    if not table.likelihood.is_normal:
+        parts += table.likelihood.identity(table.likelihood.kept)
     if isinstance(space.kernel, KernelProfile):
         parts.append(space.kernel.samples())
     return fingerprint(*parts)

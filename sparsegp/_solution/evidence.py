@@ -29,7 +29,9 @@ def importances(table: Table, marginals: Marginals, fitter: Fitter, model: Candi
         # A refit would also let the variances grow, which turns a rise into this logarithm.
         held = assess_trend(sample, model).importances.clamp_min(0)
         grown = sample.n_rows / 2 * (2 * held / sample.n_rows).log1p()
-        rises.update(zip(trend.columns, grown.tolist(), strict=True))
+        rises.update(
+            zip(trend.columns, (grown if table.likelihood.is_normal else held).tolist(), strict=True)
+        )
     own = {*model.columns, *(j for term in model.levels for j in term.columns)}
     if refitted := [j for j in model.inputs if j in own]:
         rises |= _refit_without_each(sample, marginals, fitter, model, refitted)
@@ -42,7 +44,7 @@ def _refit_without_each(
     """The rise in L from a refit without each of ``inputs``."""
     full = fitter.fit(sample, model, iterations=BRIEF_ITERATIONS)
     # On many rows a better start costs more than it saves, unless the noise has very far to rise.
-    moves_noise = not sample.is_quick or model.noise_variance < NOISELESS
+    moves_noise = sample.likelihood.is_normal and (not sample.is_quick or model.noise_variance < NOISELESS)
 
     def plan_refit(column: int) -> Refit:
         start, rows, baseline = full.drop_input(column), sample, full.loss

@@ -65,9 +65,8 @@ class _Selection:
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
     """Prepare the table, select a model, and keep all that its predictions and findings need."""
     # Calls are a tenth quicker without autograd's bookkeeping, where every derivative is in closed form.
-    is_closed_form = request.likelihood.has_fixed_response and not isinstance(request.profile, KernelProfile)
     with share_cores(len(y) // request.n_blocks, request.device):
-        if not is_closed_form or request.device.type != "cpu":
+        if isinstance(request.profile, KernelProfile) or request.device.type != "cpu":
             return _fit(X, y, facts, names, request)
         with torch.inference_mode():
             solution = _fit(X, y, facts, names, request)
@@ -146,7 +145,7 @@ def _select(design: Design, request: Request) -> _Selection:
             return _Selection(table, Average(empty), [(empty, 2 * empty.loss)])
         if request.criterion == "bic":
             return _select_by_bic(table, fitter)
-        return _select_by_default(table, fitter, request.selection)
+        return _select_by_default(design, fitter, request.selection)
     except KeyboardInterrupt:
         warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=5)
         if progress.latest is None:
@@ -163,21 +162,21 @@ def _select(design: Design, request: Request) -> _Selection:
 
 
 def _fit_empty(table: Table) -> Candidate:
-    return (
-        (replace(table, n_blocks=1) if table.likelihood.noise.is_plain else table).sample(len(table.X)).empty
-    )
+    is_closed_form = table.likelihood.noise.is_plain and table.likelihood.is_normal
+    return (replace(table, n_blocks=1) if is_closed_form else table).sample(len(table.X)).empty
 
 
-def _select_by_default(table: Table, fitter: Fitter, selection: str) -> _Selection:
-    search = search_table(table, fitter)
+def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selection:
+    search = search_table(design.table, fitter, design.rivals)
     strict, table = decide(search), search.sample.table
     model = add_doubtful(search, strict) if selection == "lenient" else strict
     doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
     scores = [(model, search.rule(search.best)), *others]
     cautions = (DRIFT_CAUTION,) * detect_drift(table, model)
-    if table.likelihood.is_warped and not table.space.any_terms:  # The paper's model is of y itself.
-        table = replace(table, likelihood=table.likelihood.without_warp())
+    # The paper's model is of y itself.
+    if table.likelihood.is_normal and table.likelihood.is_warped and not table.space.any_terms:
+        table = replace(table, likelihood=table.likelihood.as_gaussian())
         model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model)
     average, n_rows = Average(model), total_count(len(table.X), table.X.device, table.distributed)
     # On a large table the broad GP of the same inputs predicts no better, and slows a local predictor.

@@ -1,6 +1,7 @@
 """Predictions in the user's units: moments, intervals, covariances, samples and gradients."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,13 @@ def samples(queries: Queries, predictor: str, count: int, random: np.random.Rand
 
 
 def gradients(queries: Queries, predictor: str) -> np.ndarray:
-    """The gradient of the mean. A used input has none where it is a category or a gap, and gives NaN."""
+    """The gradient of the mean."""
+    slopes = find_slopes(queries, lambda solution, x: solution.predict(x, predictor, False).moments()[0])
+    return slopes * queries.solution.likelihood.scale
+
+
+def find_slopes(queries: Queries, predict: Callable[[Solution, Tensor], Tensor]) -> np.ndarray:
+    """The gradient of a value for each row. A used input gives NaN where it is a category or a gap."""
     solution, found = queries.solution, np.zeros(queries.X.shape)
     if not (used := solution.used):
         return found
@@ -83,9 +90,9 @@ def gradients(queries: Queries, predictor: str) -> np.ndarray:
         if solution.X.is_inference():  # Autograd refuses a model that was loaded in that mode.
             solution = copy.deepcopy(solution)
         for rows, inputs in queries.chunks(size):
-            mean = solution.predict(inputs.requires_grad_(), predictor, with_variance=False).moments()[0]
+            mean = predict(solution, inputs.requires_grad_())
             slopes = row_gradients(mean, inputs).masked_fill(inputs.isnan() | solution.is_category, torch.nan)
-            found[rows, used] = slopes.cpu().numpy() * (solution.likelihood.scale / solution.x_scale[used])
+            found[rows, used] = slopes.cpu().numpy() / solution.x_scale[used]
     return found
 
 

@@ -15,15 +15,15 @@ _MINOR = 0.1
 def roles(
     model: Candidate,
     X: Tensor,
-    mean: Callable[[Tensor], Tensor],
+    means: list[Callable[[Tensor], Tensor]],
     is_category: list[bool],
     informative_gaps: list[int],
 ) -> list[str]:
-    """A phrase for each of the model's inputs, which are the columns of ``X``."""
+    """A phrase for each of the model's inputs, which are the columns of ``X``. Each response has a mean."""
     used = model.S != 0
     in_direction = (used & (used.sum(dim=1, keepdim=True) > 1)).any(dim=0).tolist()
     alone = [j for j, shared in zip(model.columns, in_direction, strict=True) if not shared]
-    shares = dict(zip(alone, _interaction_shares(X, alone, mean), strict=True))
+    shares = dict(zip(alone, _interaction_shares(X, alone, means), strict=True))
     phrases = []
     for j in model.inputs:
         parts = [term.role for term in model.terms if j in term.columns and term.role]
@@ -39,7 +39,9 @@ def roles(
     return phrases
 
 
-def _interaction_shares(X: Tensor, columns: list[int], mean: Callable[[Tensor], Tensor]) -> list[float]:
+def _interaction_shares(
+    X: Tensor, columns: list[int], functions: list[Callable[[Tensor], Tensor]]
+) -> list[float]:
     """For each column, the share of the effect of changing it that depends on where the other inputs are."""
     if not columns:
         return []
@@ -54,7 +56,9 @@ def _interaction_shares(X: Tensor, columns: list[int], mean: Callable[[Tensor], 
         torch.where(swapped, second, first),
         torch.where(swapped, first, second),
     ]
-    means = mean(torch.cat(points).flatten(0, 1)).view(-1, len(rows))
+    means = torch.cat(
+        [mean(torch.cat(points).flatten(0, 1)).view(-1, len(rows)) for mean in functions], dim=1
+    )
     here, there = means[0] - means[2 : 2 + len(columns)], means[2 + len(columns) :] - means[1]
     wholes = (here.square() + there.square()).sum(dim=1).clamp_min(1e-300)
     return ((here - there).square().sum(dim=1) / wholes).tolist()

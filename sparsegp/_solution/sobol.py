@@ -39,6 +39,7 @@ Function = Callable[[Tensor], Tensor]
 
 
 def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: list[str]) -> pd.DataFrame:
+    solution.require_one_response("sobol_indices")
     table = np.zeros((len(names), len(_COLUMNS)))
     if solution.used:
         law = InputLaw(solution, bounds)

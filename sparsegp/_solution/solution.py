@@ -16,7 +16,7 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.terms import Term
+from sparsegp._model.terms import Missing, Term
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
 from sparsegp._posterior.process import Embedding, Posterior
@@ -85,6 +85,27 @@ class Solution:
     def model(self) -> Candidate:
         """The winner, whose inputs and directions are reported."""
         return self.average.winner
+
+    @property
+    def likelihood_name(self) -> str:
+        return self.likelihood.name
+
+    @property
+    def responses(self) -> list["Solution"]:
+        """Itself, or for three or more classes a solution for each against the rest. Only those predict."""
+        return self._by_class or [self]
+
+    @cached_property
+    def _by_class(self) -> list["Solution"]:
+        pairs = self.likelihood.split(self.average)
+        return [replace(self, likelihood=own, average=average) for own, average in pairs if len(pairs) > 1]
+
+    def require_one_response(self, name: str) -> None:
+        if self._by_class:
+            raise ValueError(
+                f"{name} is for a numeric y or two classes: each of these {len(self._by_class)} classes has a "
+                "function of its own. Fit one class against the rest to get it"
+            )
 
     @property
     def selected(self) -> list[int]:
@@ -210,8 +231,8 @@ class Solution:
     @cached_property
     def informative_gaps(self) -> list[int]:
         """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
-        if not self.selected:
-            return []
+        if not (self.selected and self.likelihood.is_normal):  # Sites have no plain errors to test.
+            return [term.columns[0] for term in self.model.levels if isinstance(term, Missing)]
         return self.hot_deck.informative_gaps(self.model, self.likelihood.observations[0], self._mean)
 
     def _mean(self, queries: Tensor) -> Tensor:
@@ -232,7 +253,13 @@ class Solution:
     def roles(self) -> dict[int, str]:
         """How each selected input acts, in words."""
         X = self.X[:, : len(self.used)]
-        phrases = roles(self.model, X, self._rough_mean, self.is_category.tolist(), self.informative_gaps)
+        phrases = roles(
+            self.model,
+            X,
+            [own._rough_mean for own in self.responses],
+            self.is_category.tolist(),
+            self.informative_gaps,
+        )
         return dict(zip(self.selected, phrases, strict=True))
 
     @cached_property
@@ -240,17 +267,23 @@ class Solution:
         if not self.likelihood.is_warped:
             return self.average
         sample = self._sample(CONFIRMATION_ROWS)
-        winner, broad = refit_without_warp(sample, self.model), self.average.broad
-        return replace(self.average, winner=winner, broad=broad and refit_without_warp(sample, broad))
+        # The noise of a latent value says little of y's own.
+        models = [
+            refit_without_warp(sample, own, 0.5 if self.likelihood.is_normal else 0.02)
+            for _, own in self.average.members
+        ]
+        return Average(models[0], models[1] if models[1:] else None, self.average.weight)
 
     @cached_property
     def gp(self) -> ProjectionGP:
+        self.require_one_response("model_")
         average = self._average_of_y
         model, inputs = average.pooled, self.X.new_zeros(len(self.X), len(self.x_mean))
         inputs[:, self.columns] = self.X
         rank = self.trace.template.rank if self.trace else model.rank
         rows = torch.repeat_interleave(self.repeats.long())
-        (y, keys), noise = self.likelihood.without_warp().observations, self.likelihood.noise
+        plain = self.likelihood.as_gaussian()
+        (y, keys), noise = plain.observations, plain.noise
         likelihood = (
             None if noise.is_plain else KeyedLikelihood(noise, model.parameters["shared_errors"], keys[rows])
         )
@@ -262,6 +295,7 @@ class Solution:
 
     @cached_property
     def path(self) -> Path:
+        self.require_one_response("path_")
         sample, average = self._sample(CONFIRMATION_ROWS if self.trace else SEARCH_ROWS), self._average_of_y
         trace = self.trace or trace_to(sample, average)
         steps = []
@@ -272,20 +306,19 @@ class Solution:
 
     def _sample(self, max_rows: int) -> TableSample:
         """Rows with y itself, and not any warp of it."""
-        return self._table(self.likelihood.without_warp()).sample(
+        return self._table(self.likelihood.as_gaussian()).sample(
             max_rows, self.model, marginals=self.marginals
         )
 
     def _table(self, likelihood: Likelihood) -> Table:
         space = Space(list(range(len(self.columns))), kernel=self.model.profile, seed=self.seed)
-        return Table(
-            self.X, likelihood, space, 1 if likelihood.noise.is_plain and not self.columns else self.n_blocks
-        )
+        is_closed_form = likelihood.is_normal and likelihood.noise.is_plain and not self.columns
+        return Table(self.X, likelihood, space, 1 if is_closed_form else self.n_blocks)
 
 
-def refit_without_warp(sample: TableSample, model: Candidate) -> Candidate:
+def refit_without_warp(sample: TableSample, model: Candidate, kept: float = 0.5) -> Candidate:
     """Fit the terms of ``model``, which is of a warped y, to the sample's y itself.
 
-    A few large values could drive the noise to zero, so it keeps at least half of the share that it had.
+    A few large values could drive the noise to zero, so at least this part of it is ``kept``.
     """
-    return sample.fit(model, max_iterations=30, precise=True, min_noise=model.noise_variance / 2)
+    return sample.fit(model, max_iterations=30, precise=True, min_noise=kept * model.noise_variance)

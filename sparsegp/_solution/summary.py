@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._checks.words import counted, listed
+from sparsegp._likelihoods import Classes
+from sparsegp._search.trend import trend_of
 from sparsegp._solution.solution import Solution
 
 MAX_LISTED = 20
@@ -73,6 +75,8 @@ def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str],
         )
     if 0 in rows and "log trend" in solution.model.additions:
         notes.append("The weights of z1 are the log trend's slopes at each input's median.")
+    if 0 in rows and len(solution.responses) > 1 and trend_of(solution.model):
+        notes.append("Each class has its own weights in the trend, and z1 is the leading direction of those.")
     spreads = solution.x_scale
     names = [repr(name) if name[:1].isdigit() else name for name in names]  # 2*143 would read as a product.
     return [formula(i + 1, projection[i], spreads, names, _MAX_TERMS) for i in rows], notes
@@ -84,13 +88,34 @@ def model_parts(solution: Solution) -> list[str]:
     return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions
 
 
+def is_of_classes(solution: Solution) -> bool:
+    return isinstance(solution.likelihood, Classes)
+
+
+def describe_noise(solution: Solution) -> str:
+    """What ends a description of the model."""
+    if is_of_classes(solution):
+        return f"{max(2, len(solution.responses))} classes"
+    return f"noise sd {number(solution.noise_std)}"
+
+
 def leave_one_out(solution: Solution) -> list[str]:
     """The accuracy in a sentence, if it was measured."""
     scale, calibration = solution.likelihood.scale, solution.likelihood.calibration
     if calibration.error is None or not solution.used:
         return []
+    if isinstance(solution.likelihood, Classes):
+        shares = solution.likelihood.shares
+        return [
+            f"Leave-one-out log loss: {calibration.log_loss:.3g}, against {float(-shares.xlogy(shares).sum()):.3g} for predicting each class's share.",
+            f"It gets {calibration.error:.1%} of the rows wrong, against {1 - float(shares.max()):.1%} for the commonest class.",
+        ]
     # This error leaves gross errors out, so a spread that counted them would flatter it.
-    spread = float(solution.likelihood.y.std(correction=0)) if solution.outliers else 1.0
+    spread = (
+        float(solution.likelihood.y.std(correction=0))
+        if solution.outliers or not solution.likelihood.is_normal
+        else 1.0
+    )
     figures = f"{number(scale * calibration.error)}, against {number(scale * spread)}"
     if calibration.whole_error is None or calibration.whole_spread is None:
         ending = ", both without the gross errors" * bool(solution.outliers)
@@ -115,7 +140,8 @@ def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
     """What bears on trust in the answer. Held-out rows speak for the noise better than these do."""
     found = ["The fit was interrupted: this is the best model so far."] * solution.interrupted
     scale, error = solution.likelihood.scale, solution.likelihood.calibration.error
-    if error is not None and solution.selected and not (has_holdout or solution.likelihood.noise.weighted):
+    has_one_noise = solution.likelihood.is_normal and not solution.likelihood.noise.weighted
+    if error is not None and solution.selected and has_one_noise and not has_holdout:
         found += noise_caution(solution.noise_std, scale * error, scale, "leave-one-out")
     if bias := scale * solution.likelihood.calibration.bias:
         side, result = ("above", "low") if bias > 0 else ("below", "high")
@@ -192,11 +218,15 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
     notes = remarks(solution)
     if chosen.empty:
         headline += ": no effect was found"
-        headline += "" if solution.used else f", so the prediction is the mean, {solution.constant:.4g}"
+        if not solution.used:
+            constant = (
+                "each class's share" if is_of_classes(solution) else f"the mean, {solution.constant:.4g}"
+            )
+            headline += f", so the prediction is {constant}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
         return Findings(headline, leave_one_out(solution), cautions(solution), [], [], notes)
     parts = [f"rank {len(formulas)}"] * bool(solution.model.columns) + model_parts(solution)
-    headline += f": {', '.join(parts)}, noise sd {number(solution.noise_std)}"
+    headline += f": {', '.join(parts)}, {describe_noise(solution)}"
     directions, on_weights = direction_formulas(solution, list(table.index))
     notes = [*on_weights, *notes, "Importance is the log likelihood that the fit loses without the input."]
     shown = chosen.iloc[:MAX_LISTED]

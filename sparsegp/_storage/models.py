@@ -47,6 +47,7 @@ def save(
     arguments: dict[str, Any],
     names: list[str] | None,
     metadata: Any,
+    classes: np.ndarray | None,
 ) -> None:
     try:
         json.dumps(metadata)
@@ -59,6 +60,7 @@ def save(
         "arguments": {name: _plain(value) for name, value in arguments.items()},
         "feature_names": names,
         "metadata": metadata,
+        "classes": None if classes is None else {"labels": classes.tolist(), "type": classes.dtype.str},
         **_model_fields(average.winner),
         "broad": average.broad
         and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
@@ -88,7 +90,7 @@ def save(
 
 
 def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, dict[str, Any]]:
-    """The solution, and the header with its "arguments", "feature_names" and "metadata"."""
+    """The solution, and the header with its "arguments", "feature_names", "classes" and "metadata"."""
     header, tensors = read_archive(path, "model", FORMAT_VERSION)
     try:
         if header["version"] == 1:
@@ -121,6 +123,8 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             slopes=tensors["slopes"],
             **{name: header[name] for name in _PLAIN_FIELDS},
         )
+        classes = header.get("classes")
+        header["classes"] = classes and np.array(classes["labels"], dtype=classes["type"])
         if header["arguments"]["kernel"] == "rq":
             header["arguments"]["kernel"] = _kernel_object("rq")
     except (KeyError, IndexError, TypeError) as error:

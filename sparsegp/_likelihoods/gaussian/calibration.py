@@ -10,7 +10,7 @@ from sparsegp._data.shards import moments, total
 from sparsegp._likelihoods.base import Data, Rows
 from sparsegp._likelihoods.gaussian.outliers import MEDIAN_SIZE, fit_tails
 from sparsegp._likelihoods.gaussian.review import has_rows_to_review
-from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._likelihoods.predictive import Calibration, measure_optimism
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.fitted import FittedModel
@@ -33,13 +33,13 @@ def calibrate(
     noise, is_shared = model.noise_variance, bool(likelihood.noise.shared)
     if not (has_rows_to_review(likelihood) and likelihood.varies and table.has_inputs):
         return Calibration(
-            _optimism(n_fitted, n_rows), mean_variance=0.0 if average.inputs else noise / n_rows
+            measure_optimism(n_fitted, n_rows), mean_variance=0.0 if average.inputs else noise / n_rows
         )
     assert likelihood.aside is not None
     fitted = (sample := next(table.cover(model))).factorise_average(average)
     if is_shared:
         n_fitted = _rows_used_up(likelihood, sample, model, n_fitted)
-    optimism = _optimism(n_fitted, n_rows)
+    optimism = measure_optimism(n_fitted, n_rows)
     y, aside = likelihood.targets[fitted.rows], likelihood.aside[fitted.rows]
     left_out = fitted.leave_one_out(y, aside)
     errors, variances = left_out.errors, left_out.variances
@@ -81,11 +81,6 @@ def _count_gross_errors(
         "whole_spread": float(spread),
         "bias": excess / n_rows * (votes**2 > _ONE_SIDED**2 * n_aside),
     }
-
-
-def _optimism(n_fitted: float, n_rows: int) -> float:
-    """The factor exp(2 d / N) by which fitting d values makes a variance look too small."""
-    return math.exp(2 * min(n_fitted / n_rows, 1.0))
 
 
 def _rows_used_up(likelihood: "Gaussian", sample: Rows, model: Candidate, n_fitted: float) -> float:

@@ -59,8 +59,7 @@ class Gaussian(Likelihood):
     """Once frozen: the rows of the user's table."""
 
     name = "gaussian"
-    shares_errors: ClassVar = True
-    has_fixed_response: ClassVar = True
+    is_normal: ClassVar = True
 
     @classmethod
     def of(
@@ -220,10 +219,10 @@ class Gaussian(Likelihood):
     def is_warped(self) -> bool:
         return self.warp is not None
 
-    def without_warp(self) -> Self:
+    def as_gaussian(self) -> Self:
         return replace(self, warp=None)
 
-    def warp_price(self, sample: Rows) -> float:
+    def price(self, sample: Rows) -> float:
         return (
             0.0
             if self.warp is None

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # How far past the data the inverse goes on growing exponentially, as a share of the warped range. Further
 # would follow a long tail better, and let a far query's variance ruin its mean.
 _REACH = 0.1
-_BENDS = [0.0, *(sign * 0.5 * 1.25**step for step in range(15) for sign in (1, -1))]
+BENDS = [0.0, *(sign * 0.5 * 1.25**step for step in range(15) for sign in (1, -1))]
 # In 2 L, what a warp must gain, and what a change of warp must gain. The first also grows with the rows,
 # since a slight warp can be significant and still predict no better.
 _PRICE, _PRICE_PER_ROW, _WORTH_CHANGING = 10.0, 0.08, 4.0
@@ -108,7 +108,7 @@ def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> 
     assert likelihood.aside is not None
     aside, distributed = likelihood.aside[fitted.rows], likelihood.distributed
     y = likelihood.y[fitted.rows].clamp(*likelihood.extremes)
-    warps = [Warp(bend, *likelihood.extremes) for bend in _BENDS[1:]]
+    warps = [Warp(bend, *likelihood.extremes) for bend in BENDS[1:]]
     responses = torch.cat([y[None], apply_warps(y, warps)])
     left_out, kept = fitted.leave_one_out(responses, aside), (~aside).nonzero()[:, 0]
     y, responses, errors, variances = (
@@ -120,7 +120,7 @@ def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> 
     scales = (squares / n_rows).clamp_min(1e-300)
     scores = n_rows * scales.log()
     scores[1:] += price_warps(y, warps, distributed)
-    now = _BENDS.index(likelihood.bend)
+    now = BENDS.index(likelihood.bend)
     scores[now] -= _WORTH_CHANGING
 
     is_inside = (y > warps[0].low) & (y < warps[0].high)
@@ -142,4 +142,4 @@ def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> 
     limits = misfits(0) * y.new_tensor([1 + _MAX_LOSS, 1])
     ranking = scores.nan_to_num(math.inf).argsort(stable=True).tolist()
     best = next(i for i in ranking if not i or (misfits(i) <= limits).all())
-    return _BENDS[best], abs(float((scores[now] - scores[best]) / n_rows))
+    return BENDS[best], abs(float((scores[now] - scores[best]) / n_rows))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from itertools import combinations
 
+import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
@@ -18,17 +19,18 @@ def add_fast_curve(search: Search[TableSample], model: Candidate) -> Iterator[Ca
     is_due = model is search.best if model.inputs else search.lack_of_fit
     if not is_due or not model.axis_aligned or model.profile is not sample.empty.profile:
         return
-    residual = sample.residuals(model)
-    if (position := _clear_winner(neighbour_agreement(sample, residual, pool))) is not None:
+    residuals = sample.residuals(model)
+    if (position := _clear_winner([neighbour_agreement(sample, own, pool) for own in residuals])) is not None:
         yield _add_at_short_scale(sample, model, [pool[position]])
     elif 2 <= len(pool) <= MAX_COLUMNS_AT_ONCE:
         pairs = list(combinations(pool, 2))
-        if (position := _clear_winner(cell_agreement(sample, residual, pairs))) is not None:
+        if (position := _clear_winner([cell_agreement(sample, own, pairs) for own in residuals])) is not None:
             yield _add_at_short_scale(sample, model, list(pairs[position]))
 
 
-def _clear_winner(scores: Tensor) -> int | None:
+def _clear_winner(by_response: list[Tensor]) -> int | None:
     """The best of some normal scores, if it is two standard deviations past the luckiest idle one."""
+    scores = torch.stack(by_response).sum(dim=0) / math.sqrt(len(by_response))
     score, position = scores.cpu().max(dim=0)
     return int(position) if score >= 2 + math.sqrt(2 * math.log(len(scores))) else None
 

@@ -53,7 +53,7 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
     X = torch.cat([part.flatten(0, 1) for part in sample.inputs(columns)])
     on_host = to_host(X)
     # A large jump shows in y. One that other effects hide shows in what the model leaves of it.
-    residuals = [sample.residuals(each) for each in (sample.empty, model)]
+    residuals = [own for each in (sample.empty, model) for own in sample.residuals(each)]
     regions = _screen_regions(X, residuals, sample.marginals(columns).knots[:, _KNOTS])
     fitted, found = sample.factorise(model), []
     for score, size, edges in (_refine(fitted, on_host, list(edges)) for edges in dict.fromkeys(regions)):
@@ -102,10 +102,9 @@ def _refine(fitted: FittedModel, X: np.ndarray, edges: list[Edge]) -> tuple[floa
             return 0.0, 0.0, edges
         start = max(0, int((values < edge.place).sum()) - _PLACES // 2)
         places = values[min(start, len(values) - 1) :][:_PLACES]
-        pulls, information = _score_regions(fitted, (x[:, None] > places) & inside[:, None])
-        steps = pulls / np.maximum(information, 1e-300)
-        best = int((steps * pulls).argmax())
-        score, size = float(steps[best] * pulls[best]), float(steps[best] ** 2)
+        scores, sizes = _score_regions(fitted, (x[:, None] > places) & inside[:, None])
+        best = int(scores.argmax())
+        score, size = float(scores[best]), float(sizes[best])
         if turn and places[best] == edge.place:  # The other edge has already been placed for this one.
             break
         edges = [*edges[:i], edge._replace(place=float(places[best])), *edges[i + 1 :]]
@@ -113,7 +112,7 @@ def _refine(fitted: FittedModel, X: np.ndarray, edges: list[Edge]) -> tuple[floa
 
 
 def _score_regions(fitted: FittedModel, regions: np.ndarray) -> np.ndarray:
-    """`Factor.score` and `Factor.information` for each column of ``regions``, which marks its rows."""
+    """The χ² of a step, and its squared size, for each column of ``regions``, which marks its rows."""
     parts = to_device(regions, fitted.rows.device).split([rows.numel() for rows in fitted.chunks])
 
     def score_chunk(pair: tuple[Factor, Tensor]) -> Tensor:
@@ -121,8 +120,9 @@ def _score_regions(fitted: FittedModel, regions: np.ndarray) -> np.ndarray:
         Z = part.view(len(factor.a), -1, part.shape[1]).double()
         return torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1)
 
-    sums = map_batches(score_chunk, zip(fitted.factors, parts, strict=True))
-    return to_host(torch.stack(sums).sum(dim=0))
+    pulls, information = fitted.sum_chunks(map_batches(score_chunk, fitted.beside(list(parts)))).unbind(dim=1)
+    steps = pulls / information.clamp_min(1e-300)
+    return to_host(torch.stack([fitted.pool(steps * pulls), steps.square().mean(dim=0)]))
 
 
 def _inside(X: np.ndarray, edges: list[Edge]) -> np.ndarray:

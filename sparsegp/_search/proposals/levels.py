@@ -54,7 +54,7 @@ def _rises(sample: TableSample, model: Candidate) -> list[float]:
     """The rise in 2 L without each term of levels, all else as it is, by Woodbury's identity."""
     bases, rises = [sample.lines(term) for term in model.levels], []
     scales = [math.exp(model.parameters[term.label] / 2) for term in model.levels]
-    for factor, *own in zip(sample.factorise(model).factors, *bases, strict=True):
+    for factor, own in sample.factorise(model).beside(list(zip(*bases, strict=True))):
         rises.append(torch.stack([factor.remove(Z * scale) for Z, scale in zip(own, scales, strict=True)]))
     return sample.total(torch.stack(rises).sum(dim=0)).tolist()
 
@@ -64,7 +64,7 @@ def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[
     variances = torch.logspace(-4, 0.5, 19, dtype=sample.X.dtype, device=sample.X.device)[:, None]
     falls = variances.new_zeros(len(offers), len(variances))
     inputs = sample.inputs([term.columns[0] for term in offers])
-    for factor, X in zip(sample.factorise(model).factors, inputs, strict=True):
+    for factor, X in sample.factorise(model).beside(inputs):
         for i, term in enumerate(offers):
             Z = term.basis(X[..., [i]], sample.marginals(term.columns))[..., 0, :]
             pulls, growth = factor.score(Z).flatten(), 1 + variances * factor.information(Z).flatten()

@@ -29,7 +29,14 @@ class Pursuit:
     def __init__(self, sample: TableSample, columns: list[int], seed: int) -> None:
         rows = sample.rows
         step = math.ceil(len(rows) / _MAX_ROWS)
-        rows, y = rows[::step], sample.residuals(sample.empty)[::step]
+        # Of several classes, the one whose residuals are least extreme, which is the most balanced one.
+        residuals = sample.residuals(sample.empty)
+        rows, y = (
+            rows[::step],
+            min(residuals, key=lambda own: own.abs().max())[::step]
+            if len(residuals) > 1
+            else residuals[0, ::step],
+        )
         dtype = fast_dtype(rows.device)
         self._X, self._y = sample.X[rows][:, columns].to(dtype), y.clamp(-4, 4).to(dtype)
         self._total, self._map = sample.total, sample.map

@@ -33,9 +33,20 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     if not pool:
         return []
     parts = _divide(sample, pool)
-    residual = sample.residuals(model).clamp(-4, 4)
-    spread = uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)
-    quantiles, responses = sample.map(partial(_quantiles, sample), parts), torch.stack([residual, spread])
+    quantiles = sample.map(partial(_quantiles, sample), parts)
+    by_response = [_weigh(sample, model, quantiles, residual) for residual in sample.residuals(model)]
+    evidence = [torch.stack(by_response).sum(dim=0)]
+    if model.columns:
+        evidence.append(-_metric_slopes(sample, model, parts)[None])
+    rankings = torch.cat(evidence).argsort(descending=True, stable=True)[:, :size].tolist()
+    merged = dict.fromkeys(i for turn in zip(*rankings, strict=True) for i in turn)
+    return [pool[i] for i in merged][:size]
+
+
+def _weigh(sample: TableSample, model: Candidate, quantiles: list[Tensor], residual: Tensor) -> Tensor:
+    """Three rows of evidence for each column: of a curve, of a change in the spread, and of a product."""
+    residual, width = residual.clamp(-4, 4), quantiles[0].shape[1]
+    responses = torch.stack([residual, uniformised(residual.abs()[:, None])[:, 0] * math.sqrt(12)])
     curves, spreads = zip(*sample.map(partial(_score_waves, sample, responses), quantiles), strict=True)
     curve = torch.cat(curves)
 
@@ -43,29 +54,24 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     # are paired with all others, which keeps the cost linear.
     leaders = (torch.cat(spreads) + curve / 2).argsort(descending=True, stable=True)[:MAX_COLUMNS_AT_ONCE]
     used = [_quantiles(sample, list(model.columns))] if model.columns else []
-    own = [quantiles[part][:, i, None] for part, i in (divmod(j, len(parts[0])) for j in leaders.tolist())]
+    own = [quantiles[part][:, i, None] for part, i in (divmod(j, width) for j in leaders.tolist())]
     partners = torch.cat(own + used, dim=1)
     weighted = [(shape * residual[:, None]).mT for shape in _shapes(partners, _PRODUCT_FREQUENCIES)]
     pairs = torch.cat(sample.map(partial(_products, sample, weighted), quantiles), dim=1)
     product = pairs.amax(dim=0)
     product[leaders] = torch.maximum(product[leaders], pairs[: len(leaders)].amax(dim=1))
 
-    evidence = [curve, torch.cat(spreads), product]
     # A curve too fast for the waves above. It nominates only where it stands clear of all idle inputs.
     lagged = torch.cat(sample.map(partial(_lagged_sums, residual), quantiles))
     fast = sample.total(lagged) / math.sqrt(sample.n_rows)
-    evidence[0] = curve.maximum(fast.clamp_min(0).square() - 2 * math.log(len(pool)))
-    if model.columns:
-        evidence.append(-_metric_slopes(sample, model, parts))
-    rankings = torch.stack(evidence).argsort(descending=True, stable=True)[:, :size].tolist()
-    merged = dict.fromkeys(i for turn in zip(*rankings, strict=True) for i in turn)
-    return [pool[i] for i in merged][:size]
+    curve = curve.maximum(fast.clamp_min(0).square() - 2 * math.log(len(curve)))
+    return torch.stack([curve, torch.cat(spreads), product])
 
 
 def linear_scores(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
     """For each column, the χ² of a line through the model's residuals."""
-    X = _rows(sample, columns)
-    return (sample.total(sample.residuals(model) @ X).square() / sample.n_rows).tolist()
+    scores = sample.total(sample.residuals(model) @ _rows(sample, columns)).square() / sample.n_rows
+    return sample.factorise(model, precise=False).pool(scores).tolist()
 
 
 def neighbour_agreement(sample: TableSample, residual: Tensor, columns: list[int]) -> Tensor:
@@ -134,7 +140,7 @@ def _products(sample: TableSample, weighted: list[Tensor], quantiles: Tensor) ->
 def _metric_slopes(sample: TableSample, model: Candidate, parts: list[list[int]]) -> Tensor:
     """∂L/∂Q_jj for each column."""
     by_chunk = []
-    for factor, rows in zip(sample.factorise(model, precise=False).factors, sample.chunks, strict=True):
+    for factor, rows in sample.factorise(model, precise=False).beside(sample.chunks):
         indices = (torch.tensor(part, device=rows.device) for part in parts)
         by_chunk.append(
             torch.cat([factor.metric_slopes(sample.X[rows[..., None], index]) for index in indices])

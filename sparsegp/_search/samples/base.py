@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.base import Evaluation, Objective, evaluate_on_host, to_host
+from sparsegp._objectives.base import Evaluation, HostObjective, Objective, evaluate_on_host, to_host
 from sparsegp._optim.descent import descend, free_coordinates
 
 MAX_EXACT_ROWS = 1000
@@ -31,6 +31,8 @@ class Sample(ABC):
     """The most rows that a candidate can have at all."""
     least_noise = 0.0
     """A floor under the noise variance of every fit."""
+    explicable = 1.0
+    """As `Likelihood.measure_explicable` gives it."""
     judges_single_moves = True
     """As for an `Objective`. Where it is False, only a refit shows what a change is worth."""
 
@@ -97,4 +99,19 @@ class Sample(ABC):
             information = theta.new_zeros(len(theta), len(theta))
             information[free[:, None], free] = found.curvature
             information = information.cpu()
-        return replace(start.at(found.theta.cpu()), loss=found.value, information=information).to(device)
+        sites = objective.sites_at(to_host(found.theta)) if isinstance(objective, HostObjective) else None
+        model = start.at(found.theta.cpu())
+        known = None if sites is None else (self.identity, sites)
+        return replace(model, loss=found.value, information=information, sites=known).to(device)
+
+    def pack(self, model: Candidate) -> Tensor:
+        """All that repeats the last evaluation of a fitted model, as one vector."""
+        return (
+            model.theta if model.sites is None else torch.cat([model.theta, model.sites[1].flatten().cpu()])
+        )
+
+    def unpack(self, start: Candidate, packed: Tensor) -> Candidate:
+        """The model that `pack` was given, as a start. ``start`` has its shape."""
+        theta, sites = packed.tensor_split([len(start.theta)])
+        known = (self.identity, sites.view(2, -1)) if len(sites) else None
+        return replace(start.at(theta.to(start.S.device)), sites=known)

@@ -27,7 +27,6 @@ from sparsegp._objectives.fitted import FittedAverage, FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.priors import Prior, PriorObjective
 from sparsegp._objectives.sharded import ShardedObjective
-from sparsegp._optim.descent import descend
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.base import Sample
 
@@ -79,20 +78,23 @@ class TableSample(Sample):
         return max(self.likelihood.noise_floor(self), self._min_noise)
 
     @cached_property
+    def explicable(self) -> float:  # type: ignore[override]
+        return self.likelihood.measure_explicable(self)
+
+    @cached_property
     def empty(self) -> Candidate:  # type: ignore[override]
         values, loss = self.likelihood.fit_empty(self)
         profile, like = self.table.space.first_profile, torch.empty(0, dtype=self.X.dtype, device="cpu")
         empty = Candidate.empty(profile, self.likelihood.blocks, like).with_values(**values)
         if loss is not None:
             return replace(empty, loss=loss)
-        objective = self.objective(empty, precise=True)
-        start = empty.theta.clamp(objective.layout.lower, objective.layout.upper)
-        found = descend(objective, start, tolerance=0.01, max_iterations=40)
-        return replace(empty.at(found.theta).with_values(log_signal=-math.inf), loss=found.value)
+        found = self._descend(self.objective(empty, precise=True), empty, tolerance=0.01, max_iterations=40)
+        return replace(found.with_values(log_signal=-math.inf), loss=found.loss)
 
     @cached_property
     def identity(self) -> object:
-        return fingerprint(*self.likelihood.identity(self.rows), self.least_noise)
+        shapes = [] if self.likelihood.is_normal else [chunk.shape for chunk in self.chunks]
+        return fingerprint(*self.likelihood.identity(self.rows), self.least_noise, *shapes)
 
     def for_another_thread(self) -> "TableSample":
         twin = copy.copy(self)
@@ -161,7 +163,15 @@ class TableSample(Sample):
     def losses(self, candidates: list[Candidate]) -> Tensor:
         """Most calls are for the shape of the last one, whose objective is therefore kept."""
         first = candidates[0]
-        shape = type(first), first.columns, first.S.shape, first.form, first.terms, first.profile
+        shape: tuple[object, ...] = (
+            type(first),
+            first.columns,
+            first.S.shape,
+            first.form,
+            first.terms,
+            first.profile,
+        )
+        shape = (*shape, None if first.sites is None else float(first.sites[1].sum()))
         if self._last_objective is None or self._last_objective[0] != shape:
             self._last_objective = shape, self.objective(first)
         thetas = np.stack([to_host(each.theta) for each in candidates])
@@ -192,20 +202,20 @@ class TableSample(Sample):
         )
 
     def residuals(self, model: Candidate) -> Tensor:
-        """Leave-one-out residuals of the working response, of unit spread and in the order of the chunks."""
-        if model.inputs or not self.likelihood.noise.is_plain:
+        """Leave-one-out residuals of unit spread: a row for each response, in the order of the chunks."""
+        if model.inputs or not (self.likelihood.noise.is_plain and self.likelihood.is_normal):
             residual = self.factorise(model, precise=False).leave_one_out().standardised.double()
         else:
             residual = torch.cat([y.flatten() for y, _ in self.factorise(model).observe()])
-        _, mean, spread = moments(residual, self.distributed)
-        return (residual - mean) / spread.clamp_min(1e-300)
+        _, mean, spread = moments(residual := residual.view(-1, len(self.rows)).mT, self.distributed)
+        return ((residual - mean) / spread.clamp_min(1e-300)).mT
 
     def is_held(self, model: Candidate, min_noise: float) -> bool:
         return model.noise_variance < 1.001 * min_noise
 
     def further_direction(self, model: Candidate) -> Tensor:
         """The lowest eigenvector of G = ∂L/∂(SᵀS)."""
-        pairs = zip(self.factorise(model, precise=False).factors, self.inputs(model.columns), strict=True)
+        pairs = self.factorise(model, precise=False).beside(self.inputs(model.columns))
         parts = [factor.metric_gradient(X) for factor, X in pairs]
         return torch.linalg.eigh(self.total(torch.stack(parts).sum(dim=0)).to(model.S)).eigenvectors[:, 0]
 
@@ -213,6 +223,8 @@ class TableSample(Sample):
         self, candidate: Candidate, blocks: list[Block], precise: bool
     ) -> CandidateObjective:
         make = partial(self._make_objective, mixed_precision=not precise, workspace=self._workspace)
+        if candidate.sites is not None and candidate.sites[0] == self.identity:
+            make = partial(make, sites=candidate.sites[1].to(self.X.device))
         return CandidateObjective(
             candidate, blocks, make, self._columns, self._bends, self._bases, self.n_rows
         )

@@ -1,0 +1,77 @@
+"""A y of classes, as the number of each row's class."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsegp._checks.warnings import RareClassWarning
+from sparsegp._checks.words import listed
+from sparsegp._data.inputs import checked_target, from_tensor, one_column
+
+# Each class costs as much time and memory as a whole fit to two.
+MAX_CLASSES = 50
+# With more different fractions than this, they are measurements and not the names of classes.
+_MAX_FRACTIONS = 5
+
+
+def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and the position among them of each row's. That is NaN where a row has none."""
+    if y is None:
+        raise ValueError("SparseProjectionClassifier requires y to be passed, but the target y is None")
+    labels = read_labels(y)
+    try:
+        codes, classes = pd.factorize(labels, sort=True)
+        classes = np.unique(classes)
+    except TypeError as error:
+        raise ValueError(f"the labels in y must all be of one kind, such as text: {error}") from error
+    if classes.dtype == object and pd.api.types.infer_dtype(classes) in ("boolean", "integer", "floating"):
+        classes = np.array(classes.tolist())
+    if classes.dtype.kind == "c" or (
+        classes.dtype == object and pd.api.types.infer_dtype(classes) != "string"
+    ):
+        raise ValueError(
+            f"Unknown label type: labels must be text, numbers or Booleans, got {listed(classes, 2)}"
+        )
+    if classes.dtype.kind == "f":
+        checked_target(labels, n_rows)
+        if len(classes) > _MAX_FRACTIONS and (classes != classes.round()).any():
+            raise ValueError(
+                f"Unknown label type: y is continuous, with {len(classes):,} different values such as "
+                f"{listed(classes[:3])}. Use SparseProjectionRegressor, or cut y into classes"
+            )
+    return classes, checked_target(np.where(codes < 0, np.nan, codes), n_rows)
+
+
+def read_labels(y: Any) -> np.ndarray:
+    """One label for each row. NumPy alone would turn a gap among words into the word "nan"."""
+    y = from_tensor(y)
+    if isinstance(y, list | tuple) and pd.isna(np.array(y, dtype=object)).any():
+        y = np.array(y, dtype=object)
+    elif isinstance(getattr(y, "dtype", None), pd.api.extensions.ExtensionDtype):
+        y = np.asarray(y.astype(object))
+    return one_column(y)
+
+
+def keep_fitted(classes: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes that the fitted ``rows`` have, and the codes among those. Refuses too few or too many."""
+    present, counts = np.unique(codes[rows].astype(int), return_counts=True)
+    if len(present) == 1:
+        raise ValueError(
+            f"y has only one class, {listed(classes[present].tolist())}, in the rows that can be fitted: "
+            "a classifier needs at least two"
+        )
+    if len(present) > MAX_CLASSES:
+        raise ValueError(
+            f"y has {len(present):,} classes, and at most {MAX_CLASSES} can be fitted. Merge the rare ones, "
+            "or if y is a quantity, use SparseProjectionRegressor"
+        )
+    if len(lone := classes[present[counts == 1]].tolist()):
+        warnings.warn(
+            f"y has only one row of the class{'es' * (len(lone) > 1)} {listed(lone)}, which is too few to "
+            "learn from: expect little more than its share of the rows as its probability",
+            RareClassWarning,
+            stacklevel=4,
+        )
+    return classes[present], np.where(np.isin(codes, present), np.searchsorted(present, codes), np.nan)

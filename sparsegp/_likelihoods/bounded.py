@@ -1,0 +1,179 @@
+"""A y that piles up at its least or its greatest value. This is censoring, or Tobit's model, with a warp."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from statistics import NormalDist
+from typing import ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from sparsegp._data.rows import RowFacts
+from sparsegp._likelihoods.base import Rows
+from sparsegp._likelihoods.gaussian.rounding import rounding_steps
+from sparsegp._likelihoods.gaussian.warp import BENDS, Warp, apply_warps, price_warps
+from sparsegp._likelihoods.keys import make_keys
+from sparsegp._likelihoods.latent import LatentLikelihood
+from sparsegp._likelihoods.tilts import LOG_2PI, tilt_exact, tilt_step
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import Noise
+from sparsegp._objectives.propagation import Tilt, Tilted
+
+# The rows of a pile, and their share of all. Fewer would cost a trial refit wherever y is rounded.
+_PILE_ROWS, _PILE_SHARE = 3, 0.02
+# A warp of this bend is a line.
+_STRAIGHT = 1e-6
+# Between the limits, moments are sums at Legendre's nodes, out to this many standard deviations.
+_REACH = 6.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
+_MAX_ORDERED = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Bounded(LatentLikelihood):
+    """Between the ends of a warp, u is that warp of y. Past an end that has a pile, y is that pile's value."""
+
+    piles: tuple[float | None, float | None] = (None, None)
+    """The values at which rows pile up, below and above."""
+    shape: tuple[float, ...] = ()
+    """The fields of `warp`."""
+
+    name = "bounded"
+    noise_bounds: ClassVar = (1e-6, 10.0)
+    settings: ClassVar = ("piles", "shape")
+
+    @classmethod
+    def refuse(cls, y: np.ndarray) -> str | None:
+        if len(np.unique(y)) < 3:
+            return "it needs a y of three values or more"
+        if _find_piles(y) == (None, None):
+            return "it needs several rows at the least or the greatest value of y"
+        return None
+
+    @classmethod
+    def of(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **options: bool) -> Self:
+        values, piles = torch.tensor(y, dtype=torch.float64, device=device), _find_piles(y)
+        keys, known = make_keys(facts, values, distributed=False)
+        # A pile stands for all that lies past the nearest other value, or past the range that it rounds.
+        distinct, counts = np.unique(y, return_counts=True)
+        gaps = np.diff(distinct)
+        halves = np.minimum(gaps[:-1], gaps[1:]) * (counts[1:-1] > 1) / 2
+        if len(halves) == 1:
+            halves[0] = gaps.min() / 2
+        low = distinct[0] if piles[0] is None else distinct[1] - halves[0]
+        high = distinct[-1] if piles[1] is None else distinct[-2] + halves[-1]
+        noise = Noise.of(known)
+        plain = cls(
+            values, None if noise.is_plain else keys, noise, piles=piles, shape=(_STRAIGHT, low, high)
+        )
+        return plain._bend([_STRAIGHT])
+
+    @property
+    def variants(self) -> list[Self]:
+        """Unwarped, with the warp that makes y's own distribution normal, and halfway between."""
+        even = self._bend([_STRAIGHT, *BENDS[1:]])
+        return [self] if even.warp.bend == _STRAIGHT else [self, self._bend([even.warp.bend / 2]), even]
+
+    def _bend(self, bends: list[float]) -> Self:
+        """With the best of these bends by a normal probability plot, whose line then standardises u."""
+        _, low, high, *_ = self.shape
+        y = self.y.sort().values[:: math.ceil(len(self.y) / _MAX_ORDERED)]
+        counts = torch.stack([(y < low).sum(), (y <= high).sum()]).to(y)
+        inside = y[(y >= low) & (y <= high)]
+        ranks = (torch.searchsorted(y, inside) + torch.searchsorted(y, inside, right=True)) / 2
+        scores = ndtri(torch.cat([ranks, counts.clamp(0.5, len(y) - 0.5)]) / len(y))
+        warped = apply_warps(
+            torch.cat([inside, y.new_tensor([low, high])]), [Warp(b, low, high) for b in bends]
+        )
+        centred, spreads = scores - scores.mean(), warped.std(dim=1)
+        best = int((warped @ centred / spreads).argmax())
+        spread = float(spreads[best] / scores.std())
+        centre = float(warped[best].mean() - spread * scores.mean())
+        return replace(self, shape=(bends[best], float(low), float(high), centre, spread))
+
+    @cached_property
+    def warp(self) -> Warp:
+        return Warp(*self.shape)
+
+    @cached_property
+    def _limits(self) -> tuple[float, float]:
+        """The values of u past which y is at a pile."""
+        low, high = ((end - self.warp.centre) / self.warp.spread for end in (0, 1))
+        return -math.inf if self.piles[0] is None else low, math.inf if self.piles[1] is None else high
+
+    def _sides(self, rows: Tensor) -> Tensor:
+        """−1 for a row of the lower pile, 1 for one of the upper, and 0 for any other."""
+        y = self.y[rows]
+        return (y > self.warp.high).to(y) - (y < self.warp.low).to(y)
+
+    def _targets(self, rows: Tensor) -> Tensor:
+        """Each row's u, or the limit that it lies past. Rounding keeps y's units from steering the search."""
+        return self.warp(self.y[rows].clamp(self.warp.low, self.warp.high)).float().double()
+
+    def tilt(self, rows: Tensor, response: int) -> Tilt:
+        return partial(_tilt, self._targets(rows), self._sides(rows))
+
+    def noise_floor(self, sample: Rows) -> float:
+        inside = self.y[sample.rows][self._sides(sample.rows) == 0]
+        steps = rounding_steps(self.y[sample.rows])[self._sides(sample.rows) == 0] * self.warp.slope(inside)
+        return float(steps.square().mean().nan_to_num(0.0)) / 12
+
+    def price(self, sample: Rows) -> float:
+        """A pile's probability is spread over the gap between its value and the nearest other one."""
+        y, sides, warp = self.y[sample.rows], self._sides(sample.rows), self.warp
+        piled = 2 * rounding_steps(y)[sides != 0].clamp_min(1e-300).log().sum()
+        shares = (y[sides == 0] - warp.low) / (width := warp.high - warp.low)
+        bent = price_warps(shares, [replace(warp, low=0.0, high=1.0)], distributed=False)
+        return float(piled + bent) + 2 * len(shares) * math.log(width)
+
+    def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self.warp.limit_extrapolation(mean)
+        low, high = (
+            ((limit - mean) / std).clamp(-_REACH, _REACH)
+            if math.isfinite(limit)
+            else torch.full_like(mean, math.copysign(_REACH, limit))
+            for limit in self._limits
+        )
+        half = (high - low)[..., None] / 2
+        z = low[..., None] + half * (1 + mean.new_tensor(_NODES))
+        chances = [half * mean.new_tensor(_WEIGHTS) * ((z.square() + LOG_2PI) / -2).exp()]
+        values = [self._observe(mean[..., None] + std[..., None] * z)]
+        for pile, score in zip(self.piles, (low, -high), strict=True):
+            if pile is not None:
+                chances.append(ndtr(score)[..., None])
+                values.append(torch.full_like(chances[-1], pile))
+        weights, y = torch.cat(chances, dim=-1), torch.cat(values, dim=-1)
+        weights = weights / weights.sum(dim=-1, keepdim=True)
+        centre = (weights * y).sum(dim=-1).clamp(*self.piles)
+        return centre, (weights * (y - centre[..., None]).square()).sum(dim=-1)
+
+    def quantile(self, share: float, mean: Tensor, std: Tensor) -> Tensor:
+        return self._observe(self.warp.limit_extrapolation(mean) + NormalDist().inv_cdf(share) * std)
+
+    def draw(self, u: Tensor, random: np.random.RandomState) -> Tensor:
+        return self._observe(u)
+
+    def describe(self, model: Candidate) -> list[str]:
+        where = " and ".join(f"{pile:.6g}" for pile in self.piles if pile is not None)
+        return [f"The target piles up at {where}, and predictions do not go past that (bounded likelihood)."]
+
+    def _observe(self, u: Tensor) -> Tensor:
+        y, (low, high) = self.warp.inverse(u).clamp(*self.piles), self._limits
+        for pile, is_past in zip(self.piles, (u < low, u > high), strict=True):
+            y = y if pile is None else y.masked_fill(is_past, pile)
+        return y
+
+
+def _find_piles(y: np.ndarray) -> tuple[float | None, float | None]:
+    least = max(_PILE_ROWS, _PILE_SHARE * len(y))
+    low, high = (float(end) if (y == end).sum() >= least else None for end in (y.min(), y.max()))
+    return low, high
+
+
+def _tilt(targets: Tensor, sides: Tensor, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
+    whole, is_exact = variance + own_noise, sides == 0
+    pairs = zip(tilt_exact(targets, mean, whole), tilt_step(sides, mean - targets, whole), strict=True)
+    return Tilted(*(torch.where(is_exact, exact, censored) for exact, censored in pairs))

@@ -1,0 +1,147 @@
+"""The scikit-learn classifier, which has the regressor's search under a likelihood of classes."""
+
+import os
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from sklearn.base import ClassifierMixin
+
+from sparsegp._data.inputs import from_tensor
+from sparsegp._data.labels import encode_labels, keep_fitted
+from sparsegp._data.rows import RowFacts
+from sparsegp._estimator import SparseProjectionEstimator
+from sparsegp._likelihoods import Classes
+from sparsegp._solution import probabilities
+
+__all__ = ["SparseProjectionClassifier"]
+
+
+class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
+    """Gaussian process classification on a sparse projection ``S x``, with one selection for all classes.
+
+    Parameters
+    ----------
+    kernel, rank, max_rank, selection, include, exclude, n_blocks, predictor
+        As for :class:`SparseProjectionRegressor`.
+    device, checkpoint, n_jobs, verbose, random_state
+        The same.
+    criterion, robust, distributed
+        These must keep their defaults. The paper's rule, gross errors and fits over several processes are
+        for a numeric y alone.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The sorted labels, in the order of the columns of `predict_proba`.
+    projection_, rank_, kernel_, levels_, x_mean_, x_scale_, n_rows_, interrupted_, metadata_
+        As for the regressor. Each of three or more classes has its own weights in a linear trend, and the
+        trend's row of ``projection_`` is then the leading direction of those.
+    """
+
+    classes_: np.ndarray
+
+    def __init__(
+        self,
+        *,
+        kernel: str | Kernel = "auto",
+        rank: int | None = None,
+        max_rank: int | None = None,
+        criterion: str = "auto",
+        selection: str = "strict",
+        robust: bool = False,
+        include: Any = None,
+        exclude: Any = None,
+        n_blocks: int | None = None,
+        predictor: str = "auto",
+        device: str | torch.device | None = None,
+        distributed: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.rank = rank
+        self.max_rank = max_rank
+        self.criterion = criterion
+        self.selection = selection
+        self.robust = robust
+        self.include = include
+        self.exclude = exclude
+        self.n_blocks = n_blocks
+        self.predictor = predictor
+        self.device = device
+        self.distributed = distributed
+        self.checkpoint = checkpoint
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, order: Any = None) -> Self:
+        """Select and fit.
+
+        Parameters
+        ----------
+        X, y : arrays, tensors or data frames of shapes (n, p) and (n,)
+            X is as for the regressor. y holds text, whole numbers or Booleans, and a row without a label is
+            left out.
+        sample_weight : array-like of shape (n,), optional
+            How much each row counts. Only ratios matter, and a weight of 0 drops the row. More weight on a
+            class raises its probabilities.
+        groups : array-like of shape (n,), optional
+            Each row's patient, batch or site. The rows of a group share a leaning that X does not explain.
+        order : array-like of shape (n,), optional
+            Each row's time, or anything that sorts as time does. That leaning may drift along it.
+        """
+        return self._fit(X, y, sample_weight, groups, order)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class of each row."""
+        with self._queries(X) as queries:
+            logs = probabilities.predict_logs(queries, self.predictor)
+        return np.asarray(self.classes_[logs.argmax(axis=1)])
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, of shape (n, classes). It allows for the doubt in the fit."""
+        with self._queries(X) as queries:
+            return np.asarray(np.exp(probabilities.predict_logs(queries, self.predictor)))
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`."""
+        with self._queries(X) as queries:
+            return probabilities.predict_logs(queries, self.predictor)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """For two classes, the log odds of the second, of shape (n,). For more, `predict_log_proba`."""
+        with self._queries(X) as queries:
+            logs = probabilities.predict_logs(queries, self.predictor)
+        return logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else logs
+
+    def predict_gradient(self, X: Any) -> np.ndarray:
+        """The gradient of each class's probability, of shape (n, classes, p), for a unit of each input.
+
+        It is 0 for an input that is not used. Any other gives NaN if it is a category, and where it has a gap.
+        """
+        with self._queries(X) as queries:
+            return probabilities.differentiate(queries, self.predictor)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the rows whose class `predict` gets right."""
+        return float(super().score(X, from_tensor(y), from_tensor(sample_weight)))
+
+    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
+        classes, codes = encode_labels(y, n_rows)
+        self.classes_, codes = keep_fitted(classes, codes, facts.rows_to_fit(codes))
+        return codes
+
+    def _name_likelihood(self) -> str:
+        for is_asked, argument, reason in (
+            (self.criterion == "bic", "criterion='bic'", "the paper's rule is for a numeric y"),
+            (self.robust, "robust=True", "a wrong label has no size to be told by"),
+            (self.distributed, "distributed=True", "processes may see different classes"),
+        ):
+            if is_asked:
+                raise ValueError(f"{argument} cannot be used with classes: {reason}")
+        return Classes.name
