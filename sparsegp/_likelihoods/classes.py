@@ -23,6 +23,9 @@ from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import UNBOUNDED, Block
 from sparsegp._objectives.propagation import Tilt, Tilted
 
+# The sharpnesses on offer, and the prior spread of their logarithm, since the same rows chose the model.
+_POWERS, _SHARPNESS_SPREAD = [1.1**step for step in range(6)], 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Binary(LatentLikelihood):
@@ -119,7 +122,11 @@ class _Probit:
 class Classes(Binary):
     """``y`` numbers the classes from 0. Of more than two, each is a response: that class against the rest."""
 
+    sharpness: tuple[float] = (1.0,)
+    """The power of the classes' probabilities against the rest, before they are scaled to sum to 1."""
+
     name = "classes"
+    settings: ClassVar = ("sharpness",)
 
     @classmethod
     def refuse(cls, y: np.ndarray) -> str | None:
@@ -178,15 +185,24 @@ class Classes(Binary):
         """From a row for each response, of the mean of u over its spread, to a row for each class."""
         if len(scores) == 1:
             return log_ndtr(torch.cat([-scores, scores]))
-        return log_ndtr(scores).log_softmax(dim=0)
+        return (self.sharpness[0] * log_ndtr(scores)).log_softmax(dim=0)
 
-    def calibrate(self, rows: slice, means: Tensor, stds: Tensor, inflation: float) -> Calibration:
-        logs, codes = self.log_probabilities(means / stds), self.y[rows].long()
-        weights = self.row_weights[rows] / self.row_weights[rows].sum()
-        losses = torch.stack([-logs.gather(0, codes[None])[0], (logs.argmax(dim=0) != codes).to(logs)])
-        log_loss, error = (losses @ weights).tolist()
+    def calibrate(self, rows: slice, means: Tensor, stds: Tensor, inflation: float) -> Self:
+        codes, weights = self.y[rows].long(), self.row_weights[rows]
+
+        def measure(power: float) -> tuple[float, float, float]:
+            logs = replace(self, sharpness=(power,)).log_probabilities(means / stds)
+            losses = torch.stack([-logs.gather(0, codes[None])[0], (logs.argmax(dim=0) != codes).to(logs)])
+            log_loss, error = (losses @ weights).tolist()
+            return log_loss + (math.log(power) / _SHARPNESS_SPREAD) ** 2 / 2, log_loss, error
+
+        # Each response doubts its own rows, where the others' votes would settle them.
+        is_fitted = len(means) > 1 and bool(means.diff(dim=1).any())
+        power = min(_POWERS if is_fitted else [1.0], key=measure)
+        log_loss, error = (value / float(weights.sum()) for value in measure(power)[1:])
         # Fitting a value to the same rows lowers their summed log loss by about one.
-        return Calibration(inflation, error=error, log_loss=log_loss + math.log(inflation) / 2)
+        calibration = Calibration(inflation, error=error, log_loss=log_loss + math.log(inflation) / 2)
+        return replace(self, sharpness=(power,), calibration=calibration)
 
     @property
     def shares(self) -> Tensor:

@@ -26,6 +26,9 @@ from sparsegp._objectives.sites import SiteObjective
 
 # In u, whose spread is about 1. A mean of y that no shift within this can meet is left as it is.
 _MAX_SHIFT = 3.0
+# A direction can be turned until it parts a few more rows by luck, where y says only on which side of a step
+# each is. This factor on its price trades false inputs against missed ones.
+_DISPERSION = 1.5
 # The rows on which the shift and the errors are measured.
 _MAX_MEASURED = 40_000
 
@@ -88,6 +91,9 @@ class LatentLikelihood(Likelihood):
     def identity(self, rows: Tensor) -> tuple[object, ...]:
         return *super().identity(rows), self.noise, *(getattr(self, name) for name in self.settings)
 
+    def dispersion(self, sample: Rows, model: Candidate) -> float:
+        return _DISPERSION
+
     @property
     def is_warped(self) -> bool:
         return True
@@ -121,19 +127,21 @@ class LatentLikelihood(Likelihood):
         shifts = tuple(self._find_shift(*own, weights[rows]) for own in by_response)
         means = means + means.new_tensor(shifts)[:, None]
         spread = math.sqrt(float(self.moments(means, torch.full_like(means, noise**0.5))[1].mean()))
-        calibration = replace(self.calibrate(rows, means, stds, inflation), noise=spread)
+        frozen = self.calibrate(rows, means, stds, inflation)
+        calibration = replace(frozen.calibration, noise=spread)
         kept = torch.stack([sites.response, precisions], dim=1)
-        return replace(self, sites=kept, shifts=shifts, calibration=calibration), average
+        return replace(frozen, sites=kept, shifts=shifts, calibration=calibration), average
 
     @property
     def row_weights(self) -> Tensor:
         """How much each row counts in a mean of y."""
         return self.row_keys[:, WEIGHT]
 
-    def calibrate(self, rows: slice, means: Tensor, stds: Tensor, inflation: float) -> Calibration:
-        """From the moments of these rows' u, with each row left out."""
+    def calibrate(self, rows: slice, means: Tensor, stds: Tensor, inflation: float) -> Self:
+        """With its errors measured, from the moments of these rows' u, with each row left out."""
         errors = self.responses[:, rows] - self.moments(means, stds)[0]
-        return Calibration(inflation, error=math.sqrt(inflation * float(errors.square().mean())))
+        error = math.sqrt(inflation * float(errors.square().mean()))
+        return replace(self, calibration=Calibration(inflation, error=error))
 
     def _find_shift(self, y: Tensor, mean: Tensor, std: Tensor, weights: Tensor) -> float:
         def excess(shift: float) -> float:

@@ -112,6 +112,10 @@ class HostObjective(ABC):
         """Move ``here`` to the best multiple of its covariance, if that needs no further evaluation."""
         return here
 
+    def estimate_losses(self, thetas: np.ndarray) -> np.ndarray:
+        """`losses`, or something quicker that ranks points near the start about as well."""
+        return self.losses(thetas)
+
     def sites_at(self, theta: np.ndarray) -> Tensor | None:
         """The sites of an evaluation that was made at ``theta``, if the likelihood has any."""
         return None

@@ -113,6 +113,9 @@ class CandidateObjective(HostObjective):
             curvature / (factor * stretch[among] * stretch[among, None]),
         )
 
+    def estimate_losses(self, thetas: np.ndarray) -> np.ndarray:
+        return self.fused.estimate_losses(thetas[:, self._back])
+
     def sites_at(self, theta: np.ndarray) -> Tensor | None:
         return self.fused.sites_at(theta[self._back])
 

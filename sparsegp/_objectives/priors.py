@@ -58,6 +58,9 @@ class PriorObjective(HostObjective):
         moved = self._add(self._inner.rescale(self._add(here, among, -1.0), among), among, 1.0)
         return moved if moved.value < here.value else here
 
+    def estimate_losses(self, thetas: np.ndarray) -> np.ndarray:
+        return np.asarray(self._inner.estimate_losses(thetas) + self._prior.losses(thetas))
+
     def sites_at(self, theta: np.ndarray) -> Tensor | None:
         return self._inner.sites_at(theta)
 

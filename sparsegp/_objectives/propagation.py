@@ -61,6 +61,8 @@ class Sites(NamedTuple):
     """Without the row's own noise."""
     log_scores: Tensor
     """The log probability of each row's y, given the other rows."""
+    corrections: Tensor
+    """What each row adds to L, beyond the normal density of the working responses."""
 
 
 class Propagated(NamedTuple):
@@ -70,8 +72,6 @@ class Propagated(NamedTuple):
     solver: Cholesky | Woodbury
     residual: Tensor
     whitened: Tensor
-    sums: Tensor
-    """As in `Factorised`. The second also takes L from the working response's density to y's probability."""
 
 
 def propagate(latent: Latent, tilt: Tilt, start: Tensor | None) -> Propagated:
@@ -81,7 +81,7 @@ def propagate(latent: Latent, tilt: Tilt, start: Tensor | None) -> Propagated:
         centres = mean.expand(len(inverse), 1, inverse.shape[1])
         _, slope, precision = _tilt(tilt, centres, spreads := torch.ones_like(centres), own)
         start = torch.stack([centres + slope / precision, 1 / precision - spreads - own])
-    response, variance = start
+    response, variance = start[:2]
     step, last_error = 1.0, math.inf
     for sweep in range(1, _MAX_SWEEPS + 1):
         variance = variance.maximum(-0.99 * own)  # A weight above 1 can take back part of a row's own noise.
@@ -102,10 +102,14 @@ def propagate(latent: Latent, tilt: Tilt, start: Tensor | None) -> Propagated:
         step = min(1.0, 1.5 * step) if error < last_error / 2 else max(step / 2, 0.25)
         slope, precision, last_error = alpha.lerp(slope, step), held.lerp(precision, step), error
         response, variance = centres + slope / precision, 1 / precision - spreads - own
-    correction = ((held.log() - alpha.square() / held) / 2 - log_scores).sum()
-    sums = torch.stack([whitened.double().square().sum(), solver.log_pivots().sum() + correction])
-    sites = Sites(response, variance, mean, own, centres, spreads, log_scores)
-    return Propagated(sites, solver, residual, whitened, sums[None])
+    corrections = (held.log() - alpha.square() / held) / 2 - log_scores
+    sites = Sites(response, variance, mean, own, centres, spreads, log_scores, corrections)
+    return Propagated(sites, solver, residual, whitened)
+
+
+def sum_up(solver: Cholesky | Woodbury, whitened: Tensor, corrections: Tensor) -> Tensor:
+    """`Factorised.sums`, with the sites' corrections in the second."""
+    return torch.stack([whitened.double().square().sum(), solver.log_pivots().sum() + corrections.sum()])[None]
 
 
 def _tilt(tilt: Tilt, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:

@@ -17,7 +17,7 @@ from sparsegp._objectives.base import HostEvaluation
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.fitted import Factor
 from sparsegp._objectives.fused import Factorised, FusedObjective, Points
-from sparsegp._objectives.propagation import Latent, Tilt, propagate
+from sparsegp._objectives.propagation import Latent, Tilt, propagate, sum_up
 from sparsegp._objectives.woodbury import Woodbury
 
 
@@ -47,10 +47,10 @@ class SiteObjective(FusedObjective):
         self._starts: list[Tensor | None] = [None] * len(tilts)
         if sites is not None:
             parts = sites.split([y.numel() for _, y in self.chunks], dim=1)
-            self._starts = [own.view(2, *y.shape) for own, (_, y) in zip(parts, self.chunks, strict=True)]
+            self._starts = [own.view(3, *y.shape) for own, (_, y) in zip(parts, self.chunks, strict=True)]
         self._latest: dict[int, Tensor] = {}
         self._found: dict[bytes, list[Tensor]] = {}
-        self._lowest = math.inf
+        self._lowest, self._holds_sites = math.inf, False
 
     def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
         """Later evaluations start from the sites of the best one so far."""
@@ -62,6 +62,14 @@ class SiteObjective(FusedObjective):
         return HostEvaluation(
             theta, value, gradient * self.temper, None if curvature is None else curvature * self.temper
         )
+
+    def estimate_losses(self, thetas: np.ndarray) -> np.ndarray:
+        """With any sites that it was given held still, which needs no inverse and no sweep."""
+        self._holds_sites = self._starts[0] is not None
+        try:
+            return self.losses(thetas)
+        finally:
+            self._holds_sites = False
 
     def sites_at(self, theta: np.ndarray) -> Tensor | None:
         found = self._found.get(theta.tobytes())
@@ -83,14 +91,14 @@ class SiteObjective(FusedObjective):
         """The factor of a chunk under another prior than this objective's."""
         inverse = torch.empty_like(K)
         latent = Latent(mean, own_noise, 1.0, lambda row: Cholesky(K + torch.diag_embed(row[:, 0])), inverse)
-        sites, solver, _, whitened, sums = propagate(latent, self.tilts[chunk], self._starts[chunk])
-        a = solver.solve(whitened)
-        return Factor(inverse, a, 1.0, sums[0], a[:, :0], None, self.profile, sites)
+        sites, solver, _, whitened = propagate(latent, self.tilts[chunk], self._starts[chunk])
+        a, (sums,) = solver.solve(whitened), sum_up(solver, whitened, sites.corrections)
+        return Factor(inverse, a, 1.0, sums, a[:, :0], None, self.profile, sites)
 
     def describe_noise(self, theta: np.ndarray, chunk: int, factor: Factor) -> tuple[Tensor, Tensor]:
         """`observe` for one chunk. The root is that of the whole of the working response's noise."""
-        assert (sites := factor.sites) is not None
-        points = self._point(theta, precise=True)
+        assert factor.sites is not None
+        sites, points = factor.sites, self._point(theta, precise=True)
         response = (sites.response - sites.latent_mean + points.mean[0])[:, 0]
         if not self._noise.shared:
             return response, torch.diag_embed((sites.variance + sites.own_noise)[:, 0].sqrt())
@@ -125,8 +133,14 @@ class SiteObjective(FusedObjective):
 
         inverse = self._workspace.get("inverse", z, points.dtype)
         latent = Latent(*self._prior(points, chunk), signal, factorise, inverse)
-        sites, solver, residual, whitened, sums = propagate(latent, self.tilts[chunk], self._starts[chunk])
-        self._latest[chunk] = torch.stack([sites.response, sites.variance])
+        if self._holds_sites and (held := self._starts[chunk]) is not None:
+            sites, (response, variance, corrections) = None, held
+            solver, residual = factorise(variance / signal), (response - latent.mean).to(points.dtype)
+            whitened = solver.whiten(residual)
+        else:
+            sites, solver, residual, whitened = propagate(latent, self.tilts[chunk], self._starts[chunk])
+            self._latest[chunk] = torch.stack([sites.response, sites.variance, corrections := sites.corrections])
+        sums = sum_up(solver, whitened, corrections)
         found = Factorised(rows, X, z, solver, slope, by_shape + by_shared, noise, residual, whitened, sums)
         return found._replace(sites=sites, inverse=inverse, response=chunk // self._n_chunks)
 

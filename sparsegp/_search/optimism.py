@@ -32,7 +32,10 @@ def count_freedoms(search: Search[TableSample], average: Average) -> float:
     count: float = count_entries(winner := average.winner)
     if average.broad is not None:
         count += average.weight * (_count_shrunk(search.sample, average.broad) - count)
-    return count + _count_trimming(search, winner)
+    if search.sample.likelihood.is_normal:
+        return count + _count_trimming(search, winner)
+    is_soft = average.inputs != winner.inputs
+    return count + _bound_trimming(search, winner) * (1 - average.weight * is_soft)
 
 
 def _count_shrunk(sample: TableSample, model: Candidate) -> float:
@@ -54,7 +57,7 @@ def _count_trimming(search: Search[TableSample], winner: Candidate) -> float:
     It is at most half of the choice's price, and counts as nothing where that is small beside the rows.
     """
     sample, trend = search.sample, trend_of(winner)
-    if trend is None or sample.distributed or not sample.likelihood.is_normal:
+    if trend is None or sample.distributed:
         return 0.0
     if (price := search.rule.choice_price(winner, trend.columns)) < sample.n_rows / 2:
         return 0.0
@@ -75,3 +78,13 @@ def _count_trimming(search: Search[TableSample], winner: Candidate) -> float:
         for i, fitted in enumerate((sample.factorise(decide(again)), fixed)):
             squares[i] += (fitted.leave_one_out(y, is_out).errors * is_out).square().sum()
     return min(max(sample.n_rows * math.log(squares[0] / squares[1]), 0.0), price) / 2
+
+
+def _bound_trimming(search: Search[TableSample], winner: Candidate) -> float:
+    """The same where folds would be dear: all the leave-one-out log loss that the choice seems to save."""
+    sample, trend = search.sample, trend_of(winner)
+    if trend is None or not (price := search.rule.choice_price(winner, trend.columns)):
+        return 0.0
+    whole = search.fit(winner.with_term_on(trend, search.space.numeric))
+    before, after = (sample.factorise(model).squared_error for model in (whole, winner))
+    return min(max(sample.n_rows * math.log(before / after), 0.0), price) / 2

@@ -113,5 +113,5 @@ class Sample(ABC):
     def unpack(self, start: Candidate, packed: Tensor) -> Candidate:
         """The model that `pack` was given, as a start. ``start`` has its shape."""
         theta, sites = packed.tensor_split([len(start.theta)])
-        known = (self.identity, sites.view(2, -1)) if len(sites) else None
+        known = (self.identity, sites.view(3, -1)) if len(sites) else None
         return replace(start.at(theta.to(start.S.device)), sites=known)

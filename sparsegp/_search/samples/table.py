@@ -161,7 +161,7 @@ class TableSample(Sample):
         return objective if (prior := Prior.of(blocks)) is None else PriorObjective(objective, prior)
 
     def losses(self, candidates: list[Candidate]) -> Tensor:
-        """Most calls are for the shape of the last one, whose objective is therefore kept."""
+        """Any sites of the first candidate are held still. Most calls share the last one's objective."""
         first = candidates[0]
         shape: tuple[object, ...] = (
             type(first),
@@ -175,7 +175,7 @@ class TableSample(Sample):
         if self._last_objective is None or self._last_objective[0] != shape:
             self._last_objective = shape, self.objective(first)
         thetas = np.stack([to_host(each.theta) for each in candidates])
-        return torch.from_numpy(self._last_objective[1].losses(thetas))
+        return torch.from_numpy(self._last_objective[1].estimate_losses(thetas))
 
     def factorise(self, model: Candidate, *, precise: bool = True) -> FittedModel:
         """``model`` on these rows. Screening needs the form that is not ``precise``, and little else does."""
