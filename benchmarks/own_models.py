@@ -31,7 +31,7 @@ Every model has a scaled `SparseProjectionKernel` of rank {RANK} with its defaul
 standardised X and y. `plain` is an `ExactGP` with a constant mean and learned noise. `linear mean` has a
 `LinearMean`, and a linear trend in all ten inputs is added to y: an input counts as relevant only if it is in
 the true S. `fixed noise` is given the true noise. `classifier` is a variational GP with {INDUCING_POINTS}
-inducing points, of whether y is above its median."""
+inducing points, of whether y is above its median. FSEG is given its rows as `labelled`."""
 
 
 class _Exact(gpytorch.models.ExactGP):
@@ -63,7 +63,7 @@ def select_inputs(case: Case, data: Dataset) -> np.ndarray:
     if method == "classifier":
         model, labels = _Classifier(X[:INDUCING_POINTS]).to(X), (y > y.median()).to(y)
         elbo = gpytorch.mlls.VariationalELBO(model.likelihood, model, num_data=len(y))
-        FSEG(model, closure=lambda: -elbo(model(X), labels), n_rows=len(y)).run()
+        FSEG(model, closure=lambda: -elbo(model(X), labels), n_rows=len(y), labelled=(X, labels)).run()
     else:
         likelihood = GaussianLikelihood()
         if method == "fixed noise":

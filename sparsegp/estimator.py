@@ -15,7 +15,7 @@ from sparsegp._data.inputs import checked_target, from_tensor
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._likelihoods import Gaussian
-from sparsegp._likelihoods.offers import AUTO, CHOICES
+from sparsegp._likelihoods.offers import AUTO, CHOICES, UNEVEN
 from sparsegp._solution import predictions
 from sparsegp._solution.solution import Solution
 
@@ -200,6 +200,11 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         if self.likelihood != Gaussian.name and (self.criterion == "bic" or self.distributed):
             other = "distributed=True" if self.distributed else "criterion='bic'"
             raise ValueError(f"likelihood={self.likelihood!r} cannot go with {other}, which needs 'gaussian'")
+        if self.likelihood == UNEVEN and (self.rank or self.max_rank):
+            raise ValueError(
+                f"likelihood={UNEVEN!r} cannot go with rank or max_rank: an input that moves only the noise "
+                "needs a row of its own"
+            )
         return self.likelihood
 
     def _adopt(self, solution: Solution, metadata: Any) -> Self:

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_positive
+from sparsegp._data.labels import encode_labels, keep_fitted
 from sparsegp._objectives.binding import Binding, Loss
+from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, ending_in
 from sparsegp._search.user_model import select
 from sparsegp.path import Path
@@ -55,6 +58,10 @@ class FSEG(torch.optim.Optimizer):
         on the same data every time, and does not call ``backward``.
     n_rows : int, optional
         The number of rows behind ``closure``.
+    labelled : pair of X and y, optional
+        For the ``closure`` of a classifier: its rows, as they reach the kernel, and their classes. The
+        classifier's own search then chooses the inputs, which finds far more of them. No path is followed,
+        so ``path`` has only its start and that result.
     distributed : bool
         Each process of the default ``torch.distributed`` group has its own rows in its own copy of the
         model, in ``n_blocks`` blocks. All take the same steps.
@@ -73,6 +80,7 @@ class FSEG(torch.optim.Optimizer):
         n_blocks: int = 1,
         closure: Callable[[], Tensor] | None = None,
         n_rows: int | None = None,
+        labelled: tuple[Any, Any] | None = None,
         distributed: bool = False,
     ) -> None:
         check_choice("criterion", criterion, ("auto", "bic"))
@@ -91,11 +99,14 @@ class FSEG(torch.optim.Optimizer):
             if n_rows is None:
                 raise ValueError("a closure needs n_rows, the number of rows that its loss averages over")
             check_integer("n_rows", n_rows, minimum=2)
+        if labelled is not None and (closure is None or criterion != "auto" or epsilon is not None):
+            raise ValueError("labelled goes with a closure and the default search, without criterion or epsilon")
+        rows = None if labelled is None else _check_labelled(model, labelled)
         is_brief = epsilon is None and xi is None and not exhaustive
         xi = xi or (Settings.xi if epsilon is None else 1e-6)
         self._settings = Settings(epsilon, xi, r, exhaustive, is_brief)
         self._criterion, self._max_steps = criterion, max_steps
-        self._binding = Binding(model, Loss(closure, n_rows, n_blocks, distributed))
+        self._binding = Binding(model, Loss(closure, n_rows, n_blocks, distributed, rows))
         self._stagewise: Stagewise | None = None
         self._selected: Step | None = None
         super().__init__(self._binding.parameters.tensors, {})
@@ -203,6 +214,7 @@ class FSEG(torch.optim.Optimizer):
                 origin = binding.origin.clamp(layout.lower, layout.upper)
                 self._stagewise = Stagewise(binding.objective, origin, self._settings, binding.quick)
             self._stagewise.is_followed = self._searches
+            self._stagewise.finished |= binding.loss.labelled is not None
         return self._stagewise
 
     def _follow_the_model(self) -> None:
@@ -223,3 +235,20 @@ class FSEG(torch.optim.Optimizer):
                 f"the state was saved for other data or another model: its last point had L = "
                 f"{saved.loss:.6g}, and here it has {loss:.6g}"
             )
+
+
+def _check_labelled(model: nn.Module, labelled: tuple[Any, Any]) -> tuple[Tensor, np.ndarray]:
+    if not (isinstance(labelled, tuple | list) and len(labelled) == 2):
+        raise ValueError("labelled must be a pair: the rows X, and their classes y")
+    kernel, *others = ModelParameters(model).kernels
+    if others:
+        raise ValueError("labelled is for a model with one SparseProjectionKernel, and this one has several")
+    X = torch.as_tensor(labelled[0], dtype=torch.float64, device=kernel.S.device).detach()
+    if X.dim() != 2 or X.shape[1] != kernel.S.shape[-1] or not X.isfinite().all():
+        raise ValueError(
+            f"the X of labelled must be finite, with the kernel's {kernel.S.shape[-1]} columns, and it has "
+            f"the shape {tuple(X.shape)}"
+        )
+    classes, codes = encode_labels(labelled[1], len(X))
+    rows = np.flatnonzero(~np.isnan(codes))
+    return X[rows.tolist()], keep_fitted(classes, codes, rows)[1][rows]

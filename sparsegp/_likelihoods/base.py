@@ -17,6 +17,7 @@ from sparsegp._likelihoods.predictive import Calibration, Predictive
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise, plain_keys
+from sparsegp._model.noise_scale import NoiseScale
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
@@ -79,6 +80,8 @@ class Likelihood(ABC):
     robust: bool = False
     """Whether `review` may set rows aside."""
     calibration: Calibration = field(default_factory=Calibration)
+    noise_scale: NoiseScale = field(default_factory=NoiseScale)
+    """How a new row's own noise varies with its inputs. The weights in ``keys`` already have it."""
 
     name: ClassVar[str]
     is_normal: ClassVar[bool] = False

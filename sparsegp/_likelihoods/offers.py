@@ -9,6 +9,8 @@ CHOICES = (AUTO, Gaussian.name, UNEVEN, Counts.name, Bounded.name, Binary.name)
 """The regressor's. `UNEVEN` is the Gaussian likelihood, with a noise that may vary with the inputs."""
 # Above this, Poisson's noise is nearly normal, and whole numbers are more often prices or years than counts.
 _LEAST_COUNT = 100
+# A pile has this many times the rows of any other value. Fewer are the ties of rounding or of a design.
+_PILE = 2
 
 
 def list_offers(name: str, y: np.ndarray) -> list[type[Likelihood]]:
@@ -20,5 +22,7 @@ def list_offers(name: str, y: np.ndarray) -> list[type[Likelihood]]:
         return [kind]
     if not Binary.refuse(y):
         return [Binary]
-    others: list[type[Likelihood]] = [Counts, Bounded] if y.min() < _LEAST_COUNT else [Bounded]
-    return [Gaussian, *(kind for kind in others if not kind.refuse(y))]
+    values, ties = np.unique(y, return_counts=True)
+    is_piled = max(ties[0], ties[-1]) > _PILE * ties[1:-1].max(initial=0)
+    plausible: dict[type[Likelihood], bool] = {Counts: values[0] < _LEAST_COUNT, Bounded: is_piled}
+    return [Gaussian, *(kind for kind, is_worth_a_trial in plausible.items() if is_worth_a_trial and not kind.refuse(y))]

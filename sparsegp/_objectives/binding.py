@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
@@ -31,6 +32,8 @@ class Loss:
     n_rows: int | None
     n_blocks: int
     distributed: bool
+    labelled: tuple[Tensor, np.ndarray] | None = None
+    """The rows behind the closure of a classifier, and the number of each one's class."""
 
 
 class Binding:

@@ -27,6 +27,8 @@ class Space:
     twins: dict[int, list[int]] = field(default_factory=dict)
     """Exact copies of pool columns. Only one of each can be selected, so the rest sit out."""
     seed: int = 0
+    uneven_noise: bool = False
+    """Whether the noise may vary with the inputs."""
 
     @cached_property
     def ranks(self) -> range:

@@ -24,6 +24,7 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
 from sparsegp._search.trend import trim_trend
+from sparsegp._search.uneven_noise import weigh_noise
 
 # In 2 L for each row, what a warp must do for y's own distribution to get a start. Less costs time.
 _SKEWED = 0.1
@@ -53,6 +54,8 @@ def search_table(table: Table, fitter: Fitter, rivals: Sequence[Likelihood] = ()
         table, change = _review(search, first, is_final=True)
     if refutes_rounding(search):
         table = replace(table, likelihood=table.likelihood.without_floor())
+    if table.space.uneven_noise:
+        table = weigh_noise(search, table)
     is_partial = table.is_in_blocks or search.sample.is_quick
     if (floor := choose_noise_floor(search)) or table is not search.sample.table or is_partial:
         return confirm(search, table, floor)

@@ -4,27 +4,31 @@ import math
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import moments, total
-from sparsegp._likelihoods import Gaussian
+from sparsegp._likelihoods import Classes, Gaussian
+from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES
 from sparsegp._objectives.autograd import AutogradObjective
 from sparsegp._objectives.binding import Binding
 from sparsegp._objectives.exact import ExactObjective
+from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._optim.descent import descend
 from sparsegp._optim.stagewise import Step
 from sparsegp._search import loop
 from sparsegp._search.checks import drop_negligible
-from sparsegp._search.decision import finish
+from sparsegp._search.decision import decide, finish
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import LOCAL
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.samples.user_model import ModelSample
 from sparsegp._search.space import Space
-from sparsegp._search.stages import complete, screen
+from sparsegp._search.stages import complete, screen, search_table
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 
@@ -44,11 +48,15 @@ def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
             torch.cat([point, point.new_tensor([math.log(share * own.variance)])])
             for point, share in ((start, 1.0), (best, 0.01))
         )
-    kernels = own.parameters.kernels
+    kernels, of_classes = own.parameters.kernels, None
     # Projections in a sum explain the same y, so each is looked at again once the later ones are settled.
     for kernel in [*range(len(kernels)), *range(len(kernels) - 1)]:
         for member in range(kernels[kernel].S.shape[:-2].numel()):
             sample = ModelSample(objective, own.parameters, theta, start, kernel, member)
+            if binding.loss.labelled is not None and sample.pool:
+                of_classes = of_classes or _classify(*binding.loss.labelled, sample)
+                theta = sample.theta(_fit_start(sample, of_classes, own.parameters, start))
+                continue
             plain = None
             if isinstance(own, ExactObjective) and sample.pool:
                 plain = _plain_sample(own, binding.loss.distributed, theta, sample, kernel, member)
@@ -68,6 +76,21 @@ def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
 def _space(sample: ModelSample) -> Space:
     """The paper's model, up to the kernel's rank. The base kernel named here is the plain GP's alone."""
     return Space(sample.pool, max_rank=min(sample.kernel.rank, len(sample.pool)), kernel=PROFILES["matern32"])
+
+
+def _classify(X: Tensor, codes: np.ndarray, sample: ModelSample) -> Candidate:
+    """The classifier's choice among the paper's models. A bound on a variational model's L is a poor judge."""
+    likelihood = Classes.of(codes, RowFacts(), X.device)
+    table = Table((X - X.mean(dim=0)) * sample.unit, likelihood, _space(sample), default_blocks(len(X)))
+    return decide(search_table(table, Fitter()))
+
+
+def _fit_start(sample: ModelSample, model: Candidate, parameters: ModelParameters, start: Tensor) -> Candidate:
+    """Fit the support of another sample's ``model`` in the user's, whose other parameters begin at ``start``."""
+    if not model.columns:
+        return sample.empty
+    scaled = parameters.with_variances(start, sample.kernel, model.signal_variance)
+    return Fitter().fit(sample, sample.adopt(model, [scaled]))
 
 
 def _search(

@@ -15,7 +15,7 @@ from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import RowFacts, replicates
 from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Binary, Likelihood
-from sparsegp._likelihoods.offers import list_offers
+from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Levels, Missing
 from sparsegp._search.journal import fingerprint
@@ -110,6 +110,8 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         levels=levels if request.rank is None else (),
         twins=ranking.twins,
         seed=request.seed,
+        # An input that moves only the noise has a row of its own in the projection.
+        uneven_noise=request.likelihood in (AUTO, UNEVEN) and not request.max_rank,
     )
     table = Table(inputs, likelihood, space, min(request.n_blocks, len(y) // MIN_ROWS), fills)
     identity = (

@@ -92,7 +92,8 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     n_fitted = selection.n_fitted or count_entries(winner)
     average = selection.average.to(table.X.device)
     likelihood, average = table.likelihood.freeze(table, average, counts, design.n_rows, n_fitted)
-    average, trace, columns = _detach(average, selection.trace, signs)
+    average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_scale.columns)
+    likelihood = replace(likelihood, noise_scale=likelihood.noise_scale.renumber(columns, signs))
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
     shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))
     return Solution(
@@ -223,7 +224,7 @@ def _drop_zero_columns(model: Candidate) -> Candidate:
 
 
 def _detach(
-    average: Average, trace: paths.Trace | None, signs: Tensor
+    average: Average, trace: paths.Trace | None, signs: Tensor, of_noise: list[int]
 ) -> tuple[Average, paths.Trace | None, list[int]]:
     """Free a model and its path from the table: undo the columns' signs, and fix the rows' order and signs.
 
@@ -238,7 +239,7 @@ def _detach(
         model, S = chosen, chosen.S * signs[list(chosen.columns)]
         arrangement = row_arrangement(S)
         S = arrangement @ S
-    columns = list(dict.fromkeys([*model.inputs, *average.inputs]))
+    columns = list(dict.fromkeys([*model.inputs, *of_noise, *average.inputs]))
 
     def free(member: Candidate) -> Candidate:
         return replace(member, terms=tuple(term.flip_signs(signs) for term in member.terms)).renumber(columns)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._likelihoods.predictive import Predictive
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
@@ -88,7 +89,7 @@ class Solution:
 
     @property
     def likelihood_name(self) -> str:
-        return self.likelihood.name
+        return UNEVEN if self.likelihood.noise_scale.curves else self.likelihood.name
 
     @property
     def responses(self) -> list["Solution"]:
@@ -109,16 +110,17 @@ class Solution:
 
     @property
     def selected(self) -> list[int]:
-        return self.columns[: len(self.model.inputs)]
+        """The winner's inputs, and then any that move only the noise."""
+        return self.columns[: len({*self.model.inputs, *self.likelihood.noise_scale.columns})]
 
     @property
     def used(self) -> list[int]:
         """The columns that a prediction reads: the selected ones, and then any that only a soft fit has."""
-        return self.columns[: len(self.average.inputs)]
+        return self.columns[: len({*self.average.inputs, *self.likelihood.noise_scale.columns})]
 
     @property
     def projection(self) -> np.ndarray:
-        """The directions over the user's columns, in their units: the trend's, S, and those of levels."""
+        """The directions over the user's columns, in their units: the trend's, S, and those of lone inputs."""
         model = self.model
         # An input that acts only as a curve has next to no scale in S, and must still have its row.
         rows = self.full_S(
@@ -128,6 +130,7 @@ class Solution:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
             rows[0, [self.columns[position] for position in trend.columns]] = self.slopes * self._gains(trend)
         own = [self.columns[position] for position in model.by_levels_alone]
+        own += self.selected[len(model.inputs) :]
         indicators = rows.new_zeros(len(own), rows.shape[1])
         for row, column in zip(indicators, own, strict=True):
             row[column] = 1
@@ -191,7 +194,11 @@ class Solution:
         embedding = self.embedding
         points = embedding.points(queries)
         mean, variance = self._posterior(predictor).predict(points, with_variance)
-        return mean, variance.clamp_min(0), embedding.process.noise(points)
+        noise, scale = embedding.process.noise(points), self.likelihood.noise_scale
+        if scale.curves:
+            own = self.likelihood.noise.shares(self.model.parameters["shared_errors"])[0]
+            noise = noise * (1 + own * (scale(queries) - 1))
+        return mean, variance.clamp_min(0), noise
 
     def latent_covariance(self, queries: Tensor, predictor: str) -> Tensor:
         """The covariance of f among the same queries. Some input must be used."""
@@ -242,10 +249,13 @@ class Solution:
     def importance(self, n_jobs: int | None) -> np.ndarray:
         if self._importance is None:
             values = np.full(len(self.x_mean), math.nan)
-            if self.selected:
+            values[self.selected] = 0.0
+            if inputs := self.selected[: len(self.model.inputs)]:
                 table = self._table(self.likelihood)
                 with share_cores(len(self.X) // self.n_blocks, self.X.device):
-                    values[self.selected] = importances(table, self.marginals, Fitter(n_jobs), self.model)
+                    values[inputs] = importances(table, self.marginals, Fitter(n_jobs), self.model)
+            for curve in self.likelihood.noise_scale.curves:
+                values[self.columns[curve.column]] += curve.gain
             self._importance = values
         return self._importance
 
@@ -260,7 +270,10 @@ class Solution:
             self.is_category.tolist(),
             self.informative_gaps,
         )
-        return dict(zip(self.selected, phrases, strict=True))
+        found = dict(zip(self.selected, phrases, strict=False))
+        for column in (self.columns[position] for position in self.likelihood.noise_scale.columns):
+            found[column] = f"{found[column]} and on the noise" if found.get(column) else "on the noise alone"
+        return found
 
     @cached_property
     def _average_of_y(self) -> Average:

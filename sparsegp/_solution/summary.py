@@ -85,7 +85,7 @@ def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str],
 def model_parts(solution: Solution) -> list[str]:
     """A trend or levels alone have no kernel."""
     model = solution.model
-    return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions
+    return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions or ["a constant mean"] * bool(solution.selected)
 
 
 def is_of_classes(solution: Solution) -> bool:

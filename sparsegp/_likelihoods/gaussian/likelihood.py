@@ -15,6 +15,7 @@ from sparsegp._data.rows import REPLICATE, WEIGHT, RowFacts
 from sparsegp._data.shards import moments, total
 from sparsegp._likelihoods.base import Data, Likelihood, Refit, Rows
 from sparsegp._likelihoods.gaussian.calibration import calibrate
+from sparsegp._likelihoods.gaussian.outliers import LEAST_LIMIT
 from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
 from sparsegp._likelihoods.gaussian.review import review
 from sparsegp._likelihoods.gaussian.rounding import rounding_variance
@@ -24,6 +25,7 @@ from sparsegp._likelihoods.predictive import Calibration, Predictive
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR, Noise
+from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.cells import CellObjective, Cells
 from sparsegp._objectives.fitted import FittedModel
@@ -114,6 +116,19 @@ class Gaussian(Likelihood):
         return replace(
             revised, warp=Warp(bend, *revised.extremes, *_weighted_moments(warped, weights, self.distributed))
         )
+
+    def weigh(self, scale: NoiseScale, factors: Tensor, rows: Tensor, sizes: Tensor) -> Self:
+        """With each row's own noise times its factor, and no row aside whose error that explains.
+
+        ``sizes`` are the absolute standardised errors of ``rows``, without the factors.
+        """
+        assert self.aside is not None
+        aside = self.aside.clone()
+        aside[rows] &= sizes > LEAST_LIMIT * factors[rows].sqrt()
+        revised = self.revise(aside, self.bend, self.gap_noise)
+        keys = revised.row_keys.clone()
+        keys[:, WEIGHT] = _round(keys[:, WEIGHT] / factors)
+        return replace(revised, keys=keys, noise=replace(self.noise, weighted=True), noise_scale=scale)
 
     def relative_noise(self, gap_noise: Tensor | None) -> Tensor:
         """Each row's own noise variance with this ``gap_noise``, over that of a whole row of weight 1."""
@@ -247,6 +262,7 @@ class Gaussian(Likelihood):
             centre=self.centre,
             scale=self.scale,
             calibration=calibration,
+            noise_scale=self.noise_scale,
             warp=self.warp,
             n_rows=n_rows,
         )
@@ -267,7 +283,8 @@ class Gaussian(Likelihood):
 
     def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
         # With no inputs, the rows' own moments are better than those that a warp would give.
-        own_std = math.sqrt(1 + 1 / self.n_rows) if self.is_warped and not average.inputs else None
+        is_constant = not (average.inputs or self.noise_scale.curves)
+        own_std = math.sqrt(1 + 1 / self.n_rows) if self.is_warped and is_constant else None
         return WarpedNormal(
             self.limit_extrapolation(average.pooled, mean),
             variance,
@@ -305,6 +322,8 @@ class Gaussian(Likelihood):
             found.append(
                 "The target is skewed, so it was fitted on a log-like scale, and intervals are asymmetric."
             )
+        if self.noise_scale.curves:
+            found.append("The noise varies with the inputs, and so do the intervals (heteroscedastic likelihood).")
         if sharing := [words for name, words in _SHARED_BY.items() if name in self.noise.shared]:
             share = 1 - float(self.noise.shares(model.parameters["shared_errors"])[0])
             found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")
@@ -317,6 +336,7 @@ class Gaussian(Likelihood):
             "noise": asdict(self.noise),
             "warp": self.warp and asdict(self.warp),
             "spread": asdict(self.calibration),
+            "noise_scale": self.noise_scale.curves,
         }
         return fields, {"y": self.y} | ({} if self.keys is None else {"keys": self.keys})
 
@@ -330,6 +350,7 @@ class Gaussian(Likelihood):
             centre=header["y_mean"],
             scale=header["y_scale"],
             calibration=Calibration(**header["spread"]),
+            noise_scale=NoiseScale(tuple(NoiseCurve(*own) for own in header.get("noise_scale", ()))),
             warp=header["warp"] and Warp(**header["warp"]),
             n_rows=header["n_rows"],
         )

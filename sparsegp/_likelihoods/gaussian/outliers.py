@@ -28,7 +28,7 @@ _GROSS_SCALE, _MAX_SHARE = 10.0, 0.15
 _PRICE = 4.0
 # Errors below the first size are never gross. Once over this share of rows is, all above the second size are,
 # since the rest of the tail is then likely to be of the same kind. Lower sizes lose more sound rows.
-_LEAST_LIMIT, _MANY, _LIMIT_AMONG_MANY = 4.0, 0.04, 3.3
+LEAST_LIMIT, _MANY, _LIMIT_AMONG_MANY = 4.0, 0.04, 3.3
 
 Positions = Callable[[Tensor], Tensor]
 """From row numbers to points, by which rows are near or far."""
@@ -124,7 +124,7 @@ def fit_tails(sizes: Tensor) -> Tails:
     gross = shares.log() + _log_student(values, _GROSS_SCALE * scales, freedoms.new_ones(()))
     prices = _PRICE * (freedoms < _FREEDOMS[0]) + _PRICE * (shares > 0)
     best = int((prices[..., 0] - 2 * usual.logaddexp(gross) @ counts.to(sizes.dtype)).argmin())
-    is_gross = (gross > usual).flatten(0, 2)[best] & (values > _LEAST_LIMIT)
+    is_gross = (gross > usual).flatten(0, 2)[best] & (values > LEAST_LIMIT)
     limit = float(values.masked_fill(~is_gross, math.inf).min()) * math.exp(-0.5 / 32)
     if (sizes > limit).sum() > _MANY * len(sizes):
         limit = _LIMIT_AMONG_MANY
