@@ -122,7 +122,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
     def predict_gradient(self, X: Any) -> np.ndarray:
         """The gradient of each class's probability, of shape (n, classes, p), for a unit of each input.
 
-        It is 0 for an input that is not used. Any other gives NaN if it is a category, and where it has a gap.
+        It is 0 for an unused input. Any other gives NaN if it is a category, and where it has a gap.
         """
         with self._queries(X) as queries:
             return probabilities.differentiate(queries, self.predictor)

@@ -15,7 +15,7 @@ from sparsegp._data.inputs import checked_target, from_tensor
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._likelihoods import Gaussian
-from sparsegp._likelihoods.offers import AUTO, CHOICES, UNEVEN
+from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_choices
 from sparsegp._solution import predictions
 from sparsegp._solution.solution import Solution
 
@@ -193,7 +193,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         return checked_target(y, n_rows)
 
     def _name_likelihood(self) -> str:
-        check_choice("likelihood", self.likelihood, CHOICES)
+        check_choice("likelihood", self.likelihood, list_choices())
         if self.likelihood == AUTO:
             is_papers = self.kernel != "auto" or self.rank or self.criterion == "bic"
             return Gaussian.name if is_papers or self.distributed else AUTO

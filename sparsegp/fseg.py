@@ -100,7 +100,9 @@ class FSEG(torch.optim.Optimizer):
                 raise ValueError("a closure needs n_rows, the number of rows that its loss averages over")
             check_integer("n_rows", n_rows, minimum=2)
         if labelled is not None and (closure is None or criterion != "auto" or epsilon is not None):
-            raise ValueError("labelled goes with a closure and the default search, without criterion or epsilon")
+            raise ValueError(
+                "labelled goes with a closure and the default search, without criterion or epsilon"
+            )
         rows = None if labelled is None else _check_labelled(model, labelled)
         is_brief = epsilon is None and xi is None and not exhaustive
         xi = xi or (Settings.xi if epsilon is None else 1e-6)

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from sparsegp._report import markup, opening, sections
+from sparsegp._report import accuracy, markup, opening, sections
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
-    from sparsegp.validation import HoldoutScore
+    from sparsegp._estimator import SparseProjectionEstimator
+    from sparsegp.validation import ClassScore, HoldoutScore
 
 __all__ = ["render_report"]
 
 
 def render_report(
-    estimator: SparseProjectionRegressor,
+    estimator: SparseProjectionEstimator,
     X: ArrayLike,
     y: ArrayLike,
     *,
     target: str,
-    holdout: HoldoutScore | None = None,
+    holdout: HoldoutScore | ClassScore | None = None,
     notes: Sequence[str] = (),
     cautions: Sequence[str] = (),
 ) -> str:
@@ -30,13 +30,13 @@ def render_report(
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     X, y : array-like of shapes (n, p) and (n,)
         The rows that it was fitted on.
     target : str
         The response's name.
-    holdout : HoldoutScore, optional
+    holdout : HoldoutScore or ClassScore, optional
         From :func:`sparsegp.validation.holdout_score`. It adds a section on accuracy.
     notes : sequence of str
         Plain text on routine matters, such as the columns that were dropped. They are folded away.
@@ -52,7 +52,7 @@ def render_report(
         *sections.inputs(estimator, table),
         *sections.effects(estimator, table, X, y, target),
         *sections.directions(estimator, X, y, target),
-        *(sections.accuracy(holdout, target) if holdout else ()),
+        *(accuracy.show_accuracy(holdout, target) if holdout else ()),
         *sections.model(estimator),
     ]
     return markup.page(f"Which inputs predict {target}?", body)

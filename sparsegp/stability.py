@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.utils import check_random_state
 
 from sparsegp._checks.arguments import check_integer
 from sparsegp._checks.vectors import take_rows
+from sparsegp._checks.warnings import RareClassWarning
 from sparsegp._data.categories import is_frame
 from sparsegp._data.devices import checked_device
 from sparsegp._data.inputs import checked_target, from_tensor, training_inputs
+from sparsegp._data.labels import encode_labels
 from sparsegp._data.rows import RowFacts
+from sparsegp.validation import held_out_rows
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 __all__ = ["stability_selection"]
 
 
 def stability_selection(
-    estimator: SparseProjectionRegressor,
+    estimator: SparseProjectionEstimator,
     X: Any,
     y: ArrayLike,
     *,
@@ -44,14 +48,15 @@ def stability_selection(
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         Gives the settings, and is left as it is. Its clones run without a checkpoint or a progress bar.
     X : array, tensor or data frame of shape (n, p)
     y : array-like of shape (n,)
     n_resamples : int
         The number of fits.
     fraction : float
-        The share of rows, or of groups, in each subsample. They are drawn without replacement.
+        The share of rows, or of groups, in each subsample. They are drawn without replacement, and for a
+        classifier evenly from its classes.
     sample_weight, groups, order : array-like of shape (n,), optional
         As in the estimator's ``fit``, which is given them. Whole groups are drawn.
     n_jobs : int, optional
@@ -74,7 +79,8 @@ def stability_selection(
     # The whole table is checked first, since a subsample might miss a bad cell or misreport its row.
     values = training_inputs(clone(estimator), X, estimator.exclude).values
     device = checked_device(estimator.device, X)  # The subsamples are arrays, which name no device.
-    X, y = X if is_frame(X) else values, checked_target(y, len(values))
+    X, classes = X if is_frame(X) else values, is_classifier(estimator)
+    y = encode_labels(y, len(values))[1] if classes else checked_target(y, len(values))
     facts = RowFacts.checked(len(y), from_tensor(sample_weight), groups, order)
     units = np.arange(len(y)) if facts.groups is None else facts.groups
     n_units = int(units.max(initial=-1)) + 1
@@ -92,7 +98,7 @@ def stability_selection(
 
 
 def _support_of_subsample(
-    template: SparseProjectionRegressor,
+    template: SparseProjectionEstimator,
     X: Any,
     y: np.ndarray,
     facts: RowFacts,
@@ -101,10 +107,16 @@ def _support_of_subsample(
     seed: int,
 ) -> pd.Series:
     drawn = np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False)
+    if is_classifier(template):  # By chance, a subsample could miss a rare class.
+        drawn = np.unique(
+            units[~held_out_rows(len(y), 1 - n_drawn / (units.max() + 1), None, units, seed, y)]
+        )
     rows = np.flatnonzero(np.isin(units, drawn))
     try:
         fitted = clone(template).set_params(random_state=seed)
-        fitted.fit(take_rows(X, rows), y[rows], **facts[rows].arguments_for(fitted))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RareClassWarning)  # It would name a class by its number.
+            fitted.fit(take_rows(X, rows), y[rows], **facts[rows].arguments_for(fitted))
     except ValueError as error:
         raise ValueError(f"in a subsample of {len(rows)} of the {len(y)} rows: {error}") from error
     if fitted.interrupted_:  # The fit absorbed Ctrl-C. A half-finished search must not be counted.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom
 from sklearn.base import clone
@@ -14,11 +15,15 @@ from torch import Tensor
 
 from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
+from sparsegp._class_scores import ClassScore, score_classes
 from sparsegp._data.inputs import from_tensor
+from sparsegp._data.labels import encode_labels, read_labels
 from sparsegp._data.rows import RowFacts
+from sparsegp._likelihoods import Gaussian
+from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._solution.summary import noise_caution
 
-__all__ = ["HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
+__all__ = ["ClassScore", "HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
 
 # Coverage is called low if it is below the first, and sound intervals give it less often than the second.
 _LOW_COVERAGE, _CHANCE = 0.9, 0.02
@@ -105,7 +110,7 @@ def holdout_score(
     groups: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     random_state: int | np.random.RandomState | None = None,
-) -> HoldoutScore:
+) -> Any:
     """Fit a clone of ``estimator`` on some rows and score it on the others.
 
     A random split flatters a model when neighbouring rows are alike, as a sensor's are.
@@ -114,8 +119,8 @@ def holdout_score(
     Parameters
     ----------
     estimator
-        A regressor with ``predict(X, return_std=True)``. It is left as it is. If it has a
-        ``checkpoint`` file, the clone uses that name with ``.holdout`` appended.
+        A regressor with ``predict(X, return_std=True)``, or a classifier with ``predict_proba``. It is left
+        as it is. If it has a ``checkpoint`` file, the clone uses that name with ``.holdout`` appended.
     X : array, tensor or data frame of shape (n, p)
     y : array-like of shape (n,)
         A row without a value is neither fitted nor scored.
@@ -127,17 +132,24 @@ def holdout_score(
         Each row's group. Whole groups are held out, at random.
     sample_weight : array-like of shape (n,), optional
         Goes to the fit. A held-out row is scored by the noise that its weight implies, and not at all at 0.
+        For a classifier, it counts in the scores by its weight.
     random_state : int or RandomState, optional
-        Seeds the split.
+        Seeds the split. A classifier's split takes about the same share of each class.
+
+    Returns
+    -------
+    HoldoutScore, or for a classifier a ClassScore
     """
-    y = finite_vector(y, "y", gaps=True)
+    y = read_labels(y) if _is_of_classes(estimator) else finite_vector(y, "y", gaps=True)
     if not hasattr(X, "shape"):
         X = np.asarray(X)
     elif isinstance(X, Tensor):
         X = X.detach()  # It stays on its device, which is where the fit runs.
     if X.shape[0] != len(y):
         raise ValueError(f"X has {X.shape[0]} rows but y has {len(y)}")
-    held_out = held_out_rows(len(y), test_size, order, groups, random_state)
+    held_out = held_out_rows(
+        len(y), test_size, order, groups, random_state, y if _is_of_classes(estimator) else None
+    )
     facts = RowFacts.checked(len(y), from_tensor(sample_weight), groups, order)
     return score_on(held_out, estimator, X, y, facts, is_forecast=order is not None)
 
@@ -146,11 +158,14 @@ def score_on(
     held_out: NDArray[np.bool_],
     estimator: Any,
     X: Any,
-    y: NDArray[np.float64],
+    y: np.ndarray,
     facts: RowFacts,
     is_forecast: bool,
-) -> HoldoutScore:
+) -> HoldoutScore | ClassScore:
     """`holdout_score` for a given split. Not part of the public interface."""
+    classes = None
+    if _is_of_classes(estimator):
+        classes, y = encode_labels(y, len(y))
     counts = np.isin(np.arange(len(y)), facts.rows_to_fit(y))
     train_rows, test_rows = np.flatnonzero(~held_out & ~np.isnan(y)), np.flatnonzero(held_out & counts)
     fitted = clone(estimator)
@@ -158,12 +173,16 @@ def score_on(
         if name.rpartition("__")[2] == "checkpoint" and value is not None:
             # A fit on other rows must neither resume nor overwrite the estimator's own.
             fitted.set_params(**{name: f"{value}.holdout"})
-    fitted.fit(take_rows(X, train_rows), y[train_rows], **facts[train_rows].arguments_for(fitted))
+    given = y if classes is None else classes[np.nan_to_num(y).astype(int)]
+    fitted.fit(take_rows(X, train_rows), given[train_rows], **facts[train_rows].arguments_for(fitted))
 
     observed, queries = y[test_rows], take_rows(X, test_rows)
     with warnings.catch_warnings():
         for category in (FarWarning, NewLevelWarning):  # The scores show what came of them.
             warnings.simplefilter("ignore", category)
+        if classes is not None:
+            weights = np.ones(len(y)) if facts.weights is None else facts.weights
+            return score_classes(fitted, fitted.predict_proba(queries), given, weights, train_rows, test_rows)
         mean, std = fitted.predict(queries, return_std=True)
         bounds = fitted.predict_interval(queries) if hasattr(fitted, "predict_interval") else None
     mean, std, noise = (
@@ -171,7 +190,8 @@ def score_on(
         finite_vector(std, "std"),
         getattr(fitted, "noise_std_", None),
     )
-    if facts.weights is not None and noise is not None:
+    is_normal = getattr(fitted, "likelihood_", Gaussian.name) in (Gaussian.name, UNEVEN)
+    if facts.weights is not None and noise is not None and is_normal:
         excess = np.median(facts.weights[~held_out & counts]) / facts.weights[test_rows]
         std, bounds = np.sqrt(np.maximum(std**2 - noise**2, 0) + noise**2 * excess), None
     mse, nlpd, _ = predictive_scores(observed, mean, std)
@@ -181,7 +201,7 @@ def score_on(
     sound_rows = np.delete(train_rows, getattr(fitted, "outliers_", []))
     baseline = float(np.mean((observed - y[sound_rows[counts[sound_rows]]].mean()) ** 2))
     cautions = _cautions(mse, baseline, coverage, len(observed), is_forecast)
-    if noise is not None and facts.weights is None:
+    if noise is not None and facts.weights is None and is_normal:
         cautions += noise_caution(noise, math.sqrt(mse), math.sqrt(baseline), "held-out")
     return HoldoutScore(
         mse, nlpd, coverage, fitted, test_rows, observed, mean, std, tuple(cautions), bounds, baseline
@@ -201,9 +221,17 @@ def _cautions(mse: float, baseline: float, coverage: float, n_rows: int, is_fore
 
 
 def held_out_rows(
-    n_rows: int, test_size: float, order: ArrayLike | None, groups: ArrayLike | None, random_state: Any
+    n_rows: int,
+    test_size: float,
+    order: ArrayLike | None,
+    groups: ArrayLike | None,
+    random_state: Any,
+    labels: np.ndarray | None = None,
 ) -> NDArray[np.bool_]:
-    """Line up units (rows, times or groups) and cut between two of them, nearest to the share wanted."""
+    """Line up units (rows, times or groups) and cut between two of them, nearest to the share wanted.
+
+    Given the ``labels`` of classes, a random line-up spreads each class evenly, from its start.
+    """
     if not 0 < test_size < 1:
         raise ValueError(f"test_size must be between 0 and 1, got {test_size}")
     if order is not None and groups is not None:
@@ -214,7 +242,15 @@ def held_out_rows(
         units = np.arange(n_rows) if groups is None else label_ranks(groups, n_rows, "groups")
         noun = "rows" if groups is None else "groups"
         units = check_random_state(random_state).permutation(units.max(initial=-1) + 1)[units]
+        if labels is not None:
+            classes = pd.Series(pd.factorize(labels)[0]).groupby(units).first()
+            places = classes.groupby(classes).cumcount() / classes.groupby(classes).transform("size")
+            units = places.to_numpy().argsort(kind="stable").argsort()[units]
     rows_after = n_rows - np.cumsum(np.bincount(units))[:-1]
     if len(rows_after) == 0:
         raise ValueError(f"holding rows out needs at least 2 different {noun}")
     return units > np.argmin(np.abs(rows_after - test_size * n_rows))
+
+
+def _is_of_classes(estimator: Any) -> bool:
+    return hasattr(estimator, "predict_proba")

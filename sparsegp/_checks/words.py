@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+MAX_CLASSES = 50
+"""Each class costs as much time and memory as a whole fit to two."""
+
 
 def shortened(text: str) -> str:
     return text if len(text) <= 60 else text[:57] + "..."

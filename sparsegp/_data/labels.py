@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._checks.warnings import RareClassWarning
-from sparsegp._checks.words import listed
+from sparsegp._checks.words import MAX_CLASSES, listed
 from sparsegp._data.inputs import checked_target, from_tensor, one_column
 
-# Each class costs as much time and memory as a whole fit to two.
-MAX_CLASSES = 50
 # With more different fractions than this, they are measurements and not the names of classes.
 _MAX_FRACTIONS = 5
 

@@ -6,7 +6,6 @@ from sparsegp._likelihoods.classes import Binary, Classes
 from sparsegp._likelihoods.counts import Counts
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 
-LIKELIHOODS: dict[str, type[Likelihood]] = {
-    kind.name: kind for kind in [Gaussian, Counts, Bounded, Binary, Classes]
-}
+_KINDS: list[type[Likelihood]] = [Gaussian, Counts, Bounded, Binary, Classes]
+LIKELIHOODS = {kind.name: kind for kind in _KINDS}
 """By the names that saved files use."""

@@ -15,11 +15,9 @@ from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods.base import Rows
 from sparsegp._likelihoods.gaussian.rounding import rounding_steps
 from sparsegp._likelihoods.gaussian.warp import BENDS, Warp, apply_warps, price_warps
-from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.tilts import LOG_2PI, tilt_exact, tilt_step
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import Noise
 from sparsegp._objectives.propagation import Tilt, Tilted
 
 # The rows of a pile, and their share of all. Fewer would cost a trial refit wherever y is rounded.
@@ -34,7 +32,7 @@ _MAX_ORDERED = 5000
 
 @dataclass(frozen=True, eq=False)
 class Bounded(LatentLikelihood):
-    """Between the ends of a warp, u is that warp of y. Past an end that has a pile, y is that pile's value."""
+    """Between the ends of a warp, u is that warp of y. Past an end with a pile, y is the pile's value."""
 
     piles: tuple[float | None, float | None] = (None, None)
     """The values at which rows pile up, below and above."""
@@ -55,8 +53,7 @@ class Bounded(LatentLikelihood):
 
     @classmethod
     def of(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **options: bool) -> Self:
-        values, piles = torch.tensor(y, dtype=torch.float64, device=device), _find_piles(y)
-        keys, known = make_keys(facts, values, distributed=False)
+        piles = _find_piles(y)
         # A pile stands for all that lies past the nearest other value, or past the range that it rounds.
         distinct, counts = np.unique(y, return_counts=True)
         gaps = np.diff(distinct)
@@ -65,11 +62,7 @@ class Bounded(LatentLikelihood):
             halves[0] = gaps.min() / 2
         low = distinct[0] if piles[0] is None else distinct[1] - halves[0]
         high = distinct[-1] if piles[1] is None else distinct[-2] + halves[-1]
-        noise = Noise.of(known)
-        plain = cls(
-            values, None if noise.is_plain else keys, noise, piles=piles, shape=(_STRAIGHT, low, high)
-        )
-        return plain._bend([_STRAIGHT])
+        return cls.observe(y, facts, device, piles=piles, shape=(_STRAIGHT, low, high))._bend([_STRAIGHT])
 
     @property
     def variants(self) -> list[Self]:

@@ -1,4 +1,4 @@
-"""A y of two values, or of several classes. The link is the probit: a row is in a class if its u is above 0."""
+"""A y of two values, or of several classes. A row is in a class if its u is above 0: the probit link."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,13 +13,11 @@ from torch.special import log_ndtr, ndtr
 from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods.base import Likelihood, Rows
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
-from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.predictive import Calibration
 from sparsegp._likelihoods.tilts import tilt_by_quadrature, tilt_step
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import UNBOUNDED, Block
 from sparsegp._objectives.propagation import Tilt, Tilted
 
@@ -50,14 +48,12 @@ class Binary(LatentLikelihood):
 
     @classmethod
     def _of_codes(cls, codes: np.ndarray, facts: RowFacts, device: torch.device) -> Self:
-        values = torch.tensor(codes, dtype=torch.float64, device=device)
-        keys, known = make_keys(replace(facts, weights=None), values, distributed=False)
-        noise, powers = Noise.of(known), None
-        if facts.weights is not None and np.ptp(facts.weights):
-            weights = facts.weights / facts.weights.max()
-            # At this scale, a sum of weighted scores has the variance that the likelihood ascribes to it.
-            powers = values.new_tensor(weights * weights.sum() / (weights @ weights))
-        return cls(values, None if noise.is_plain else keys, noise, powers=powers)
+        plain = cls.observe(codes, replace(facts, weights=None), device)
+        if facts.weights is None or not np.ptp(facts.weights):
+            return plain
+        weights = facts.weights / facts.weights.max()
+        # At this scale, a sum of weighted scores has the variance that the likelihood ascribes to it.
+        return replace(plain, powers=plain.y.new_tensor(weights * weights.sum() / (weights @ weights)))
 
     @property
     def row_weights(self) -> Tensor:

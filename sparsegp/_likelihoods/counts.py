@@ -12,12 +12,10 @@ from torch.special import gammaincc, ndtr
 
 from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._likelihoods.base import Rows
-from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.predictive import link_moments, quadrature
 from sparsegp._likelihoods.tilts import tilt_by_quadrature
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import Noise
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.propagation import Tilt, Tilted
 
@@ -30,7 +28,7 @@ _HIGHEST = 9.0
 
 @dataclass(frozen=True, eq=False)
 class Counts(LatentLikelihood):
-    """A row's weight is the power of its Poisson probability, and it divides the variance of u's noise too."""
+    """A row's weight is the power of its Poisson probability, and divides the variance of u's noise too."""
 
     link: tuple[float, float, float] = (0.0, 1.0, math.inf)
     """The log rate at u = 0, its slope in u, and the log rate past which predictions go on as a line."""
@@ -47,11 +45,8 @@ class Counts(LatentLikelihood):
 
     @classmethod
     def of(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **options: bool) -> Self:
-        values = torch.tensor(y, dtype=torch.float64, device=device)
-        keys, known = make_keys(facts, values, distributed=False)
-        noise, slope = Noise.of(known), math.sqrt(math.log1p(max(y.var(), y.mean()) / y.mean() ** 2))
-        link = math.log(y.mean()), slope, math.log(_REACH * y.max())
-        return cls(values, None if noise.is_plain else keys, noise, link=link)
+        slope = math.sqrt(math.log1p(max(y.var(), y.mean()) / y.mean() ** 2))
+        return cls.observe(y, facts, device, link=(math.log(y.mean()), slope, math.log(_REACH * y.max())))
 
     def tilt(self, rows: Tensor, response: int) -> Tilt:
         return partial(_tilt, self.y[rows][..., None], self.row_keys[rows, WEIGHT][..., None], *self.link[:2])

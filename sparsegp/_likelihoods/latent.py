@@ -1,4 +1,4 @@
-"""The base of any likelihood but the Gaussian: y depends on a latent value u, which is f plus normal noise."""
+"""The base of any likelihood but the Gaussian: y depends on a latent u, which is f plus normal noise."""
 
 import math
 from abc import abstractmethod
@@ -12,9 +12,10 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from sparsegp._data.rows import WEIGHT
+from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._likelihoods.base import Data, Likelihood, Rows
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.predictive import Calibration, Predictive, link_covariance, measure_optimism
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
@@ -37,7 +38,7 @@ _MAX_MEASURED = 40_000
 class LatentLikelihood(Likelihood):
     """Given u, the rows are independent, and each one's log density is concave in u.
 
-    u should have a spread of about 1. Its noise has the Gaussian likelihood's forms, so rows may share errors.
+    u should have a spread of about 1. Its noise may be weighted or shared, as the Gaussian likelihood's is.
     """
 
     sites: Tensor | None = None
@@ -49,6 +50,14 @@ class LatentLikelihood(Likelihood):
     """Of the variance of u's noise."""
     settings: ClassVar[tuple[str, ...]] = ()
     """The names of its further fields, which a file keeps."""
+
+    @classmethod
+    def observe(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **fields: Any) -> Self:
+        """Of y as it is, with the noise that ``facts`` call for."""
+        values = torch.tensor(y, dtype=torch.float64, device=device)
+        keys, known = make_keys(facts, values, distributed=False)
+        noise = Noise.of(known)
+        return cls(values, None if noise.is_plain else keys, noise, **fields)
 
     @abstractmethod
     def tilt(self, rows: Tensor, response: int) -> Tilt:

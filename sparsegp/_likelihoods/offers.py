@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from sparsegp._likelihoods import LIKELIHOODS, Binary, Bounded, Counts, Gaussian, Likelihood
+from sparsegp._likelihoods import LIKELIHOODS, Binary, Bounded, Classes, Counts, Gaussian, Likelihood
 
 AUTO, UNEVEN = "auto", "heteroscedastic"
-CHOICES = (AUTO, Gaussian.name, UNEVEN, Counts.name, Bounded.name, Binary.name)
-"""The regressor's. `UNEVEN` is the Gaussian likelihood, with a noise that may vary with the inputs."""
+"""`UNEVEN` is the Gaussian likelihood, with a noise that may vary with the inputs."""
 # Above this, Poisson's noise is nearly normal, and whole numbers are more often prices or years than counts.
 _LEAST_COUNT = 100
 # A pile has this many times the rows of any other value. Fewer are the ties of rounding or of a design.
 _PILE = 2
+
+
+def list_choices() -> tuple[str, ...]:
+    """The names that the regressor takes."""
+    return AUTO, UNEVEN, *(name for name in LIKELIHOODS if name != Classes.name)
 
 
 def list_offers(name: str, y: np.ndarray) -> list[type[Likelihood]]:
@@ -25,4 +29,7 @@ def list_offers(name: str, y: np.ndarray) -> list[type[Likelihood]]:
     values, ties = np.unique(y, return_counts=True)
     is_piled = max(ties[0], ties[-1]) > _PILE * ties[1:-1].max(initial=0)
     plausible: dict[type[Likelihood], bool] = {Counts: values[0] < _LEAST_COUNT, Bounded: is_piled}
-    return [Gaussian, *(kind for kind, is_worth_a_trial in plausible.items() if is_worth_a_trial and not kind.refuse(y))]
+    return [
+        Gaussian,
+        *(kind for kind, is_worth_a_trial in plausible.items() if is_worth_a_trial and not kind.refuse(y)),
+    ]

@@ -109,7 +109,9 @@ def propagate(latent: Latent, tilt: Tilt, start: Tensor | None) -> Propagated:
 
 def sum_up(solver: Cholesky | Woodbury, whitened: Tensor, corrections: Tensor) -> Tensor:
     """`Factorised.sums`, with the sites' corrections in the second."""
-    return torch.stack([whitened.double().square().sum(), solver.log_pivots().sum() + corrections.sum()])[None]
+    return torch.stack([whitened.double().square().sum(), solver.log_pivots().sum() + corrections.sum()])[
+        None
+    ]
 
 
 def _tilt(tilt: Tilt, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:

@@ -139,7 +139,9 @@ class SiteObjective(FusedObjective):
             whitened = solver.whiten(residual)
         else:
             sites, solver, residual, whitened = propagate(latent, self.tilts[chunk], self._starts[chunk])
-            self._latest[chunk] = torch.stack([sites.response, sites.variance, corrections := sites.corrections])
+            self._latest[chunk] = torch.stack(
+                [sites.response, sites.variance, corrections := sites.corrections]
+            )
         sums = sum_up(solver, whitened, corrections)
         found = Factorised(rows, X, z, solver, slope, by_shape + by_shared, noise, residual, whitened, sums)
         return found._replace(sites=sites, inverse=inverse, response=chunk // self._n_chunks)

@@ -26,11 +26,14 @@ details { margin: .6rem 0 } summary { cursor: pointer; color: #005a8e }
 .rows { border-color: #999; background: #f4f4f4 }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: .8rem }
 .panels img { width: 100% } .scroll { overflow-x: auto } .scroll img { min-width: 42rem }
+.grid td { white-space: nowrap }
 @media (max-width: 34rem) {
   table { width: 100% }
   tr { display: grid; grid-template-columns: 1fr auto; border-bottom: 1px solid #eee; padding: .25rem 0 }
   th, td { border: 0; padding: 0 } td:nth-child(2) { padding-left: .8rem } th:nth-child(3) { display: none }
   td:nth-child(3) { grid-column: 1 / -1; color: #555; font-size: .85rem }
+  .grid tr { display: table-row } .grid tr > :nth-child(n) { display: table-cell; padding: .25rem .8rem 0 0;
+                                                           color: inherit; font-size: inherit }
 }
 """
 # Inches. The text of a wider figure would be too small on a phone, so it scrolls sideways there.
@@ -60,12 +63,17 @@ def folded(summary: str, html: Iterable[str]) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Of a name, a number and a comment, which a phone shows on a line of its own."""
+    body = "".join(_line("td", row) for row in rows)
+    return f"<table><thead>{_line('th', header)}</thead><tbody>{body}</tbody></table>"
 
-    def line(name: str, cells: Sequence[str]) -> str:
-        return f"<tr>{''.join(tag(name, cell) for cell in cells)}</tr>"
 
-    body = "".join(line("td", row) for row in rows)
-    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+def grid(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table of any number of columns, which scrolls sideways on a phone."""
+    return f'<div class="scroll grid">{table(header, rows)}</div>'
+
+
+def _line(name: str, cells: Sequence[str]) -> str:
+    return f"<tr>{''.join(tag(name, cell) for cell in cells)}</tr>"
 
 
 def figure(

@@ -7,10 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sparsegp._checks.words import counted
+from sparsegp._estimator import SparseProjectionEstimator
+from sparsegp._report.accuracy import state_accuracy
 from sparsegp._report.markup import bullets, folded, tag
-from sparsegp._solution.summary import cautions, leave_one_out, number, rows_set_aside, softness, some
-from sparsegp.estimator import SparseProjectionRegressor
-from sparsegp.validation import HoldoutScore
+from sparsegp._solution.summary import cautions, leave_one_out, rows_set_aside, softness, some
+from sparsegp.validation import ClassScore, HoldoutScore
 
 _MAX_NAMED = 8
 # By how a note starts.
@@ -22,7 +23,10 @@ _TOPICS = {
 
 
 def answer(
-    estimator: SparseProjectionRegressor, table: pd.DataFrame, target: str, held_out: HoldoutScore | None
+    estimator: SparseProjectionEstimator,
+    table: pd.DataFrame,
+    target: str,
+    held_out: HoldoutScore | ClassScore | None,
 ) -> Iterator[str]:
     """``table`` holds the importances, the greatest first."""
     names, inputs = list(table.index[table["selected"]]), counted(len(table), "input")
@@ -40,18 +44,16 @@ def answer(
         )
     yield from (tag("p", text) for text in softness(estimator._fitted))
     if held_out:
-        yield (
-            f"<p><strong>Error on {counted(len(held_out.observed), 'held-out row')}: "
-            f"{number(held_out.mse**0.5)}</strong> (RMSE), against {number(held_out.baseline_mse**0.5)} for "
-            f"predicting the mean. The 95% intervals cover {held_out.coverage:.0%} of those rows.</p>"
-        )
-    else:
-        if sentences := leave_one_out(estimator._fitted):
-            yield tag("p", " ".join([*sentences, "No rows were held out."]))
+        yield state_accuracy(held_out)
+    elif sentences := leave_one_out(estimator._fitted):
+        yield tag("p", " ".join([*sentences, "No rows were held out."]))
 
 
 def trust(
-    estimator: SparseProjectionRegressor, X: ArrayLike, held_out: HoldoutScore | None, given: list[str]
+    estimator: SparseProjectionEstimator,
+    X: ArrayLike,
+    held_out: HoldoutScore | ClassScore | None,
+    given: list[str],
 ) -> Iterator[str]:
     solution, index = estimator._fitted, getattr(X, "index", None)
     scored = held_out.cautions if held_out else ()

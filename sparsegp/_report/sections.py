@@ -8,21 +8,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sparsegp import plots
-from sparsegp._checks.words import counted
+from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._report import markup
 from sparsegp._report.markup import figure, folded, tag
-from sparsegp._solution.summary import direction_formulas, model_parts, number, true_directions
-from sparsegp.estimator import SparseProjectionRegressor
+from sparsegp._solution.summary import direction_formulas, is_of_classes, model_parts, number, true_directions
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
-from sparsegp.validation import HoldoutScore
 
 _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
 # If no input is this important, each can stand in for the others, as the channels of a spectrum can.
 _DISPENSABLE = 1.0
 
 
-def inputs(estimator: SparseProjectionRegressor, table: pd.DataFrame) -> Iterator[str]:
+def inputs(estimator: SparseProjectionEstimator, table: pd.DataFrame) -> Iterator[str]:
     yield "<h2>Inputs</h2>"
     selected = table[table["selected"]]
     if len(selected):
@@ -56,7 +54,7 @@ def inputs(estimator: SparseProjectionRegressor, table: pd.DataFrame) -> Iterato
 
 
 def effects(
-    estimator: SparseProjectionRegressor, table: pd.DataFrame, X: ArrayLike, y: ArrayLike, target: str
+    estimator: SparseProjectionEstimator, table: pd.DataFrame, X: ArrayLike, y: ArrayLike, target: str
 ) -> Iterator[str]:
     names = table.index[table["selected"]][:MAX_EFFECTS]
     if names.empty:
@@ -68,8 +66,11 @@ def effects(
         "The mean prediction as one input changes and the others stay, with the 95% band of a typical row's "
         "mean. Each dot is a row, as far from the curve as from its own prediction. "
         "An arrowhead is a row beyond the axis. "
-        "Inputs that move together cannot change alone, so read their effects together."
     )
+    if is_of_classes(estimator._fitted):
+        band = ", with the 95% band of a typical row's" * (len(estimator._fitted.responses) == 1)
+        caption = f"The mean probability as one input changes and the others stay{band}. "
+    caption += "Inputs that move together cannot change alone, so read their effects together."
     panels = f'<figure><div class="panels">{"".join(images)}</div>{tag("figcaption", caption)}</figure>'
     if table["importance"].max() < _DISPENSABLE and true_directions(estimator.projection_):
         yield "<p>No input matters by itself, since others can stand in for it. The direction says more.</p>"
@@ -78,7 +79,7 @@ def effects(
 
 
 def directions(
-    estimator: SparseProjectionRegressor, X: ArrayLike, y: ArrayLike, target: str
+    estimator: SparseProjectionEstimator, X: ArrayLike, y: ArrayLike, target: str
 ) -> Iterator[str]:
     rows = true_directions(estimator.projection_)
     if not rows:
@@ -88,7 +89,8 @@ def directions(
     yield f"<ul>{''.join('<li>' + tag('code', text) + '</li>' for text in formulas)}</ul>"
     yield from (tag("p", note) for note in notes)
     held = ", with the others held at their means" * (estimator.rank_ > 1)
-    for row in rows[:_MAX_CURVES]:
+    has_one_response = len(estimator._fitted.responses) == 1
+    for row in rows[: _MAX_CURVES * has_one_response]:
         yield figure(
             partial(plots.plot_response, estimator, X, y, directions=[row], target=target),
             (5.4, 4),
@@ -101,7 +103,7 @@ def directions(
         "The weights per standard deviation of each input, so that they compare across units. "
         "A larger weight means that the response changes faster. Blank cells are exactly zero.",
     )
-    if len(rows) > 1:
+    if len(rows) > 1 and has_one_response:
         yield figure(
             partial(plots.plot_response, estimator, X, directions=rows[:2], target=target),
             (10.5, 4.2),
@@ -110,33 +112,13 @@ def directions(
         )
 
 
-def accuracy(score: HoldoutScore, target: str) -> Iterator[str]:
-    interval = score.interval
-    yield "<h2>Accuracy on held-out rows</h2>"
-    rows = counted(len(score.observed), "row")
-    yield f"<p>A separate fit, selection included, predicted {rows} that it had not seen.</p>"
-    baseline = f"Predicting the mean gives {number(score.baseline_mse**0.5)}"
-    yield markup.table(
-        ["Score", "Value", "How to read it"],
-        [
-            ("Root mean squared error", number(score.mse**0.5), baseline),
-            ("Rows inside their 95% interval", f"{score.coverage:.0%}", "Should be near 95%"),
-            ("Negative log predictive density", number(score.nlpd), "Lower is better"),
-        ],
-    )
-    yield figure(
-        partial(plots.plot_predictions, score.observed, score.mean, interval=interval, target=target),
-        (5, 4.6),
-        "Predicted against observed. Perfect predictions would lie on the dashed line.",
-    )
-
-
-def model(estimator: SparseProjectionRegressor) -> Iterator[str]:
+def model(estimator: SparseProjectionEstimator) -> Iterator[str]:
     solution = estimator._fitted
     yield "<h2>The model</h2>"
     if solution.selected:
-        parts, noise = ", ".join(model_parts(solution)), number(estimator.noise_std_)
-        about = f"It is a Gaussian process ({parts}), and leaves noise with a standard deviation of {noise}."
+        noise = f", and leaves noise with a standard deviation of {number(solution.noise_std)}"
+        ending = " under a probit link" if is_of_classes(solution) else noise
+        about = f"It is a Gaussian process ({', '.join(model_parts(solution))}){ending}."
         yield tag("p", " ".join([about, *solution.likelihood.describe(solution.model)]))
     figures = [
         figure(
@@ -146,7 +128,7 @@ def model(estimator: SparseProjectionRegressor) -> Iterator[str]:
             "and an axis-aligned model has one input in each.",
         )
     ]
-    if solution.model.columns:  # A trend or levels alone have no S to trace.
+    if solution.model.columns and len(solution.responses) == 1:  # A trend or levels have no S to trace.
         scope = "" if estimator.criterion == "bic" else ", retraced over the chosen entries of S"
         figures.append(
             figure(

@@ -60,7 +60,9 @@ def _start_broad(sample: TableSample, winner: Candidate, inputs: list[int]) -> C
     """A warped kernel and curves on as many of ``inputs`` as are quick to fit, and a trend in the rest."""
     space, empty = sample.table.space, sample.empty
     choices = inputs, winner.inputs, winner.columns, ()
-    columns = space.sort(next(own for own in choices if len(own) <= MAX_COLUMNS_AT_ONCE * (2 - sample.likelihood.is_normal)))
+    columns = space.sort(
+        next(own for own in choices if len(own) <= MAX_COLUMNS_AT_ONCE * (2 - sample.likelihood.is_normal))
+    )
     start = Broad((), empty.S, empty.parameters, space.first_profile, axis_aligned=True).with_values(
         log_signal=-1.0,
         log_noise=winner.parameters["log_noise"].clamp(-4, 0),

@@ -136,7 +136,11 @@ def drop_outlier_driven(search: Search[TableSample], model: Candidate) -> Candid
     """
     sample = search.sample
     is_heavy = sample.likelihood.weighs_gaps or search.rule.dispersion >= _HEAVY_TAILS
-    if not (is_heavy and sample.likelihood.is_normal) or sample.n_rows > MAX_EXACT_ROWS or len(model.columns) < 2:
+    if (
+        not (is_heavy and sample.likelihood.is_normal)
+        or sample.n_rows > MAX_EXACT_ROWS
+        or len(model.columns) < 2
+    ):
         return model
     errors = sample.factorise(model).leave_one_out(whiten=True).errors.abs()
     for _, column in _smallest_first(model):

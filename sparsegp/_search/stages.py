@@ -38,7 +38,8 @@ _MORE_LOCAL = 10.0
 def search_table(table: Table, fitter: Fitter, rivals: Sequence[Likelihood] = ()) -> Search[TableSample]:
     """Search, while first the axis-aligned model and then the winner review the likelihood.
 
-    One of ``rivals`` may take its place after the first stage. The result's sample has the table with the likelihood that they settled on.
+    One of ``rivals`` may take its place after the first stage. The result's sample has the table with the
+    likelihood that they settled on.
     """
     search = _begin(table, fitter, is_quick=True)
     first = search.likeliest

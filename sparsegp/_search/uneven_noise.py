@@ -21,7 +21,7 @@ _FREEDOM = 8.0
 # In 2 L, beside the price of choosing the input. The second is for each row, since with enough rows any real
 # noise is uneven. It asks that the variance change about fourfold over the input's range.
 _PRICE, _PRICE_PER_ROW = 6.0, 0.06
-# The quantiles of a number's knots, and the most levels that each get one. More follow the sample's accidents.
+# The quantiles of a number's knots, and the most levels that each get one. More would follow accidents.
 _KNOTS, _MAX_LEVELS = (0.02, 0.25, 0.5, 0.75, 0.98), 30
 _NOMINEES, _ITERATIONS, _COLUMNS_AT_ONCE = 3, 8, 512
 
@@ -39,7 +39,9 @@ def weigh_noise(search: Search[TableSample], table: Table) -> Table:
         fitted, own = next(weighed.cover(model)).factorise(model), cast(Gaussian, weighed.likelihood)
         assert own.aside is not None
         rows = fitted.rows
-        sizes = fitted.leave_one_out(own.targets[rows], own.aside[rows]).standardised.abs() * factors[rows].sqrt()
+        sizes = (
+            fitted.leave_one_out(own.targets[rows], own.aside[rows]).standardised.abs() * factors[rows].sqrt()
+        )
         some = slice(None, None, math.ceil(len(rows) / SEARCH_ROWS))
         if not (curves := _select_curves(table, rows[some], sizes[some].square().cpu())):
             return table
@@ -59,9 +61,9 @@ def _select_curves(table: Table, rows: Tensor, squares: Tensor) -> tuple[NoiseCu
         if not isinstance(term, Missing) and len(term.values) <= _MAX_LEVELS
     }
     price = _PRICE + 2 * math.log(len(space.pool)) + _PRICE_PER_ROW * len(rows)
-    squares = squares.clamp_min(1e-12 * float(squares.mean()) + 1e-300)
+    squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)
     design = 10 * squares.new_ones(len(rows), 1)  # The level, with a wide prior.
-    score, coefficients = _fit_sizes(design, squares := squares / squares.mean())
+    score, coefficients = _fit_sizes(design, squares)
     chosen: dict[int, tuple[Tensor, Tensor, float]] = {}
     while True:
         pulls = _pull(squares * (-design @ coefficients).exp())
@@ -92,7 +94,9 @@ def _nominate(table: Table, rows: Tensor, pulls: Tensor, columns: list[int], lea
     """The few columns along which ``pulls`` have the clearest slope or bend, with a χ² above ``least``."""
     scores, pulls = [], ((pulls - pulls.mean()) / pulls.std()).to(table.X)
     for start in range(0, len(columns), _COLUMNS_AT_ONCE):
-        ranks = uniformised(table.X[rows[:, None], rows.new_tensor(columns[start : start + _COLUMNS_AT_ONCE])])
+        ranks = uniformised(
+            table.X[rows[:, None], rows.new_tensor(columns[start : start + _COLUMNS_AT_ONCE])]
+        )
         shapes = torch.stack([ranks, ranks.square()])
         scores += ((pulls @ shapes).square() / (len(rows) * shapes.var(dim=1) + 1e-9)).sum(dim=0).tolist()
     ranked = sorted(zip(scores, columns, strict=True), key=lambda pair: -pair[0])

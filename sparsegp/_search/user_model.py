@@ -79,14 +79,16 @@ def _space(sample: ModelSample) -> Space:
 
 
 def _classify(X: Tensor, codes: np.ndarray, sample: ModelSample) -> Candidate:
-    """The classifier's choice among the paper's models. A bound on a variational model's L is a poor judge."""
+    """The classifier's choice among the paper's models. A variational bound on L is a poor judge."""
     likelihood = Classes.of(codes, RowFacts(), X.device)
     table = Table((X - X.mean(dim=0)) * sample.unit, likelihood, _space(sample), default_blocks(len(X)))
     return decide(search_table(table, Fitter()))
 
 
-def _fit_start(sample: ModelSample, model: Candidate, parameters: ModelParameters, start: Tensor) -> Candidate:
-    """Fit the support of another sample's ``model`` in the user's, whose other parameters begin at ``start``."""
+def _fit_start(
+    sample: ModelSample, model: Candidate, parameters: ModelParameters, start: Tensor
+) -> Candidate:
+    """Fit another sample's ``model`` in the user's, whose other parameters begin at ``start``."""
     if not model.columns:
         return sample.empty
     scaled = parameters.with_variances(start, sample.kernel, model.signal_variance)

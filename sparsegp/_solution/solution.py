@@ -104,8 +104,8 @@ class Solution:
     def require_one_response(self, name: str) -> None:
         if self._by_class:
             raise ValueError(
-                f"{name} is for a numeric y or two classes: each of these {len(self._by_class)} classes has a "
-                "function of its own. Fit one class against the rest to get it"
+                f"{name} is for a numeric y or two classes: each of these {len(self._by_class)} classes has "
+                "a function of its own. Fit one class against the rest to get it"
             )
 
     @property
@@ -120,7 +120,7 @@ class Solution:
 
     @property
     def projection(self) -> np.ndarray:
-        """The directions over the user's columns, in their units: the trend's, S, and those of lone inputs."""
+        """The directions over the user's columns, in their units: the trend's, S, and lone inputs."""
         model = self.model
         # An input that acts only as a curve has next to no scale in S, and must still have its row.
         rows = self.full_S(

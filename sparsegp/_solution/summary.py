@@ -85,7 +85,9 @@ def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str],
 def model_parts(solution: Solution) -> list[str]:
     """A trend or levels alone have no kernel."""
     model = solution.model
-    return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions or ["a constant mean"] * bool(solution.selected)
+    return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions or [
+        "a constant mean"
+    ] * bool(solution.selected)
 
 
 def is_of_classes(solution: Solution) -> bool:
@@ -106,9 +108,11 @@ def leave_one_out(solution: Solution) -> list[str]:
         return []
     if isinstance(solution.likelihood, Classes):
         shares = solution.likelihood.shares
+        entropy, others = float(-shares.xlogy(shares).sum()), 1 - float(shares.max())
         return [
-            f"Leave-one-out log loss: {calibration.log_loss:.3g}, against {float(-shares.xlogy(shares).sum()):.3g} for predicting each class's share.",
-            f"It gets {calibration.error:.1%} of the rows wrong, against {1 - float(shares.max()):.1%} for the commonest class.",
+            f"Leave-one-out log loss: {calibration.log_loss:.3g}, against {entropy:.3g} for predicting each "
+            "class's share.",
+            f"Misclassified: {calibration.error:.1%} of the rows, against {others:.1%} for a constant.",
         ]
     # This error leaves gross errors out, so a spread that counted them would flatter it.
     spread = (

@@ -45,7 +45,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     for add in (_add_results, _add_columns, _add_holdout, _add_model, _add_reading):
         add(fit)
 
-    predict = command("predict", "Write a mean, a standard deviation and a 95 percent interval for each row.")
+    predict = command(
+        "predict", "Write each row's mean, sd and 95 percent interval, or its class and probabilities."
+    )
     predict.add_argument("model", metavar="MODEL", help="a model saved by 'fit --out' or from Python")
     predict.add_argument("table", metavar="TABLE", help=_TABLE_HELP)
     predict.add_argument("--out", metavar="FILE", help="write the CSV here, not to standard output")
@@ -83,6 +85,9 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add_list("--include", help="force this column into the model")
     add_list("--exclude", help="force it out of the model, but keep it in the findings")
     add_list("--categorical", help="treat its values as categories, even numbers")
+    group.add_argument(
+        "--classes", action="store_true", help="treat a numeric target as classes, as text always is"
+    )
     group.add_argument("--log-target", action="store_true", help="model the target's natural logarithm")
     noise = group.add_mutually_exclusive_group().add_argument
     noise("--weights", metavar="COLUMN", help="divides each row's noise variance; 0 leaves the row out")
@@ -124,6 +129,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         default="strict",
         choices=["strict", "lenient", "soft"],
         help="lenient keeps doubtful inputs; soft predicts best, by using every input a little",
+    )
+    add(
+        "--likelihood",
+        default="auto",
+        choices=["auto", "gaussian", "heteroscedastic", "counts", "bounded", "binary"],
+        help="how a numeric target scatters (default: chosen by the evidence)",
     )
     add("--keep-outliers", action="store_true", help="do not set gross errors in the target aside")
     add("--blocks", type=count, metavar="K", help="blocks in the likelihood (default: by the number of rows)")

@@ -11,17 +11,19 @@ from sparsegp.cli.tables.doubts import doubts
 from sparsegp.cli.tables.training import TrainingData
 
 if TYPE_CHECKING:
-    from sparsegp import SparseProjectionRegressor
-    from sparsegp.validation import HoldoutScore
+    from sparsegp._estimator import SparseProjectionEstimator
+    from sparsegp.validation import ClassScore, HoldoutScore
 
 _MAX_NAMED, _MAX_LEADING = 40, 8
+_OF_NUMBERS = ("mse", "nlpd", "coverage", "baseline_mse")
+_OF_CLASSES = ("log_loss", "auc", "error", "baseline_log_loss", "baseline_error")
 
 
 def collect_findings(
-    model: "SparseProjectionRegressor",
+    model: "SparseProjectionEstimator",
     importance: pd.DataFrame | None,
     data: TrainingData,
-    score: "HoldoutScore | None",
+    score: "HoldoutScore | ClassScore | None",
     how: str,
     lines: pd.Index,
 ) -> dict[str, Any]:
@@ -54,7 +56,9 @@ def collect_findings(
         "rank": int(model.rank_),
         "kernel": model.kernel_,
         "terms": [term for term in model.candidates_.query("chosen")["terms"].item().split(", ") if term],
-        "noise_std": float(model.noise_std_),
+        "likelihood": solution.likelihood_name,
+        "classes": model.classes_.tolist() if data.is_of_classes else None,
+        "noise_std": None if data.is_of_classes else float(model.noise_std_),
         "formulas": model.formulas(),
         "inputs": inputs,
         "outliers": lines[model.outliers_].tolist(),
@@ -65,14 +69,16 @@ def collect_findings(
     }
 
 
-def _holdout_findings(score: "HoldoutScore", how: str) -> dict[str, Any]:
+def _holdout_findings(score: "HoldoutScore | ClassScore", how: str) -> dict[str, Any]:
+    confusion = getattr(score, "confusion", None)
     return {
         "split": how,
         "n_rows": len(score.test_rows),
-        "mse": _finite(score.mse),
-        "nlpd": _finite(score.nlpd),
-        "coverage": score.coverage,
-        "baseline_mse": _finite(score.baseline_mse),
+        **{
+            name: _finite(getattr(score, name))
+            for name in (_OF_NUMBERS if confusion is None else _OF_CLASSES)
+        },
+        **({} if confusion is None else {"confusion": confusion.tolist()}),
         "selected": list(score.estimator.get_feature_names_out()),
     }
 
@@ -81,9 +87,15 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def format_findings(findings: dict[str, Any], model: "SparseProjectionRegressor") -> str:
+def format_findings(findings: dict[str, Any], model: "SparseProjectionEstimator") -> str:
     """The answer first: which inputs, how well they predict, and what bears on trust."""
-    from sparsegp._solution.summary import direction_formulas, leave_one_out, model_parts, number, some
+    from sparsegp._solution.summary import (
+        describe_noise,
+        direction_formulas,
+        leave_one_out,
+        model_parts,
+        some,
+    )
 
     solution, inputs = model._fitted, findings["inputs"]
     chosen = sorted((entry for entry in inputs if entry["selected"]), key=lambda e: -(e["importance"] or 0))
@@ -103,7 +115,7 @@ def format_findings(findings: dict[str, Any], model: "SparseProjectionRegressor"
         _table(chosen),
         [f"Not selected: {some(findings['rejected'], _MAX_NAMED)}"] * bool(findings["rejected"]),
         [
-            f"Model: {', '.join(parts) or 'a constant'}, noise sd {number(findings['noise_std'])}",
+            f"Model: {', '.join(parts) or 'a constant'}, {describe_noise(solution)}",
             *(f"  {text}" for text in (*formulas, *on_weights)),
         ],
     ]
@@ -134,19 +146,36 @@ def _table(chosen: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _scores(findings: dict[str, Any]) -> list[str]:
-    from sparsegp._solution.summary import number, some
+def _format_numbers(holdout: dict[str, Any]) -> list[str]:
+    from sparsegp._solution.summary import number
 
-    holdout = findings["holdout"]
     mse, baseline, nlpd = (
         math.inf if holdout[key] is None else holdout[key] for key in ("mse", "baseline_mse", "nlpd")
     )
-    lines = [
-        f"Held out: {counted(holdout['n_rows'], 'row')} ({holdout['split']})",
+    return [
         f"  Error (RMSE) {number(math.sqrt(mse))}, against {number(math.sqrt(baseline))} "
         "for predicting the mean",
         f"  {holdout['coverage']:.0%} of them lie inside their 95% intervals",
         f"  MSE {mse:.4g}, NLPD {nlpd:.4g}",
+    ]
+
+
+def _format_classes(holdout: dict[str, Any]) -> list[str]:
+    return [
+        f"  Log loss {holdout['log_loss']:.3g}, against {holdout['baseline_log_loss']:.3g} for predicting "
+        "each class's share",
+        *([] if holdout["auc"] is None else [f"  AUC {holdout['auc']:.3f}, against 0.5"]),
+        f"  {holdout['error']:.1%} of them are misclassified, against {holdout['baseline_error']:.1%}",
+    ]
+
+
+def _scores(findings: dict[str, Any]) -> list[str]:
+    from sparsegp._solution.summary import some
+
+    holdout = findings["holdout"]
+    lines = [
+        f"Held out: {counted(holdout['n_rows'], 'row')} ({holdout['split']})",
+        *(_format_classes if findings["classes"] else _format_numbers)(holdout),
     ]
     final, scored = findings["selected"], holdout["selected"]
     changes = [

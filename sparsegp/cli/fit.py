@@ -5,12 +5,13 @@ import json
 import sys
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sparsegp._checks.warnings import DependenceWarning
+from sparsegp._checks.warnings import DependenceWarning, RareClassWarning
 from sparsegp._checks.words import counted
 from sparsegp._files.atomic import write_atomically
 from sparsegp.cli.tables.doubts import Doubt, doubts
@@ -22,8 +23,8 @@ from .findings import collect_findings, format_findings
 from .outputs import Outputs
 
 if TYPE_CHECKING:
-    from sparsegp import SparseProjectionRegressor
-    from sparsegp.validation import HoldoutScore
+    from sparsegp._estimator import SparseProjectionEstimator
+    from sparsegp.validation import ClassScore, HoldoutScore
 
 _MIN_ROWS_TO_SCORE = 20
 
@@ -79,7 +80,8 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
     say_notes(notes)  # Before the fit, which may be long and which they may give reason to stop.
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DependenceWarning)  # The findings have it, once.
+        for category in (DependenceWarning, RareClassWarning):  # The findings have these, once.
+            warnings.simplefilter("ignore", category)
         model, score, interruption = _fit(_estimator(args, data), data, split)
     lines = data.y.index.rename("line")
     if score is not None and model is score.estimator:
@@ -121,16 +123,19 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
     return outputs.status or (INTERRUPTED if interruption else 0)
 
 
-def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectionRegressor":
-    from sparsegp import SparseProjectionRegressor  # Imports torch, which a faulty table need not wait for.
+def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectionEstimator":
+    # These import torch, which a faulty table need not wait for.
+    from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 
-    return SparseProjectionRegressor(
+    if data.is_of_classes and args.likelihood != "auto":
+        raise ValueError(f"--likelihood is for a numeric target, and {data.y.name!r} is read as classes")
+    regressor = partial(SparseProjectionRegressor, likelihood=args.likelihood, robust=not args.keep_outliers)
+    return (SparseProjectionClassifier if data.is_of_classes else regressor)(
         kernel=args.kernel,
         rank=args.rank,
         max_rank=args.max_rank,
         criterion=args.criterion,
         selection=args.selection,
-        robust=not args.keep_outliers,
         include=data.include or None,
         exclude=data.exclude or None,
         n_blocks=args.blocks,
@@ -143,8 +148,8 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
 
 
 def _fit(
-    estimator: "SparseProjectionRegressor", data: TrainingData, split: Split
-) -> tuple["SparseProjectionRegressor", "HoldoutScore | None", str | None]:
+    estimator: "SparseProjectionEstimator", data: TrainingData, split: Split
+) -> tuple["SparseProjectionEstimator", "HoldoutScore | ClassScore | None", str | None]:
     """The model, its held-out score, and after Ctrl-C a note on which model that is."""
     from sparsegp._data.rows import RowFacts
     from sparsegp.validation import held_out_rows, score_on
@@ -160,7 +165,10 @@ def _fit(
         return estimator, None, unfinished if estimator.interrupted_ else None
 
     announce("1 of 2, without the held-out rows")
-    held_out = held_out_rows(len(data.y), split.share, split.order, split.groups, estimator.random_state)
+    labels = data.y.to_numpy() if data.is_of_classes else None
+    held_out = held_out_rows(
+        len(data.y), split.share, split.order, split.groups, estimator.random_state, labels
+    )
     score = score_on(
         held_out, estimator, data.X, data.y.to_numpy(), facts, is_forecast=split.order is not None
     )

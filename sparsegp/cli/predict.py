@@ -4,7 +4,7 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from .console import say, say_notes
 from .files import check_outputs, read_input
 
 if TYPE_CHECKING:
-    from sparsegp import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 _OTHER_FORMATS = {".xlsx", ".xls", ".parquet", ".json", ".gz", ".zip", ".bz2", ".xz", ".zst"}
 
@@ -35,11 +35,7 @@ def run(args: argparse.Namespace) -> int:
     kept = {name: table.cells[name] for name in table.find_all(args.keep)}
     table.cells = table.cells.drop(columns=table.find_all(args.drop))
 
-    from sparsegp import SparseProjectionRegressor
-
-    predictions = _predict(
-        SparseProjectionRegressor.load(args.model, device=args.device), table, args.missing
-    )
+    predictions = _predict(_load(args.model, args.device), table, args.missing)
     say_notes(table.notes)
     text = _to_csv(kept, predictions, "\t" if suffix == ".tsv" else ",")
     if args.out:
@@ -50,7 +46,17 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _recipe_of(model: "SparseProjectionRegressor") -> Recipe:
+def _load(path: str, device: str | None) -> "SparseProjectionEstimator":
+    from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+    from sparsegp._data.devices import checked_device
+    from sparsegp._storage.models import load
+
+    solution, header = load(path, checked_device(device))
+    kind = SparseProjectionRegressor if header["classes"] is None else SparseProjectionClassifier
+    return kind._rebuild(solution, header, device)
+
+
+def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
     metadata = model.metadata_ or {}
     if not isinstance(metadata.get("recipe"), dict):  # Saved from Python.
         columns = [Column(tidy(name), is_whole=name in model.levels_) for name in model.variable_names()]
@@ -61,15 +67,16 @@ def _recipe_of(model: "SparseProjectionRegressor") -> Recipe:
     return recipe
 
 
-def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str]) -> pd.DataFrame:
-    recipe = _recipe_of(model)
+def _predict(model: "SparseProjectionEstimator", table: Table, missing: list[str]) -> pd.DataFrame:
+    recipe, is_of_classes = _recipe_of(model), hasattr(model, "classes_")
     used = [recipe.features[column] for column in sorted(model._fitted.used)]
     given = recipe.apply(table, recipe.columns_of(set(used)), missing)[used]
     lines, gaps = given.index, given.select_dtypes("number").isna()
     if gaps.any(axis=None):
         table.notes.append(
             f"{counted(gaps.any(axis=1).sum(), 'row')} without a usable {listed(gaps.columns[gaps.any()])} "
-            f"got a wider interval: line {listed(lines[gaps.any(axis=1)], 5)}"
+            f"got {'less sure probabilities' if is_of_classes else 'a wider interval'}: "
+            f"line {listed(lines[gaps.any(axis=1)], 5)}"
         )
 
     X = given.reindex(columns=recipe.features)  # The other inputs have no effect, and are left as gaps.
@@ -78,19 +85,30 @@ def _predict(model: "SparseProjectionRegressor", table: Table, missing: list[str
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NewLevelWarning)
         warnings.simplefilter("ignore", FarWarning)  # The output and a note have it.
-        (mean, std), (lower, upper) = model.predict(named, return_std=True), model.predict_interval(named)
+        columns = _predict_classes(model, named) if is_of_classes else _predict_numbers(model, named, recipe)
     table.notes += list(dict.fromkeys(str(warning.message) for warning in caught))
     if recipe.log_target:
         table.notes.append(f"the model is of log({recipe.target}); predictions are of {recipe.target} itself")
-        mean, lower, upper = np.exp([mean + std**2 / 2, lower, upper])
-        std = mean * np.sqrt(np.expm1(std**2))
     if (far := model.is_far(named)).any():
         table.notes.append(
             f"{counted(far.sum(), 'row')} far outside the training data, where a prediction may be wrong, "
             f"marked by 1 under 'far': line {listed(lines[far], 5)}"
         )
-    columns = {"mean": mean, "std": std, "lower": lower, "upper": upper, "far": far.astype(int)}
-    return pd.DataFrame(columns, lines)
+    return pd.DataFrame(columns | {"far": far.astype(int)}, lines)
+
+
+def _predict_numbers(model: Any, X: pd.DataFrame, recipe: Recipe) -> dict[str, np.ndarray]:
+    (mean, std), (lower, upper) = model.predict(X, return_std=True), model.predict_interval(X)
+    if recipe.log_target:
+        mean, lower, upper = np.exp([mean + std**2 / 2, lower, upper])
+        std = mean * np.sqrt(np.expm1(std**2))
+    return {"mean": mean, "std": std, "lower": lower, "upper": upper}
+
+
+def _predict_classes(model: Any, X: pd.DataFrame) -> dict[str, np.ndarray]:
+    chances, labels = model.predict_proba(X), [str(label) for label in model.classes_]
+    likeliest = np.array([_as_text(label) for label in labels])[chances.argmax(axis=1)]
+    return {"class": likeliest} | {f"p_{label}": own for label, own in zip(labels, chances.T, strict=True)}
 
 
 def _to_csv(kept: dict[str, pd.Series], predictions: pd.DataFrame, separator: str) -> str:

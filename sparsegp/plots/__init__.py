@@ -1,5 +1,6 @@
 """Matplotlib figures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
+from sparsegp.plots._calibration import plot_calibration
 from sparsegp.plots._effects import plot_effects
 from sparsegp.plots._predictions import plot_predictions
 from sparsegp.plots._projection import plot_projection
@@ -9,6 +10,7 @@ from sparsegp.plots._sensitivity import plot_sobol_indices
 from sparsegp.plots._variables import plot_frequency, plot_importance
 
 __all__ = [
+    "plot_calibration",
     "plot_effects",
     "plot_frequency",
     "plot_importance",

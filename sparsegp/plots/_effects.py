@@ -13,12 +13,23 @@ from numpy.typing import ArrayLike
 from sparsegp._checks.words import counted
 from sparsegp._data.inputs import column_numbers
 from sparsegp._solution.predictions import bands
-from sparsegp.plots._canvas import BLUE, DARK_GREY, PLAIN, Panels, label, panels, rows_shown, say, spread_rows
+from sparsegp.plots._canvas import (
+    BLUE,
+    DARK_GREY,
+    PALETTE,
+    PLAIN,
+    Panels,
+    label,
+    panels,
+    rows_shown,
+    say,
+    spread_rows,
+)
 from sparsegp.plots._rows import Rows
 from sparsegp.plots._scales import keep_in_view, spread_out
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 MAX_EFFECTS = 6
 # A panel costs a prediction, with its variance, for each averaged row at each point of the grid.
@@ -27,7 +38,7 @@ _MAX_LEVELS = 12
 
 
 def plot_effects(
-    estimator: SparseProjectionRegressor,
+    estimator: SparseProjectionEstimator,
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
@@ -40,15 +51,16 @@ def plot_effects(
 
     A curve is the mean prediction for 30 rows of ``X`` as one input varies, and its band is the mean of their
     95% bands. A category has a point and a bar for each level, or for the 12 most telling ones.
+    A classifier's curve is the probability of its second class. With more classes, each has a curve.
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     X : array-like or data frame of shape (n, p)
         Rows that set the ranges. At most 1,000 are drawn.
     y : array-like of shape (n,), optional
-        Adds the partial residuals: each row's residual, drawn from the curve.
+        Adds the partial residuals: each row's residual, drawn from the curve. A class has none.
     inputs : sequence of names or positions, optional
         The inputs to draw, in place of the leading ones.
     max_inputs : int
@@ -72,7 +84,7 @@ def plot_effects(
     if not columns:
         say(axes[0], "No input selected")
     for axis, column in zip(axes, columns, strict=False):
-        draw_effect(axis, rows, column, label(target or getattr(y, "name", None) or "Response"))
+        draw_effect(axis, rows, column, rows.name_response(target or getattr(y, "name", None)))
     return axes
 
 
@@ -95,6 +107,8 @@ def draw_effect(ax: Axes, rows: Rows, column: int, target: str) -> None:
         return
     ax.set_ylabel(target, **PLAIN)
     (_draw_levels if column in rows.levels else _draw_curve)(ax, rows, column)
+    if len(rows.classes):
+        ax.set_ylim(-0.03, 1.03)
 
 
 def _draw_curve(ax: Axes, rows: Rows, column: int) -> None:
@@ -103,6 +117,11 @@ def _draw_curve(ax: Axes, rows: Rows, column: int) -> None:
     grid, scale = spread_out(ax, values[~gaps], _GRID_POINTS)
     if len(distinct := np.unique(values[~gaps])) <= _GRID_POINTS // 2:
         grid = distinct  # The data say nothing of what lies between settings.
+    words = [scale.strip(" ()"), f"missing in {counted(gaps.sum(), 'row')}" * bool(gaps.any())]
+    ax.set_xlabel("; ".join(filter(None, words)), fontsize="small", color=DARK_GREY)
+    if len(rows.classes) > 2:
+        _draw_classes(ax, rows, column, grid, grid, "o-" if len(grid) < _GRID_POINTS else "-")
+        return
     mean, low, high = _dependence(rows, column, grid)
     ax.plot(grid, mean, "o-" if len(grid) < _GRID_POINTS else "-", color=BLUE, markersize=4, zorder=3)
     ax.fill_between(grid, low, high, color=BLUE, alpha=0.25, linewidth=0)
@@ -113,8 +132,6 @@ def _draw_curve(ax: Axes, rows: Rows, column: int) -> None:
         ax.legend(fontsize="small", frameon=False)
     at = values[rows.drawn]
     _draw_residuals(ax, rows, at, np.interp(at, grid, mean), fitted)
-    words = [scale.strip(" ()"), f"missing in {counted(gaps.sum(), 'row')}" * bool(gaps.any())]
-    ax.set_xlabel("; ".join(filter(None, words)), fontsize="small", color=DARK_GREY)
 
 
 def _draw_levels(ax: Axes, rows: Rows, column: int) -> None:
@@ -129,21 +146,44 @@ def _draw_levels(ax: Axes, rows: Rows, column: int) -> None:
         # A level tells by its share of the variance that the input explains.
         shares = counts * (effects - np.average(effects, weights=counts)) ** 2
         codes = codes[np.argsort(-shares, kind="stable")[:_MAX_LEVELS]]
+    if len(rows.classes) > 2:
+        _draw_classes(ax, rows, column, codes, np.arange(len(codes)), "o")
+        _name_levels(ax, [levels[int(code)] for code in codes])
+        return
     found = _dependence(rows, column, codes)
     order = np.argsort(found[0], kind="stable")
     codes, (mean, low, high), places = codes[order], found[:, order], np.arange(len(codes))
     ax.plot(places, mean, "o", color=BLUE, markersize=5, zorder=3)
     ax.vlines(places, low, high, color=BLUE, linewidth=2, zorder=3)
-
-    names = [label(levels[int(code)] or "(blank)", 15) for code in codes]
-    is_tight = len(names) * max(map(len, names)) > 30
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_tight else {}
-    ax.set_xticks(places, names, fontsize="small", **slant, **PLAIN)
-    ax.set_xlim(-0.6, len(codes) - 0.4)
+    _name_levels(ax, [levels[int(code)] for code in codes])
     matches = values[rows.drawn, None] == codes
     at = np.where(matches.any(axis=1), matches.argmax(axis=1), np.nan)
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(at))
     _draw_residuals(ax, rows, at + jitter, np.interp(at, places, mean), np.r_[low, high])
+
+
+def _name_levels(ax: Axes, levels: list[str]) -> None:
+    names = [label(level or "(blank)", 15) for level in levels]
+    is_tight = len(names) * max(map(len, names)) > 30
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_tight else {}
+    ax.set_xticks(np.arange(len(names)), names, fontsize="small", **slant, **PLAIN)
+    ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _draw_classes(
+    ax: Axes, rows: Rows, column: int, grid: np.ndarray, places: np.ndarray, style: str
+) -> None:
+    """The probability of each class, or of as many as have colours, choosing those that change most."""
+    chances = rows.probabilities_at(_varied(rows, column, grid, _AVERAGED_ROWS))
+    curves = chances.reshape(len(grid), -1, len(rows.classes)).mean(axis=1).T
+    shown = np.sort(np.argsort(-np.ptp(curves, axis=1), kind="stable")[: len(PALETTE)])
+    lines = [
+        ax.plot(places, curves[i], style, color=own, markersize=4)[0]
+        for i, own in zip(shown, PALETTE, strict=False)
+    ]
+    legend = ax.legend(lines, [label(rows.classes[i], 14) for i in shown], fontsize="x-small", framealpha=0.6)
+    for text in legend.get_texts():
+        text.set(**PLAIN)
 
 
 def _draw_residuals(ax: Axes, rows: Rows, at: np.ndarray, effects: np.ndarray, fitted: np.ndarray) -> None:

@@ -25,13 +25,13 @@ from sparsegp.plots._canvas import (
 )
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 _MAX_ANNOTATED_RANK = 8
 
 
 def plot_projection(
-    estimator: SparseProjectionRegressor,
+    estimator: SparseProjectionEstimator,
     true_S: ArrayLike | None = None,
     *,
     directions: Sequence[int] | None = None,
@@ -42,7 +42,7 @@ def plot_projection(
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     true_S : array-like of shape (rank, p), optional
         A known projection in X's units, drawn beside the estimate. The data fix S only up to a rotation,

@@ -16,11 +16,11 @@ from sparsegp.plots._rows import Rows
 from sparsegp.plots._scales import keep_in_view, spread_out
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 
 def plot_response(
-    estimator: SparseProjectionRegressor,
+    estimator: SparseProjectionEstimator,
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
@@ -33,7 +33,7 @@ def plot_response(
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     X : array-like of shape (n, p)
         Rows that set the range. At most 1,000 are drawn.
@@ -55,10 +55,11 @@ def plot_response(
     if n_directions not in (1, 2):
         raise ValueError(f"n_directions must be 1 or 2, got {n_directions!r}")
     rows = Rows(estimator, X, y)
+    estimator._fitted.require_one_response("plot_response")
     if n_directions == 2 and estimator.rank_ == 1:
         raise ValueError("the model has one direction, so use n_directions=1")
     shown = [0, 1][:n_directions] if directions is None else checked_directions(directions, estimator.rank_)
-    name = label(target or getattr(y, "name", None) or "Response")
+    name = rows.name_response(target or getattr(y, "name", None))
     axes = panels(ax, (6.4 if n_directions == 1 else 10.5, 4.2), (1, n_directions))
     used = np.flatnonzero(estimator.projection_[shown[0]]) if estimator.rank_ else np.zeros(0, dtype=int)
     if not estimator.get_support().any():
@@ -80,7 +81,8 @@ def _draw_curve(ax: Axes, rows: Rows, direction: int, target: str) -> None:
     x, scale = spread_out(ax, values, 200)
     mean, _, for_mean, for_new = _predict_at(rows, [direction], unit * x[:, None])
     ax.plot(x, mean, color=BLUE, label="Mean", zorder=3)
-    for (low, high), alpha, meaning in [(for_mean, 0.3, "the mean"), (for_new, 0.12, "a new observation")]:
+    shades = [(for_mean, 0.3, "the mean"), (for_new, 0.12, "a new observation")]
+    for (low, high), alpha, meaning in shades[: 1 if len(rows.classes) else 2]:
         ax.fill_between(x, low, high, color=BLUE, alpha=alpha, linewidth=0, label=f"95% for {meaning}")
     if rows.y is not None:
         # A row that lacks one of the direction's inputs has no place along it.
@@ -145,7 +147,7 @@ def _predict_at(rows: Rows, directions: list[int], values: np.ndarray) -> Bands:
     return bands(estimator._fitted, X, estimator.predictor)
 
 
-def _direction_axis(estimator: SparseProjectionRegressor, direction: int) -> tuple[str, float]:
+def _direction_axis(estimator: SparseProjectionEstimator, direction: int) -> tuple[str, float]:
     """An axis title and the divisor of Sx. A direction of one input is shown in that input's units."""
     weights = np.abs(estimator.projection_[direction] * estimator.x_scale_)
     used = np.argsort(-weights)[: np.count_nonzero(weights)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,22 +12,25 @@ from numpy.typing import ArrayLike
 from sparsegp._checks.vectors import finite_vector
 from sparsegp._data.inputs import query_inputs
 from sparsegp._solution.predictions import moments
+from sparsegp._solution.probabilities import predict_logs
 from sparsegp._solution.queries import Queries
-from sparsegp.plots._canvas import spread_rows
+from sparsegp.plots._canvas import label, spread_rows
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 
 class Rows:
     """``X`` is encoded as numbers, with NaN for a gap or a new level. ``drawn`` rows have a y, if any has."""
 
-    def __init__(self, estimator: SparseProjectionRegressor, X: ArrayLike, y: ArrayLike | None) -> None:
+    def __init__(self, estimator: SparseProjectionEstimator, X: ArrayLike, y: ArrayLike | None) -> None:
         solution = estimator._fitted
         self.estimator = estimator
         self.levels = {column: levels for column, levels in solution.levels.items() if levels}
         self.X = query_inputs(estimator, X, solution.levels)[0]
-        self.y = None if y is None else finite_vector(y, "y", gaps=True)
+        self.classes: Sequence[object] = getattr(estimator, "classes_", ())
+        # A class has no residual to draw.
+        self.y = None if y is None or len(self.classes) else finite_vector(y, "y", gaps=True)
         if self.y is not None and len(self.y) != len(self.X):
             raise ValueError(f"X has {len(self.X)} rows but y has {len(self.y)}")
         if self.y is not None and np.isnan(self.y).all():
@@ -34,8 +38,19 @@ class Rows:
         known = np.arange(len(self.X)) if self.y is None else np.flatnonzero(~np.isnan(self.y))
         self.drawn = known[spread_rows(len(known))]
 
+    def name_response(self, target: object) -> str:
+        if len(self.classes) == 2:
+            return f"Probability of {label(target, 18) + ' = ' if target else ''}{label(self.classes[1], 14)}"
+        return "Probability" if len(self.classes) else label(target or "Response")
+
+    def probabilities_at(self, X: np.ndarray) -> np.ndarray:
+        """A column for each class."""
+        return np.asarray(np.exp(predict_logs(Queries(self.estimator._fitted, X), self.estimator.predictor)))
+
     def mean_at(self, X: np.ndarray) -> np.ndarray:
         """Unlike `predict` it never warns: a plot's grid is bound to reach beyond the data."""
+        if len(self.classes) > 2:  # How sure the likeliest class is.
+            return np.asarray(self.probabilities_at(X).max(axis=1))
         return moments(Queries(self.estimator._fitted, X), self.estimator.predictor, with_std=False)[0]
 
     @cached_property

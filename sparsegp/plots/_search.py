@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from sparsegp.plots._canvas import BLUE, DARK_GREY, GREY, PALETTE, PLAIN, Panels, label, panels, say
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
     from sparsegp.path import Path
 
 _FAMILIES = {
@@ -29,7 +29,7 @@ _MAX_NAMED = 12
 
 
 def plot_path(
-    path_or_estimator: Path | SparseProjectionRegressor,
+    path_or_estimator: Path | SparseProjectionEstimator,
     names: Sequence[str] | None = None,
     *,
     ax: Panels | None = None,
@@ -41,7 +41,7 @@ def plot_path(
 
     Parameters
     ----------
-    path_or_estimator : Path or SparseProjectionRegressor
+    path_or_estimator : Path or SparseProjectionRegressor or SparseProjectionClassifier
         What ``FSEG.run`` returned, or a fitted estimator.
     names : sequence of str, optional
         One name an input. By default the estimator's, or x0, x1, ...
@@ -127,12 +127,12 @@ def _draw_entries(ax: Axes, S: np.ndarray, names: Sequence[str], chosen: int) ->
         entry.set(text=text, **PLAIN)
 
 
-def plot_ranks(estimator: SparseProjectionRegressor, *, ax: Axes | None = None) -> Axes:
+def plot_ranks(estimator: SparseProjectionEstimator, *, ax: Axes | None = None) -> Axes:
     """Draw the criterion of each compared model against its rank, with the chosen one ringed.
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     ax : Axes, optional
     """

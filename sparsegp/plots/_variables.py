@@ -22,17 +22,17 @@ from sparsegp.plots._canvas import (
 )
 
 if TYPE_CHECKING:
-    from sparsegp.estimator import SparseProjectionRegressor
+    from sparsegp._estimator import SparseProjectionEstimator
 
 
 def plot_importance(
-    estimator: SparseProjectionRegressor, *, max_inputs: int = MAX_INPUTS, ax: Axes | None = None
+    estimator: SparseProjectionEstimator, *, max_inputs: int = MAX_INPUTS, ax: Axes | None = None
 ) -> Axes:
     """Draw what the fit loses without each selected input, and what each rejected one lacked.
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor
+    estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     max_inputs : int
         The most bars to draw: selected inputs first, then the nearest misses.

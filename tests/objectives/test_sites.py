@@ -82,7 +82,9 @@ def test_the_evidence_of_counts_is_near_that_of_quadrature(y, settled):
     likelihood, Z, steps = observe(Counts, y), X[:3] * [0.7, 0.4], np.linspace(-5, 4, 111)
     model = on_axes(likelihood, log_signal=math.log(0.5), log_noise=math.log(0.3))
     u = np.stack(np.meshgrid(steps, steps, steps), axis=-1)
-    joint = stats.multivariate_normal([0] * 3, 0.5 * correlation("matern52", Z, Z) + 0.3 * np.eye(3)).logpdf(u)
+    joint = stats.multivariate_normal([0] * 3, 0.5 * correlation("matern52", Z, Z) + 0.3 * np.eye(3)).logpdf(
+        u
+    )
     joint += stats.poisson(np.exp(likelihood.link[0] + likelihood.link[1] * u)).logpmf(y).sum(axis=-1)
     exact = special.logsumexp(joint) + 3 * math.log(steps[1] - steps[0])
     assert make_sample(X[:3], likelihood).factorise(model).loss == pytest.approx(-exact, abs=0.005)
@@ -112,14 +114,18 @@ def test_the_tilts_equal_adaptive_quadrature(mean, variance):
     def moment(power):
         density = stats.norm(mean, std := math.sqrt(variance)).pdf
         ends = mean - 14 * std, mean + 14 * std
-        return integrate.quad(lambda f: (f - mean) ** power * density(f) * special.ndtr(f), *ends, epsabs=1e-20)[0]
+        return integrate.quad(
+            lambda f: (f - mean) ** power * density(f) * special.ndtr(f), *ends, epsabs=1e-20
+        )[0]
 
     shift, square = moment(1) / moment(0), moment(2) / moment(0)
     expected = [math.log(moment(0)), shift / variance, (1 - (square - shift**2) / variance) / variance]
     arguments = torch.tensor([[mean], [variance]], dtype=torch.float64)
     by_formula = tilt_step(torch.ones(1), arguments[0], arguments[1] + 1)
     np.testing.assert_allclose(torch.cat(by_formula), expected, atol=1e-6)
-    np.testing.assert_allclose(torch.cat(tilt_by_quadrature(torch.special.log_ndtr, *arguments)), expected, atol=2e-3)
+    np.testing.assert_allclose(
+        torch.cat(tilt_by_quadrature(torch.special.log_ndtr, *arguments)), expected, atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("name", ["binary", "classes", "counts"])
@@ -128,11 +134,16 @@ def test_an_average_of_one_model_with_itself_is_that_model(name, settled):
     sample, model = make_sample(X, likelihood, 2), on_axes(likelihood, log_signal=0.5, mean=0.2)
     averaged = sample.factorise_average(Average(model, replace(model), 0.3))
     assert averaged.loss == pytest.approx(sample.factorise(model).loss)
-    assert averaged.loss == pytest.approx(sample.objective(model, precise=True).losses(model.theta[None].numpy())[0])
+    assert averaged.loss == pytest.approx(
+        sample.objective(model, precise=True).losses(model.theta[None].numpy())[0]
+    )
 
 
 def test_a_point_that_cannot_be_computed_has_an_infinite_loss():
     model = on_axes(likelihood := LIKELIHOODS["counts"], log_signal=0.0)
     sample, wild = make_sample(X, likelihood), model.with_values(log_signal=900.0)
     assert sample.evaluate(wild).value == math.inf
-    assert sample.losses([wild, model]).tolist() == [math.inf, pytest.approx(sample.evaluate(model).value, abs=0.05)]
+    assert sample.losses([wild, model]).tolist() == [
+        math.inf,
+        pytest.approx(sample.evaluate(model).value, abs=0.05),
+    ]

@@ -323,7 +323,9 @@ class Gaussian(Likelihood):
                 "The target is skewed, so it was fitted on a log-like scale, and intervals are asymmetric."
             )
         if self.noise_scale.curves:
-            found.append("The noise varies with the inputs, and so do the intervals (heteroscedastic likelihood).")
+            found.append(
+                "The noise varies with the inputs, and so do the intervals (heteroscedastic likelihood)."
+            )
         if sharing := [words for name, words in _SHARED_BY.items() if name in self.noise.shared]:
             share = 1 - float(self.noise.shares(model.parameters["shared_errors"])[0])
             found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")

@@ -14,6 +14,7 @@ from .numbers import MISSING_WORDS, read_numbers, require_finite
 from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
 from .table import UNNAMED, Table
+from .target import note_codes, read_classes
 
 MAX_CATEGORIES = 1000
 
@@ -29,6 +30,7 @@ class Roles:
     exclude: Sequence[str] = ()
     missing: Sequence[str] = ()
     log_target: bool = False
+    classes: bool = False
     drop_repeats: bool = False
     order_by: str | None = None
     group_by: str | None = None
@@ -49,6 +51,10 @@ class TrainingData:
     order: pd.Series | None
     groups: pd.Series | None
     weights: pd.Series | None
+
+    @property
+    def is_of_classes(self) -> bool:
+        return not pd.api.types.is_float_dtype(self.y)
 
 
 def prepare(table: Table, roles: Roles) -> TrainingData:
@@ -93,7 +99,9 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
 
     used = {target: y, **inputs}
     numeric = {name: values for name, values in inputs.items() if pd.api.types.is_float_dtype(values)}
-    table.notes += missing_marker_notes({target: y, **numeric}) + bookkeeping_notes(numeric)
+    table.notes += missing_marker_notes(
+        {name: values for name, values in used.items() if pd.api.types.is_float_dtype(values)}
+    ) + bookkeeping_notes(numeric)
     keys = {name: read_labels(table, name, roles.missing) for name in (order_by, group_by) if name}
     if order_by:
         keys[order_by] = _read_order(table, order_by, roles)
@@ -124,11 +132,20 @@ class _NotAnInput(Exception):
 
 def _read_target(table: Table, name: str, roles: Roles) -> pd.Series:
     numbers = read_numbers(table, name, roles.missing)
+    is_text = _is_text(table.cells[name], numbers.values, numbers.unreadable)
+    if is_text or roles.classes:
+        for flag, is_given in (
+            ("--log-target", roles.log_target),
+            ("--standard-errors", roles.standard_errors),
+        ):
+            if is_given:
+                raise ValueError(f"{flag} needs a numeric target, and {name!r} is read as classes")
+        return read_classes(table, name, None if is_text else numbers, roles.missing)
     if numbers.values.isna().all():
-        content = table.describe_first(name, numbers.unreadable) if numbers.unreadable.any() else None
-        raise ValueError(f"the target {name!r} holds no numbers" + (f" ({content})" if content else ""))
+        raise ValueError(f"the target {name!r} holds no numbers")
     _note_unit(table, name, numbers.unit)
-    return require_finite(table, name, numbers).rename(name)
+    note_codes(table, name, y := require_finite(table, name, numbers).rename(name))
+    return y
 
 
 def _logarithm(table: Table, name: str, y: pd.Series) -> pd.Series:

@@ -111,7 +111,7 @@ def test_a_doubtful_date_order_needs_a_format():
     ("changes", "roles", "message"),
     [
         ({}, {"target": "sites"}, "did you mean 'site'"),
-        ({}, {"target": "site"}, "holds no numbers"),
+        ({}, {"target": "site", "log_target": True}, "--log-target needs a numeric target"),
         ({"aB": 1, "Ab": 2}, {"target": "ab"}, "could mean 'aB', 'Ab'"),
         ({}, {"drop": ["y"]}, "is the target"),
         ({}, {"drop": ["x"], "include": ["x"]}, "both included and left out"),
