@@ -240,7 +240,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             )
 
     def _request(self, n_rows: int, device: torch.device) -> Request:
-        names = self._names()
+        names, likelihood = self._names(), self._name_likelihood()
         if n_rows < MIN_ROWS:
             raise ValueError(
                 f"only {n_rows} rows have a y and a sample_weight above zero, and a fit needs {MIN_ROWS}"
@@ -286,7 +286,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             all_rows = total_count(n_rows, device, True)
         seed = self.random_state or 0
         return Request(
-            likelihood=self._name_likelihood(),
+            likelihood=likelihood,
             profile=profile,
             rank=self.rank and int(self.rank),
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),

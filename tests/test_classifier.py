@@ -98,7 +98,7 @@ def test_the_gpytorch_model_gives_the_latent_function_of_two_classes():
     gp, X = fit(2), draw(2, 20, seed=1)[0]
     with torch.no_grad():
         latent = gp.model_(torch.tensor((X - gp.x_mean_) / gp.x_scale_))
-    chances = ndtr(latent.mean / (1 + latent.variance).sqrt())
+    chances = ndtr((latent.mean / (1 + latent.variance).sqrt()).numpy())
     np.testing.assert_allclose(chances, gp.predict_proba(X)[:, 1], atol=0.04)
     assert len(gp.path_) > 1 and gp.sobol_indices()["total"].iloc[[0, 2]].min() > 0.2
 

@@ -70,6 +70,6 @@ def keep_fitted(classes: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tup
             f"y has only one row of the class{'es' * (len(lone) > 1)} {listed(lone)}, which is too few to "
             "learn from: expect little more than its share of the rows as its probability",
             RareClassWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return classes[present], np.where(np.isin(codes, present), np.searchsorted(present, codes), np.nan)

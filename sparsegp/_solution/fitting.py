@@ -79,7 +79,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     selection, signs = _select(design, request), design.signs
     table, search, winner = selection.table, selection.search, selection.average.winner
     for caution in selection.cautions:
-        warnings.warn(caution, DependenceWarning, stacklevel=4)
+        warnings.warn(caution, DependenceWarning, stacklevel=5)
 
     shortfall = np.full(len(names), math.nan if selection.interrupted else math.inf)
     for column, gap in evidence.shortfalls(search, winner).items() if search else ():
@@ -148,7 +148,7 @@ def _select(design: Design, request: Request) -> _Selection:
             return _select_by_bic(table, fitter)
         return _select_by_default(design, fitter, request.selection)
     except KeyboardInterrupt:
-        warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=5)
+        warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=6)
         if progress.latest is None:
             model = _fit_empty(table)
         else:

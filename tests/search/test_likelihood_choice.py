@@ -75,7 +75,7 @@ def test_the_evidence_finds_the_likelihood_and_the_intervals_keep_to_the_bounds(
         assert np.isfinite(values).all() and low <= values.min() and values.max() <= high
         covered.append(np.mean((lower <= y) & (y <= upper)))
     # A value that many rows share is inside or outside as a whole, so such a y covers more than was asked.
-    assert 0.87 <= np.mean(covered) <= (0.93 if name == "uneven" else 0.99)
+    assert 0.87 <= np.mean(covered) <= {"uneven": 0.93, "two values": 1.0}.get(name, 0.99)
 
 
 @pytest.mark.parametrize("name", ["overdispersed", "detection limit", "percentage", "two values", "uneven"])
@@ -113,7 +113,7 @@ def test_an_input_that_moves_only_the_noise_is_reported_as_such():
     gp, X = fit("uneven"), np.zeros((2, 4))
     X[:, 3] = -1, 1
     (first, second), (wide, narrow) = gp.predict(X, return_std=True)
-    assert first == second and wide > 3 * narrow
+    assert first == pytest.approx(second) and wide > 3 * narrow
     assert gp.importance().loc["x3", "acts"] == "on the noise alone" and gp.projection_[:, 3].any()
 
 

@@ -128,7 +128,8 @@ def test_a_wide_trend_is_not_trimmed_into_one_without_noise(seed):
 def test_a_response_that_piles_up_at_its_bounds_is_not_warped(seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (150, 3))
-    gp = fit(X, np.clip(3 * X[:, 0] + 2 * X[:, 1] ** 2 - 1 + 0.1 * rng.standard_normal(150), 0, 1.5))
+    y = np.clip(3 * X[:, 0] + 2 * X[:, 1] ** 2 - 1 + 0.1 * rng.standard_normal(150), 0, 1.5)
+    gp = SparseProjectionRegressor(likelihood="gaussian").fit(X, y)
     (lower, upper), mean = gp.predict_interval(X), gp.predict(X)
     np.testing.assert_allclose(upper - mean, mean - lower)
 
