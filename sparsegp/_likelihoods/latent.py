@@ -124,9 +124,18 @@ class LatentLikelihood(Likelihood):
                 found[:, response, sample.chunks[chunk]] = torch.stack(
                     torch.broadcast_tensors(*factor.sites)
                 )[:, :, 0]
-        sites, weights = Sites(*found), counts * self.row_weights
+        kept = self
+        if self.aside is not None:
+            kept = replace(self, y=self.y[self.kept], keys=self.row_keys[self.kept], aside=None)
+        return kept._condition(
+            Sites(*found[..., self.kept]), counts[self.kept], average, measure_optimism(n_fitted, n_rows)
+        ), average
+
+    def _condition(self, sites: Sites, counts: Tensor, average: Average, inflation: float) -> Self:
+        """Keep the sites, and measure the shifts and the errors by their cavities."""
+        weights = counts * self.row_weights
         precisions = self.row_keys[:, WEIGHT] * sites.own_noise / (sites.own_noise + sites.variance)
-        noise, inflation = average.pooled.noise_variance, measure_optimism(n_fitted, n_rows)
+        noise = average.pooled.noise_variance
         means, variances = sites.cavity_mean, sites.cavity_variance
         if not average.inputs:
             means, variances = sites.latent_mean, torch.zeros_like(variances)
@@ -139,7 +148,7 @@ class LatentLikelihood(Likelihood):
         frozen = self.calibrate(rows, means, stds, inflation)
         calibration = replace(frozen.calibration, noise=spread)
         kept = torch.stack([sites.response, precisions], dim=1)
-        return replace(frozen, sites=kept, shifts=shifts, calibration=calibration), average
+        return replace(frozen, sites=kept, shifts=shifts, calibration=calibration)
 
     @property
     def row_weights(self) -> Tensor:

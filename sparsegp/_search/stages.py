@@ -1,6 +1,5 @@
 """The stages of a table's search: explore a sample of its blocks, review y, and confirm on more rows."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +9,7 @@ from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search import loop
 from sparsegp._search.checks import choose_noise_floor, refutes_rounding, restore_noise
-from sparsegp._search.choice import choose_likelihood
+from sparsegp._search.choice import Rivals, choose_likelihood
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.axes import screen_again
@@ -35,7 +34,7 @@ _NOTABLE_CHANGE, _LARGE_CHANGE, _EARLY_REVIEWS = 0.05, 0.5, 3
 _MORE_LOCAL = 10.0
 
 
-def search_table(table: Table, fitter: Fitter, rivals: Sequence[Likelihood] = ()) -> Search[TableSample]:
+def search_table(table: Table, fitter: Fitter, rivals: Rivals | None = None) -> Search[TableSample]:
     """Search, while first the axis-aligned model and then the winner review the likelihood.
 
     One of ``rivals`` may take its place after the first stage. The result's sample has the table with the
@@ -46,7 +45,7 @@ def search_table(table: Table, fitter: Fitter, rivals: Sequence[Likelihood] = ()
     # The first kernel is too rough for a simulator, and would call for a warp that a smooth one does not.
     if search.unexplained > SIMULATOR_ERROR:
         search = _try_even_scale(_settle(search, first))
-    if (chosen := choose_likelihood(search, rivals)) is not search.sample.likelihood:
+    if rivals and (chosen := choose_likelihood(search, rivals)) is not search.sample.likelihood:
         return search_table(replace(table, likelihood=chosen), fitter)
     complete(search)
     table, change = _review(search, first, is_final=True)

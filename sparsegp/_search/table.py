@@ -107,6 +107,8 @@ class Table:
         """
         generator = torch.Generator().manual_seed(self.space.seed)
         order = torch.randperm(len(self.X), generator=generator, device="cpu").to(self.X.device)
+        if self.likelihood.aside is not None and not self.likelihood.is_normal:  # Those rows have no sites.
+            order = order[~self.likelihood.aside[order]]
         known = TableSample(self, [order[:1]])
         if model.terms or model.warped:
             known.marginals(model.inputs)  # All processes must work these out together.

@@ -18,6 +18,7 @@ from sparsegp._likelihoods import Binary, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Levels, Missing
+from sparsegp._search.choice import Rivals
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.space import Space
 from sparsegp._search.table import Table
@@ -57,8 +58,8 @@ class Design:
     """The search's table, and what leads back from it to the user's. Its columns are the user's own."""
 
     table: Table
-    rivals: list[Likelihood]
-    """Those that the evidence may prefer to the table's own."""
+    rivals: Rivals
+    """The likelihoods that the evidence may prefer to the table's own."""
     x_mean: np.ndarray
     x_scale: np.ndarray
     signs: Tensor
@@ -99,7 +100,16 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     facts = replace(facts[positions], replicates=replicates(X, ranking.pool if may_repeat else [], fills))
     has_gaps = not fills.keys().isdisjoint(ranking.pool)
     options = {"has_gaps": has_gaps, "robust": request.robust, "distributed": distributed}
-    likelihood, *rivals = (own for kind in kinds for own in kind.of(y, facts, device, **options).variants)
+    likelihood, *variants = kinds[0].of(y, facts, device, **options).variants
+
+    def rivals(aside: Tensor | None) -> list[Likelihood]:
+        own, others = y, kinds[1:]
+        if aside is not None:  # A harmless value stands in for each row aside.
+            own = np.where(aside.cpu().numpy(), np.sort(y)[len(y) // 2], y)
+            others = list_offers(request.likelihood, own)[1:]
+        offered = [each for kind in others for each in kind.of(own, facts, device, **options).variants]
+        return [replace(each, aside=aside) for each in (*variants, *offered)]
+
     fills, levels = _mark_values(X, ranking, x_mean, x_scale, fills, given.levels)
     space = Space(
         ranking.pool,

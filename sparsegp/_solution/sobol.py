@@ -41,7 +41,7 @@ Function = Callable[[Tensor], Tensor]
 def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: list[str]) -> pd.DataFrame:
     solution.require_one_response("sobol_indices")
     table = np.zeros((len(names), len(_COLUMNS)))
-    if solution.used:
+    if solution.average.inputs:
         law = InputLaw(solution, bounds)
         _warn_if_unsound(solution, law, names)
         table[solution.used] = _estimates(solution, law, predictor).T

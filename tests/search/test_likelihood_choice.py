@@ -109,6 +109,14 @@ def test_the_file_and_the_gpytorch_model_keep_their_meaning(name, tmp_path):
     assert np.std(gp.y_mean_ + gp.y_scale_ * mean - gp.predict(X)) < 0.2 * gp.y_scale_
 
 
+@pytest.mark.parametrize("name", ["poisson", "zeros", "percentage"])
+def test_a_blatant_error_is_set_aside_and_leaves_the_choice_alone(name):
+    X, y = draw(name, 0)
+    gp = SparseProjectionRegressor().fit(X, np.where(np.arange(len(y)) == 7, 99999, y))
+    assert (gp.likelihood_, gp.outliers_.tolist()) == (RESPONSES[name][0], [7])
+    assert np.sqrt(np.mean((gp.predict(X) - fit(name).predict(X)) ** 2)) < 0.1 * y.std()
+
+
 def test_an_input_that_moves_only_the_noise_is_reported_as_such():
     gp, X = fit("uneven"), np.zeros((2, 4))
     X[:, 3] = -1, 1
@@ -124,6 +132,7 @@ def test_a_category_may_be_all_that_moves_the_noise():
     assert gp.get_feature_names_out().tolist() == ["lab"] and not len(gp.outliers_)
     std = gp.predict(pd.DataFrame({"lab": ["a", "c"], "idle": 0.5}), return_std=True)[1]
     np.testing.assert_allclose(std, [1, 5], rtol=0.35)
+    assert not gp.sobol_indices().to_numpy().any()
 
 
 def test_counts_in_the_thousands_get_the_quantiles_of_their_draws():
