@@ -113,9 +113,11 @@ def _show_unseen(rows: pd.DataFrame) -> Iterator[str]:
     is_binary = strict.groupby("name")["classes"].first() == 2
     ratios["Time / CatBoost's"] = (times := seconds["strict"] / seconds["catboost"])
     ratios.loc["Median"] = ratios.median()
-    yield "## Unseen tables\n\nLog loss over that of the better of CatBoost and `logistic`. The last two columns are of `strict`."
+    yield "## Unseen tables"
+    yield "Log loss over that of the better of CatBoost and `logistic`. The last two columns are of `strict`."
     yield markdown(ratios.apply(format_ratios).reset_index())
-    yield f"On the tables of two classes, a fit takes {geometric_mean(times[is_binary]):.2f} times CatBoost's CPU time in the geometric mean."
+    ratio = geometric_mean(times[is_binary])
+    yield f"With two classes, a fit takes {ratio:.2f} times CatBoost's CPU time in the geometric mean."
 
 
 def _show_tabarena(rows: pd.DataFrame, stored: pd.DataFrame) -> Iterator[str]:
@@ -123,7 +125,8 @@ def _show_tabarena(rows: pd.DataFrame, stored: pd.DataFrame) -> Iterator[str]:
     ratios = errors.div(errors[REFERENCE], axis=0).T
     ratios["Geometric mean"] = ratios.apply(geometric_mean, axis=1)
     yield (
-        f"## TabArena\n\nOn all the rows of its first split: 1 − AUC, or for more than two classes log loss, over that of `{REFERENCE}`.\n"
+        "## TabArena\n\nOn all the rows of its first split: 1 − AUC, or for more than two "
+        f"classes log loss, over that of `{REFERENCE}`.\n"
         "**The peers were not run here.** Their errors are TabArena's stored ones, and one split is noisy."
     )
     yield markdown(
@@ -172,7 +175,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         ),
         (
             "planted",
-            "Tuning tables with known inputs\n\nThese have all their training rows. Only P1 and P2 matter in `epistasis`, and 20 of 500 in `madelon`.",
+            "Tuning tables with known inputs\n\nThese have all their training rows. "
+            "Only P1 and P2 matter in `epistasis`, and 20 of 500 in `madelon`.",
             ["name", "seed"],
             {"Error": ("error", "mean", ".1%"), **kept, "Names": ("names", "first", "s"), **seconds},
         ),

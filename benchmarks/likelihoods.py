@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.datasets import SCENARIOS, Scenario, scenario_data
-from benchmarks.responses import draw_response, measure_symptom
+from benchmarks.responses import SYMPTOMS, draw_response, measure_symptom
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import RUNS, table
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
@@ -25,8 +25,8 @@ NOISES: dict[str, Callable[[Generator, int], np.ndarray]] = {
 RESPONSES = ("mostly_zero_noise", "zero_or_one", "small_counts", "uneven_noise")
 NOTES = """\
 Noise has ten normal inputs and a y that ignores them. Classes go to the classifier, and the rest to the
-regressor. The responses are the scorecard's, and its page says what each one's symptom measures. Clean data is
-the paper's scenarios at N = 200, each fitted with `likelihood="auto"` and with `"gaussian"` in turn."""
+regressor. The responses are the scorecard's, and its page says what each one's symptom measures. Clean data
+is the paper's scenarios at N = 200, each fitted with `likelihood="auto"` and with `"gaussian"` in turn."""
 
 
 def _measure(case: Case) -> Row:
@@ -42,7 +42,8 @@ def _measure(case: Case) -> Row:
         data = draw_response(name, seed)
         gp.fit(data.X, data.y)
         is_exact = bool((gp.get_support() == data.support).all())
-        return {"likelihood": gp.likelihood_, "exact": is_exact, "symptom": measure_symptom(name, gp, data)}
+        symptom = measure_symptom(name, gp, data) if name in SYMPTOMS else np.nan
+        return {"likelihood": gp.likelihood_, "exact": is_exact, "symptom": symptom}
     data, seconds = scenario_data(Scenario(*case["scenario"]), seed, case["rows"]), {}
     for likelihood in ("auto", "gaussian")[:: 1 - 2 * (seed % 2)]:
         start = time.process_time()

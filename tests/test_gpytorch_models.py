@@ -127,6 +127,37 @@ def test_a_variational_model_selects_through_a_closure(classify):
     assert ((model.eval()(inputs).mean > 0) == (targets > 0)).double().mean() > 0.8
 
 
+def make_classifier(seed):
+    torch.manual_seed(0)
+    inputs, targets = map(torch.tensor, make_data(150, seed=seed, noise=0.3))
+    model, labels = VariationalModel(inputs[:10], BernoulliLikelihood()), (targets > 0).double()
+    elbo = gpytorch.mlls.VariationalELBO(model.likelihood, model, num_data=150)
+    return model, inputs, labels, {"closure": lambda: -elbo(model(inputs), labels), "n_rows": 150}
+
+
+def test_labelled_rows_give_a_variational_classifier_the_classifiers_search():
+    supports = []
+    for seed in range(3):
+        model, inputs, labels, options = make_classifier(seed)
+        assert_valid_path(FSEG(model, labelled=(inputs, labels), **options).run(), 1e-2)
+        assert ((model.eval()(inputs).mean > 0) == labels).double().mean() > 0.8
+        supports.append(model.covar_module.base_kernel.support)
+    rates = torch.stack(supports).double().mean(dim=0)
+    assert rates[[0, 2]].tolist() == [1, 1] and rates[[1, 3, 4]].mean() < 0.25
+
+
+def test_labelled_rows_that_cannot_serve_are_refused():
+    model, inputs, labels, options = make_classifier(0)
+    for bad, message in [
+        ((inputs[:, :3], labels), "kernel's 5 columns"),
+        ((inputs, inputs[:, 0]), "continuous"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            FSEG(model, labelled=bad, **options)
+    with pytest.raises(ValueError, match="labelled goes with a closure and the default search"):
+        FSEG(model, labelled=(inputs, labels), criterion="bic", **options)
+
+
 def test_botorch_with_its_transforms_through_one_acquisition():
     torch.manual_seed(0)
     inputs, outcome = 100 + 10 * X, 50 + 20 * Y[:, None]

@@ -109,6 +109,11 @@ class Likelihood(ABC):
         """The likelihood of the user's y, in a table whose inputs may have gaps."""
 
     @property
+    def n_responses(self) -> int:
+        """How many functions f it needs. They share one covariance."""
+        return 1
+
+    @property
     def variants(self) -> list[Self]:
         """The forms of it that the evidence should choose among, itself first."""
         return [self]

@@ -58,7 +58,7 @@ class Bounded(LatentLikelihood):
         distinct, counts = np.unique(y, return_counts=True)
         gaps = np.diff(distinct)
         halves = np.minimum(gaps[:-1], gaps[1:]) * (counts[1:-1] > 1) / 2
-        if len(halves) == 1:
+        if len(halves) == 1:  # The limits must not meet.
             halves[0] = gaps.min() / 2
         low = distinct[0] if piles[0] is None else distinct[1] - halves[0]
         high = distinct[-1] if piles[1] is None else distinct[-2] + halves[-1]
@@ -123,7 +123,6 @@ class Bounded(LatentLikelihood):
         return float(piled + bent) + 2 * len(shares) * math.log(width)
 
     def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self.warp.limit_extrapolation(mean)
         low, high = (
             ((limit - mean) / std).clamp(-_REACH, _REACH)
             if math.isfinite(limit)
@@ -144,10 +143,14 @@ class Bounded(LatentLikelihood):
         return centre, (weights * (y - centre[..., None]).square()).sum(dim=-1)
 
     def quantile(self, share: float, mean: Tensor, std: Tensor) -> Tensor:
-        return self._observe(self.warp.limit_extrapolation(mean) + NormalDist().inv_cdf(share) * std)
+        return self._observe(mean + NormalDist().inv_cdf(share) * std)
 
     def draw(self, u: Tensor, random: np.random.RandomState) -> Tensor:
         return self._observe(u)
+
+    def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
+        """As under the Gaussian likelihood's warp, unless a pile already ends the long tail."""
+        return self.warp.limit_extrapolation(f) if self.piles[self.warp.bend > 0] is None else f
 
     def describe(self, model: Candidate) -> list[str]:
         where = " and ".join(f"{pile:.6g}" for pile in self.piles if pile is not None)

@@ -135,17 +135,17 @@ class Classes(Binary):
 
     @property
     def responses(self) -> Tensor:
-        if len(self.shifts) == 1:
+        if self.n_responses == 1:
             return self.y[None]
-        return (self.y == torch.arange(len(self.shifts), device=self.y.device)[:, None]).to(self.y)
+        return (self.y == torch.arange(self.n_responses, device=self.y.device)[:, None]).to(self.y)
 
     @property
     def blocks(self) -> list[Block]:
-        count = len(self.shifts)
+        count = self.n_responses
         return super().blocks + [Block("intercepts", [UNBOUNDED] * count, [0.0] * count)] * (count > 1)
 
     def fit_empty(self, sample: Rows) -> tuple[dict[str, Any], float | None]:
-        if len(self.shifts) == 1:
+        if self.n_responses == 1:
             return super().fit_empty(sample)
         return {"intercepts": self._find_intercepts(sample)}, None
 
@@ -154,10 +154,13 @@ class Classes(Binary):
         return False
 
     def as_gaussian(self) -> Likelihood:
+        """Once frozen, that of the working response."""
+        if self.sites is None:
+            return super().as_gaussian()
         return Gaussian(*self.observations, replace(self.noise, weighted=True))
 
     def split(self, average: Average) -> list[tuple[Likelihood, Average]]:
-        if len(self.shifts) == 1:
+        if self.n_responses == 1:
             return super().split(average)
         assert self.sites is not None
 

@@ -76,6 +76,10 @@ class LatentLikelihood(Likelihood):
         """A y for each u."""
 
     @property
+    def n_responses(self) -> int:
+        return len(self.shifts)
+
+    @property
     def responses(self) -> Tensor:
         """A row for each response, of the values whose mean `moments` gives."""
         return self.y[None]
@@ -86,7 +90,7 @@ class LatentLikelihood(Likelihood):
         return [Block("log_noise", [(math.log(low), math.log(high))]), self.noise.block]
 
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
-        chunks, count = sample.chunks, len(self.shifts)
+        chunks, count = sample.chunks, self.n_responses
         return partial(
             SiteObjective,
             targets=[self.y[rows] for rows in chunks],
@@ -116,7 +120,7 @@ class LatentLikelihood(Likelihood):
     def freeze(
         self, table: Data, average: Average, counts: Tensor, n_rows: int, n_fitted: float
     ) -> tuple[Self, Average]:
-        found = self.y.new_empty(len(Sites._fields), len(self.shifts), len(self.y))
+        found = self.y.new_empty(len(Sites._fields), self.n_responses, len(self.y))
         for sample in table.cover(average.pooled, is_quick=False):
             for i, factor in enumerate(sample.factorise_average(average).factors):
                 assert factor.sites is not None
@@ -177,7 +181,7 @@ class LatentLikelihood(Likelihood):
         return response, keys
 
     def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
-        inflation = self.calibration.inflation
+        inflation, mean = self.calibration.inflation, self.limit_extrapolation(average.pooled, mean)
         return _Mixture(self, mean + self.shifts[0], inflation * variance, inflation * noise)
 
     def conditional_mean(self, model: Candidate, f: Tensor, noise: Tensor) -> Tensor:

@@ -35,11 +35,13 @@ def detect_drift(table: Table, model: Candidate) -> bool:
     It may if it predicts a stretch of rows far worse than single rows, or if a drifting noise fits better.
     """
     likelihood = table.likelihood
-    is_untold = likelihood.is_normal and not set(likelihood.noise.shared) - {"replicates"}
+    is_untold = likelihood.n_responses == 1 and not set(likelihood.noise.shared) - {"replicates"}
     if table.distributed or not (is_untold and model.inputs):
         return False
     rows = likelihood.kept
-    if likelihood.keys is not None:  # Repeated readings are alike for a reason that the fit already knows.
+    if not likelihood.is_normal:  # A drift shows in y itself as well.
+        table = replace(table, likelihood=(likelihood := likelihood.as_gaussian()))
+    if likelihood.noise.shared:  # Repeated readings are alike for a reason that the fit already knows.
         specimens = likelihood.keys[rows, REPLICATE]
         rows = rows[specimens.diff(prepend=specimens[:1] - 1) != 0]
     if len(rows := rows[:_MAX_ROWS]) < _STRETCHES:

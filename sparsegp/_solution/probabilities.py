@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._likelihoods import Classes
+from sparsegp._posterior import is_exact
 from sparsegp._solution.predictions import find_slopes
 from sparsegp._solution.queries import Queries
 from sparsegp._solution.solution import Solution
@@ -28,5 +29,9 @@ def differentiate(queries: Queries, predictor: str) -> np.ndarray:
 
 def _predict(solution: Solution, inputs: Tensor, predictor: str) -> Tensor:
     assert isinstance(solution.likelihood, Classes)
+    if predictor == "auto" and not is_exact(
+        predictor, round(len(solution.X) * len(solution.responses) ** 0.5)
+    ):
+        predictor = "neighbours"  # Each class would keep a factor of its own.
     each = (own.predict(inputs, predictor, with_variance=True) for own in solution.responses)
     return solution.likelihood.log_probabilities(torch.stack([u.latent_mean / u.latent_std for u in each]))

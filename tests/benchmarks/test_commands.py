@@ -9,8 +9,10 @@ import torch
 
 from benchmarks import (
     appliances,
+    classes,
     fit_time,
     large,
+    likelihoods,
     measured_data,
     own_models,
     real_tables,
@@ -60,6 +62,35 @@ def test_simulation(run, monkeypatch, tmp_path):
     assert f"| VAM | 2 | {rows.groupby('method')['fnr'].mean()['VAM']:.3f} |" in page
     assert "every method ran" in page
     assert (tmp_path / "results" / "simulation_roc.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_likelihoods(run, monkeypatch):
+    monkeypatch.setattr(likelihoods, "SCENARIOS", [Scenario(1, 3, 0.1)])
+    monkeypatch.setattr(likelihoods, "RESPONSES", ["small_counts"])
+    rows, page = run(likelihoods, "--noise-rows 40 --clean-seeds 1")
+    assert len(rows) == len(likelihoods.NOISES) + 2
+    assert "| small_counts | 1 | counts |" in page and "| clean | 1 | 100% |" in page
+
+
+def test_classes(run, monkeypatch, tmp_path):
+    x = np.random.default_rng(0).normal(size=(2, 60))
+    frame = pd.DataFrame({"P1": x[0], "y": x[0] + x[1] > 0})
+    for name, own in {
+        "classes/wide": frame,
+        "unseen/classes/new": frame,
+        "unseen/tabarena/arena": frame.assign(is_test=frame.index % 3 == 0),
+    }.items():
+        (file := tmp_path / f"{name}.csv.gz").parent.mkdir(parents=True, exist_ok=True)
+        own.to_csv(file, index=False)
+    stored = "dataset,method,metric,metric_error\narena,CAT (tuned),roc_auc,0.5\n"
+    (tmp_path / "unseen/tabarena/stored.csv").write_text(stored)
+    for name, value in {"WIDE": ["wide"], "PLANTED": ["wide"], "SCENARIOS": []}.items():
+        monkeypatch.setattr(classes, name, value)
+    rows, page = run(classes, "--data-dir", str(tmp_path))
+    losses = rows.query("part == 'unseen'").set_index("method")["log_loss"]
+    assert f"| new | {losses['strict'] / losses[['catboost', 'logistic']].min():.3f}× |" in page
+    arena = rows.query("part == 'tabarena' and method == 'soft'")["arena"].item()
+    assert f"| soft | {arena / 0.5:.3f}× |" in page and "| P1 |" in page
 
 
 def test_robustness(run, monkeypatch):

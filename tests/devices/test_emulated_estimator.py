@@ -10,7 +10,7 @@ import pytest
 import torch
 from gpytorch.kernels import RQKernel
 
-from sparsegp import SparseProjectionRegressor, plots
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, plots
 from sparsegp.report import render_report
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
@@ -57,6 +57,9 @@ def cases():
             X[:20], y[:20], {"criterion": "bic", "rank": 1, "kernel": RQKernel(), "exclude": [1, 2]}, {}
         ),
         "forced": Case(X[:30].repeat(2, axis=0), noise, {"include": [1], "robust": False}, {}),
+        "counts": Case(X, rng.poisson(np.exp(2 * y)), {"likelihood": "counts", "rank": 1}, {}),
+        "bounded": Case(X, np.maximum(y, 0), {"max_rank": 1}, {}),
+        "uneven": Case(U, 3 * U[:, 0] + np.exp(4 * U[:, 1] - 4) * rng.normal(size=100), {}, {}),
         "empty": Case(X[:20], noise[:20], {"kernel": "rbf", "max_rank": 1}, {}),
     }
 
@@ -119,6 +122,21 @@ def test_fits_and_predictions_agree_and_survive_saving(name, fits, on_gpu, tmp_p
         moments = [loaded.predict(case.X[:3], return_std=True)]
     moments.append(SparseProjectionRegressor.load(file).predict(case.X[:3], return_std=True))
     np.testing.assert_allclose(moments, [found["exact moments"]] * 2, atol=1e-6)
+
+
+def test_the_cases_reach_the_likelihoods(fits):
+    names = [fits(name)[1].likelihood_ for name in ("counts", "bounded", "uneven")]
+    assert names == ["counts", "bounded", "heteroscedastic"]
+
+
+def test_a_classifier_agrees(on_gpu):
+    X, y, *_ = CASES["plain"]
+    labels, weights = np.digitize(y, np.quantile(y, [0.3, 0.7])), 1 + np.arange(60) % 2
+    expected = SparseProjectionClassifier().fit(X, labels, weights).predict_proba(X)
+    with on_gpu():
+        gp = SparseProjectionClassifier(device="cuda").fit(X, labels, weights)
+        assert gp._solution.X.is_cuda and gp.summary()
+        np.testing.assert_allclose(gp.predict_proba(X), expected, atol=0.01)
 
 
 def test_the_cases_reach_every_term(fits):

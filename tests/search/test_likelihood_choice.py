@@ -1,15 +1,19 @@
 """The regressor's choice of a likelihood, and its predictions under each."""
 
+import json
+import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
-from sparsegp import SparseProjectionRegressor
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from tests.support import finite_differences
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 # From f, which column 0 moves, the rows and a generator: y, and the bounds on it.
 RESPONSES = {
     "poisson": ("counts", lambda f, X, rng: rng.poisson(np.exp(f)), (0, np.inf)),
@@ -183,6 +187,33 @@ def test_normal_noise_keeps_the_plain_likelihood_even_rounded_or_with_gross_erro
 def test_the_choice_can_be_overruled_and_the_papers_model_makes_none(arguments):
     for name in ("poisson", "uneven"):
         assert SparseProjectionRegressor(**arguments).fit(*draw(name, 0, 80)).likelihood_ == "gaussian"
+
+
+@pytest.mark.parametrize("name", ["counts", "heteroscedastic"])
+def test_a_drift_along_the_rows_still_draws_its_caution(name):
+    n_cautions = 0
+    for rng in map(np.random.default_rng, range(3)):
+        walks = rng.normal(size=(200, 5)).cumsum(axis=0)
+        (f, *X), spread = (walks / walks.std(axis=0)).T, rng.random(200)
+        y = rng.poisson(np.exp(f - f.mean())) if name == "counts" else f + spread**2 * rng.normal(size=200)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            gp = SparseProjectionRegressor(likelihood=name).fit(np.column_stack([*X, spread]), y)
+        n_cautions += gp.likelihood_ == name and "Neighbouring rows are alike" in gp.summary()
+    assert n_cautions >= 2
+
+
+@pytest.mark.parametrize("name", ["classes", "counts", "bounded", "heteroscedastic"])
+def test_files_of_version_3_predict_as_they_did(name):
+    expected = json.loads((FIXTURES / "version3_likelihoods.json").read_text())
+    kind = SparseProjectionClassifier if name == "classes" else SparseProjectionRegressor
+    gp, X = kind.load(FIXTURES / f"version3_{name}.sgp"), expected["queries"]
+    found = (
+        gp.predict_proba(X)
+        if name == "classes"
+        else [*gp.predict(X, return_std=True), *gp.predict_interval(X)]
+    )
+    np.testing.assert_allclose(found, expected[name], rtol=1e-6, atol=1e-9)
 
 
 def test_the_units_of_a_bounded_y_do_not_matter():
