@@ -32,6 +32,7 @@ def count_freedoms(search: Search[TableSample], average: Average) -> float:
     count: float = count_entries(winner := average.winner)
     if average.broad is not None:
         count += average.weight * (_count_shrunk(search.sample, average.broad) - count)
+    count += sum(len(curve.knots) for curve in search.sample.likelihood.noise_scale.curves)
     if search.sample.likelihood.is_normal:
         return count + _count_trimming(search, winner)
     is_soft = average.inputs != winner.inputs

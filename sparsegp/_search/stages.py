@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
+from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
@@ -14,6 +16,7 @@ from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.axes import screen_again
 from sparsegp._search.proposals.columns import drop_columns
+from sparsegp._search.proposals.jumps import add_jump
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
 from sparsegp._search.proposals.linear import start_trend
@@ -34,6 +37,13 @@ _NOTABLE_CHANGE, _LARGE_CHANGE, _EARLY_REVIEWS = 0.05, 0.5, 3
 _MORE_LOCAL = 10.0
 
 
+class _FirstStage(NamedTuple):
+    """The search that saw every row, and its best model before any review."""
+
+    search: Search[TableSample]
+    model: Candidate
+
+
 def search_table(table: Table, fitter: Fitter, rivals: Rivals | None = None) -> Search[TableSample]:
     """Search, while first the axis-aligned model and then the winner review the likelihood.
 
@@ -41,7 +51,7 @@ def search_table(table: Table, fitter: Fitter, rivals: Rivals | None = None) -> 
     likelihood that they settled on.
     """
     search = _begin(table, fitter, is_quick=True)
-    first = search.likeliest
+    first = _FirstStage(search, search.likeliest)
     # The first kernel is too rough for a simulator, and would call for a warp that a smooth one does not.
     if search.unexplained > SIMULATOR_ERROR:
         search = _try_even_scale(_settle(search, first))
@@ -49,7 +59,11 @@ def search_table(table: Table, fitter: Fitter, rivals: Rivals | None = None) -> 
         return search_table(replace(table, likelihood=chosen), fitter)
     complete(search)
     table, change = _review(search, first, is_final=True)
-    if change > _LARGE_CHANGE and search.lack_of_fit:  # A fair fit needs only to be confirmed on the new y.
+    # Rows that return may hold a feature that no model has yet. Otherwise a fair fit need only be confirmed.
+    has_more_rows = len(table.likelihood.kept) > len(search.sample.likelihood.kept)
+    if change > _LARGE_CHANGE and (
+        search.lack_of_fit or total_count(has_more_rows, table.X.device, table.distributed)
+    ):
         complete(search := _begin(table, fitter, search.sample.is_quick))
         table, change = _review(search, first, is_final=True)
     if refutes_rounding(search):
@@ -108,11 +122,15 @@ def _begin(table: Table, fitter: Fitter, is_quick: bool) -> Search[TableSample]:
     return _begin(table, fitter, is_quick=False) if search.sample.is_quick and search.lack_of_fit else search
 
 
-def _review(search: Search[TableSample], first: Candidate, is_final: bool) -> tuple[Table, float]:
-    """The table as `Likelihood.review` leaves it, and the size of the change. ``first`` saw every row."""
+def _review(search: Search[TableSample], first: _FirstStage, is_final: bool) -> tuple[Table, float]:
+    """The table as `Likelihood.review` leaves it, and the size of the change."""
     table, model = search.sample.table, search.best if is_final else search.likeliest
     judge = restore_noise(search, model) if table.likelihood.robust else model
-    rivals = [first, model.replace(S=model.S * _MORE_LOCAL)] if is_final and model.columns else [first]
+    rivals = [first.model]
+    if is_final and model.columns:
+        rivals.append(model.replace(S=model.S * _MORE_LOCAL))
+    if is_final and len(table.likelihood.kept) < len(table.X):  # The rows aside may lie past a step.
+        rivals += add_jump(*first)
     likelihood, change = table.likelihood.review(table, judge, rivals, is_final, partial(_refit, search))
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
 
@@ -123,7 +141,7 @@ def _refit(search: Search[TableSample], likelihood: Likelihood, model: Candidate
     return next(table.cover(model)).factorise(search.fitter.fit(sample, model, tolerance=1.0))
 
 
-def _settle(search: Search[TableSample], first: Candidate) -> Search[TableSample]:
+def _settle(search: Search[TableSample], first: _FirstStage) -> Search[TableSample]:
     """Review and begin again, until a review changes little."""
     for _ in range(_EARLY_REVIEWS):
         table, change = _review(search, first, is_final=False)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sparsegp._data.quantiles import uniformised
 from sparsegp._likelihoods import Gaussian
+from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale, interpolate
 from sparsegp._model.terms import Missing
@@ -31,6 +32,23 @@ def weigh_noise(search: Search[TableSample], table: Table) -> Table:
     model, likelihood = search.best, table.likelihood
     if not isinstance(likelihood, Gaussian) or model.noise_variance < NOISELESS or not likelihood.varies:
         return table
+    if (weighed := _weigh(search, table, model)) is table or not likelihood.is_warped:
+        return weighed
+    # Where the noise happens to change with y, a warp may only have stood in for its unevenness.
+    blocks = [block for chunk in weighed.explore(model).chunks for block in chunk]
+    plain = replace(table, likelihood=likelihood.as_gaussian())
+    start = search.fitter.fit(TableSample(plain, blocks), model, tolerance=1.0)
+
+    def score(option: Table) -> float:
+        sample, own = TableSample(option, blocks), option.likelihood
+        loss = search.fitter.fit(sample, model, tolerance=1.0).loss + sample.n_rows * math.log(own.scale)
+        return 2 * loss + own.price(sample) + _PRICE * len(own.noise_scale.curves)
+
+    return min(weighed, _weigh(search, plain, start), key=score)
+
+
+def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table:
+    likelihood = cast(Gaussian, table.likelihood)
     weighed, factors = table, torch.ones_like(likelihood.y)
     # An unweighted fit has errors of its own where the noise is low, so a weighted one takes a second look.
     for turn in range(2):

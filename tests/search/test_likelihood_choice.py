@@ -129,6 +129,21 @@ def test_an_input_that_moves_only_the_noise_is_reported_as_such():
     assert gp.importance().loc["x3", "acts"] == "on the noise alone" and gp.projection_[:, 3].any()
 
 
+def test_the_few_rows_past_a_jump_are_neither_gross_errors_nor_noise():
+    n_found = 0
+    for rng in map(np.random.default_rng, range(4)):
+        X = rng.random((150, 3))
+        X[:, 2] = np.where(X[:, 0] > 0.75, 0.7 * X[:, 2], X[:, 2])
+        X[:6, [0, 2]] = rng.uniform(0.78, 1, (6, 2))
+        gp = SparseProjectionRegressor().fit(
+            X, 5 * (np.arange(150) < 6) + np.sin(3 * X[:, 1]) + 0.05 * rng.normal(size=150)
+        )
+        n_found += gp.likelihood_ == "gaussian" and gp.predict([[0.9, 0.5, 0.9]])[0] == pytest.approx(
+            6, abs=0.3
+        )
+    assert n_found >= 3
+
+
 def test_a_category_may_be_all_that_moves_the_noise():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"lab": rng.choice(list("abcde"), 200), "idle": rng.random(200)})
