@@ -60,7 +60,7 @@ def _score_table(case: Case, data_dir: Path) -> Row:
     X, queries, y, labels = _split(case, data_dir)
     model, start = make_model(case["method"], case["seed"], case["device"]), time.process_time()
     model.fit(X, y)
-    row = {"seconds": time.process_time() - start, "rows": len(y), "classes": len(model.classes_)}
+    row: Row = {"seconds": time.process_time() - start, "rows": len(y), "classes": len(model.classes_)}
     chances = model.predict_proba(queries)
     row["log_loss"] = log_loss(labels, chances, labels=model.classes_)
     row["error"] = float(np.mean(model.classes_[chances.argmax(axis=1)] != labels))

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from benchmarks.datasets import SCENARIOS, Scenario, scenario_data
 from benchmarks.responses import SYMPTOMS, draw_response, measure_symptom
 from benchmarks.runner import Case, Row, Study, make_parser
-from benchmarks.tables import RUNS, table
+from benchmarks.tables import RUNS, Columns, table
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 
 NOISES: dict[str, Callable[[Generator, int], np.ndarray]] = {
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for scenario in SCENARIOS:
         study.plan("clean", study.options.clean_seeds, part="clean", scenario=scenario, rows=200)
     parts = dict(iter(study.run(_quietly).groupby("part")))
-    layouts = {
+    layouts: dict[str, tuple[str, Columns]] = {
         "noise": ("Noise", {"Nothing selected": ("empty", "mean", ".0%")}),
         "responses": (
             "Responses",

@@ -42,7 +42,7 @@ def detect_drift(table: Table, model: Candidate) -> bool:
     if not likelihood.is_normal:  # A drift shows in y itself as well.
         table = replace(table, likelihood=(likelihood := likelihood.as_gaussian()))
     if likelihood.noise.shared:  # Repeated readings are alike for a reason that the fit already knows.
-        specimens = likelihood.keys[rows, REPLICATE]
+        specimens = likelihood.row_keys[rows, REPLICATE]
         rows = rows[specimens.diff(prepend=specimens[:1] - 1) != 0]
     if len(rows := rows[:_MAX_ROWS]) < _STRETCHES:
         return False
