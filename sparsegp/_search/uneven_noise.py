@@ -22,6 +22,8 @@ _FREEDOM = 8.0
 # In 2 L, beside the price of choosing the input. The second is for each row, since with enough rows any real
 # noise is uneven. It asks that the variance change about fourfold over the input's range.
 _PRICE, _PRICE_PER_ROW = 6.0, 0.06
+# Of the squared error. Where the noise is less, the errors mostly show what the model cannot follow.
+_LEAST_SHARE = 0.33
 # The quantiles of a number's knots, and the most levels that each get one. More would follow accidents.
 _KNOTS, _MAX_LEVELS = (0.02, 0.25, 0.5, 0.75, 0.98), 30
 _NOMINEES, _ITERATIONS, _COLUMNS_AT_ONCE = 3, 8, 512
@@ -31,6 +33,8 @@ def weigh_noise(search: Search[TableSample], table: Table) -> Table:
     """``table``, or if the noise varies with its inputs, one whose rows are weighted to match."""
     model, likelihood = search.best, table.likelihood
     if not isinstance(likelihood, Gaussian) or model.noise_variance < NOISELESS or not likelihood.varies:
+        return table
+    if model.inputs and model.noise_variance < _LEAST_SHARE * search.sample.factorise(model).squared_error:
         return table
     if (weighed := _weigh(search, table, model)) is table or not likelihood.is_warped:
         return weighed
@@ -57,10 +61,10 @@ def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table
         fitted, own = next(weighed.cover(model)).factorise(model), cast(Gaussian, weighed.likelihood)
         assert own.aside is not None
         rows = fitted.rows
-        sizes = (
-            fitted.leave_one_out(own.targets[rows], own.aside[rows]).standardised.abs() * factors[rows].sqrt()
-        )
-        some = slice(None, None, math.ceil(len(rows) / SEARCH_ROWS))
+        left_out = fitted.leave_one_out(own.targets[rows], own.aside[rows])
+        sizes = left_out.standardised.abs() * factors[rows].sqrt()
+        # Gross errors would lend their chance pattern to the noise.
+        some = (~own.aside[rows]).nonzero()[:: math.ceil(len(rows) / SEARCH_ROWS), 0]
         if not (curves := _select_curves(table, rows[some], sizes[some].square().cpu())):
             return table
         # At a mean of 1, the noise variance is still that of the table as a whole.
