@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
@@ -59,11 +58,7 @@ def search_table(table: Table, fitter: Fitter, rivals: Rivals | None = None) -> 
         return search_table(replace(table, likelihood=chosen), fitter)
     complete(search)
     table, change = _review(search, first, is_final=True)
-    # Rows that return may hold a feature that no model has yet. Otherwise a fair fit need only be confirmed.
-    has_more_rows = len(table.likelihood.kept) > len(search.sample.likelihood.kept)
-    if change > _LARGE_CHANGE and (
-        search.lack_of_fit or total_count(has_more_rows, table.X.device, table.distributed)
-    ):
+    if change > _LARGE_CHANGE:
         complete(search := _begin(table, fitter, search.sample.is_quick))
         table, change = _review(search, first, is_final=True)
     if refutes_rounding(search):

@@ -14,7 +14,7 @@ from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import RowFacts, replicates
 from sparsegp._data.shards import total_count
-from sparsegp._likelihoods import Binary, Likelihood
+from sparsegp._likelihoods import Binary, Gaussian, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Levels, Missing
@@ -124,9 +124,11 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         uneven_noise=request.likelihood in (AUTO, UNEVEN) and not request.max_rank,
     )
     table = Table(inputs, likelihood, space, min(request.n_blocks, len(y) // MIN_ROWS), fills)
-    identity = (
-        "" if request.checkpoint is None else _identify(table, target, ranking.order, request.criterion)
-    )
+    identity = ""
+    if request.checkpoint is not None:
+        # Released checkpoints know a y of two values by its Gaussian likelihood.
+        known = Gaussian.of(y, facts, device, **options) if kinds == [Binary] else likelihood
+        identity = _identify(replace(table, likelihood=known), target, ranking.order, request.criterion)
     return Design(
         table,
         rivals,
