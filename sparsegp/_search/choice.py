@@ -38,7 +38,8 @@ def choose_likelihood(search: Search[TableSample], rivals: Rivals) -> Likelihood
 
 def _offer(own: Likelihood, rivals: Rivals) -> Iterator[Likelihood]:
     yield from rivals(None)
-    if own.aside is not None and len(own.kept) < len(own.y) and own.varies:
+    # A distributed fit has no rivals, and its processes must not branch on their own rows.
+    if not own.distributed and own.aside is not None and len(own.kept) < len(own.y) and own.varies:
         low, high = own.extremes
         if (is_blatant := (own.y - own.y.clamp(low, high)).abs() > _BLATANT * (high - low)).any():
             yield from rivals(is_blatant)

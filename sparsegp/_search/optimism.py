@@ -32,7 +32,8 @@ def count_freedoms(search: Search[TableSample], average: Average) -> float:
     count: float = count_entries(winner := average.winner)
     if average.broad is not None:
         count += average.weight * (_count_shrunk(search.sample, average.broad) - count)
-    count += sum(len(curve.knots) for curve in search.sample.likelihood.noise_scale.curves)
+    # A noise curve has about two coefficients fewer than it has knots.
+    count += sum(max(len(own.knots) - 2, 1) for own in search.sample.likelihood.noise_scale.curves)
     if search.sample.likelihood.is_normal:
         return count + _count_trimming(search, winner)
     is_soft = average.inputs != winner.inputs
