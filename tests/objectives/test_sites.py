@@ -61,10 +61,10 @@ def test_the_gradient_equals_finite_differences(name, form, settled):
     objective = make_sample(X, likelihood, n_blocks=2).objective(model, precise=True)
     theta = model.theta.numpy()
     found = objective.evaluate_on_host(theta, np.arange(len(theta)))
-    expected = finite_differences(lambda point: objective.losses(point[None])[0], theta, 1e-4)
+    expected = finite_differences(lambda point: objective.losses(point[None])[0], theta, 1e-5)
     # A weight is a power of the probit, whose noise is held at 1.
     is_free = np.arange(len(theta)) != (model.entries.numel() + 1 if name == "weighted" else -1)
-    np.testing.assert_allclose(found.gradient[is_free], expected[is_free], atol=1e-3)
+    np.testing.assert_allclose(found.gradient[is_free], expected[is_free], atol=1e-6)
     assert np.linalg.eigvalsh(found.curvature).min() > -1e-9
 
 
@@ -77,7 +77,7 @@ def test_the_evidence_of_classes_is_near_the_probability_of_an_orthant(settled):
     assert make_sample(X[:7], likelihood).factorise(model).loss == pytest.approx(-math.log(exact), abs=0.01)
 
 
-@pytest.mark.parametrize("y", [[30, 55, 18], [0, 9, 3], [40, 90, 150]])
+@pytest.mark.parametrize("y", [[30, 55, 18], [0, 9, 3], [400, 90, 150]])
 def test_the_evidence_of_counts_is_near_that_of_quadrature(y, settled):
     likelihood, Z, steps = observe(Counts, y), X[:3] * [0.7, 0.4], np.linspace(-5, 4, 111)
     model = on_axes(likelihood, log_signal=math.log(0.5), log_noise=math.log(0.3))

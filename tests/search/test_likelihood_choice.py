@@ -93,12 +93,12 @@ def test_all_predictions_are_of_one_distribution(name):
     )
     np.testing.assert_allclose(np.diag(cov), std**2)
     np.testing.assert_allclose((draws.mean(axis=1) - mean) / std, 0, atol=0.02)
-    np.testing.assert_allclose((np.cov(draws) - cov) / np.outer(std, std), 0, atol=0.15)
+    np.testing.assert_allclose((np.cov(draws) - cov) / np.outer(std, std), 0, atol=0.06)
     for end, share in zip(gp.predict_interval(X, 0.8), (0.1, 0.9), strict=True):
         assert ((draws < end[:, None]).mean(axis=1) < share + 0.03).all()
         assert ((draws <= end[:, None]).mean(axis=1) > share - 0.03).all()
     slopes = finite_differences(lambda x: gp.predict(x[None])[0], X[0])
-    np.testing.assert_allclose(gp.predict_gradient(X)[0], slopes, atol=1e-4 * std.max())
+    np.testing.assert_allclose(gp.predict_gradient(X)[0], slopes, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["poisson", "percentage", "two values", "uneven"])
