@@ -106,12 +106,11 @@ def _support_of_subsample(
     n_drawn: int,
     seed: int,
 ) -> pd.Series:
-    drawn = np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False)
     if is_classifier(template):  # By chance, a subsample could miss a rare class.
-        drawn = np.unique(
-            units[~held_out_rows(len(y), 1 - n_drawn / (units.max() + 1), None, units, seed, y)]
-        )
-    rows = np.flatnonzero(np.isin(units, drawn))
+        is_drawn = ~held_out_rows(len(y), 1 - n_drawn / (units.max() + 1), None, units, seed, y)
+    else:
+        is_drawn = np.isin(units, np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False))
+    rows = np.flatnonzero(is_drawn)
     try:
         fitted = clone(template).set_params(random_state=seed)
         with warnings.catch_warnings():

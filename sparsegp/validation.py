@@ -17,7 +17,7 @@ from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._class_scores import ClassScore, score_classes
 from sparsegp._data.inputs import from_tensor
-from sparsegp._data.labels import encode_labels, read_labels
+from sparsegp._data.labels import check_labels, encode_labels
 from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.offers import UNEVEN
@@ -140,7 +140,7 @@ def holdout_score(
     -------
     HoldoutScore, or for a classifier a ClassScore
     """
-    y = read_labels(y) if _is_of_classes(estimator) else finite_vector(y, "y", gaps=True)
+    y = check_labels(y) if _is_of_classes(estimator) else finite_vector(y, "y", gaps=True)
     if not hasattr(X, "shape"):
         X = np.asarray(X)
     elif isinstance(X, Tensor):

@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp._search.samples.base import Sample
+from sparsegp._solution.recurrence import Urn
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
 from tests.support import finite_differences
@@ -198,6 +199,31 @@ def test_soft_and_lenient_selections():
     np.testing.assert_array_equal(soft.get_support(), strict.get_support())
     assert (lenient.get_support() >= strict.get_support()).all()
     assert np.abs(soft.predict_gradient(X[:5])[:, 1, ~soft.get_support()]).max() > 0
+
+
+def test_a_soft_fit_recalls_the_rows_of_a_table_that_comes_in_copies(tmp_path):
+    X, y, _ = draw(3, 90)
+    X[::9, 0] = np.nan
+    rows = np.random.default_rng(0).integers(0, 90, 220)
+    (seen, times), new = np.unique(rows, return_counts=True), draw(3, 30, seed=1)[0]
+    gp = SparseProjectionClassifier(selection="soft").fit(X[rows], y[rows])
+    assert "Rows recur" in gp.summary()
+    smooth, weight = gp.predict_proba(X[seen] * (1 + 1e-5)), gp._fitted.urn.concentration
+    expected = (times[:, None] * (y[seen, None] == NAMES) + weight * smooth) / (times + weight)[:, None]
+    np.testing.assert_allclose(gp.predict_proba(X[seen]), expected, atol=1e-3)
+    assert log_loss(y[seen], expected) < 0.1 * log_loss(y[seen], smooth)
+    gp.save(tmp_path / "model.sgp")
+    queries = np.r_[X, new]
+    loaded = SparseProjectionClassifier.load(tmp_path / "model.sgp")
+    np.testing.assert_allclose(loaded.predict_proba(queries), gp.predict_proba(queries))
+
+
+def test_an_urn_finds_how_far_copies_agree():
+    rng = np.random.default_rng(0)
+    chances = rng.beta(3 * 0.3, 3 * 0.7, 800).repeat(6)
+    X, labels = torch.arange(800.0).repeat_interleave(6)[:, None], torch.tensor(rng.random(4800) < chances)
+    urn = Urn(X, labels, torch.ones(4800), lambda rows: torch.tensor([[0.7], [0.3]]).log() + 0 * rows.T)
+    assert urn.concentration == pytest.approx(3, rel=0.2)
 
 
 def test_blocks_and_local_predictors():

@@ -18,7 +18,7 @@ def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes, and the position among them of each row's. That is NaN where a row has none."""
     if y is None:
         raise ValueError("SparseProjectionClassifier requires y to be passed, but the target y is None")
-    labels = read_labels(y)
+    labels = check_labels(y)
     try:
         codes, classes = pd.factorize(labels, sort=True)
         classes = np.unique(classes)
@@ -42,7 +42,7 @@ def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     return classes, checked_target(np.where(codes < 0, np.nan, codes), n_rows)
 
 
-def read_labels(y: Any) -> np.ndarray:
+def check_labels(y: Any) -> np.ndarray:
     """One label for each row. NumPy alone would turn a gap among words into the word "nan"."""
     y = from_tensor(y)
     if isinstance(y, list | tuple) and pd.isna(np.array(y, dtype=object)).any():

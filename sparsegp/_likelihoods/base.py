@@ -86,6 +86,12 @@ class Likelihood(ABC):
     name: ClassVar[str]
     is_normal: ClassVar[bool] = False
     """Whether every model has the same working response. Otherwise each has sites of its own."""
+    broad_weights: ClassVar[tuple[float, ...]] = (8 / 9, 2 / 3, 1 / 3, 1 / 9)
+    """On offer to the broad GP. A class or a count tells little, so its winner is the more overfitted."""
+    max_broad_columns: ClassVar[int] = 96
+    """The most inputs of that GP's kernel: time, against the curves that a trend misses."""
+    noise_kept: ClassVar[float] = 0.02
+    """The least share of its noise that a model keeps when it is fitted again under `as_gaussian`."""
 
     # Fitting
 
@@ -182,6 +188,15 @@ class Likelihood(ABC):
     def price(self, sample: Rows) -> float:
         """What to add to a model's score under the rule, so that it compares with one of the density of y."""
         return 0.0
+
+    def normalise(self, sample: Rows) -> float:
+        """`price`, and whatever else takes 2 L to the density of y in the user's units."""
+        return self.price(sample)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the working response is y or its warp, with one independent noise."""
+        return self.is_normal and self.noise.is_plain
 
     @property
     def weighs_gaps(self) -> bool:

@@ -13,7 +13,7 @@ from torch.special import ndtr, ndtri
 
 from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods.base import Rows
-from sparsegp._likelihoods.gaussian.rounding import rounding_steps
+from sparsegp._likelihoods.gaussian.rounding import round_to_float32, rounding_steps
 from sparsegp._likelihoods.gaussian.warp import BENDS, Warp, apply_warps, price_warps
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.tilts import LOG_2PI, tilt_exact, tilt_step
@@ -103,15 +103,16 @@ class Bounded(LatentLikelihood):
         return (y > self.warp.high).to(y) - (y < self.warp.low).to(y)
 
     def _targets(self, rows: Tensor) -> Tensor:
-        """Each row's u, or the limit that it lies past. Rounding keeps y's units from steering the search."""
-        return self.warp(self.y[rows].clamp(self.warp.low, self.warp.high)).float().double()
+        """Each row's u, or the limit that it lies past."""
+        return round_to_float32(self.warp(self.y[rows].clamp(self.warp.low, self.warp.high)))
 
     def tilt(self, rows: Tensor, response: int) -> Tilt:
         return partial(_tilt, self._targets(rows), self._sides(rows))
 
     def noise_floor(self, sample: Rows) -> float:
-        inside = self.y[sample.rows][self._sides(sample.rows) == 0]
-        steps = rounding_steps(self.y[sample.rows])[self._sides(sample.rows) == 0] * self.warp.slope(inside)
+        """The error of rounding between the limits, on the scale of u."""
+        y, is_inside = self.y[sample.rows], self._sides(sample.rows) == 0
+        steps = rounding_steps(y)[is_inside] * self.warp.slope(y[is_inside])
         return float(steps.square().mean().nan_to_num(0.0)) / 12
 
     def price(self, sample: Rows) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
@@ -126,14 +127,14 @@ class Classes(Binary):
 
     @classmethod
     def refuse(cls, y: np.ndarray) -> str | None:
-        return None
+        return None  # Unlike `Binary`, it takes any number of values.
 
     @classmethod
     def of(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **options: bool) -> Self:
         count = int(y.max()) + 1
         return replace(cls._of_codes(y, facts, device), shifts=(0.0,) * (count if count > 2 else 1))
 
-    @property
+    @cached_property
     def responses(self) -> Tensor:
         if self.n_responses == 1:
             return self.y[None]

@@ -213,15 +213,6 @@ class FittedModel:
             torch.stack(list(parts)).unflatten(0, (self.n_responses, -1)).sum(dim=1), self._distributed
         )
 
-    def pool(self, scores: Tensor) -> Tensor:
-        """From a χ² for each response, along the first dimension, one as rare on one degree of freedom."""
-        if self.n_responses == 1:
-            return scores[0]
-        whole, freedom = scores.sum(dim=0) * self.temper, self.n_responses - 1
-        # Wilson and Hilferty's cube root takes a χ² to a normal, and back.
-        excess = ((whole / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * freedom**0.5
-        return (7 / 9 + excess).clamp_min(0).pow(3).minimum(whole)
-
     def decorrelate(self, *features: list[Tensor]) -> Iterator[list[Tensor]]:
         """Yield each chunk's working response, ones and any features as columns, with the noise whitened."""
         for (y, root), *own in zip(
@@ -321,6 +312,16 @@ class FittedAverage(FittedModel):
         return reduce(
             torch.add, (part * weight for (weight, _), part in zip(self._members, parts, strict=True))
         )
+
+
+def pool_scores(scores: Tensor) -> Tensor:
+    """From a χ² for each response, along the first dimension, one as rare on one degree of freedom."""
+    if not (freedom := len(scores) - 1):
+        return scores[0]
+    whole = scores.mean(dim=0) * freedom
+    # Wilson and Hilferty's cube root takes a χ² to a normal, and back.
+    excess = ((whole / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * freedom**0.5
+    return (7 / 9 + excess).clamp_min(0).pow(3).minimum(whole)
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

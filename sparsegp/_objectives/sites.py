@@ -6,6 +6,7 @@ working responses, and the fused objective does that work. The locals follow tho
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -77,10 +78,14 @@ class SiteObjective(FusedObjective):
 
     def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
         """Yield each chunk's K, without the sites."""
-        points = self._point(theta, precise=True)
-        for chunk in range(len(self.chunks)):
-            part = super()._factor(points, chunk % self._n_chunks, False)
-            yield part.solver.matrix().mul_(float(points.signal[0]))
+        points, plain = self._point(theta, precise=True), super()._factor
+
+        def build(chunk: int) -> Tensor:
+            return plain(points, chunk, False).solver.matrix().mul_(float(points.signal[0]))
+
+        if self._n_chunks == 1:  # The responses share it. Several chunks would cost too much memory.
+            return repeat(build(0), len(self.chunks))
+        return (build(chunk % self._n_chunks) for chunk in range(len(self.chunks)))
 
     def priors(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each chunk's mean and its rows' own noise."""

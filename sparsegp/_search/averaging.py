@@ -8,16 +8,10 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
 from sparsegp._model.terms import Curves, Trend
 from sparsegp._objectives.fitted import FittedModel
-from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE
 from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS
-
-# A small weight already lets the data call on the broad GP. A larger one only dilutes a true direction.
-_WEIGHTS = (1 / 3, 1 / 9)
-# A class or a count tells less than a number does, so its winner is the more overfitted.
-_WEIGHTS_WITH_SITES = (8 / 9, 2 / 3, *_WEIGHTS)
 
 
 def average_with_broad(search: Search[TableSample], winner: Candidate, soft: bool) -> Average:
@@ -44,7 +38,7 @@ def average_with_broad(search: Search[TableSample], winner: Candidate, soft: boo
     price -= AKAIKE_PRICE * len(set(winner.inputs) & set(start.columns))
     if soft and not table.likelihood.is_normal:  # At these weights, little rests on the choice of inputs.
         price = search.rule.price(winner)
-    for weight in _WEIGHTS if table.likelihood.is_normal else _WEIGHTS_WITH_SITES:
+    for weight in table.likelihood.broad_weights:
         average = Average(winner, broad, weight)
         if _score(sample.factorise_average(average), sample.n_rows) <= alone + weight * price:
             return average
@@ -60,9 +54,7 @@ def _start_broad(sample: TableSample, winner: Candidate, inputs: list[int]) -> C
     """A warped kernel and curves on as many of ``inputs`` as are quick to fit, and a trend in the rest."""
     space, empty = sample.table.space, sample.empty
     choices = inputs, winner.inputs, winner.columns, ()
-    columns = space.sort(
-        next(own for own in choices if len(own) <= MAX_COLUMNS_AT_ONCE * (2 - sample.likelihood.is_normal))
-    )
+    columns = space.sort(next(own for own in choices if len(own) <= sample.likelihood.max_broad_columns))
     start = Broad((), empty.S, empty.parameters, space.first_profile, axis_aligned=True).with_values(
         log_signal=-1.0,
         log_noise=winner.parameters["log_noise"].clamp(-4, 0),

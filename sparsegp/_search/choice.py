@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from sparsegp._likelihoods import Likelihood
-from sparsegp._likelihoods.tilts import LOG_2PI
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -54,17 +53,14 @@ def _sample_aside(own: TableSample) -> Tensor:
 
 def _extend(own: TableSample, rival: Likelihood) -> list[Tensor]:
     """The sample's blocks, with those of its rows aside that ``rival`` keeps."""
-    blocks, rows = [block for chunk in own.chunks for block in chunk], _sample_aside(own)
+    blocks, rows = own.blocks, _sample_aside(own)
     rows = rows if rival.aside is None else rows[~rival.aside[rows]]
     return [torch.cat([block, rows[i :: len(blocks)]]) for i, block in enumerate(blocks)]
 
 
 def _convert(sample: TableSample, own: TableSample) -> float:
     """What takes 2 L to the density of y in the user's units, on ``own`` and its share of the rows aside."""
-    likelihood, n_rows = sample.likelihood, own.n_rows + len(_sample_aside(own))
-    offset = likelihood.price(sample)
-    if likelihood.is_normal:
-        offset += sample.n_rows * (LOG_2PI + 2 * math.log(likelihood.scale))
+    offset, n_rows = sample.likelihood.normalise(sample), own.n_rows + len(_sample_aside(own))
     if n_aside := n_rows - sample.n_rows:  # A gross error could have been anywhere in y's range.
         width = own.likelihood.scale * float(own.likelihood.y.max() - own.likelihood.y.min())
         offset += 2 * n_aside * (1 + math.log(width * n_rows / n_aside))

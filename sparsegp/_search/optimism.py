@@ -64,7 +64,7 @@ def _count_trimming(search: Search[TableSample], winner: Candidate) -> float:
     if (price := search.rule.choice_price(winner, trend.columns)) < sample.n_rows / 2:
         return 0.0
     generator = torch.Generator().manual_seed(search.space.seed)
-    blocks = [block for chunk in sample.chunks for block in chunk]
+    blocks = sample.blocks
     folds = [
         torch.randperm(len(block), generator=generator, device="cpu").to(block) % _FOLDS for block in blocks
     ]

@@ -15,7 +15,7 @@ from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.axes import screen_again
 from sparsegp._search.proposals.columns import drop_columns
-from sparsegp._search.proposals.jumps import add_jump
+from sparsegp._search.proposals.jumps import add_jump, move_jump
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
 from sparsegp._search.proposals.linear import start_trend
@@ -125,7 +125,7 @@ def _review(search: Search[TableSample], first: _FirstStage, is_final: bool) -> 
     if is_final and model.columns:
         rivals.append(model.replace(S=model.S * _MORE_LOCAL))
     if is_final and len(table.likelihood.kept) < len(table.X):  # The rows aside may lie past a step.
-        rivals += add_jump(*first)
+        rivals += [*add_jump(*first), *move_jump(first.search, model)]
     likelihood, change = table.likelihood.review(table, judge, rivals, is_final, partial(_refit, search))
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from sparsegp._data.devices import cumulative_sum
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Term, Trend
-from sparsegp._objectives.fitted import LeaveOneOut
+from sparsegp._objectives.fitted import LeaveOneOut, pool_scores
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -123,7 +123,7 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
             torch.stack([pulls, variances, leverages, importances, torch.ones_like(pulls)]).sum(dim=1)
         )
     pulls, variances, leverages, importances, n_blocks = fitted.sum_chunks(sums).unbind(dim=1)
-    scores, slopes = fitted.pool(pulls.square() / variances.clamp_min(1e-300)), prior * pulls / n_blocks
+    scores, slopes = pool_scores(pulls.square() / variances.clamp_min(1e-300)), prior * pulls / n_blocks
     leading = slopes[0] if len(slopes) == 1 else _lead(slopes)
     return TrendInputs(
         term, leading, scores, (leverages / n_blocks).mean(dim=0), importances.sum(dim=0) * fitted.temper
@@ -160,7 +160,7 @@ def entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
         misfit = factor.misfit.expand(X.shape[-1])
         sums.append(torch.stack([factor.score(X).sum(dim=0), factor.information(X).sum(dim=0), misfit]))
     pulls, variances, misfit = fitted.sum_chunks(sums).unbind(dim=1)
-    return fitted.pool(pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300))
+    return pool_scores(pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300))
 
 
 def trim_trend(search: Search[TableSample], model: Candidate) -> Candidate:

@@ -7,12 +7,12 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from sparsegp._data.quantiles import uniformised
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale, interpolate
 from sparsegp._model.terms import Missing
+from sparsegp._search.proposals.screening import slow_wave_scores
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table
@@ -26,7 +26,7 @@ _PRICE, _PRICE_PER_ROW = 6.0, 0.06
 _LEAST_SHARE = 0.33
 # The quantiles of a number's knots, and the most levels that each get one. More would follow accidents.
 _KNOTS, _MAX_LEVELS = (0.02, 0.25, 0.5, 0.75, 0.98), 30
-_NOMINEES, _ITERATIONS, _COLUMNS_AT_ONCE = 3, 8, 512
+_NOMINEES, _ITERATIONS = 3, 8
 
 
 def weigh_noise(search: Search[TableSample], table: Table) -> Table:
@@ -39,14 +39,14 @@ def weigh_noise(search: Search[TableSample], table: Table) -> Table:
     if (weighed := _weigh(search, table, model)) is table or not likelihood.is_warped:
         return weighed
     # Where the noise happens to change with y, a warp may only have stood in for its unevenness.
-    blocks = [block for chunk in weighed.explore(model).chunks for block in chunk]
+    blocks = weighed.explore(model).blocks
     plain = replace(table, likelihood=likelihood.as_gaussian())
     start = search.fitter.fit(TableSample(plain, blocks), model, tolerance=1.0)
 
     def score(option: Table) -> float:
         sample, own = TableSample(option, blocks), option.likelihood
-        loss = search.fitter.fit(sample, model, tolerance=1.0).loss + sample.n_rows * math.log(own.scale)
-        return 2 * loss + own.price(sample) + _PRICE * len(own.noise_scale.curves)
+        loss = search.fitter.fit(sample, model, tolerance=1.0).loss
+        return 2 * loss + own.normalise(sample) + _PRICE * len(own.noise_scale.curves)
 
     return min(weighed, _weigh(search, plain, start), key=score)
 
@@ -114,13 +114,8 @@ def _select_curves(table: Table, rows: Tensor, squares: Tensor) -> tuple[NoiseCu
 
 def _nominate(table: Table, rows: Tensor, pulls: Tensor, columns: list[int], least: float) -> list[int]:
     """The few columns along which ``pulls`` have the clearest slope or bend, with a χ² above ``least``."""
-    scores, pulls = [], ((pulls - pulls.mean()) / pulls.std()).to(table.X)
-    for start in range(0, len(columns), _COLUMNS_AT_ONCE):
-        ranks = uniformised(
-            table.X[rows[:, None], rows.new_tensor(columns[start : start + _COLUMNS_AT_ONCE])]
-        )
-        shapes = torch.stack([ranks, ranks.square()])
-        scores += ((pulls @ shapes).square() / (len(rows) * shapes.var(dim=1) + 1e-9)).sum(dim=0).tolist()
+    pulls = ((pulls - pulls.mean()) / pulls.std()).to(table.X)
+    scores = slow_wave_scores(TableSample(table, [rows]), pulls, columns).tolist() if columns else []
     ranked = sorted(zip(scores, columns, strict=True), key=lambda pair: -pair[0])
     return [column for score, column in ranked[:_NOMINEES] if score > least]
 

@@ -12,7 +12,7 @@ from sparsegp._data.columns import Ranking, canonicalise
 from sparsegp._data.copies import coincide_by_chance, without_copies
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
-from sparsegp._data.rows import RowFacts, replicates
+from sparsegp._data.rows import RowFacts, replicates, row_hashes
 from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Binary, Gaussian, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
@@ -73,6 +73,12 @@ class Design:
     """Over all processes. The rows include the copies, but not those without a target or a weight."""
     identity: str
     """What a checkpoint must agree in, if one was asked for."""
+
+    @property
+    def rows_recur(self) -> bool:
+        """Whether any of the user's rows have the same inputs."""
+        hashes = row_hashes(self.table.X.cpu().numpy(), self.table.space.pool or slice(None))
+        return len(np.unique(hashes)) < self.counts.sum()
 
 
 def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:

@@ -18,6 +18,7 @@ from sparsegp._data.copies import recurrences
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import total_count
+from sparsegp._likelihoods import Classes
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
@@ -96,6 +97,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     likelihood = replace(likelihood, noise_scale=likelihood.noise_scale.renumber(columns, signs))
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
     shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))
+    recalls = request.selection == "soft" and isinstance(likelihood, Classes) and design.rows_recur
     return Solution(
         average=average,
         likelihood=likelihood,
@@ -122,6 +124,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         substitutes=evidence.substitutes(search, winner) if search else {},
         interrupted=selection.interrupted,
         trace=trace,
+        copies=counts[kept] if recalls else None,
     )
 
 
@@ -163,8 +166,7 @@ def _select(design: Design, request: Request) -> _Selection:
 
 
 def _fit_empty(table: Table) -> Candidate:
-    is_closed_form = table.likelihood.noise.is_plain and table.likelihood.is_normal
-    return (replace(table, n_blocks=1) if is_closed_form else table).sample(len(table.X)).empty
+    return (replace(table, n_blocks=1) if table.likelihood.is_plain else table).sample(len(table.X)).empty
 
 
 def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selection:
@@ -178,7 +180,7 @@ def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selec
     # The paper's model is of y itself.
     if table.likelihood.is_normal and table.likelihood.is_warped and not table.space.any_terms:
         table = replace(table, likelihood=table.likelihood.as_gaussian())
-        model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model)
+        model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model, table.likelihood)
     average, n_rows = Average(model), total_count(len(table.X), table.X.device, table.distributed)
     # On a large table the broad GP of the same inputs predicts no better, and slows a local predictor.
     if selection == "soft" or is_exact("auto", n_rows):

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.gaps import gaps_in
 from sparsegp._data.rows import WEIGHT
-from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods import Classes, Likelihood
 from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._likelihoods.predictive import Predictive
 from sparsegp._model.average import Average
@@ -19,7 +20,7 @@ from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.terms import Missing, Term
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._posterior import posterior
+from sparsegp._posterior import is_exact, posterior
 from sparsegp._posterior.process import Embedding, Posterior
 from sparsegp._search.fitter import Fitter, share_cores
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
@@ -30,6 +31,7 @@ from sparsegp._search.trend import trend_of
 from sparsegp._solution.evidence import importances
 from sparsegp._solution.imputation import HotDeck
 from sparsegp._solution.paths import Trace, trace_to
+from sparsegp._solution.recurrence import Urn
 from sparsegp._solution.roles import roles
 from sparsegp.path import Path
 
@@ -76,6 +78,8 @@ class Solution:
     """The user's columns that only a lenient selection keeps."""
     trace: Trace | None = None
     """The path that chose the model, if one did."""
+    copies: Tensor | None = None
+    """How many exact copies each row stands for, if a soft classifier's table has rows that recur."""
     _posteriors: dict[str, Posterior] = field(default_factory=dict, init=False)
     _importance: np.ndarray | None = field(default=None, init=False)
 
@@ -94,17 +98,18 @@ class Solution:
     @property
     def responses(self) -> list["Solution"]:
         """Itself, or for three or more classes a solution for each against the rest. Only those predict."""
-        return self._by_class or [self]
+        return self._by_class if self.likelihood.n_responses > 1 else [self]
 
     @cached_property
     def _by_class(self) -> list["Solution"]:
-        pairs = self.likelihood.split(self.average)
-        return [replace(self, likelihood=own, average=average) for own, average in pairs if len(pairs) > 1]
+        return [
+            replace(self, likelihood=own, average=each) for own, each in self.likelihood.split(self.average)
+        ]
 
     def require_one_response(self, name: str) -> None:
-        if self._by_class:
+        if (count := self.likelihood.n_responses) > 1:
             raise ValueError(
-                f"{name} is for a numeric y or two classes: each of these {len(self._by_class)} classes has "
+                f"{name} is for a numeric y or two classes: each of these {count} classes has "
                 "a function of its own. Fit one class against the rest to get it"
             )
 
@@ -182,6 +187,22 @@ class Solution:
             self.hot_deck.average(queries, at, lambda: self.informative_gaps) if has_gaps else at(queries)
         )
         return self.likelihood.predict(self.average, *moments)
+
+    def predict_classes(self, queries: Tensor, predictor: str) -> Tensor:
+        """The log probabilities at the same queries, with a row for each class."""
+        assert isinstance(self.likelihood, Classes)
+        if predictor == "auto" and not is_exact(predictor, round(len(self.X) * len(self.responses) ** 0.5)):
+            predictor = "neighbours"  # Each class would keep a factor of its own.
+        each = (own.predict(queries, predictor, with_variance=True) for own in self.responses)
+        return self.likelihood.log_probabilities(torch.stack([u.latent_mean / u.latent_std for u in each]))
+
+    @cached_property
+    def urn(self) -> Urn | None:
+        if self.copies is None or not self.used:
+            return None
+        X = self.X[:, : len(self.used)]
+        X = X.masked_fill(gaps_in(X, self.fills, list(range(X.shape[1]))), math.nan)
+        return Urn(X, self.likelihood.y, self.copies, lambda rows: self.predict_classes(rows, "auto"))
 
     def latent_moments(
         self, queries: Tensor, predictor: str, with_variance: bool
@@ -280,11 +301,7 @@ class Solution:
         if not self.likelihood.is_warped:
             return self.average
         sample = self._sample(CONFIRMATION_ROWS)
-        # The noise of a latent value says little of y's own.
-        models = [
-            refit_without_warp(sample, own, 0.5 if self.likelihood.is_normal else 0.02)
-            for _, own in self.average.members
-        ]
+        models = [refit_without_warp(sample, own, self.likelihood) for _, own in self.average.members]
         return Average(models[0], models[1] if models[1:] else None, self.average.weight)
 
     @cached_property
@@ -325,13 +342,11 @@ class Solution:
 
     def _table(self, likelihood: Likelihood) -> Table:
         space = Space(list(range(len(self.columns))), kernel=self.model.profile, seed=self.seed)
-        is_closed_form = likelihood.is_normal and likelihood.noise.is_plain and not self.columns
+        is_closed_form = likelihood.is_plain and not self.columns
         return Table(self.X, likelihood, space, 1 if is_closed_form else self.n_blocks)
 
 
-def refit_without_warp(sample: TableSample, model: Candidate, kept: float = 0.5) -> Candidate:
-    """Fit the terms of ``model``, which is of a warped y, to the sample's y itself.
-
-    A few large values could drive the noise to zero, so at least this part of it is ``kept``.
-    """
-    return sample.fit(model, max_iterations=30, precise=True, min_noise=kept * model.noise_variance)
+def refit_without_warp(sample: TableSample, model: Candidate, fitted_under: Likelihood) -> Candidate:
+    """Fit the terms of ``model``, which is of a warped or latent y, to the sample's y itself."""
+    floor = fitted_under.noise_kept * model.noise_variance
+    return sample.fit(model, max_iterations=30, precise=True, min_noise=floor)

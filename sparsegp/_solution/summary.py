@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -106,8 +106,8 @@ def leave_one_out(solution: Solution) -> list[str]:
     scale, calibration = solution.likelihood.scale, solution.likelihood.calibration
     if calibration.error is None or not solution.used:
         return []
-    if isinstance(solution.likelihood, Classes):
-        shares = solution.likelihood.shares
+    if is_of_classes(solution):
+        shares = cast(Classes, solution.likelihood).shares
         entropy, others = float(-shares.xlogy(shares).sum()), 1 - float(shares.max())
         return [
             f"Leave-one-out log loss: {calibration.log_loss:.3g}, against {entropy:.3g} for predicting each "
@@ -168,7 +168,9 @@ def remarks(solution: Solution, labels: Sequence[object] | None = None, noun: st
 
 def softness(solution: Solution) -> list[str]:
     is_soft = len(solution.used) > len(solution.selected)
-    return ["The selection is soft, so predictions also use the other inputs a little."] * is_soft
+    found = ["The selection is soft, so predictions also use the other inputs a little."] * is_soft
+    recall = "Rows recur, so one that equals a training row also leans towards that row's class."
+    return found + [recall] * (solution.copies is not None and bool(solution.used))
 
 
 def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: str) -> list[str]:

@@ -86,6 +86,8 @@ def save(
     }
     if trace is not None:
         tensors["path"] = pack_steps(trace.steps)
+    if solution.copies is not None:
+        tensors["copies"] = solution.copies
     write_archive(path, "model", FORMAT_VERSION, header, tensors)
 
 
@@ -119,6 +121,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             shortfall=shortfall,
             substitutes=dict(header["substitutes"]),
             trace=trace,
+            copies=tensors.get("copies"),
             marginals=Marginals(tensors["knots"]),
             slopes=tensors["slopes"],
             **{name: header[name] for name in _PLAIN_FIELDS},

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import beta
 
 from sparsegp._data.inputs import from_tensor
-from sparsegp._data.labels import read_labels
+from sparsegp._data.labels import check_labels
 from sparsegp.plots._canvas import BLUE, PLAIN, label, panels
 
 # More bins show finer faults, and each is less sure.
@@ -32,7 +32,7 @@ def plot_calibration(
     """
     names, labels, chances = (
         np.asarray(classes),
-        read_labels(observed),
+        check_labels(observed),
         np.asarray(from_tensor(probabilities), float),
     )
     if chances.shape != (len(labels), len(names)):

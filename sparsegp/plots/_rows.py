@@ -45,7 +45,8 @@ class Rows:
 
     def probabilities_at(self, X: np.ndarray) -> np.ndarray:
         """A column for each class."""
-        return np.asarray(np.exp(predict_logs(Queries(self.estimator._fitted, X), self.estimator.predictor)))
+        queries = Queries(self.estimator._fitted, X)
+        return np.asarray(np.exp(predict_logs(queries, self.estimator.predictor, recall=False)))
 
     def mean_at(self, X: np.ndarray) -> np.ndarray:
         """Unlike `predict` it never warns: a plot's grid is bound to reach beyond the data."""

@@ -9,6 +9,7 @@ import torch
 
 from benchmarks import (
     appliances,
+    cases,
     classes,
     fit_time,
     large,
@@ -70,6 +71,15 @@ def test_likelihoods(run, monkeypatch):
     rows, page = run(likelihoods, "--noise-rows 40 --clean-seeds 1")
     assert len(rows) == len(likelihoods.NOISES) + 2
     assert "| small_counts | 1 | counts |" in page and "| clean | 1 | 100% |" in page
+
+
+def test_cases(tmp_path):
+    (file := tmp_path / "own.py").write_text(
+        "def even(seed):\n    return seed % 2 == 0, 'odd'\nCASES = [even]"
+    )
+    cases.main(["--file", str(file), "--seeds", "4", "--out", str(tmp_path)])
+    page = (tmp_path / "runs" / "cases.md").read_text()
+    assert "| even | 4 | 50% |" in page and "- even(1003): odd" in page
 
 
 def test_classes(run, monkeypatch, tmp_path):

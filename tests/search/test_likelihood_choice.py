@@ -78,8 +78,12 @@ def test_the_evidence_finds_the_likelihood_and_the_intervals_keep_to_the_bounds(
             ]
         assert np.isfinite(values).all() and low <= values.min() and values.max() <= high
         covered.append(np.mean((lower <= y) & (y <= upper)))
-    # A value that many rows share is inside or outside as a whole, so such a y covers more than was asked.
-    assert 0.87 <= np.mean(covered) <= {"uneven": 0.93, "two values": 1.0}.get(name, 0.99)
+    assert np.mean(covered) >= 0.87
+    if name == "two values":  # An interval holds each value whose chance is above that of its tail.
+        chance = (gp.predict(X) - low) / (high - low)
+        np.testing.assert_array_equal([lower == low, upper == high], [chance < 0.95, chance > 0.05])
+    else:  # A value that many rows share is inside or outside as a whole, so it covers more than was asked.
+        assert np.mean(covered) <= (0.93 if name == "uneven" else 0.99)
 
 
 @pytest.mark.parametrize("name", ["overdispersed", "detection limit", "percentage", "two values", "uneven"])

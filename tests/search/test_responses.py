@@ -10,6 +10,7 @@ from benchmarks.designs import design
 from benchmarks.responses import draw_response
 from benchmarks.scoring import read_stated_error
 from sparsegp import SparseProjectionRegressor
+from sparsegp._search.proposals.jumps import Edge, _find_gaps
 from tests.support import holds_on
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
@@ -177,3 +178,29 @@ def test_the_average_does_not_spoil_many_weak_linear_effects(seed):
     ridge = BayesianRidge().fit(data.X[:, kept], data.y)
     limit = 1.08 * measure_error(ridge, data.X_test[:, kept], data.f_test)
     assert measure_error(gp, data.X_test, data.f_test) < limit
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_gaps_of_a_corner_are_the_largest_box_that_keeps_the_same_rows_inside(seed):
+    X = np.random.default_rng(seed).random((60, 2))
+    inside = (X[:, 0] > 0.6) & (X[:, 1] < 0.4)
+    last_0, first_0, last_1, first_1 = _find_gaps(X, [Edge(0, 1.0, 0.6), Edge(1, -1.0, -0.4)])
+    assert (first_0, first_1) == (X[inside, 0].min(), X[inside, 1].max())
+    areas = {
+        (a, b): (first_0 - a) * (b - first_1)
+        for a in X[:, 0]
+        for b in X[:, 1]
+        if np.array_equal((X[:, 0] > a) & (X[:, 1] < b), inside)
+    }
+    assert (last_0, last_1) == max(areas, key=areas.get)
+
+
+@holds_on(3, of=4)  # Measured: 30 of 30.
+def test_no_row_beside_the_edge_of_a_jump_is_left_as_a_gross_error(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((120, 3))
+    # The rows nearest to an edge are the ones that a smooth fit takes for errors.
+    X[:8, 0], X[:8, 2] = rng.uniform(0.7, 0.73, 8), rng.uniform(0.7, 1, 8)
+    f = 5.0 * ((X[:, 0] > 0.7) & (X[:, 2] > 0.7)) + np.sin(3 * X[:, 1])
+    gp = SparseProjectionRegressor().fit(X, f + 0.05 * rng.normal(size=120))
+    assert not len(gp.outliers_) and np.abs(gp.predict(X) - f).max() < 0.2

@@ -18,10 +18,11 @@ from sparsegp._likelihoods.gaussian.calibration import calibrate
 from sparsegp._likelihoods.gaussian.outliers import LEAST_LIMIT
 from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
 from sparsegp._likelihoods.gaussian.review import review
-from sparsegp._likelihoods.gaussian.rounding import rounding_variance
+from sparsegp._likelihoods.gaussian.rounding import round_to_float32, rounding_variance
 from sparsegp._likelihoods.gaussian.warp import Warp, price_warps
 from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._likelihoods.tilts import LOG_2PI
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR, Noise
@@ -62,6 +63,10 @@ class Gaussian(Likelihood):
 
     name = "gaussian"
     is_normal: ClassVar = True
+    # A small weight already lets the data call on the broad GP. A larger one only dilutes a true direction.
+    broad_weights: ClassVar = (1 / 3, 1 / 9)
+    max_broad_columns: ClassVar = 48
+    noise_kept: ClassVar = 0.5  # A few large values could otherwise drive it to zero.
 
     @classmethod
     def of(
@@ -102,7 +107,7 @@ class Gaussian(Likelihood):
             keys[:, WEIGHT] = 1 / self.relative_noise(gap_noise)
         revised = replace(
             self,
-            y=_round((given.y - mean) / scale),
+            y=round_to_float32((given.y - mean) / scale),
             keys=keys,
             centre=given.centre + given.scale * mean,
             scale=given.scale * scale,
@@ -127,7 +132,7 @@ class Gaussian(Likelihood):
         aside[rows] &= sizes > LEAST_LIMIT * factors[rows].sqrt()
         revised = self.revise(aside, self.bend, self.gap_noise)
         keys = revised.row_keys.clone()
-        keys[:, WEIGHT] = _round(keys[:, WEIGHT] / factors)
+        keys[:, WEIGHT] = round_to_float32(keys[:, WEIGHT] / factors)
         return replace(revised, keys=keys, noise=replace(self.noise, weighted=True), noise_scale=scale)
 
     def relative_noise(self, gap_noise: Tensor | None) -> Tensor:
@@ -145,7 +150,7 @@ class Gaussian(Likelihood):
         """The working response. Until it is frozen it is rounded, as ``y`` is."""
         if self.warp is None:
             return self.y
-        return self.warp(self.y) if self.given is None else _round(self.warp(self.y))
+        return self.warp(self.y) if self.given is None else round_to_float32(self.warp(self.y))
 
     def errors_in_y(self, fitted: FittedModel) -> Tensor:
         """The leave-one-out errors of the fitted rows, in ``y``'s units. Rows aside predict no others."""
@@ -243,6 +248,9 @@ class Gaussian(Likelihood):
             if self.warp is None
             else float(price_warps(self.y[sample.rows], [self.warp], sample.distributed))
         )
+
+    def normalise(self, sample: Rows) -> float:
+        return self.price(sample) + sample.n_rows * (LOG_2PI + 2 * math.log(self.scale))
 
     @property
     def weighs_gaps(self) -> bool:
@@ -365,8 +373,3 @@ def _weighted_moments(values: Tensor, weights: Tensor, distributed: bool) -> tup
     variance = total((weights @ (values - mean).square())[None], distributed) / count
     centre, scale = torch.stack([mean, variance[0].sqrt()]).tolist()
     return centre, scale or 1.0
-
-
-def _round(values: Tensor) -> Tensor:
-    """To float32's precision, like the inputs, so that y's units cannot steer the search."""
-    return values.clamp(-1e30, 1e30).float().double()

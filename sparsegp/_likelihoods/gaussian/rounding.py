@@ -30,3 +30,8 @@ def rounding_variance(y: Tensor, distributed: bool) -> float:
         torch.stack([rounding_steps(y).square().sum(), y.new_full((), len(y))]), distributed
     )
     return float(squares / n_rows) / 12
+
+
+def round_to_float32(values: Tensor) -> Tensor:
+    """Round to the precision of the inputs, so that y's units cannot steer the search."""
+    return values.clamp(-1e30, 1e30).float().double()

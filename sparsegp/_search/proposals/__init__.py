@@ -6,7 +6,7 @@ from sparsegp._search.proposals.curves import add_curves
 from sparsegp._search.proposals.directions import project_on_leading_directions
 from sparsegp._search.proposals.fast_curves import add_fast_curve
 from sparsegp._search.proposals.hidden import find_hidden_direction
-from sparsegp._search.proposals.jumps import add_jump
+from sparsegp._search.proposals.jumps import add_jump, move_jump
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
 from sparsegp._search.proposals.linear import (
@@ -32,6 +32,7 @@ WHOLE: list[Proposal] = [
     add_screened_groups,
     add_fast_curve,
     add_jump,
+    move_jump,
     project_on_leading_directions,
     project_on_trend,
     add_curves,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from sparsegp._data.workers import map_batches
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Jump
 from sparsegp._objectives.base import to_device, to_host
-from sparsegp._objectives.fitted import Factor, FittedModel
+from sparsegp._objectives.fitted import Factor, FittedModel, pool_scores
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -50,7 +51,7 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
     leading = [model.columns[i] for i in model.sizes.argsort(descending=True, stable=True).tolist()]
     if not (columns := space.sort([j for j in leading if j in space.numeric][:_INPUTS])):
         return
-    X = torch.cat([part.flatten(0, 1) for part in sample.inputs(columns)])
+    X = sample.gather(columns)
     on_host = to_host(X)
     # A large jump shows in y. One that other effects hide shows in what the model leaves of it.
     residuals = [own for each in (sample.empty, model) for own in sample.residuals(each)]
@@ -59,7 +60,7 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
     for score, size, edges in (_refine(fitted, on_host, list(edges)) for edges in dict.fromkeys(regions)):
         if score <= 0:
             continue
-        jump = Jump(tuple(columns[edge.position] for edge in edges), tuple(_find_gaps(on_host, edges)))
+        jump = Jump(tuple(columns[edge.position] for edge in edges), _find_gaps(on_host, edges))
         if all(term.label != jump.label for term in model.terms):
             start = model.with_term(jump, [math.log(size)])
             # A refit gains more than the score says, since the model has already bent itself round the step.
@@ -67,6 +68,23 @@ def add_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidat
     gain, start = max(found, key=itemgetter(0), default=(0.0, model))
     if gain > 0:
         yield start
+
+
+def move_jump(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the model with a jump's edges placed anew, now that its kernel need not bend round the step."""
+    sample = search.sample
+    for jump in (term for term in model.terms if isinstance(term, Jump)):
+        X = to_host(sample.gather(jump.columns))
+        lasts, firsts = np.reshape(jump.values, (-1, 2)).T
+        signs = np.sign(firsts - lasts)
+        edges = [Edge(i, sign, sign * lasts[i]) for i, sign in enumerate(signs.tolist())]
+        # The kernel may have the jump's inputs only to make up for rows on the wrong side of it.
+        rest = model.without_term(jump)
+        for own in dict.fromkeys([rest, reduce(Candidate.drop_input, jump.columns, rest)]):
+            score, _, moved = _refine(sample.factorise(own), X, edges)
+            if score > 0 and (other := Jump(jump.columns, _find_gaps(X, moved))) != jump:
+                start = own.with_term(other, model.parameters[jump.label].tolist())
+                yield from filter(search.is_new, [start])
 
 
 def _screen_regions(X: Tensor, residuals: list[Tensor], knots: Tensor) -> Iterator[tuple[Edge, ...]]:
@@ -122,15 +140,26 @@ def _score_regions(fitted: FittedModel, regions: np.ndarray) -> np.ndarray:
 
     pulls, information = fitted.sum_chunks(map_batches(score_chunk, fitted.beside(list(parts)))).unbind(dim=1)
     steps = pulls / information.clamp_min(1e-300)
-    return to_host(torch.stack([fitted.pool(steps * pulls), steps.square().mean(dim=0)]))
+    return to_host(torch.stack([pool_scores(steps * pulls), steps.square().mean(dim=0)]))
 
 
 def _inside(X: np.ndarray, edges: list[Edge]) -> np.ndarray:
     return np.asarray(np.all([np.ones(len(X), dtype=bool), *(edge.holds(X) for edge in edges)], axis=0))
 
 
-def _find_gaps(X: np.ndarray, edges: list[Edge]) -> Iterator[float]:
-    """`Jump.values`. Only a row that is inside the other edges says on which side of one it lies."""
-    for edge in edges:
-        values = edge.sign * X[_inside(X, [other for other in edges if other != edge]), edge.position]
-        yield from (edge.sign * edge.place, edge.sign * float(values[values > edge.place].min()))
+def _find_gaps(X: np.ndarray, edges: list[Edge]) -> tuple[float, ...]:
+    """`Jump.values`: the largest box of places for the edges that keeps the same rows inside.
+
+    A row that is just short of both edges of a corner could be kept out by either.
+    """
+    signs, inside = np.array([edge.sign for edge in edges]), _inside(X, edges)
+    values = X[:, [edge.position for edge in edges]] * signs
+    firsts, outside = values[inside].min(axis=0), values[~inside]
+    if len(edges) == 1:
+        lasts = outside.max(axis=0)
+    else:
+        # The rows before each, in this order, are left to the second edge.
+        outside = outside[np.argsort(-outside[:, 0], kind="stable")]
+        corners = np.column_stack([outside[1:, 0], np.maximum.accumulate(outside[:-1, 1])])
+        lasts = corners[(firsts - corners).clip(0).prod(axis=1).argmax()]
+    return tuple((np.column_stack([lasts, firsts]) * signs[:, None]).ravel().tolist())

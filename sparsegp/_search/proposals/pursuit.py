@@ -30,13 +30,7 @@ class Pursuit:
         rows = sample.rows
         step = math.ceil(len(rows) / _MAX_ROWS)
         # Of several classes, the one whose residuals are least extreme, which is the most balanced one.
-        residuals = sample.residuals(sample.empty)
-        rows, y = (
-            rows[::step],
-            min(residuals, key=lambda own: own.abs().max())[::step]
-            if len(residuals) > 1
-            else residuals[0, ::step],
-        )
+        rows, y = rows[::step], min(sample.residuals(sample.empty), key=lambda own: own.abs().max())[::step]
         dtype = fast_dtype(rows.device)
         self._X, self._y = sample.X[rows][:, columns].to(dtype), y.clamp(-4, 4).to(dtype)
         self._total, self._map = sample.total, sample.map

@@ -11,6 +11,7 @@ from sparsegp._data.devices import cumulative_sum, sums_by_index
 from sparsegp._data.quantiles import uniformised
 from sparsegp._data.workers import map_batches
 from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.fitted import pool_scores
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 
@@ -70,13 +71,23 @@ def _weigh(sample: TableSample, model: Candidate, quantiles: list[Tensor], resid
 
 def linear_scores(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
     """For each column, the χ² of a line through the model's residuals."""
-    scores = sample.total(sample.residuals(model) @ _rows(sample, columns)).square() / sample.n_rows
-    return sample.factorise(model, precise=False).pool(scores).tolist()
+    scores = sample.total(sample.residuals(model) @ sample.gather(columns)).square() / sample.n_rows
+    return pool_scores(scores).tolist()
+
+
+def slow_wave_scores(sample: TableSample, response: Tensor, columns: list[int]) -> Tensor:
+    """For each column, the χ² of a slope and a bend in a ``response`` of unit variance."""
+
+    def score(part: list[int]) -> Tensor:
+        shapes = _shapes(_quantiles(sample, part), 2)
+        return torch.cat([_correlations(sample, response[None], shape) for shape in shapes]).sum(dim=0)
+
+    return torch.cat(sample.map(score, _divide(sample, columns)))
 
 
 def neighbour_agreement(sample: TableSample, residual: Tensor, columns: list[int]) -> Tensor:
     """For each column, how alike the residuals of rows are that are neighbours in it: a normal score."""
-    sums = sample.map(lambda part: _lagged_sums(residual, _rows(sample, part)), _divide(sample, columns))
+    sums = sample.map(lambda part: _lagged_sums(residual, sample.gather(part)), _divide(sample, columns))
     return sample.total(torch.cat(sums)) / math.sqrt(sample.n_rows)
 
 
@@ -149,11 +160,7 @@ def _metric_slopes(sample: TableSample, model: Candidate, parts: list[list[int]]
 
 
 def _quantiles(sample: TableSample, columns: list[int]) -> Tensor:
-    return uniformised(_rows(sample, columns))
-
-
-def _rows(sample: TableSample, columns: list[int]) -> Tensor:
-    return torch.cat([chunk.flatten(0, 1) for chunk in sample.inputs(columns)])
+    return uniformised(sample.gather(columns))
 
 
 def _correlations(sample: TableSample, responses: Tensor, features: Tensor) -> Tensor:

@@ -120,6 +120,15 @@ class TableSample(Sample):
         index = torch.tensor(columns, dtype=torch.long, device=self.X.device)
         return [self.X[rows[..., None], index] for rows in self.chunks]
 
+    def gather(self, columns: Sequence[int]) -> Tensor:
+        """These columns of X, in the order of ``rows``."""
+        return torch.cat([chunk.flatten(0, 1) for chunk in self.inputs(columns)])
+
+    @property
+    def blocks(self) -> list[Tensor]:
+        """The rows of each block."""
+        return [block for chunk in self.chunks for block in chunk]
+
     @cached_property
     def n_distinct(self) -> int:
         """The number of rows, less those that repeat another's inputs."""
@@ -203,7 +212,7 @@ class TableSample(Sample):
 
     def residuals(self, model: Candidate) -> Tensor:
         """Leave-one-out residuals of unit spread: a row for each response, in the order of the chunks."""
-        if model.inputs or not (self.likelihood.noise.is_plain and self.likelihood.is_normal):
+        if model.inputs or not self.likelihood.is_plain:
             residual = self.factorise(model, precise=False).leave_one_out().standardised.double()
         else:
             residual = torch.cat([y.flatten() for y, _ in self.factorise(model).observe()])
