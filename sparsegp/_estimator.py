@@ -5,6 +5,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import combinations
 from numbers import Integral
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from sparsegp._checks.arguments import check_choice, check_integer
+from sparsegp._checks.arguments import check_choice, check_integer, check_level
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._data.categories import in_order_of
 from sparsegp._data.devices import checked_device
@@ -33,6 +34,9 @@ from sparsegp._data.inputs import (
 )
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total_count
+from sparsegp._inference import Inference
+from sparsegp._inference.coefficients import tabulate_coefficients
+from sparsegp._inference.contrasts import Contrast, contrast_rows
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
@@ -59,6 +63,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     robust: bool
     include: Any
     exclude: Any
+    adjust: Any
     n_blocks: int | None
     predictor: str
     device: str | torch.device | None
@@ -68,6 +73,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     verbose: bool
     random_state: int | np.random.RandomState | None
     _is_clone: bool
+    classes_: np.ndarray
 
     @abstractmethod
     def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
@@ -130,25 +136,88 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return [formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
 
     def importance(self) -> pd.DataFrame:
-        """How firmly each input is in or out. The first call refits once for each selected input.
+        """How firmly each input is in or out. The first call refits the models around the chosen one.
 
         Columns: ``selected``; ``importance``, the log likelihood lost without a selected input;
         ``shortfall``, the log likelihood that a rejected one lacked; ``substitutes``, the near-duplicates
-        that would serve as well as a selected one; ``acts``, how it acts, in words; and ``doubtful``, whether
-        only a lenient selection keeps it.
+        that would serve as well as a selected one; ``acts``, how it acts, in words; ``doubtful``, whether
+        only a lenient selection keeps it; and ``probability``, that it matters. That is 1 for an input that
+        was included or adjusted for, and 0 for one that was excluded.
         """
         solution, names, selected = self._fitted, self._names(), self.get_support()
         columns = {
             "selected": selected,
-            "importance": solution.importance(self.n_jobs),
+            "importance": self._inference.importance,
             "shortfall": np.where(selected, np.nan, solution.shortfall),
             "substitutes": [
                 tuple(names[i] for i in solution.substitutes.get(j, [])) for j in range(len(names))
             ],
-            "acts": [solution.roles.get(j, "") for j in range(len(names))],
+            "acts": [self._inference.roles.get(j, "") for j in range(len(names))],
             "doubtful": np.isin(np.arange(len(names)), solution.doubtful),
+            "probability": self._inference.inclusion.probabilities,
         }
         return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
+
+    def credible_sets(self, level: float = 0.95) -> list[tuple[str, ...]]:
+        """Sets of names, each of which holds an input that matters with at least this probability.
+
+        An input that is that sure by itself is a set of one. A longer set has inputs that the data cannot
+        tell apart, the likeliest first. No input is in two sets, and a doubtful one is in none.
+        """
+        names = self.variable_names()
+        sets = self._inference.inclusion.find_sets(check_level(level))
+        return [tuple(names[j] for j in columns) for columns in sets]
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The effects of the covariates in ``adjust``, and the slopes of any linear trend.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std``, and the ``lower`` and ``upper`` ends of an interval at this ``level``, in
+            units of y for a unit of the input. A category has a row such as ``site[south]`` for each level
+            but its first, from which that is the difference. Where y is not linear in the model, as counts
+            are not, it is the mean effect over the rows. A classifier's are on the probit scale, and with
+            three or more classes they are indexed by class first.
+        """
+        names, level = self.variable_names(), check_level(level)
+        frames = tabulate_coefficients(self._inference.inclusion, names, level)
+        return frames[0] if len(frames) == 1 else pd.concat(frames, keys=self.classes_, names=["class"])
+
+    def contrast(self, X1: Any, X0: Any) -> Contrast:
+        """The mean and the standard deviation of the average of f(X1) − f(X0) over the rows.
+
+        f is the mean of y, or for two classes the probability of the second. With more classes, both results
+        are arrays in the order of ``classes_``. The standard deviation has no noise in it, and includes the
+        doubt about the selection, so a rejected input has a mean of 0 and some doubt.
+
+        Parameters
+        ----------
+        X1, X0 : arrays, tensors or data frames of shape (n, p)
+            Either may be a single row, with which every row of the other is compared.
+        """
+        with self._queries(X1) as first, self._queries(X0) as second:
+            if len(first) != len(second) and 1 not in (len(first), len(second)):
+                raise ValueError(
+                    f"X1 has {len(first)} rows and X0 has {len(second)}: they need as many, or a single one"
+                )
+            rows = np.broadcast_arrays(first.X[None], second.X[None])
+            mean, std = contrast_rows(self._inference.inclusion, rows[0], rows[1], self.predictor)[:, 0]
+        return Contrast(mean, std) if len(mean) > 1 else Contrast(float(mean[0]), float(std[0]))
+
+    def interactions(self) -> pd.DataFrame:
+        """The pairs of inputs that evidently act together, the strongest first.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by pairs of names, and empty if none is evident. ``strength`` is the share of the fitted
+            function's variance that needs both inputs at once.
+        """
+        names, found = self.variable_names(), self._inference.interactions
+        levels = [[names[pair[i]] for pair in found] for i in range(2)]
+        index = pd.MultiIndex.from_arrays(levels, names=["first", "second"])
+        return pd.DataFrame({"strength": np.array(list(found.values()), dtype=float)}, index)
 
     def sobol_indices(self, bounds: Any = None) -> pd.DataFrame:
         """Each input's share of the fitted function's variance, when the inputs vary independently.
@@ -269,12 +338,16 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             raise ValueError(
                 f"n_blocks={self.n_blocks} is too many for {n_rows} rows: a block needs {MIN_ROWS}"
             )
-        include, exclude = (
-            column_numbers("include", self.include, names),
-            column_numbers("exclude", self.exclude, names),
-        )
-        if both := set(include) & set(exclude):
-            raise ValueError(f"{names[min(both)]!r} is in both include and exclude")
+        roles = {
+            name: column_numbers(name, getattr(self, name), names)
+            for name in ("include", "exclude", "adjust")
+        }
+        for first, second in combinations(roles, 2):
+            if both := set(roles[first]) & set(roles[second]):
+                raise ValueError(f"{names[min(both)]!r} is in both {first} and {second}")
+        if roles["adjust"] and (self.criterion == "bic" or self.distributed):
+            other = "distributed=True" if self.distributed else "criterion='bic'"
+            raise ValueError(f"adjust cannot go with {other}")
         profile = self._profile()
         if self.predictor == "exact":
             check_exact_prediction_fits(n_rows, device, profile)
@@ -293,8 +366,9 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             criterion=self.criterion,
             selection=self.selection,
             robust=bool(self.robust),
-            include=include,
-            exclude=exclude,
+            include=roles["include"],
+            exclude=roles["exclude"],
+            adjust=roles["adjust"],
             n_blocks=int(self.n_blocks or max(1, round(default_blocks(all_rows) * n_rows / all_rows))),
             device=device,
             distributed=self.distributed,
@@ -313,6 +387,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     def _adopt(self, solution: Solution, metadata: Any) -> Self:
         self._solution, self.metadata_ = solution, metadata
+        self._inference = Inference(solution, self.n_jobs)
         self.projection_ = solution.projection
         self.rank_, self.kernel_ = len(self.projection_), solution.model.profile.name
         names = self._names()

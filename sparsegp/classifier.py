@@ -23,7 +23,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
 
     Parameters
     ----------
-    kernel, rank, max_rank, selection, include, exclude, n_blocks, predictor
+    kernel, rank, max_rank, selection, include, exclude, adjust, n_blocks, predictor
         As for :class:`SparseProjectionRegressor`.
     device, checkpoint, n_jobs, verbose, random_state
         The same.
@@ -40,8 +40,6 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         trend's row of ``projection_`` is then the leading direction of those.
     """
 
-    classes_: np.ndarray
-
     def __init__(
         self,
         *,
@@ -53,6 +51,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         robust: bool = False,
         include: Any = None,
         exclude: Any = None,
+        adjust: Any = None,
         n_blocks: int | None = None,
         predictor: str = "auto",
         device: str | torch.device | None = None,
@@ -70,6 +69,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         self.robust = robust
         self.include = include
         self.exclude = exclude
+        self.adjust = adjust
         self.n_blocks = n_blocks
         self.predictor = predictor
         self.device = device

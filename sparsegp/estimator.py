@@ -1,7 +1,6 @@
 """The scikit-learn regressor, which chooses the variables, the rank, the kernel and the likelihood."""
 
 import os
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from gpytorch.kernels import Kernel
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
 
-from sparsegp._checks.arguments import check_choice, check_integer
+from sparsegp._checks.arguments import check_choice, check_integer, check_level
 from sparsegp._data.inputs import checked_target, from_tensor
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import SparseProjectionEstimator
@@ -45,6 +44,9 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         Set gross errors in y aside, under the first two likelihoods. `outliers_` names them.
     include, exclude : list of column names or positions, optional
         Variables to force in or out.
+    adjust : list of column names or positions, optional
+        Covariates, which are always in the model, and only as a straight line or as levels. They count in
+        `get_support`, and `coefficients` gives their effects.
     n_blocks : int, optional
         The blocks of the likelihood; 1 is exact. By default, blocks of 400 rows above 1,000 rows.
     predictor : {"auto", "exact", "neighbours", "patchwork"}
@@ -68,7 +70,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     ----------
     projection_ : ndarray of shape (rank_, n_features_in_)
         ``S`` in the units of X, for a base kernel of unit lengthscale. A linear trend is one more row, the
-        first, and an input with a curve or with effects for its levels has a row of its own.
+        first. A covariate, and an input with a curve or with effects for its levels, has a row of its own.
     rank_ : int
         0 if nothing was selected.
     kernel_, likelihood_ : str
@@ -100,6 +102,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         robust: bool = True,
         include: Any = None,
         exclude: Any = None,
+        adjust: Any = None,
         n_blocks: int | None = None,
         predictor: str = "auto",
         device: str | torch.device | None = None,
@@ -118,6 +121,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         self.robust = robust
         self.include = include
         self.exclude = exclude
+        self.adjust = adjust
         self.n_blocks = n_blocks
         self.predictor = predictor
         self.device = device
@@ -179,10 +183,9 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of an interval for a new y. It allows for skew and for gross errors."""
-        if not (isinstance(level, Real) and 0 < float(level) < 1):
-            raise ValueError(f"level must be between 0 and 1, got {level!r}")
+        level = check_level(level)
         with self._queries(X) as queries:
-            lower, upper = predictions.interval(queries, self.predictor, float(level))
+            lower, upper = predictions.interval(queries, self.predictor, level)
         return lower, upper
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

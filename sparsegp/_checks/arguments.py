@@ -3,6 +3,14 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
+
+
+def check_level(level: Any) -> float:
+    """A probability, such as that of an interval."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be between 0 and 1, got {level!r}")
+    return float(level)
 
 
 def check_integer(name: str, value: object, *, minimum: int, optional: bool = False) -> None:

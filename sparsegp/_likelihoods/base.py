@@ -51,6 +51,8 @@ class Data(Protocol):
     @property
     def fills(self) -> dict[int, float]: ...
     @property
+    def adjusted(self) -> list[int]: ...
+    @property
     def has_inputs(self) -> bool: ...
     def cover(self, model: Candidate, is_quick: bool = True) -> Iterator[Rows]: ...
 
@@ -256,6 +258,10 @@ class Likelihood(ABC):
     @abstractmethod
     def observations(self) -> tuple[Tensor, Tensor]:
         """The working response and its keys, on which f is conditioned. They may need `freeze` first."""
+
+    def hold_sites(self) -> "Likelihood":
+        """The normal likelihood of the `observations`."""
+        return self
 
     @abstractmethod
     def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:

@@ -13,7 +13,6 @@ from torch.special import log_ndtr, ndtr
 
 from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods.base import Likelihood, Rows
-from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.predictive import Calibration
 from sparsegp._likelihoods.tilts import tilt_by_quadrature, tilt_step
@@ -156,9 +155,7 @@ class Classes(Binary):
 
     def as_gaussian(self) -> Likelihood:
         """Once frozen, that of the working response."""
-        if self.sites is None:
-            return super().as_gaussian()
-        return Gaussian(*self.observations, replace(self.noise, weighted=True))
+        return super().as_gaussian() if self.sites is None else self.hold_sites()
 
     def split(self, average: Average) -> list[tuple[Likelihood, Average]]:
         if self.n_responses == 1:

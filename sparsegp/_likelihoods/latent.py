@@ -180,6 +180,9 @@ class LatentLikelihood(Likelihood):
         ((response, keys[:, WEIGHT]),) = self.sites
         return response, keys
 
+    def hold_sites(self) -> Likelihood:
+        return Gaussian(*self.observations, replace(self.noise, weighted=True))
+
     def predict(self, average: Average, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
         inflation, mean = self.calibration.inflation, self.limit_extrapolation(average.pooled, mean)
         return _Mixture(self, mean + self.shifts[0], inflation * variance, inflation * noise)

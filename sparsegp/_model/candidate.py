@@ -315,6 +315,13 @@ class Candidate:
             by_column={**self.by_column, **weights},
         )
 
+    def adjust_for(self, covariates: Sequence[Term]) -> Self:
+        """Add those of these terms that it lacks. They have no parameters, so `theta` stays as it is."""
+        model = self
+        for term in (term for term in covariates if term not in self.terms):
+            model = model.with_term(term, [])
+        return model
+
     def without_term(self, term: Term) -> Self:
         return self.replace(
             terms=tuple(other for other in self.terms if other != term),

@@ -43,7 +43,7 @@ class CandidateObjective(HostObjective):
             if not term.columns:
                 by_column.append(np.arange(end, end := end + k))
                 weights += range(start, end)
-            else:
+            elif term.bounds:
                 variances.append(end)
             shared.append(np.arange(end, end := end + len(term.bounds)))
             terms.append(TermOnRows(term, bases(term, term.columns or model.columns), slice(start, end)))

@@ -59,7 +59,8 @@ def detect_drift(table: Table, model: Candidate) -> bool:
     pool = table.space.sort(model.inputs)
     levels = tuple(term for term in table.space.levels if term.columns[0] in pool)
     space = replace(table.space, pool=pool, forced=sorted_by, levels=levels)
-    search = screen(TableSample(Table(table.X, likelihood.with_drift(rows), space), [rows]), Fitter())
+    drifting = Table(table.X, likelihood.with_drift(rows), space, covariates=table.covariates)
+    search = screen(TableSample(drifting, [rows]), Fitter())
     return search.rule(search.best) + _EVIDENT < (2 * model.loss if sorted_by else search.rule(model))
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.terms import Jump, Levels
+from sparsegp._model.terms import Jump, Levels, Term
 
 AKAIKE_PRICE = 2.0
 """What an idle parameter is charged outside the rule. More gives shorter formulas and larger errors."""
@@ -45,15 +45,19 @@ class Rule:
         )
         for term in model.terms:
             # L already integrates over a term's coefficients, so they cost nothing but their choice.
-            price += term.price + _ANY_SIGNAL * len(term.bounds)
+            price += self.term_price(term)
             price += 0 if isinstance(term, Levels) else self.choice_price(model, term.columns)
         n_levels = sum(len(term.columns) for term in model.levels)
         # Each edge of a jump could have stood at any row.
         n_edges = sum(len(term.columns) for term in model.levels if isinstance(term, Jump))
         price += 2 * math.log(self.n_rows) * self.dispersion * n_edges
-        return price + self._one_by_one(n_levels) + 2 * (self.dispersion - 1) * n_levels
+        return price + self.size_price(n_levels) + 2 * (self.dispersion - 1) * n_levels
 
-    def _one_by_one(self, k: int) -> float:
+    def term_price(self, term: Term) -> float:
+        """Of having ``term`` at all, apart from the choice of its inputs."""
+        return term.price + _ANY_SIGNAL * len(term.bounds)
+
+    def size_price(self, k: int) -> float:
         """2 log C(p, k), as in the extended BIC, except that no variable's share is negative."""
         return sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
 
@@ -63,7 +67,7 @@ class Rule:
         return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
 
     def _kernel_price(self, model: Candidate, k: int) -> float:
-        price = _ANY_SIGNAL + self._one_by_one(k)
+        price = _ANY_SIGNAL + self.size_price(k)
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
         if model.axis_aligned:
             return price + k * (_AXIS + 2 * (self.dispersion - 1) + max(growth, 0.0))

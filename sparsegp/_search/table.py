@@ -12,6 +12,7 @@ from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.terms import Covariate
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
@@ -42,6 +43,23 @@ class Table:
     n_blocks: int = 1
     fills: dict[int, float] = field(default_factory=dict)
     """The standardised value that marks a gap, in each column that has any."""
+    covariates: tuple[Covariate, ...] = ()
+    """A sample adds these terms to every model that it fits, so the search never sees them."""
+
+    @property
+    def adjusted(self) -> list[int]:
+        """The columns of the covariates."""
+        return [term.columns[0] for term in self.covariates]
+
+    @property
+    def columns(self) -> list[int]:
+        """All that any model may read."""
+        return list(dict.fromkeys([*self.space.pool, *self.adjusted]))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the empty model is a constant with one independent normal noise."""
+        return self.likelihood.is_plain and not self.covariates
 
     @property
     def distributed(self) -> bool:

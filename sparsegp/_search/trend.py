@@ -66,6 +66,18 @@ def _ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, 
     return start.with_term(trend, [float(log_noise + ratio.log())])
 
 
+def _span(ones: Tensor, covariates: Tensor) -> Tensor:
+    """For each block, an orthonormal basis of these columns, padded with zeros."""
+    if not covariates.shape[-1]:
+        return ones / ones.norm(dim=1, keepdim=True)
+    left, lengths, _ = torch.linalg.svd(torch.cat([ones, covariates], dim=-1), full_matrices=False)
+    return left * (lengths > 1e-6 * lengths[:, :1])[:, None]
+
+
+def _project_out(basis: Tensor, *parts: Tensor) -> list[Tensor]:
+    return [part - basis @ (basis.mT @ part) for part in parts]
+
+
 def ridge_start(sample: TableSample, trend: Term) -> Candidate:
     """A trend alone, at the best of all ratios of its variance to the noise's.
 
@@ -73,8 +85,12 @@ def ridge_start(sample: TableSample, trend: Term) -> Candidate:
     """
     ratios = _ridge_ratios(sample, trend)[:, None]
     sums = []
-    for y, ones, X in sample.factorise(sample.empty).decorrelate(sample.lines(trend)):
-        y = (y - sample.empty.parameters["mean"] * ones)[..., 0]
+    fitted = sample.factorise(sample.empty)
+    for y, ones, X, Z in fitted.decorrelate(sample.lines(trend), sample.covariate_bases()):
+        y = y - sample.empty.parameters["mean"] * ones
+        if sample.table.covariates:
+            X, y = _project_out(_span(ones, Z), X, y)
+        y = y[..., 0]
         left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
         seen, growth = (y[:, None] @ left).flatten().square(), 1 + ratios * lengths.flatten().square()
         unseen = (y.square().sum() - seen.sum()).clamp_min(0)
@@ -93,13 +109,14 @@ def cross_validate_ridge(sample: TableSample, like: Candidate, trend: Term) -> t
     The working response and its noise are those of ``like``. One SVD gives the precisions at every ratio.
     """
     ratios, sums = _ridge_ratios(sample, trend), []
-    for y, ones, X in sample.factorise(like).decorrelate(sample.lines(trend)):
-        # Each block has an intercept of its own, which is left out with the row.
-        level = ones / ones.norm(dim=1, keepdim=True)
-        X, y = (part - level * (level.mT @ part) for part in (X, y))
+    for y, ones, X, Z in sample.factorise(like).decorrelate(sample.lines(trend), sample.covariate_bases()):
+        # Each block has an intercept and covariates' effects of its own, which are left out with the row.
+        X, y = _project_out(fixed := _span(ones, Z), X, y)
         left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
         shrinkage = 1 - 1 / (1 + ratios * lengths[..., None].square())
-        precisions = (1 - level.square() - left.square() @ shrinkage).clamp_min(1e-12)
+        precisions = (1 - fixed.square().sum(dim=-1, keepdim=True) - left.square() @ shrinkage).clamp_min(
+            1e-12
+        )
         left_out = LeaveOneOut((y - left @ (shrinkage * (left.mT @ y))).mT, precisions.mT)
         sums.append(torch.stack([left_out.errors, left_out.standardised]).square().sum(dim=(1, 3)))
     errors, noises = sample.total(torch.stack(sums).sum(dim=0)) / sample.n_rows

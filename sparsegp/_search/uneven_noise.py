@@ -74,6 +74,11 @@ def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table
     return weighed
 
 
+def price_curve(n_candidates: int, n_rows: int) -> float:
+    """In 2 L, of letting the noise vary with one more input."""
+    return _PRICE + 2 * math.log(n_candidates) + _PRICE_PER_ROW * n_rows
+
+
 def _select_curves(table: Table, rows: Tensor, squares: Tensor) -> tuple[NoiseCurve, ...]:
     """Forward selection by the evidence. All the chosen curves are fitted again with each new one."""
     space = table.space
@@ -82,7 +87,7 @@ def _select_curves(table: Table, rows: Tensor, squares: Tensor) -> tuple[NoiseCu
         for term in space.levels
         if not isinstance(term, Missing) and len(term.values) <= _MAX_LEVELS
     }
-    price = _PRICE + 2 * math.log(len(space.pool)) + _PRICE_PER_ROW * len(rows)
+    price = price_curve(len(space.pool), len(rows))
     squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)
     design = 10 * squares.new_ones(len(rows), 1)  # The level, with a wide prior.
     score, coefficients = _fit_sizes(design, squares)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._data.columns import Ranking, canonicalise
+from sparsegp._data.columns import canonicalise
 from sparsegp._data.copies import coincide_by_chance, without_copies
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
@@ -17,7 +17,7 @@ from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Binary, Gaussian, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
-from sparsegp._model.terms import Levels, Missing
+from sparsegp._model.terms import Covariate, Levels, Missing
 from sparsegp._search.choice import Rivals
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.space import Space
@@ -43,6 +43,7 @@ class Request:
     robust: bool
     include: list[int]
     exclude: list[int]
+    adjust: list[int]
     n_blocks: int
     device: torch.device
     distributed: bool
@@ -77,7 +78,7 @@ class Design:
     @property
     def rows_recur(self) -> bool:
         """Whether any of the user's rows have the same inputs."""
-        hashes = row_hashes(self.table.X.cpu().numpy(), self.table.space.pool or slice(None))
+        hashes = row_hashes(self.table.X.cpu().numpy(), self.table.columns or slice(None))
         return len(np.unique(hashes)) < self.counts.sum()
 
 
@@ -99,12 +100,13 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
 
     inputs, x_mean, x_scale = standardised(X, device, distributed)
     target = standardised(y[:, None], device, distributed)[0][:, 0].float().double()
-    ranking = canonicalise(inputs, target, request.include, request.exclude, distributed)
+    ranking = canonicalise(inputs, target, request.include, request.exclude + request.adjust, distributed)
     if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     may_repeat = request.criterion == "auto" and not (by_chance and issubclass(kinds[0], Binary))
-    facts = replace(facts[positions], replicates=replicates(X, ranking.pool if may_repeat else [], fills))
-    has_gaps = not fills.keys().isdisjoint(ranking.pool)
+    read = ranking.pool + request.adjust
+    facts = replace(facts[positions], replicates=replicates(X, read if may_repeat else [], fills))
+    has_gaps = not fills.keys().isdisjoint(read)
     options = {"has_gaps": has_gaps, "robust": request.robust, "distributed": distributed}
     likelihood, *variants = kinds[0].of(y, facts, device, **options).variants
 
@@ -116,7 +118,19 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         offered = [each for kind in others for each in kind.of(own, facts, device, **options).variants]
         return [replace(each, aside=aside) for each in (*variants, *offered)]
 
-    fills, levels = _mark_values(X, ranking, x_mean, x_scale, fills, given.levels)
+    signs = ranking.signs.tolist()
+    fills = {j: round(signs[j] * float((fills[j] - x_mean[j]) / x_scale[j]), 6) for j in read if j in fills}
+
+    def list_values(j: int) -> tuple[float, ...]:
+        """In the table's units, the mark of a gap or the levels of a category."""
+        if j in fills:
+            return (fills[j],)
+        codes = np.unique(X[:, j]) if j in given.levels else X[:0, j]
+        # Two levels are a number like any other.
+        return tuple((signs[j] * (codes - x_mean[j]) / x_scale[j]).round(6).tolist()) * (len(codes) > 2)
+
+    levels = offer_levels({j: list_values(j) for j in ranking.pool}, fills, len(X))
+    covariates = tuple(_make_covariate(j, list_values(j), X[:, j], names[j]) for j in request.adjust)
     space = Space(
         ranking.pool,
         forced=[j for j in ranking.pool if j in request.include],
@@ -129,7 +143,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         # An input that moves only the noise has a row of its own in the projection.
         uneven_noise=request.likelihood in (AUTO, UNEVEN) and not request.max_rank,
     )
-    table = Table(inputs, likelihood, space, min(request.n_blocks, len(y) // MIN_ROWS), fills)
+    table = Table(inputs, likelihood, space, min(request.n_blocks, len(y) // MIN_ROWS), fills, covariates)
     identity = ""
     if request.checkpoint is not None:
         # Released checkpoints know a y of two values by its Gaussian likelihood.
@@ -149,24 +163,26 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     )
 
 
-def _mark_values(
-    X: np.ndarray,
-    ranking: Ranking,
-    mean: np.ndarray,
-    scale: np.ndarray,
-    fills: dict[int, float],
-    categories: Collection[int],
-) -> tuple[dict[int, float], tuple[Levels, ...]]:
-    """In the table's units: the values that mark gaps, and the terms on offer for gaps and categories."""
-    signs, markers, terms = ranking.signs.tolist(), {}, list[Levels]()
-    for j in ranking.pool:
-        if j in fills:
-            markers[j] = round(signs[j] * float((fills[j] - mean[j]) / scale[j]), 6)
-            terms.append(Missing((j,), (markers[j],)))
-        # Two levels are a number like any other. Levels that never recur are mere names.
-        elif j in categories and 2 < len(codes := np.unique(X[:, j])) < min(len(X), _MAX_LEVELS):
-            terms.append(Levels((j,), tuple((signs[j] * (codes - mean[j]) / scale[j]).round(6).tolist())))
-    return markers, tuple(terms)
+def offer_levels(
+    values: dict[int, tuple[float, ...]], fills: Collection[int], n_rows: int
+) -> tuple[Levels, ...]:
+    """The terms for columns with these levels, or marks of gaps. Levels that never recur are mere names."""
+    return tuple(
+        (Missing if j in fills else Levels)((j,), own)
+        for j, own in values.items()
+        if 0 < len(own) < min(n_rows, _MAX_LEVELS)
+    )
+
+
+def _make_covariate(column: int, values: tuple[float, ...], x: np.ndarray, name: str) -> Covariate:
+    if x.min() == x.max():
+        raise ValueError(f"adjust holds {name!r}, which is constant, so there is nothing to adjust for")
+    if len(values) >= min(len(x), _MAX_LEVELS):
+        raise ValueError(
+            f"adjust holds {name!r}, whose {len(values):,} levels are too many for {len(x):,} rows: merge "
+            "them, or pass them to fit as groups"
+        )
+    return Covariate((column,), values)
 
 
 def _identify(table: Table, y: Tensor, order: list[int], criterion: str) -> str:
@@ -188,6 +204,8 @@ def _identify(table: Table, y: Tensor, order: list[int], criterion: str) -> str:
         parts.append(table.likelihood.keys)
     if not table.likelihood.is_normal:
         parts += table.likelihood.identity(table.likelihood.kept)
+    if table.covariates:
+        parts.append([rank_of[term.columns[0]] for term in table.covariates])
     if isinstance(space.kernel, KernelProfile):
         parts.append(space.kernel.samples())
     return fingerprint(*parts)

@@ -39,6 +39,7 @@ from sparsegp._search.state import Search
 from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
 from sparsegp._search.trend import assess_trend, trend_of
 from sparsegp._solution import evidence, paths
+from sparsegp._solution.alternatives import Alternatives, list_rivals, nominate
 from sparsegp._solution.design import Design, Request, prepare
 from sparsegp._solution.solution import Solution, refit_without_warp
 
@@ -91,7 +92,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         slopes = assess_trend(sample, winner).slopes * signs[list(trend.columns)]
     counts, kept = torch.from_numpy(design.counts).to(table.X), table.likelihood.kept
     n_fitted = selection.n_fitted or count_entries(winner)
-    average = selection.average.to(table.X.device)
+    average = _adjust(selection.average, table).to(table.X.device)
     likelihood, average = table.likelihood.freeze(table, average, counts, design.n_rows, n_fitted)
     average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_scale.columns)
     likelihood = replace(likelihood, noise_scale=likelihood.noise_scale.renumber(columns, signs))
@@ -123,9 +124,43 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         shortfall=shortfall,
         substitutes=evidence.substitutes(search, winner) if search else {},
         interrupted=selection.interrupted,
+        alternatives=_keep_alternatives(selection, shortfall, columns, signs),
         trace=trace,
         copies=counts[kept] if recalls else None,
     )
+
+
+def _keep_alternatives(
+    selection: _Selection, shortfall: np.ndarray, columns: list[int], signs: Tensor
+) -> Alternatives:
+    """The solution itself keeps these ``columns``."""
+    table, search, nominees, rivals = selection.table, selection.search, [], []
+    if search is not None:
+        inputs = [j for j in selection.average.winner.inputs if j not in selection.doubtful]
+        rivals = list_rivals(search, inputs)
+        nominees = nominate(search, inputs, shortfall, rivals)
+    others, kept = [j for j in nominees if j not in columns], table.likelihood.kept
+    return Alternatives(
+        nominees,
+        others,
+        table.X[kept[:, None], kept.new_tensor(others)].mul_(signs[others]),
+        {j: float(signs[j]) * table.fills[j] for j in others if j in table.fills},
+        rivals,
+        table.space.forced,
+        len(table.space.pool),
+        search.rule.dispersion if search else 1.0,
+    )
+
+
+def _adjust(average: Average, table: Table) -> Average:
+    """Give the final model the covariates, which the samples have added to every fit until now."""
+    if not table.covariates:
+        return average
+    winner = average.winner
+    if not winner.inputs:  # As in a trend alone, the kernel stands for the doubt in the mean.
+        winner = winner.with_values(log_signal=-math.log(len(table.X)))
+    broad = average.broad and average.broad.adjust_for(table.covariates)
+    return Average(winner.adjust_for(table.covariates), broad, average.weight)
 
 
 def _check_memory(table: Table) -> None:
@@ -166,7 +201,7 @@ def _select(design: Design, request: Request) -> _Selection:
 
 
 def _fit_empty(table: Table) -> Candidate:
-    return (replace(table, n_blocks=1) if table.likelihood.is_plain else table).sample(len(table.X)).empty
+    return (replace(table, n_blocks=1) if table.is_plain else table).sample(len(table.X)).empty
 
 
 def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selection:

@@ -18,21 +18,19 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.terms import Missing, Term
+from sparsegp._model.terms import Covariate, Missing, Term
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import is_exact, posterior
 from sparsegp._posterior.process import Embedding, Posterior
-from sparsegp._search.fitter import Fitter, share_cores
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
 from sparsegp._search.trend import trend_of
-from sparsegp._solution.evidence import importances
+from sparsegp._solution.alternatives import Alternatives
 from sparsegp._solution.imputation import HotDeck
 from sparsegp._solution.paths import Trace, trace_to
 from sparsegp._solution.recurrence import Urn
-from sparsegp._solution.roles import roles
 from sparsegp.path import Path
 
 
@@ -76,12 +74,12 @@ class Solution:
     """The fitted weights of the model's linear trend, if it has one."""
     doubtful: list[int]
     """The user's columns that only a lenient selection keeps."""
+    alternatives: Alternatives
     trace: Trace | None = None
     """The path that chose the model, if one did."""
     copies: Tensor | None = None
     """How many exact copies each row stands for, if a soft classifier's table has rows that recur."""
-    _posteriors: dict[str, Posterior] = field(default_factory=dict, init=False)
-    _importance: np.ndarray | None = field(default=None, init=False)
+    _posteriors: dict[tuple[str, int], Posterior] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_posteriors": {}}  # Far larger than the data, and quick to remake.
@@ -119,6 +117,15 @@ class Solution:
         return self.columns[: len({*self.model.inputs, *self.likelihood.noise_scale.columns})]
 
     @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return tuple(term for term in self.model.terms if isinstance(term, Covariate))
+
+    @property
+    def adjusted(self) -> list[int]:
+        """The user's columns that are covariates. They are selected, and are no findings."""
+        return [self.columns[term.columns[0]] for term in self.covariates]
+
+    @property
     def used(self) -> list[int]:
         """The columns that a prediction reads: the selected ones, and then any that only a soft fit has."""
         return self.columns[: len({*self.average.inputs, *self.likelihood.noise_scale.columns})]
@@ -133,7 +140,9 @@ class Solution:
         )
         if (trend := trend_of(model)) is not None:
             rows = torch.cat([rows.new_zeros(1, rows.shape[1]), rows])
-            rows[0, [self.columns[position] for position in trend.columns]] = self.slopes * self._gains(trend)
+            rows[0, [self.columns[position] for position in trend.columns]] = (
+                self.slopes * self.measure_gains(trend)
+            )
         own = [self.columns[position] for position in model.by_levels_alone]
         own += self.selected[len(model.inputs) :]
         indicators = rows.new_zeros(len(own), rows.shape[1])
@@ -141,7 +150,7 @@ class Solution:
             row[column] = 1
         return np.asarray(torch.cat([rows, indicators]).cpu().numpy() / self.x_scale)
 
-    def _gains(self, trend: Term) -> Tensor:
+    def measure_gains(self, trend: Term) -> Tensor:
         """How fast the trend's function of each input grows at that input's median."""
         marginals = self.marginals[trend.columns]
         knots = marginals.knots  # Sorted, so the median is the middle one.
@@ -229,11 +238,14 @@ class Solution:
     def embedding(self) -> Embedding:
         return Embedding(self.average, self.marginals, self.likelihood.noise)
 
-    def _posterior(self, predictor: str) -> Posterior:
-        if predictor not in self._posteriors:
+    def _posterior(self, predictor: str, step: int = 1) -> Posterior:
+        """Given every ``step``-th row."""
+        if (
+            key := ("exact" if is_exact(predictor, len(self.X)) else predictor, step)
+        ) not in self._posteriors:
             with torch.inference_mode(False):  # What is kept must serve a later gradient too.
-                self._posteriors[predictor] = self._condition(predictor, slice(None))
-        return self._posteriors[predictor]
+                self._posteriors[key] = self._condition(predictor, slice(None, None, step))
+        return self._posteriors[key]
 
     def _condition(self, predictor: str, rows: slice) -> Posterior:
         response, keys = (part[rows].clone() for part in self.likelihood.observations)
@@ -242,10 +254,17 @@ class Solution:
         points = embedding.points(self.X[rows, : len(self.used)], keys)
         return posterior(predictor, embedding.process, points, response, self.n_blocks)
 
-    def _rough_mean(self, queries: Tensor) -> Tensor:
+    def rough_mean(self, queries: Tensor) -> Tensor:
         """The mean of f from few enough rows to be quick. They show its shape, if not its detail."""
-        few = self._condition("exact", slice(None, None, math.ceil(len(self.X) / MAX_EXACT_ROWS)))
-        return few.predict(self.embedding.points(queries), False)[0]
+        return self._rough_posterior.predict(self.embedding.points(queries), False)[0]
+
+    def rough_covariance(self, queries: Tensor) -> Tensor:
+        """The covariance of f, from the same rows."""
+        return self._rough_posterior.covariance(self.embedding.points(queries))
+
+    @property
+    def _rough_posterior(self) -> Posterior:
+        return self._posterior("exact", math.ceil(len(self.X) / MAX_EXACT_ROWS))
 
     @cached_property
     def hot_deck(self) -> HotDeck:
@@ -266,35 +285,6 @@ class Solution:
     def _mean(self, queries: Tensor) -> Tensor:
         predictor = "exact" if len(self.X) <= SEARCH_ROWS else "neighbours"
         return self.latent_moments(queries, predictor, with_variance=False)[0]
-
-    def importance(self, n_jobs: int | None) -> np.ndarray:
-        if self._importance is None:
-            values = np.full(len(self.x_mean), math.nan)
-            values[self.selected] = 0.0
-            if inputs := self.selected[: len(self.model.inputs)]:
-                table = self._table(self.likelihood)
-                with share_cores(len(self.X) // self.n_blocks, self.X.device):
-                    values[inputs] = importances(table, self.marginals, Fitter(n_jobs), self.model)
-            for curve in self.likelihood.noise_scale.curves:
-                values[self.columns[curve.column]] += curve.gain
-            self._importance = values
-        return self._importance
-
-    @cached_property
-    def roles(self) -> dict[int, str]:
-        """How each selected input acts, in words."""
-        X = self.X[:, : len(self.used)]
-        phrases = roles(
-            self.model,
-            X,
-            [own._rough_mean for own in self.responses],
-            self.is_category.tolist(),
-            self.informative_gaps,
-        )
-        found = dict(zip(self.selected, phrases, strict=False))
-        for column in (self.columns[position] for position in self.likelihood.noise_scale.columns):
-            found[column] = f"{found[column]} and on the noise" if found.get(column) else "on the noise alone"
-        return found
 
     @cached_property
     def _average_of_y(self) -> Average:
@@ -343,7 +333,8 @@ class Solution:
     def _table(self, likelihood: Likelihood) -> Table:
         space = Space(list(range(len(self.columns))), kernel=self.model.profile, seed=self.seed)
         is_closed_form = likelihood.is_plain and not self.columns
-        return Table(self.X, likelihood, space, 1 if is_closed_form else self.n_blocks)
+        n_blocks = 1 if is_closed_form else self.n_blocks
+        return Table(self.X, likelihood, space, n_blocks, covariates=self.covariates)
 
 
 def refit_without_warp(sample: TableSample, model: Candidate, fitted_under: Likelihood) -> Candidate:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 
+from sparsegp._data.inputs import column_numbers
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._likelihoods import LIKELIHOODS, Gaussian, Likelihood
 from sparsegp._model.average import Average, Broad
@@ -20,11 +21,13 @@ from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import Parameters
 from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
 from sparsegp._model.terms import TERMS, Term
+from sparsegp._solution.alternatives import Alternatives, Rival
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Solution
 
 FORMAT_VERSION = 3
 _BROAD = "broad_"
+_ALTERNATIVES = ("nominees", "columns", "forced", "n_candidates", "dispersion")
 _PLAIN_FIELDS = (
     "columns",
     "n_rows",
@@ -53,7 +56,7 @@ def save(
         json.dumps(metadata)
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be made of what JSON can hold: {error}") from error
-    average, trace = solution.average, solution.trace
+    average, trace, others = solution.average, solution.trace, solution.alternatives
     header, tensors = solution.likelihood.save()
     header |= {
         **{name: getattr(solution, name) for name in _PLAIN_FIELDS},
@@ -67,6 +70,11 @@ def save(
         "levels": list(solution.levels.items()),
         "fills": list(solution.fills.items()),
         "substitutes": list(solution.substitutes.items()),
+        "alternatives": {
+            **{name: getattr(others, name) for name in _ALTERNATIVES},
+            "fills": list(others.fills.items()),
+            "rivals": others.rivals,
+        },
         "path": trace and {"rank": trace.template.rank, "chosen": trace.chosen},
     }
     arrays = {"x_mean": solution.x_mean, "x_scale": solution.x_scale, "shortfall": solution.shortfall}
@@ -80,6 +88,7 @@ def save(
         }
     tensors |= {
         "X": solution.X,
+        "alternative_X": others.X,
         "knots": solution.marginals.knots,
         "slopes": solution.slopes,
         "repeats": solution.repeats,
@@ -120,6 +129,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             fills=dict(header["fills"]),
             shortfall=shortfall,
             substitutes=dict(header["substitutes"]),
+            alternatives=_load_alternatives(header, tensors, shortfall),
             trace=trace,
             copies=tensors.get("copies"),
             marginals=Marginals(tensors["knots"]),
@@ -167,6 +177,23 @@ def _load_average(
     if header["version"] < 3 or (broad := header["broad"]) is None:
         return Average(winner)
     return Average(winner, load_model(Broad, broad, _BROAD, broad["columns"]), broad["weight"])
+
+
+def _load_alternatives(
+    header: dict[str, Any], tensors: dict[str, torch.Tensor], shortfall: np.ndarray
+) -> Alternatives:
+    """Earlier files know the rejected inputs by their shortfalls alone."""
+    if (fields := header.get("alternatives")) is None:
+        names = header["feature_names"] or [f"x{j}" for j in range(len(shortfall))]
+        forced = column_numbers("include", header["arguments"]["include"], names)
+        n_candidates = max(int(np.isfinite(shortfall).sum()), len(header["columns"]))
+        return Alternatives([], [], tensors["X"][:, :0], {}, [], forced, n_candidates, 1.0)
+    return Alternatives(
+        X=tensors["alternative_X"],
+        fills=dict(fields["fills"]),
+        rivals=[Rival(*rival) for rival in fields["rivals"]],
+        **{name: fields[name] for name in _ALTERNATIVES},
+    )
 
 
 def _upgrade_version_1(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:

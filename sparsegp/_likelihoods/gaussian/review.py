@@ -146,7 +146,7 @@ def _fit_gap_noise(
 
     A row that lacks a selected input is as good as a noisier one, and its errors say by how much.
     """
-    if not (columns := [column for column in model.inputs if column in table.fills]):
+    if not (columns := [column for column in (*model.inputs, *table.adjusted) if column in table.fills]):
         return None
     assert likelihood.aside is not None
     gaps, rows = gaps_in(table.X, table.fills, columns).to(table.X.dtype), fitted.rows

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 # The values of terms' functions that a sample keeps: memory, against working them out again.
 _MAX_REMEMBERED = 2**24
+_CORRELATED_ROWS = 4096
 
 
 class TableSample(Sample):
@@ -86,7 +87,7 @@ class TableSample(Sample):
         values, loss = self.likelihood.fit_empty(self)
         profile, like = self.table.space.first_profile, torch.empty(0, dtype=self.X.dtype, device="cpu")
         empty = Candidate.empty(profile, self.likelihood.blocks, like).with_values(**values)
-        if loss is not None:
+        if loss is not None and not self.table.covariates:
             return replace(empty, loss=loss)
         found = self._descend(self.objective(empty, precise=True), empty, tolerance=0.01, max_iterations=40)
         return replace(found.with_values(log_signal=-math.inf), loss=found.loss)
@@ -124,6 +125,13 @@ class TableSample(Sample):
         """These columns of X, in the order of ``rows``."""
         return torch.cat([chunk.flatten(0, 1) for chunk in self.inputs(columns)])
 
+    def correlate(self, first: list[int], second: list[int]) -> Tensor:
+        """On the host, the correlation of each of the ``first`` columns with each of the ``second``."""
+        rows = self.rows[:: math.ceil(len(self.rows) / _CORRELATED_ROWS), None]
+        left, right = (self.X[rows, rows.new_tensor(columns)] for columns in (first, second))
+        norms = [self.total(X.square().sum(dim=0)).clamp_min(1e-300).sqrt() for X in (left, right)]
+        return (self.total(left.mT @ right) / norms[0][:, None] / norms[1]).cpu()
+
     @property
     def blocks(self) -> list[Tensor]:
         """The rows of each block."""
@@ -136,8 +144,8 @@ class TableSample(Sample):
 
     @cached_property
     def hashes(self) -> Tensor:
-        """A number for each row, which only rows that agree in all of the pool share."""
-        pool, generator = self.table.space.pool, torch.Generator().manual_seed(0)
+        """A number for each row, which only rows that agree in all of the table's columns share."""
+        pool, generator = self.table.columns, torch.Generator().manual_seed(0)
         weights = torch.zeros(self.X.shape[1], dtype=self.X.dtype, device="cpu")
         weights[pool] = torch.rand(len(pool), generator=generator, dtype=self.X.dtype, device="cpu")
         weights = weights.to(self.X.device)
@@ -154,6 +162,11 @@ class TableSample(Sample):
     def lines(self, trend: Term) -> list[Tensor]:
         """Like `inputs`, but as a trend sees its columns."""
         return self._bases(trend, trend.columns)
+
+    def covariate_bases(self) -> list[Tensor]:
+        """Like `inputs`, but with the functions of all the covariates."""
+        parts = [self._columns(()), *map(self.lines, self.table.covariates)]
+        return [torch.cat(own, dim=-1) for own in zip(*parts, strict=True)]
 
     def objective(
         self, candidate: Candidate, *, precise: bool = False, min_noise: float = 0.0
@@ -212,7 +225,7 @@ class TableSample(Sample):
 
     def residuals(self, model: Candidate) -> Tensor:
         """Leave-one-out residuals of unit spread: a row for each response, in the order of the chunks."""
-        if model.inputs or not self.likelihood.is_plain:
+        if model.inputs or not self.table.is_plain:
             residual = self.factorise(model, precise=False).leave_one_out().standardised.double()
         else:
             residual = torch.cat([y.flatten() for y, _ in self.factorise(model).observe()])
@@ -234,6 +247,7 @@ class TableSample(Sample):
         make = partial(self._make_objective, mixed_precision=not precise, workspace=self._workspace)
         if candidate.sites is not None and candidate.sites[0] == self.identity:
             make = partial(make, sites=candidate.sites[1].to(self.X.device))
+        candidate = candidate.adjust_for(self.table.covariates)
         return CandidateObjective(
             candidate, blocks, make, self._columns, self._bends, self._bases, self.n_rows
         )

@@ -5,26 +5,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sparsegp._model.candidate import Candidate
+from sparsegp._solution.solution import Solution
 
 _PAIRS = 200
 # A part of an input's effect that is smaller than this share is not mentioned.
 _MINOR = 0.1
 
 
-def roles(
-    model: Candidate,
-    X: Tensor,
-    means: list[Callable[[Tensor], Tensor]],
-    is_category: list[bool],
-    informative_gaps: list[int],
-) -> list[str]:
-    """A phrase for each of the model's inputs, which are the columns of ``X``. Each response has a mean."""
+def name_roles(solution: Solution) -> dict[int, str]:
+    """A phrase for each of the user's columns that was selected."""
+    model, X, is_category = solution.model, solution.X[:, : len(solution.used)], solution.is_category.tolist()
+    means: list[Callable[[Tensor], Tensor]] = [own.rough_mean for own in solution.responses]
     used = model.S != 0
     in_direction = (used & (used.sum(dim=1, keepdim=True) > 1)).any(dim=0).tolist()
     alone = [j for j, shared in zip(model.columns, in_direction, strict=True) if not shared]
     shares = dict(zip(alone, _interaction_shares(X, alone, means), strict=True))
-    phrases = []
+    phrases = {}
     for j in model.inputs:
         parts = [term.role for term in model.terms if j in term.columns and term.role]
         if j in shares:
@@ -34,8 +30,12 @@ def roles(
             parts.append("in a direction")
         if is_category[j]:
             parts = ["by its level" if part.startswith("as its own") else part for part in parts]
-        parts += ["by being missing"] * (j in informative_gaps)
-        phrases.append(" and ".join(dict.fromkeys(parts)))
+        parts += ["by being missing"] * (j in solution.informative_gaps)
+        phrases[solution.columns[j]] = " and ".join(dict.fromkeys(parts))
+    for column in (solution.columns[j] for j in solution.likelihood.noise_scale.columns):
+        phrases[column] = (
+            f"{phrases[column]} and on the noise" if phrases.get(column) else "on the noise alone"
+        )
     return phrases
 
 

@@ -1,0 +1,196 @@
+"""The posterior probability that each input matters, and the sets that hold one which does.
+
+Inputs that look alike compete, so they are weighed as a group. Different groups are taken for independent.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import expit, softmax
+
+from sparsegp._inference.lines import Chain, Lines, sample_lines
+from sparsegp._inference.neighbourhood import Move, Neighbourhood
+from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.base import to_host
+from sparsegp._objectives.fitted import pool_scores
+from sparsegp._search.uneven_noise import price_curve
+from sparsegp._solution.alternatives import LOOK_ALIKE
+from sparsegp._solution.evidence import expect_gain
+
+# In log odds. A selected input whose drop is less likely than this needs no look-alike to be weighed with it.
+_CERTAIN = -5
+
+
+class Group(NamedTuple):
+    """Some of the user's ``columns``, with a row for each of their possible ``states`` and its share."""
+
+    columns: list[int]
+    states: np.ndarray
+    conditionals: np.ndarray
+    """What ``states`` averages to, with less noise if they were sampled."""
+    shares: np.ndarray
+
+    def exclude(self, lead: int, others: set[int]) -> float:
+        """The probability that neither ``lead`` nor any of ``others`` is in."""
+        free = ~self.states[:, [j in others for j in self.columns]].any(axis=1)
+        own = self.conditionals[:, self.columns.index(lead)] if lead in self.columns else 0.0
+        return float(self.shares @ (free * (1 - own)))
+
+
+@dataclass(frozen=True, eq=False)
+class Inclusion:
+    """An approximate posterior over the sets of inputs."""
+
+    around: Neighbourhood
+    alone: np.ndarray
+    """For each of the user's columns, the probability that it is in apart from any group."""
+    groups: list[Group]
+    models: list[tuple[float, Candidate]]
+    """Models beside the centre, after their probabilities."""
+    lines: Lines | None = None
+    chain: Chain | None = None
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        absent = 1 - self.alone
+        for group in self.groups:
+            absent[group.columns] *= 1 - group.shares @ group.conditionals
+        return np.asarray((1 - absent).clip(0, 1))
+
+    def find_sets(self, level: float) -> list[list[int]]:
+        """Disjoint sets, each of which holds an input that matters with this probability. Surest first.
+
+        A set begins with the likeliest input left, and takes its look-alikes until it is sure enough.
+        """
+        solution, chances = self.around.solution, self.probabilities
+        taken, found = {*solution.adjusted, *solution.alternatives.forced}, []
+        known = {*self.around.columns, *(j for group in self.groups for j in group.columns)}
+        for lead in sorted(known, key=lambda j: (-chances[j], j)):
+            if lead in taken or not chances[lead] > 0:
+                continue
+            members, others = set[int](), [] if chances[lead] >= level else self._list_look_alikes(lead)
+            others, absent = [j for j in others if j not in taken], 1 - chances[lead]
+            if others and self._exclude(lead, set(others)) > 1 - level:
+                continue
+            while absent > 1 - level and others:
+                absent, best = min((self._exclude(lead, {*members, j}), j) for j in others)
+                members.add(others.pop(others.index(best)))
+            if absent <= 1 - level:
+                found.append([lead, *sorted(members, key=lambda j: (-chances[j], j))])
+                taken.update(found[-1])
+        return found
+
+    def _exclude(self, lead: int, others: set[int]) -> float:
+        alone = float((1 - self.alone[[lead, *others]]).prod())
+        return alone * math.prod(group.exclude(lead, others) for group in self.groups)
+
+    def _list_look_alikes(self, lead: int) -> list[int]:
+        around = self.around
+        found = list(around.solution.substitutes.get(lead, []))
+        if (position := around.position.get(lead)) is not None and (pool := around.table.space.pool):
+            is_alike = (around.correlate([position], pool)[0].abs() >= LOOK_ALIKE).tolist()
+            found += [around.columns[j] for j in compress(pool, is_alike)]
+        return [j for j in dict.fromkeys(found) if j != lead]
+
+
+def weigh_inputs(around: Neighbourhood) -> Inclusion:
+    """Weigh every input by the evidence of the models around the centre."""
+    solution, columns = around.solution, around.columns
+    if solution.interrupted:  # The search has not said what else came close.
+        return Inclusion(around, np.full(len(solution.x_mean), math.nan), [], [])
+    log_odds, groups, models = -solution.shortfall, [], []
+    lines = Lines.of(around) if around.table.has_inputs else None
+    chain = sample_lines(lines, around) if lines and lines.n_chosen else None
+    additions = _weigh_additions(around, None if chain else lines) if lines else {}
+    for rival in solution.alternatives.rivals:
+        log_odds[rival.inputs] = log_odds[rival.inputs].clip(min=-rival.gap / 2)
+    for j, move in additions.items():
+        # The search saw it and turned it down, for reasons that L need not show.
+        log_odds[columns[j]] = min(max(log_odds[columns[j]], move.log_odds), 0.0)
+    log_odds[[columns[j] for j in around.centre.inputs] if lines else []] = -math.inf
+
+    for moves in _weigh_groups(around, log_odds, additions) if lines else ():
+        members = sorted(set().union(*moves))
+        states = np.array([[j in state for j in members] for state in moves])
+        shares = softmax([move.log_odds for move in moves.values()])
+        groups.append(Group(members, states, states, shares))
+        models += [(share, own) for share, (_, own) in zip(shares, moves.values(), strict=True) if own]
+        log_odds[members] = -math.inf
+    alone = expit(log_odds)
+    models += [(alone[columns[j]], model) for j, (_, model) in additions.items() if model]
+    if lines and chain:
+        is_free = [j not in lines.base.inputs for j in lines.term.columns]
+        members = [columns[j] for j in compress(lines.term.columns, is_free)]
+        states, conditionals = chain.states[:, is_free] & chain.has_mixed, chain.conditionals[:, is_free]
+        groups.append(Group(members, states, conditionals, chain.shares))
+    for curve in solution.likelihood.noise_scale.curves:
+        price, j = price_curve(solution.alternatives.n_candidates, n_rows=0), columns[curve.column]
+        alone[j] += (1 - alone[j]) * expit(curve.gain - price / 2)
+    alone[[*solution.adjusted, *solution.alternatives.forced]] = 1.0
+    return Inclusion(around, alone, groups, models, lines, chain)
+
+
+def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, Move]:
+    """The better way to add each nominee: with parameters of its own, or as a first line of ``lines``."""
+    found, rule = around.add_each(), around.rule
+    if lines is not None:
+        weights, variances = lines.fit_alone()
+        k = len(around.centre.inputs)
+        price = rule.term_price(lines.term) + rule.size_price(k + 1) - rule.size_price(k)
+        scores = to_host(pool_scores(torch.from_numpy(weights**2 / variances))).tolist()
+        for j, score in zip(lines.term.columns, scores, strict=True):
+            known = found.get(j, Move(-math.inf))
+            found[j] = known._replace(log_odds=max(known.log_odds, (expect_gain(score) - price) / 2))
+    return found
+
+
+def _weigh_groups(
+    around: Neighbourhood, log_odds: np.ndarray, additions: dict[int, Move]
+) -> Iterator[dict[frozenset[int], Move]]:
+    """Yield each group's states, as sets of the user's columns. ``log_odds`` are those of adding each one."""
+    solution, columns, drops = around.solution, around.columns, around.drops
+    groups = _group_look_alikes(around)
+    swaps = around.swap_each([(old, new) for own, others in groups for old in own for new in others])
+    for own, others in groups:
+        centre = frozenset(columns[j] for j in own)
+        moves = {centre: Move(0.0)} | {centre - {columns[j]}: drops[j] for j in own}
+        if len(own) > 1:
+            moves[frozenset()] = around.drop_together(own)
+        for new in others:
+            added = additions.get(new, Move(0.0))._replace(log_odds=log_odds[columns[new]])
+            moves[centre | {columns[new]}] = added
+            moves |= {centre - {columns[old]} | {columns[new]}: swaps[old, new] for old in own}
+        for old in centre:  # A file of an earlier format has only the names of the inputs that could serve.
+            unknown = [j for j in solution.substitutes.get(old, []) if j not in around.position]
+            moves |= {centre - {old} | {j}: Move(0.0) for j in unknown}
+        members = frozenset().union(*moves)
+        for rival in solution.alternatives.rivals:
+            known = moves.get(state := members.intersection(rival.inputs), Move(-math.inf))
+            moves[state] = known._replace(log_odds=max(known.log_odds, -rival.gap / 2))
+        yield moves
+
+
+def _group_look_alikes(around: Neighbourhood) -> list[tuple[list[int], list[int]]]:
+    """Groups of the centre's `fitted_inputs`, each with the nominees that are most like it."""
+    drops = {j: move.log_odds for j, move in around.drops.items() if j not in around.forced}
+    if not (inputs := sorted(drops, key=drops.__getitem__)):
+        return []
+    likeness = to_host(around.correlate(inputs, [*inputs, *around.nominees]).abs())
+    owners = list(range(len(inputs)))
+    for i in range(1, len(inputs)):
+        nearest = int(likeness[:i, i].argmax())
+        if drops[inputs[i]] > _CERTAIN and likeness[nearest, i] >= LOOK_ALIKE:
+            owners[i] = owners[nearest]
+    groups: dict[int, tuple[list[int], list[int]]] = {owner: ([], []) for owner in owners}
+    for owner, j in zip(owners, inputs, strict=True):
+        groups[owner][0].append(j)
+    for j, own in zip(around.nominees, likeness[:, len(inputs) :].T, strict=True):
+        if own.max() >= LOOK_ALIKE:
+            groups[owners[int(own.argmax())]][1].append(j)
+    return list(groups.values())

@@ -1,0 +1,226 @@
+"""The models around the winner, with an input dropped, added or swapped, and the evidence for each."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparsegp._likelihoods import Likelihood
+from sparsegp._model.average import Average
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS
+from sparsegp._model.terms import Jump, Levels, Trend
+from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter, Refit, share_cores
+from sparsegp._search.proposals.axes import add_group
+from sparsegp._search.quadratic import score_columns
+from sparsegp._search.rule import AKAIKE_PRICE, Rule
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.space import Space
+from sparsegp._search.table import CONFIRMATION_ROWS, Table
+from sparsegp._search.trend import assess_trend, trend_of
+from sparsegp._solution.design import offer_levels
+from sparsegp._solution.solution import Solution
+
+# The most refits with an input added, and with one swapped: time, against evidence that a start understates.
+_ADDITIONS, _SWAPS = 4, 12
+# In 2 L. A swap that starts further behind than this would not catch up.
+_REACH = 24
+
+
+class Move(NamedTuple):
+    """A model beside the centre, and the log of its posterior probability over the centre's."""
+
+    log_odds: float
+    model: Candidate | None = None
+    """None if it is known by its score alone."""
+
+
+class Neighbourhood:
+    """Its table has the solution's columns and then the other nominees, and models refer to those positions.
+
+    The *centre* is the winner without its covariates, which the table adds, and without the user's columns
+    ``left_out``. The rule's score is taken for −2 times the log of a posterior probability.
+    """
+
+    def __init__(self, solution: Solution, left_out: list[int], n_jobs: int | None) -> None:
+        self.solution, self._fitter, others = solution, Fitter(n_jobs), solution.alternatives
+        self.columns = [*solution.columns, *others.columns]
+        self.position = {column: i for i, column in enumerate(self.columns)}
+        self.nominees = [self.position[j] for j in dict.fromkeys([*left_out, *others.nominees])]
+        self.forced = [self.position[j] for j in others.forced if j in self.position]
+        model = reduce(Candidate.without_term, solution.covariates, solution.model)
+        self._start = reduce(Candidate.drop_input, (self.position[j] for j in left_out), model)
+
+    @cached_property
+    def table(self) -> Table:
+        solution, others = self.solution, self.solution.alternatives
+        X = torch.cat([solution.X, others.X], dim=1) if others.columns else solution.X
+        fills = solution.fills | {self.position[j]: fill for j, fill in others.fills.items()}
+        values: dict[int, tuple[float, ...]] = {j: (fill,) for j, fill in fills.items()}
+        for j in (j for j in self.nominees if len(solution.levels.get(self.columns[j], ())) > 2):
+            values[j] = tuple(X[:, j].unique().tolist())
+        pool = [*self._start.inputs, *self.nominees]
+        levels = offer_levels(values, fills, len(X))
+        space = Space(pool, kernel=solution.model.profile, levels=levels, seed=solution.seed)
+        return Table(X, solution.likelihood, space, solution.n_blocks, fills, solution.covariates)
+
+    @cached_property
+    def sample(self) -> TableSample:
+        return self._cut_for(self._start)
+
+    @cached_property
+    def rule(self) -> Rule:
+        others = self.solution.alternatives
+        return Rule(self.sample.n_rows, others.n_candidates, others.dispersion)
+
+    @cached_property
+    def centre(self) -> Candidate:
+        # The variances of a trend alone may have been chosen by cross-validation, which a refit would undo.
+        iterations = BRIEF_ITERATIONS if self.fitted_inputs else 0
+        with self._share_cores():
+            return self._fitter.fit(self.sample, self._start, iterations=iterations)
+
+    @property
+    def fitted_inputs(self) -> list[int]:
+        """The centre's inputs that have parameters of their own, which those of a trend do not."""
+        own = {*self._start.columns, *(j for term in self._start.levels for j in term.columns)}
+        return [j for j in self._start.inputs if j in own]
+
+    def correlate(self, first: list[int], second: list[int]) -> Tensor:
+        return self.sample.correlate(first, second)
+
+    def split(self, model: Candidate) -> list[tuple[Likelihood, Candidate]]:
+        """For each response, the normal likelihood of its sites, and ``model`` of that response."""
+        likelihood = self.solution.likelihood
+        if not likelihood.is_normal:  # The sites' weights are relative to this noise.
+            model = model.with_values(log_noise=self.solution.average.pooled.parameters["log_noise"])
+        return [(own.hold_sites(), each.winner) for own, each in likelihood.split(Average(model))]
+
+    def measure_importances(self) -> dict[int, float]:
+        """For each of the centre's inputs, the rise in L when the model is refitted without it.
+
+        An input that only the trend has needs no refit, since L integrates over the other weights.
+        """
+        rises: dict[int, float] = {}
+        if (trend := trend_of(self._start)) is not None:
+            with self._share_cores():
+                held, n_rows = assess_trend(self.sample, self._start).importances, self.sample.n_rows
+            # A refit would also let the variances grow, which turns a rise into this logarithm.
+            grown = n_rows / 2 * (2 * held.clamp_min(0) / n_rows).log1p()
+            found = grown if self.table.likelihood.is_normal else held
+            rises.update(zip(trend.columns, found.tolist(), strict=True))
+        rises |= {j: rise for j, (rise, _) in self._without_each.items()}
+        return {j: max(rise, 0.0) for j, rise in rises.items()}
+
+    @property
+    def drops(self) -> dict[int, Move]:
+        """Without each of `fitted_inputs`."""
+        return {j: self._weigh(*found) for j, found in self._without_each.items()}
+
+    def drop_together(self, inputs: Iterable[int]) -> Move:
+        return self._weigh(*self._refit_without([list(inputs)])[0])
+
+    def add_each(self) -> dict[int, Move]:
+        """With each nominee that is worth a look. A score test decides which of them get a refit."""
+        centre, found = self.centre, dict[int, Move]()
+        if not self.nominees:
+            return found
+        with self._share_cores():
+            starts = [(j, add_group(centre, [j])) for j in self._by_shortfall()[: _ADDITIONS // 2]]
+            if centre.columns:
+                price, starts = self.rule.column_price(centre, 1), []
+                for gain, j, entries in score_columns(self.sample, centre, self.nominees):
+                    found[j] = Move((gain - price) / 2)
+                    starts += [(j, centre.add_columns([j], entries))] * (gain > AKAIKE_PRICE)
+            offers = [term for term in self.table.space.levels if term.columns[0] in self.nominees]
+            offers.sort(key=lambda term: self._by_shortfall().index(term.columns[0]))
+            levels = [(term.columns[0], centre.with_term(term, [-3.0])) for term in offers]
+            for j, start in starts[:_ADDITIONS] + levels[:_ADDITIONS]:
+                move = self._refit(start)
+                found[j] = move if j not in found or move.log_odds > found[j].log_odds else found[j]
+        return found
+
+    def swap_each(self, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], Move]:
+        """With the second input of each pair in place of the first."""
+        moves = {}
+        with self._share_cores():
+            for old, new in pairs:
+                start = self._substitute(old, new)
+                moves[old, new] = self._weigh(float(self.sample.losses([start])[0]) - self.centre.loss, start)
+            for pair in sorted(moves, key=lambda pair: -moves[pair].log_odds)[:_SWAPS]:
+                log_odds, start = moves[pair]
+                if start is not None and 2 * log_odds > -_REACH:
+                    moves[pair] = self._refit(start)
+        return moves
+
+    def _substitute(self, old: int, new: int) -> Candidate:
+        model, sign = self.centre, math.copysign(1, float(self.correlate([old], [new])))
+        signs = model.S.new_ones(len(self.columns))
+        signs[old] = sign
+        offered = next((term for term in self.table.space.levels if term.columns == (new,)), None)
+        for term in (term for term in model.terms if old in term.columns):
+            shared, model = model.parameters[term.label].tolist(), model.without_term(term)
+            if isinstance(term, Jump | Trend) and new not in term.columns:
+                columns = tuple(new if j == old else j for j in term.columns)
+                model = model.with_term(replace(term.flip_signs(signs), columns=columns), shared)
+            elif isinstance(term, Levels) and offered is not None and offered not in model.terms:
+                model = model.with_term(offered, shared)
+        columns = tuple(new if j == old else j for j in model.columns)
+        swapped = model.replace(columns=columns, S=model.S * signs[list(model.columns)])
+        return replace(swapped, information=self.centre.information)  # So that it has the centre's price.
+
+    def _by_shortfall(self) -> list[int]:
+        return sorted(self.nominees, key=lambda j: self.solution.shortfall[self.columns[j]])
+
+    def _refit(self, start: Candidate) -> Move:
+        fitted = self._fitter.fit(self.sample, start, iterations=BRIEF_ITERATIONS // 2)
+        return self._weigh(fitted.loss - self.centre.loss, fitted)
+
+    def _weigh(self, rise: float, model: Candidate) -> Move:
+        return Move((self.rule.price(self.centre) - self.rule.price(model)) / 2 - rise, model)
+
+    @cached_property
+    def _without_each(self) -> dict[int, tuple[float, Candidate]]:
+        inputs = self.fitted_inputs
+        return dict(zip(inputs, self._refit_without([[j] for j in inputs]), strict=True))
+
+    def _refit_without(self, sets: list[list[int]]) -> list[tuple[float, Candidate]]:
+        """For each set of inputs, the rise in L from a refit without them, and that model."""
+
+        def plan_refit(inputs: list[int]) -> Refit:
+            centre, rows = self.centre, self.sample
+            start, baseline = reduce(Candidate.drop_input, inputs, centre), centre.loss
+            if rows.is_quick:  # A small block that is local in an input hides its effect, so cut without it.
+                rows = self._cut_for(start)
+                baseline = float(rows.losses([centre])[0])
+            # On many rows a better start costs more than it saves, unless the noise has very far to rise.
+            if rows.likelihood.is_normal and (not rows.is_quick or centre.noise_variance < NOISELESS):
+                start = _raise_noise(rows, start)
+            return Refit(rows, start, baseline=baseline)
+
+        def choose(fits: Iterable[tuple[Refit, Candidate]]) -> Iterator[tuple[float, Candidate]]:
+            for refit, fitted in fits:
+                better = min(fitted, refit.sample.empty, key=lambda model: model.loss)
+                yield better.loss - refit.baseline, better
+
+        with self._share_cores():
+            return list(choose(self._fitter.fit_each(map(plan_refit, sets))))
+
+    def _cut_for(self, model: Candidate) -> TableSample:
+        return self.table.sample(CONFIRMATION_ROWS, model, is_quick=True, marginals=self.solution.marginals)
+
+    def _share_cores(self) -> AbstractContextManager[None]:
+        return share_cores(len(self.solution.X) // self.solution.n_blocks, self.solution.X.device)
+
+
+def _raise_noise(sample: TableSample, start: Candidate) -> Candidate:
+    """Put what an input explained down to noise. A descent would take many steps to raise it that far."""
+    if not start.inputs:
+        return start
+    floor = math.log(sample.factorise(start).squared_error / 2)
+    return start.with_values(log_noise=start.parameters["log_noise"].clamp_min(floor))

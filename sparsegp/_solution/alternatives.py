@@ -1,0 +1,81 @@
+"""What a fit keeps of the models that it did not choose, so that their evidence can be weighed later."""
+
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._search.trend import trend_of
+
+LOOK_ALIKE = 0.5
+"""The least correlation at which one input may stand in for another. SuSiE's sets have the same limit."""
+# Each trades time and the size of a file against a fuller account: the nearest misses, the look-alikes, the
+# values of both, and the search's own models.
+_MISSES, _LOOK_ALIKES, _MAX_VALUES, _RIVALS = 16, 32, 2**22, 30
+
+
+class Rival(NamedTuple):
+    """A model that the search compared."""
+
+    inputs: list[int]
+    gap: float
+    """How far its score under the rule was behind the best one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Alternatives:
+    """Columns are the user's."""
+
+    nominees: list[int]
+    """The rejected inputs that are the likeliest to matter."""
+    columns: list[int]
+    """Those of them that the solution lacks."""
+    X: Tensor
+    fills: dict[int, float]
+    """The standardised values of ``columns`` in the solution's rows, and by column any mark of gaps."""
+    rivals: list[Rival]
+    forced: list[int]
+    n_candidates: int
+    dispersion: float
+    """The last two are the rule's."""
+
+
+def nominate(
+    search: Search[TableSample], inputs: list[int], shortfall: np.ndarray, rivals: list[Rival]
+) -> list[int]:
+    """The rejected columns that look most like the selected ``inputs``, or came nearest to joining them."""
+    space, sample = search.space, search.sample
+    pool = [*space.pool, *chain.from_iterable(space.twins.values())]
+    if not (rejected := [j for j in pool if j not in set(inputs)]):
+        return []
+    gaps = 2 * shortfall
+    for rival in rivals:
+        gaps[rival.inputs] = gaps[rival.inputs].clip(max=rival.gap)
+    misses = sorted(rejected, key=gaps.__getitem__)[:_MISSES]
+    likeness = sample.correlate(inputs, rejected).abs().amax(dim=0).tolist() if inputs else []
+    ranked = sorted(zip(likeness, rejected, strict=False), key=lambda pair: -pair[0])
+    alike = [j for correlation, j in ranked[:_LOOK_ALIKES] if correlation >= LOOK_ALIKE]
+    in_turn = sorted([*enumerate(alike), *enumerate(misses)], key=lambda pair: pair[0])
+    return list(dict.fromkeys(j for _, j in in_turn))[: max(2, _MAX_VALUES // len(sample.X))]
+
+
+def list_rivals(search: Search[TableSample], inputs: list[int]) -> list[Rival]:
+    """The best models that the search compared, one for each set of inputs but the selected ``inputs``."""
+    gaps: dict[frozenset[int], float] = {}
+    best = search.score(search.best)
+    for model in sorted(filter(search.space.allows, search.compared), key=search.rule):
+        gaps.setdefault(_chosen_inputs(search, model, inputs), max(search.rule(model) - best, 0.0))
+    return [Rival(sorted(own), gap) for own, gap in gaps.items() if own != set(inputs)][:_RIVALS]
+
+
+def _chosen_inputs(search: Search[TableSample], model: Candidate, selected: list[int]) -> frozenset[int]:
+    """A trend in all the inputs chose none of them, so it takes no side."""
+    trend = trend_of(model)
+    if trend is None or not set(search.space.numeric) <= set(model.inputs):
+        return frozenset(model.inputs)
+    return frozenset(model.without_term(trend).inputs).union(set(trend.columns) & set(selected))
