@@ -33,7 +33,7 @@ class Exposures(NamedTuple):
 def _sum_curves(sizes: np.ndarray, rng: Generator, shape: str = "any") -> Function:
     names = rng.choice(list(SHAPES), len(sizes)) if shape == "any" else [shape] * len(sizes)
     signed = sizes * rng.choice([-1, 1], len(sizes))
-    return lambda X: sum(size * SHAPES[name](x) for size, name, x in zip(signed, names, X.T, strict=False))
+    return lambda X: signed @ np.stack([SHAPES[name](x) for name, x in zip(names, X.T, strict=False)])
 
 
 def _observe(X: np.ndarray, f: Function, noise: float, n_true: int, rng: Generator) -> Exposures:
@@ -66,7 +66,7 @@ def draw_twins(rng: Generator, correlation: float, shape: str) -> Exposures:
 
 
 def draw_confounded(rng: Generator, shape: str) -> Exposures:
-    """Three true inputs among eight. The last column is a covariate of slope 0.5, correlated with the first."""
+    """Three true inputs among eight. The ninth is a covariate of slope 0.5, correlated with the first."""
     X, curves = rng.standard_normal((200, 9)), _sum_curves(np.array([1.0, 0.6, 0.3]), rng, shape)
     X[:, -1] = 0.7 * X[:, 0] + np.sqrt(1 - 0.7**2) * X[:, -1]
     return _observe(X, lambda rows: curves(rows) + 0.5 * rows[:, -1], 0.7, 3, rng)

@@ -27,6 +27,12 @@ _EDGES = (0.0, 0.05, 0.2, 0.5, 0.9, 1.0)
 NOTES = """\
 The designs are those of `benchmarks/exposures.py`, the paper's scenarios, and the Feynman equations as in
 their own study. `classes` is the same y cut at its median, for the classifier."""
+_CALIBRATION = """\
+## Calibration
+
+Each cell has the inputs' mean probability, the share of them that is true, and their number. `Sets` is the
+share of 95% sets that hold a true input. `Other side` is the share of inputs whose side of 0.5 is not the
+strict selection's."""
 
 
 def _fit(case: Case, X: Any, y: np.ndarray, **options: Any) -> tuple[Any, Row]:
@@ -176,13 +182,9 @@ def _show_calibration(rows: pd.DataFrame, folder: Path) -> Iterator[str]:
     figure.savefig(picture := io.BytesIO(), format="png", dpi=90)
     write_atomically(folder / "inference_calibration.png", picture.getvalue())
     titles = [f"{low:g} to {high:g}" for low, high in pairwise(_EDGES)]
-    yield (
-        "## Calibration\n\nEach cell has the inputs' mean probability, the share of them that is true, and their "
-        "number. `Sets` is the share of\n95% sets that hold a true input. `Other side` is the share of inputs "
-        "whose side of 0.5 is not the strict selection's."
-    )
+    yield _CALIBRATION
     yield markdown(pd.DataFrame(lines, columns=["Data", *titles, "Sets", "Other side"]))
-    yield "![The share of true inputs against their probability. The band is 0.15 wide on each side](inference_calibration.png)"
+    yield "![True inputs against their probability, in a band of ±0.15](inference_calibration.png)"
 
 
 def _shares(**titles: str) -> Columns:

@@ -42,6 +42,7 @@ from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._search.table import default_blocks
 from sparsegp._solution import fitting
+from sparsegp._solution.answers import LEVEL, Answers
 from sparsegp._solution.design import Request
 from sparsegp._solution.input_law import checked_bounds
 from sparsegp._solution.queries import Queries
@@ -398,7 +399,16 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return self
 
     def _findings(self) -> Findings:
-        return findings(self._fitted, self.importance(), self.formulas())
+        return findings(self._fitted, self._answers(), self.rank_)
+
+    def _answers(self) -> Answers:
+        solution, names, coefficients = self._fitted, self._names(), None
+        if (adjusted := [names[j] for j in solution.adjusted]) and len(solution.responses) == 1:
+            coefficients = self.coefficients(LEVEL)
+            coefficients = coefficients.drop(coefficients.index.intersection(names).difference(adjusted))
+        return Answers(
+            self.importance(), self.credible_sets(LEVEL), self.interactions(), adjusted, coefficients
+        )
 
     @property
     def _fitted(self) -> Solution:

@@ -44,13 +44,13 @@ def render_report(
         Plain text that bears on trust in the answer. It stands beside the fit's own cautions.
     """
     notes, cautions = ([texts] if isinstance(texts, str) else list(texts) for texts in (notes, cautions))
-    table = estimator.importance().sort_values("importance", ascending=False, kind="stable")
+    answers = estimator._answers()
     body = [
-        *opening.answer(estimator, table, target, holdout),
+        *opening.answer(estimator, answers, target, holdout),
         *opening.trust(estimator, X, holdout, cautions),
         *opening.routine([*notes, *estimator._fitted.notes]),
-        *sections.inputs(estimator, table),
-        *sections.effects(estimator, table, X, y, target),
+        *sections.inputs(estimator, answers),
+        *sections.effects(estimator, answers, X, y, target),
         *sections.directions(estimator, X, y, target),
         *(accuracy.show_accuracy(holdout, target) if holdout else ()),
         *sections.model(estimator),

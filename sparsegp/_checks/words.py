@@ -1,6 +1,6 @@
 """Counts and lists, as messages give them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 MAX_CLASSES = 50
 """Each class costs as much time and memory as a whole fit to two."""
@@ -18,3 +18,11 @@ def listed(items: Iterable[object], limit: int = 8) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def some(names: Sequence[str], limit: int) -> str:
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")

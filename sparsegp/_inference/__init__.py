@@ -1,6 +1,7 @@
 """What a scientist asks of a fit: how sure each input is, which act together, and how large effects are."""
 
 import math
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from sparsegp._inference.inclusion import Inclusion, weigh_inputs
 from sparsegp._inference.interactions import find_interactions
 from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._inference.roles import name_roles
+from sparsegp._search.fitter import share_cores
 from sparsegp._solution.solution import Solution
 
 
@@ -33,8 +35,9 @@ class Inference:
         values = np.full(len(solution.x_mean), math.nan)
         values[solution.selected] = 0.0
         around = Neighbourhood(solution, [], self.n_jobs) if solution.doubtful else self.neighbourhood
-        for position, rise in around.measure_importances().items():
-            values[solution.columns[position]] = rise
+        with self._share_cores():
+            for position, rise in around.measure_importances().items():
+                values[solution.columns[position]] = rise
         for curve in solution.likelihood.noise_scale.curves:
             values[solution.columns[curve.column]] += curve.gain
         values[solution.adjusted] = math.nan
@@ -42,7 +45,8 @@ class Inference:
 
     @cached_property
     def inclusion(self) -> Inclusion:
-        return weigh_inputs(self.neighbourhood)
+        with self._share_cores():
+            return weigh_inputs(self.neighbourhood)
 
     @cached_property
     def roles(self) -> dict[int, str]:
@@ -53,3 +57,6 @@ class Inference:
     def interactions(self) -> dict[tuple[int, int], float]:
         """The strength of each pair that acts together, the strongest first."""
         return find_interactions(self.solution)
+
+    def _share_cores(self) -> AbstractContextManager[None]:
+        return share_cores(len(self.solution.X) // self.solution.n_blocks, self.solution.X.device)

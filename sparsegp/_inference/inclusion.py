@@ -23,8 +23,15 @@ from sparsegp._search.uneven_noise import price_curve
 from sparsegp._solution.alternatives import LOOK_ALIKE
 from sparsegp._solution.evidence import expect_gain
 
-# In log odds. A selected input whose drop is less likely than this needs no look-alike to be weighed with it.
-_CERTAIN = -5
+# In log odds. A selected input whose drop is less likely than this is not weighed together with others.
+_CERTAIN = -8
+# Scales and directions are fitted and not integrated, so luck gains more than the rule charges for. The log
+# odds for a selected input, and the log Bayes factor for a rejected one, are divided by this. It trades false
+# certainty against needless doubt.
+_TEMPERATURE = 1.5
+# A priori, a signal in up to this many inputs is too faint or too sharp to tell from noise, with a chance of
+# the second figure over the number of rows. More would leave an empty fit saying less.
+_HIDDEN_INPUTS, _HIDDEN_ROWS = 10, 25
 
 
 class Group(NamedTuple):
@@ -53,6 +60,8 @@ class Inclusion:
     groups: list[Group]
     models: list[tuple[float, Candidate]]
     """Models beside the centre, after their probabilities."""
+    empty: float = 0.0
+    """The probability of the model with no inputs."""
     lines: Lines | None = None
     chain: Chain | None = None
 
@@ -61,7 +70,20 @@ class Inclusion:
         absent = 1 - self.alone
         for group in self.groups:
             absent[group.columns] *= 1 - group.shares @ group.conditionals
-        return np.asarray((1 - absent).clip(0, 1))
+        share, rate = self._hidden
+        chances = (1 - absent).clip(0, 1)
+        is_open = np.isfinite(self.around.solution.shortfall)
+        is_open[self.around.solution.alternatives.forced] = False
+        return np.where(is_open, chances + share * (rate - chances), chances)
+
+    @cached_property
+    def _hidden(self) -> tuple[float, float]:
+        """The probability of a signal that looks like noise, and each input's chance of being part of it."""
+        solution = self.around.solution
+        sizes = min(n_candidates := solution.alternatives.n_candidates, _HIDDEN_INPUTS)
+        # Each size is as likely a priori as the empty model, and a hidden signal fits as well as that does.
+        odds = self.empty * sizes * min(_HIDDEN_ROWS / solution.n_rows, 0.5)
+        return odds / (1 + odds), sizes / max(2 * n_candidates, 1)
 
     def find_sets(self, level: float) -> list[list[int]]:
         """Disjoint sets, each of which holds an input that matters with this probability. Surest first.
@@ -88,7 +110,11 @@ class Inclusion:
 
     def _exclude(self, lead: int, others: set[int]) -> float:
         alone = float((1 - self.alone[[lead, *others]]).prod())
-        return alone * math.prod(group.exclude(lead, others) for group in self.groups)
+        seen, (share, rate) = (
+            alone * math.prod(own.exclude(lead, others) for own in self.groups),
+            self._hidden,
+        )
+        return seen + share * ((1 - rate) ** (1 + len(others)) - seen)
 
     def _list_look_alikes(self, lead: int) -> list[int]:
         around = self.around
@@ -108,12 +134,15 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
     lines = Lines.of(around) if around.table.has_inputs else None
     chain = sample_lines(lines, around) if lines and lines.n_chosen else None
     additions = _weigh_additions(around, None if chain else lines) if lines else {}
-    for rival in solution.alternatives.rivals:
-        log_odds[rival.inputs] = log_odds[rival.inputs].clip(min=-rival.gap / 2)
     for j, move in additions.items():
         # The search saw it and turned it down, for reasons that L need not show.
-        log_odds[columns[j]] = min(max(log_odds[columns[j]], move.log_odds), 0.0)
-    log_odds[[columns[j] for j in around.centre.inputs] if lines else []] = -math.inf
+        log_odds[columns[j]] = min(move.log_odds, 0.0)
+    for rival in solution.alternatives.rivals:
+        log_odds[rival.inputs] = log_odds[rival.inputs].clip(min=-rival.gap / 2)
+    if lines:
+        prior = -around.rule.step_price(len(around.centre.inputs)) / 2
+        log_odds = log_odds.clip(max=prior + (log_odds - prior) / _TEMPERATURE)
+        log_odds[[columns[j] for j in around.centre.inputs]] = -math.inf
 
     for moves in _weigh_groups(around, log_odds, additions) if lines else ():
         members = sorted(set().union(*moves))
@@ -133,7 +162,12 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
         price, j = price_curve(solution.alternatives.n_candidates, n_rows=0), columns[curve.column]
         alone[j] += (1 - alone[j]) * expit(curve.gain - price / 2)
     alone[[*solution.adjusted, *solution.alternatives.forced]] = 1.0
-    return Inclusion(around, alone, groups, models, lines, chain)
+    empty = float((1 - np.delete(alone, solution.adjusted)).prod())
+    empty *= math.prod(float(own.shares @ ~own.states.any(axis=1)) for own in groups if own.states.any())
+    # The groups are not independent where the whole model is in doubt.
+    for rival in (rival for rival in solution.alternatives.rivals if not rival.inputs):
+        empty = max(empty, float(expit(-rival.gap / (2 * _TEMPERATURE))))
+    return Inclusion(around, alone, groups, models, empty, lines, chain)
 
 
 def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, Move]:
@@ -141,8 +175,7 @@ def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, Mo
     found, rule = around.add_each(), around.rule
     if lines is not None:
         weights, variances = lines.fit_alone()
-        k = len(around.centre.inputs)
-        price = rule.term_price(lines.term) + rule.size_price(k + 1) - rule.size_price(k)
+        price = rule.term_price(lines.term) + rule.step_price(len(around.centre.inputs))
         scores = to_host(pool_scores(torch.from_numpy(weights**2 / variances))).tolist()
         for j, score in zip(lines.term.columns, scores, strict=True):
             known = found.get(j, Move(-math.inf))
@@ -157,6 +190,12 @@ def _weigh_groups(
     solution, columns, drops = around.solution, around.columns, around.drops
     groups = _group_look_alikes(around)
     swaps = around.swap_each([(old, new) for own, others in groups for old in own for new in others])
+    rivals = [(set(rival.inputs), Move(-rival.gap / 2)) for rival in solution.alternatives.rivals]
+    # Idle inputs can prop each other up, in a pattern that fits by luck.
+    if len(weak := [j for own, _ in groups for j in own if drops[j].log_odds > _CERTAIN]) > 1:
+        rivals.append(
+            ({columns[j] for j in around.centre.inputs if j not in weak}, around.drop_together(weak))
+        )
     for own, others in groups:
         centre = frozenset(columns[j] for j in own)
         moves = {centre: Move(0.0)} | {centre - {columns[j]}: drops[j] for j in own}
@@ -170,10 +209,14 @@ def _weigh_groups(
             unknown = [j for j in solution.substitutes.get(old, []) if j not in around.position]
             moves |= {centre - {old} | {j}: Move(0.0) for j in unknown}
         members = frozenset().union(*moves)
-        for rival in solution.alternatives.rivals:
-            known = moves.get(state := members.intersection(rival.inputs), Move(-math.inf))
-            moves[state] = known._replace(log_odds=max(known.log_odds, -rival.gap / 2))
-        yield moves
+        for inputs, rival in rivals:
+            if (state := members & inputs) != centre:
+                known = moves.get(state, Move(-math.inf))
+                moves[state] = known._replace(log_odds=max(known.log_odds, rival.log_odds))
+        yield {
+            state: move if state >= centre else move._replace(log_odds=move.log_odds / _TEMPERATURE)
+            for state, move in moves.items()
+        }
 
 
 def _group_look_alikes(around: Neighbourhood) -> list[tuple[list[int], list[int]]]:

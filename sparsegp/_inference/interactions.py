@@ -13,7 +13,7 @@ _ROWS, _TESTED_ROWS = 256, 64
 # The most inputs that are paired, and the most pairs that are tested.
 _MAX_INPUTS, _MAX_PAIRS = 12, 24
 # A share of the function's variance, below which a pair is not worth a name.
-_LEAST_STRENGTH = 0.005
+_LEAST_STRENGTH = 0.001
 # How many times its posterior variance a pair's mean square must be: false pairs, against missed ones.
 _EVIDENT = 2.0
 
@@ -71,5 +71,5 @@ def _measure_evidence(solution: Solution, corners: Tensor) -> float:
         slopes = (_read(own, f + 0.01) - _read(own, f - 0.01)).view(4, -1) / 0.02 * signs
         blocks = covariance.view(4, -1, 4, slopes.shape[1]).diagonal(dim1=1, dim2=3)
         squares += float((_read(own, f).view(4, -1) * signs).sum(dim=0).square().sum())
-        variances += float((slopes * blocks * slopes[:, None]).sum())
+        variances += float((slopes * blocks * slopes[:, None]).sum()) * own.likelihood.calibration.inflation
     return squares / max(variances, 1e-300)

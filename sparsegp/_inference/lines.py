@@ -189,7 +189,7 @@ def _walk(
     others = {*lines.base.inputs, *around.forced}
     is_free = np.array([j not in others for j in columns])
     # The prior's log density, by the number of free lines. The first line of all pays for the trend.
-    priors = np.array([-rule.size_price(len(others) + k) / 2 for k in range(is_free.sum() + 2)])
+    priors = np.cumsum([0, *(-rule.step_price(len(others) + k) / 2 for k in range(len(columns) + 1))])
     priors[0] += rule.term_price(lines.term) / 2 * is_free[: lines.n_chosen].all()
     is_alike = (to_host(around.correlate(columns, columns).abs()) >= LOOK_ALIKE) & is_free & is_free[:, None]
     degrees = np.sqrt((is_alike.sum(axis=0) - 1).clip(1))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.terms import Jump, Levels, Trend
-from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter, Refit, share_cores
+from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter, Refit
 from sparsegp._search.proposals.axes import add_group
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.rule import AKAIKE_PRICE, Rule
@@ -82,8 +81,7 @@ class Neighbourhood:
     def centre(self) -> Candidate:
         # The variances of a trend alone may have been chosen by cross-validation, which a refit would undo.
         iterations = BRIEF_ITERATIONS if self.fitted_inputs else 0
-        with self._share_cores():
-            return self._fitter.fit(self.sample, self._start, iterations=iterations)
+        return self._fitter.fit(self.sample, self._start, iterations=iterations)
 
     @property
     def fitted_inputs(self) -> list[int]:
@@ -108,8 +106,7 @@ class Neighbourhood:
         """
         rises: dict[int, float] = {}
         if (trend := trend_of(self._start)) is not None:
-            with self._share_cores():
-                held, n_rows = assess_trend(self.sample, self._start).importances, self.sample.n_rows
+            held, n_rows = assess_trend(self.sample, self._start).importances, self.sample.n_rows
             # A refit would also let the variances grow, which turns a rise into this logarithm.
             grown = n_rows / 2 * (2 * held.clamp_min(0) / n_rows).log1p()
             found = grown if self.table.likelihood.is_normal else held
@@ -130,32 +127,28 @@ class Neighbourhood:
         centre, found = self.centre, dict[int, Move]()
         if not self.nominees:
             return found
-        with self._share_cores():
-            starts = [(j, add_group(centre, [j])) for j in self._by_shortfall()[: _ADDITIONS // 2]]
-            if centre.columns:
-                price, starts = self.rule.column_price(centre, 1), []
-                for gain, j, entries in score_columns(self.sample, centre, self.nominees):
-                    found[j] = Move((gain - price) / 2)
-                    starts += [(j, centre.add_columns([j], entries))] * (gain > AKAIKE_PRICE)
-            offers = [term for term in self.table.space.levels if term.columns[0] in self.nominees]
-            offers.sort(key=lambda term: self._by_shortfall().index(term.columns[0]))
-            levels = [(term.columns[0], centre.with_term(term, [-3.0])) for term in offers]
-            for j, start in starts[:_ADDITIONS] + levels[:_ADDITIONS]:
-                move = self._refit(start)
-                found[j] = move if j not in found or move.log_odds > found[j].log_odds else found[j]
+        starts = [(j, add_group(centre, [j])) for j in self._by_shortfall()[: _ADDITIONS // 2]]
+        if centre.columns:
+            price, starts = self.rule.column_price(centre, 1), []
+            for gain, j, entries in score_columns(self.sample, centre, self.nominees):
+                found[j] = Move((gain - price) / 2)
+                starts += [(j, centre.add_columns([j], entries))] * (gain > AKAIKE_PRICE)
+        offers = [term for term in self.table.space.levels if term.columns[0] in self.nominees]
+        offers.sort(key=lambda term: self._by_shortfall().index(term.columns[0]))
+        levels = [(term.columns[0], centre.with_term(term, [-3.0])) for term in offers]
+        for j, start in starts[:_ADDITIONS] + levels[:_ADDITIONS]:
+            move = self._refit(start)
+            found[j] = move if j not in found or move.log_odds > found[j].log_odds else found[j]
         return found
 
     def swap_each(self, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], Move]:
         """With the second input of each pair in place of the first."""
-        moves = {}
-        with self._share_cores():
-            for old, new in pairs:
-                start = self._substitute(old, new)
-                moves[old, new] = self._weigh(float(self.sample.losses([start])[0]) - self.centre.loss, start)
-            for pair in sorted(moves, key=lambda pair: -moves[pair].log_odds)[:_SWAPS]:
-                log_odds, start = moves[pair]
-                if start is not None and 2 * log_odds > -_REACH:
-                    moves[pair] = self._refit(start)
+        starts, moves = {pair: self._substitute(*pair) for pair in pairs}, {}
+        for pair, start in starts.items():
+            moves[pair] = self._weigh(float(self.sample.losses([start])[0]) - self.centre.loss, start)
+        for pair in sorted(moves, key=lambda pair: -moves[pair].log_odds)[:_SWAPS]:
+            if 2 * moves[pair].log_odds > -_REACH:
+                moves[pair] = self._refit(starts[pair])
         return moves
 
     def _substitute(self, old: int, new: int) -> Candidate:
@@ -208,14 +201,10 @@ class Neighbourhood:
                 better = min(fitted, refit.sample.empty, key=lambda model: model.loss)
                 yield better.loss - refit.baseline, better
 
-        with self._share_cores():
-            return list(choose(self._fitter.fit_each(map(plan_refit, sets))))
+        return list(choose(self._fitter.fit_each(map(plan_refit, sets))))
 
     def _cut_for(self, model: Candidate) -> TableSample:
         return self.table.sample(CONFIRMATION_ROWS, model, is_quick=True, marginals=self.solution.marginals)
-
-    def _share_cores(self) -> AbstractContextManager[None]:
-        return share_cores(len(self.solution.X) // self.solution.n_blocks, self.solution.X.device)
 
 
 def _raise_noise(sample: TableSample, start: Candidate) -> Candidate:

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from functools import partial
 
 from sparsegp import plots
-from sparsegp._checks.words import counted
+from sparsegp._checks.words import counted, number
 from sparsegp._report import markup
 from sparsegp._report.markup import figure
-from sparsegp._solution.summary import number
 from sparsegp.validation import ClassScore, HoldoutScore
 
 

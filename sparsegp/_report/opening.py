@@ -6,11 +6,12 @@ from html import escape
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sparsegp._checks.words import counted
+from sparsegp._checks.words import counted, some
 from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._report.accuracy import state_accuracy
 from sparsegp._report.markup import bullets, folded, tag
-from sparsegp._solution.summary import cautions, leave_one_out, rows_set_aside, softness, some
+from sparsegp._solution.answers import Answers, format_probability
+from sparsegp._solution.summary import cautions, leave_one_out, rows_set_aside, softness
 from sparsegp.validation import ClassScore, HoldoutScore
 
 _MAX_NAMED = 8
@@ -24,16 +25,19 @@ _TOPICS = {
 
 def answer(
     estimator: SparseProjectionEstimator,
-    table: pd.DataFrame,
+    answers: Answers,
     target: str,
     held_out: HoldoutScore | ClassScore | None,
 ) -> Iterator[str]:
-    """``table`` holds the importances, the greatest first."""
-    names, inputs = list(table.index[table["selected"]]), counted(len(table), "input")
+    table, inputs = answers.inputs, counted(len(answers.inputs), "input")
+    names = [
+        f"{name} ({chance})" if chance else name
+        for name, chance in answers.chosen["probability"].map(format_probability).items()
+    ]
     if names:
         yield (
             f"<p><strong>Selected: {len(names)} of {inputs}</strong>, from {estimator.n_rows_:,} rows. "
-            f"{'By importance: ' * (len(names) > 1)}{escape(some(names, _MAX_NAMED))}.</p>"
+            f"With the probability of mattering: {escape(some(names, _MAX_NAMED))}.</p>"
         )
     else:
         constant = "" if estimator._fitted.used else ", so the prediction is a constant"
@@ -42,7 +46,10 @@ def answer(
             f"rows none explains enough of {escape(target)} to be told from chance{constant}. "
             "That does not show that there is no effect.</p>"
         )
-    yield from (tag("p", text) for text in softness(estimator._fitted))
+    sets = answers.describe_look_alikes(answers.chosen.index[:_MAX_NAMED])
+    yield from (
+        tag("p", text) for text in (*sets, *answers.describe_covariates(), *softness(estimator._fitted))
+    )
     if held_out:
         yield state_accuracy(held_out)
     elif sentences := leave_one_out(estimator._fitted):

@@ -1,4 +1,4 @@
-"""The body of the report. Each ``table`` holds the importances, the greatest first."""
+"""The body of the report."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,10 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sparsegp import plots
+from sparsegp._checks.words import number
 from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._report import markup
 from sparsegp._report.markup import figure, folded, tag
-from sparsegp._solution.summary import direction_formulas, is_of_classes, model_parts, number, true_directions
+from sparsegp._solution.answers import LEVEL, Answers, format_probability
+from sparsegp._solution.summary import LEGEND, direction_formulas, is_of_classes, model_parts, true_directions
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
 
@@ -20,31 +22,32 @@ _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
 _DISPENSABLE = 1.0
 
 
-def inputs(estimator: SparseProjectionEstimator, table: pd.DataFrame) -> Iterator[str]:
+def inputs(estimator: SparseProjectionEstimator, answers: Answers) -> Iterator[str]:
     yield "<h2>Inputs</h2>"
-    selected = table[table["selected"]]
-    if len(selected):
-        columns = {
-            "Selected input": selected.index,
-            "Importance": selected["importance"].map("{:,.1f}".format),
-            "Acts": selected["acts"]
-            + selected["doubtful"].map({True: " (doubtful)", False: ""})
-            + [
-                f"; {' or '.join(names)} would serve as well" * bool(names)
-                for names in selected["substitutes"]
-            ],
-        }
-        rows = list(zip(*columns.values(), strict=True))
-        yield markup.table(list(columns), rows[:_MAX_ROWS])
+    table, header = answers.inputs, ["Selected input", "Probability", "Acts, and importance"]
+    rows = [
+        (
+            row.Index,
+            format_probability(row.probability),
+            f"{answers.describe_role(row.Index)}; {row.importance:,.1f}",
+        )
+        for row in answers.chosen.itertuples()
+    ]
+    if rows:
+        yield markup.table(header, rows[:_MAX_ROWS])
         yield (
-            '<p class="aside">Importance is the log-likelihood that the fit loses without an input. '
+            f'<p class="aside">{LEGEND} '
             "Selection shows what predicts the response, which need not be what causes it.</p>"
         )
         if rest := rows[_MAX_ROWS:]:
-            yield folded(f"Other selected inputs ({len(rest):,})", [markup.table(list(columns), rest)])
-    rejected = table[~table["selected"]].sort_values("shortfall", kind="stable").index
-    if len(rejected):
+            yield folded(f"Other selected inputs ({len(rest):,})", [markup.table(header, rest)])
+    chances = table[~table["selected"]]["probability"].sort_values(ascending=False, kind="stable")
+    if rejected := [f"{name} {format_probability(value)}".strip() for name, value in chances.items()]:
         yield folded(f"Rejected inputs ({len(rejected):,})", [tag("p", ", ".join(rejected))])
+    if answers.adjusted:
+        yield folded("Coefficients", [_tabulate_coefficients(estimator.coefficients(LEVEL))])
+    if table.empty:
+        return
     chart = figure(
         partial(plots.plot_importance, estimator),
         (6, height_for(min(len(table), MAX_INPUTS))),
@@ -53,10 +56,22 @@ def inputs(estimator: SparseProjectionEstimator, table: pd.DataFrame) -> Iterato
     yield folded("Chart of importances and near misses", [chart])
 
 
+def _tabulate_coefficients(found: pd.DataFrame) -> str:
+    rows = (
+        (
+            name if isinstance(name, str) else f"{name[1]}, for {name[0]}",
+            number(row["estimate"]),
+            f"{number(row['lower'])} to {number(row['upper'])}",
+        )
+        for name, row in found.iterrows()
+    )
+    return markup.table(["Input", "Estimate", f"{LEVEL:.0%} interval"], rows)
+
+
 def effects(
-    estimator: SparseProjectionEstimator, table: pd.DataFrame, X: ArrayLike, y: ArrayLike, target: str
+    estimator: SparseProjectionEstimator, answers: Answers, X: ArrayLike, y: ArrayLike, target: str
 ) -> Iterator[str]:
-    names = table.index[table["selected"]][:MAX_EFFECTS]
+    names = answers.chosen.index[:MAX_EFFECTS]
     if names.empty:
         return
     yield "<h2>Effects of the leading inputs</h2>"
@@ -72,7 +87,7 @@ def effects(
         caption = f"The mean probability as one input changes and the others stay{band}. "
     caption += "Inputs that move together cannot change alone, so read their effects together."
     panels = f'<figure><div class="panels">{"".join(images)}</div>{tag("figcaption", caption)}</figure>'
-    if table["importance"].max() < _DISPENSABLE and true_directions(estimator.projection_):
+    if answers.chosen["importance"].max() < _DISPENSABLE and true_directions(estimator.projection_):
         yield "<p>No input matters by itself, since others can stand in for it. The direction says more.</p>"
         panels = folded("Each input changed alone", [panels])
     yield panels

@@ -59,7 +59,11 @@ class Rule:
 
     def size_price(self, k: int) -> float:
         """2 log C(p, k), as in the extended BIC, except that no variable's share is negative."""
-        return sum(2 * math.log(max(1.0, (self.n_candidates - i) / (i + 1))) for i in range(k))
+        return sum(map(self.step_price, range(k)))
+
+    def step_price(self, k: int) -> float:
+        """The share in `size_price` of the input that joins ``k`` others."""
+        return 2 * math.log(max(1.0, (self.n_candidates - k) / (k + 1)))
 
     def choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
         """2 log C(p, k), so that all the inputs cost as little as none. The kernel's own are not counted."""

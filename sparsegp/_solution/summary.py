@@ -6,17 +6,18 @@ from html import escape
 from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
-from sparsegp._checks.words import counted, listed
+from sparsegp._checks.words import counted, listed, number, some
 from sparsegp._likelihoods import Classes
 from sparsegp._search.trend import trend_of
+from sparsegp._solution.answers import Answers, format_probability
 from sparsegp._solution.solution import Solution
 
 MAX_LISTED = 20
 """The most selected inputs in a table. A spectrum may have hundreds."""
-_NEAR_MISSES, _MAX_TERMS = 3, 8
-_HEADINGS = ("input", "importance", "acts")
+LEGEND = "Probability is that the input matters. Importance is the log likelihood lost without it."
+_MAX_TERMS = 8
+_HEADINGS = ("input", "probability", "importance", "acts")
 # A noise below this share of the error is worth a word, unless the error is below this share of y's spread.
 _FAR_BELOW, _SMALL_ERROR = 0.4, 0.1
 
@@ -25,7 +26,8 @@ class Findings(NamedTuple):
     headline: str
     accuracy: list[str]
     cautions: list[str]
-    rows: list[tuple[str, str, str]]
+    rows: list[tuple[str, str, str, str]]
+    sets: list[str]
     formulas: list[str]
     notes: list[str]
 
@@ -37,14 +39,6 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def number(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
-
-
-def some(names: Sequence[str], limit: int) -> str:
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
 
 
 def formula(
@@ -192,7 +186,8 @@ def as_text(found: Findings) -> Text:
     parts = [
         [found.headline, *found.accuracy],
         filled([f"Caution: {text}" for text in found.cautions]),
-        [f"{name:<{width}}  {value:>10}  {role}".rstrip() for name, value, role in rows],
+        [f"{name:<{width}}  {chance:>11}  {value:>10}  {role}".rstrip() for name, chance, value, role in rows]
+        + filled(found.sets),
         filled(found.formulas, "     "),
         found.notes,
     ]
@@ -200,28 +195,33 @@ def as_text(found: Findings) -> Text:
 
 
 def as_html(found: Findings) -> str:
-    headline, accuracy, warnings, rows, formulas, notes = found
+    headline, accuracy, warnings, rows, sets, formulas, notes = found
 
-    def line(tag: str, name: str, value: str, role: str) -> str:
+    def line(tag: str, name: str, chance: str, value: str, role: str) -> str:
         left = f'<{tag} style="text-align:left">'
-        return f"<tr>{left}{escape(name)}</{tag}><{tag}>{value}</{tag}>{left}{role}</{tag}></tr>"
+        numbers = "".join(f"<{tag}>{escape(text)}</{tag}>" for text in (chance, value))
+        return f"<tr>{left}{escape(name)}</{tag}>{numbers}{left}{escape(role)}</{tag}></tr>"
 
     parts = [f"<p><b>{escape(headline)}</b></p>", *(f"<p>{escape(text)}</p>" for text in accuracy)]
     parts += [f"<p><b>Caution:</b> {escape(text)}</p>" for text in warnings]
     if rows:
         cells = "".join(line("td", *row) for row in rows)
         parts.append(f"<table><thead>{line('th', *_HEADINGS)}</thead><tbody>{cells}</tbody></table>")
+    parts += [f"<p>{escape(text)}</p>" for text in sets]
     parts += [f'<pre style="white-space:pre-wrap">{escape(text)}</pre>' for text in formulas]
     parts += [f"<p>{escape(note)}</p>" for note in notes]
     # The classes keep MathJax from reading dollar signs in column names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Findings:
-    """``table`` is the estimator's table of importances."""
-    chosen = table[table["selected"]].sort_values("importance", ascending=False, kind="stable")
-    headline = f"{len(chosen)} of {counted(len(table), 'input')} selected from {solution.n_rows:,} rows"
-    notes = remarks(solution)
+def findings(solution: Solution, answers: Answers, rank: int) -> Findings:
+    """``rank`` is the estimator's, which counts the covariates."""
+    chosen, accuracy = answers.chosen, leave_one_out(solution)
+    headline = (
+        f"{len(chosen)} of {counted(len(answers.inputs), 'input')} selected from {solution.n_rows:,} rows"
+    )
+    notes, shown = [*answers.describe_covariates(), *remarks(solution)], chosen.iloc[:MAX_LISTED]
+    sets = answers.describe_look_alikes(shown.index)
     if chosen.empty:
         headline += ": no effect was found"
         if not solution.used:
@@ -230,28 +230,20 @@ def findings(solution: Solution, table: pd.DataFrame, formulas: list[str]) -> Fi
             )
             headline += f", so the prediction is {constant}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
-        return Findings(headline, leave_one_out(solution), cautions(solution), [], [], notes)
-    parts = [f"rank {len(formulas)}"] * bool(solution.model.columns) + model_parts(solution)
+        return Findings(headline, accuracy, cautions(solution), [], sets, [], notes)
+    parts = [f"rank {rank - len(answers.adjusted)}"] * bool(solution.model.columns) + model_parts(solution)
     headline += f": {', '.join(parts)}, {describe_noise(solution)}"
-    directions, on_weights = direction_formulas(solution, list(table.index))
-    notes = [*on_weights, *notes, "Importance is the log likelihood that the fit loses without the input."]
-    shown = chosen.iloc[:MAX_LISTED]
-    near = table["shortfall"][np.isfinite(table["shortfall"])].nsmallest(_NEAR_MISSES)
-    if len(near):
-        notes.append(
-            "Nearest to selection: "
-            + ", ".join(f"{name} ({gap:.1f} short)" for name, gap in near.items())
-            + "."
-        )
-    notes += [
-        f"{' or '.join(others)} would serve as well as {name}."
-        for name, others in shown["substitutes"].items()
-        if others
-    ]
+    directions, on_weights = direction_formulas(solution, list(answers.table.index))
+    notes = [*on_weights, *notes, LEGEND, *answers.describe_near_misses()]
     rows = [
-        (str(row.Index), f"{row.importance:.1f}", f"{row.acts}{' (doubtful)' if row.doubtful else ''}")
+        (
+            row.Index,
+            format_probability(row.probability),
+            f"{row.importance:.1f}",
+            answers.describe_role(row.Index),
+        )
         for row in shown.itertuples()
     ]
     if len(chosen) > len(shown):
-        rows.append((f"and {len(chosen) - len(shown):,} more", "", "see importance()"))
-    return Findings(headline, leave_one_out(solution), cautions(solution), rows, directions, notes)
+        rows.append((f"and {len(chosen) - len(shown):,} more", "", "", "see importance()"))
+    return Findings(headline, accuracy, cautions(solution), rows, sets, directions, notes)

@@ -84,6 +84,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add_list = partial(group.add_argument, action="append", default=[], metavar="COLUMN")
     add_list("--include", help="force this column into the model")
     add_list("--exclude", help="force it out of the model, but keep it in the findings")
+    add_list("--adjust", help="a covariate: always in the model, as a straight line or as levels")
     add_list("--categorical", help="treat its values as categories, even numbers")
     group.add_argument(
         "--classes", action="store_true", help="treat a numeric target as classes, as text always is"

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sparsegp._checks.words import counted
+from sparsegp._checks.words import counted, number, some
 from sparsegp.cli.tables.doubts import doubts
 from sparsegp.cli.tables.training import TrainingData
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
+    from sparsegp._solution.answers import Answers
     from sparsegp.validation import ClassScore, HoldoutScore
 
 _MAX_NAMED, _MAX_LEADING = 40, 8
@@ -21,7 +22,7 @@ _OF_CLASSES = ("log_loss", "auc", "error", "baseline_log_loss", "baseline_error"
 
 def collect_findings(
     model: "SparseProjectionEstimator",
-    importance: pd.DataFrame | None,
+    answers: "Answers | None",
     data: TrainingData,
     score: "HoldoutScore | ClassScore | None",
     how: str,
@@ -31,15 +32,18 @@ def collect_findings(
     from sparsegp._solution.summary import cautions, remarks
 
     solution = model._fitted
-    if importance is None:
+    if answers is not None:
+        importance = answers.table
+    else:
         unknown = {"importance": math.nan, "shortfall": math.nan, "substitutes": [()] * data.X.shape[1]}
-        unknown |= {"acts": "", "doubtful": None}
+        unknown |= {"acts": "", "doubtful": None, "probability": math.nan}
         importance = pd.DataFrame({"selected": model.get_support(), **unknown}, data.X.columns)
     inputs = [
         {
             "name": feature,
             "column": feature,
             "selected": bool(importance.at[feature, "selected"]),
+            "probability": _finite(importance.at[feature, "probability"]),
             "importance": _finite(importance.at[feature, "importance"]),
             "shortfall": _finite(importance.at[feature, "shortfall"]),
             "substitutes": list(importance.at[feature, "substitutes"]),
@@ -51,8 +55,18 @@ def collect_findings(
     return {
         "target": data.y.name,
         "n_rows": int(model.n_rows_),
-        "selected": [entry["name"] for entry in inputs if entry["selected"]],
+        "selected": [
+            entry["name"] for entry in inputs if entry["selected"] and entry["name"] not in data.adjust
+        ],
+        "probabilities": {
+            entry["name"]: entry["probability"] for entry in inputs if entry["name"] not in data.adjust
+        },
+        "credible_sets": answers and answers.sets,
+        "interactions": answers
+        and [{"inputs": pair, "strength": own} for pair, own in answers.pairs["strength"].items()],
         "rejected": [entry["name"] for entry in inputs if not entry["selected"]],
+        "adjusted": data.adjust,
+        "coefficients": answers and model.coefficients().reset_index().to_dict("records"),
         "rank": int(model.rank_),
         "kernel": model.kernel_,
         "terms": [term for term in model.candidates_.query("chosen")["terms"].item().split(", ") if term],
@@ -65,11 +79,11 @@ def collect_findings(
         "n_copies": solution.n_copies,
         "cautions": [*(score.cautions if score else ()), *cautions(solution, has_holdout=score is not None)],
         "remarks": remarks(solution, lines.tolist(), "line"),
-        "holdout": None if score is None else _holdout_findings(score, how),
+        "holdout": None if score is None else _holdout_findings(score, how, data.adjust),
     }
 
 
-def _holdout_findings(score: "HoldoutScore | ClassScore", how: str) -> dict[str, Any]:
+def _holdout_findings(score: "HoldoutScore | ClassScore", how: str, adjusted: list[str]) -> dict[str, Any]:
     confusion = getattr(score, "confusion", None)
     return {
         "split": how,
@@ -79,7 +93,7 @@ def _holdout_findings(score: "HoldoutScore | ClassScore", how: str) -> dict[str,
             for name in (_OF_NUMBERS if confusion is None else _OF_CLASSES)
         },
         **({} if confusion is None else {"confusion": confusion.tolist()}),
-        "selected": list(score.estimator.get_feature_names_out()),
+        "selected": [name for name in score.estimator.get_feature_names_out() if name not in adjusted],
     }
 
 
@@ -87,22 +101,25 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def format_findings(findings: dict[str, Any], model: "SparseProjectionEstimator") -> str:
+def format_findings(
+    findings: dict[str, Any], model: "SparseProjectionEstimator", answers: "Answers | None"
+) -> str:
     """The answer first: which inputs, how well they predict, and what bears on trust."""
     from sparsegp._solution.summary import (
         describe_noise,
         direction_formulas,
         leave_one_out,
         model_parts,
-        some,
     )
 
-    solution, inputs = model._fitted, findings["inputs"]
-    chosen = sorted((entry for entry in inputs if entry["selected"]), key=lambda e: -(e["importance"] or 0))
-    names = some([entry["name"] for entry in chosen], _MAX_LEADING)
+    solution, inputs = model._fitted, findings["probabilities"]
+    chosen = findings["selected"] if answers is None else list(answers.chosen.index)
+    names = some(chosen, _MAX_LEADING)
     answer = names or "no effect was found. That does not show that there is none."
     cautions = [*findings["cautions"], *doubts(findings["notes"], findings["selected"])]
-    parts = [f"rank {findings['rank']}"] * bool(solution.model.columns) + model_parts(solution)
+    parts = [f"rank {findings['rank'] - len(findings['adjusted'])}"] * bool(
+        solution.model.columns
+    ) + model_parts(solution)
     formulas, on_weights = direction_formulas(solution, model.variable_names())
     sections = [
         [
@@ -112,8 +129,9 @@ def format_findings(findings: dict[str, Any], model: "SparseProjectionEstimator"
         _scores(findings) if findings["holdout"] else leave_one_out(solution),
         [f"Caution: {text}" for text in cautions],
         findings["remarks"],
-        _table(chosen),
-        [f"Not selected: {some(findings['rejected'], _MAX_NAMED)}"] * bool(findings["rejected"]),
+        _table(chosen, answers),
+        [f"Not selected: {some(findings['rejected'], _MAX_NAMED)}"] * bool(findings["rejected"])
+        + (answers.describe_near_misses() * bool(chosen) + answers.describe_covariates() if answers else []),
         [
             f"Model: {', '.join(parts) or 'a constant'}, {describe_noise(solution)}",
             *(f"  {text}" for text in (*formulas, *on_weights)),
@@ -126,29 +144,23 @@ def _wrapped(text: str) -> str:
     return textwrap.fill(text, 110, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False)
 
 
-def _table(chosen: list[dict[str, Any]]) -> list[str]:
+def _table(chosen: list[str], answers: "Answers | None") -> list[str]:
+    from sparsegp._solution.answers import format_probability
     from sparsegp._solution.summary import MAX_LISTED
 
     shown = chosen[:MAX_LISTED]
-    width = max((len(entry["name"]) for entry in shown), default=0)
-    is_rated = any(entry["importance"] is not None for entry in shown)
-    lines = [f"  {'':{width}}  importance (log-likelihood lost without it), and how it acts"] * is_rated
-    for entry in shown:
-        value = "" if entry["importance"] is None else f"{entry['importance']:.1f}"
-        role = entry["acts"] + (" (doubtful)" if entry["doubtful"] else "")
-        lines.append(f"  {entry['name']:{width}}  {value:>10}  {role}".rstrip())
-    if len(chosen) > len(shown):
-        lines.append(f"  and {len(chosen) - len(shown):,} more (--json lists them all)")
-    return lines + [
-        f"Near-duplicate: {' or '.join(entry['substitutes'])} would serve as well as {entry['name']}"
-        for entry in shown
-        if entry["substitutes"]
-    ]
+    more = [f"  and {len(chosen) - len(shown):,} more (--json lists them all)"] * (len(chosen) > len(shown))
+    if answers is None:
+        return [f"  {name}" for name in shown] + more
+    width = max(map(len, shown), default=0)
+    lines = [f"  {'':{width}}  probability  importance (log-likelihood lost without it), and how it acts"]
+    for name, row in answers.table.loc[shown].iterrows():
+        figures = f"{format_probability(row['probability']):>11}  {row['importance']:10.1f}"
+        lines.append(f"  {name:{width}}  {figures}  {answers.describe_role(name)}".rstrip())
+    return lines * bool(shown) + more + answers.describe_look_alikes(pd.Index(shown))
 
 
 def _format_numbers(holdout: dict[str, Any]) -> list[str]:
-    from sparsegp._solution.summary import number
-
     mse, baseline, nlpd = (
         math.inf if holdout[key] is None else holdout[key] for key in ("mse", "baseline_mse", "nlpd")
     )
@@ -170,8 +182,6 @@ def _format_classes(holdout: dict[str, Any]) -> list[str]:
 
 
 def _scores(findings: dict[str, Any]) -> list[str]:
-    from sparsegp._solution.summary import some
-
     holdout = findings["holdout"]
     lines = [
         f"Held out: {counted(holdout['n_rows'], 'row')} ({holdout['split']})",

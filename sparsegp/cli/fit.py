@@ -93,16 +93,18 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
         )
     finally:  # Ctrl-C while a pipe waits for its reader must not cost the findings.
         try:
-            importance = None if interruption else model.importance()  # It refits, which takes a while.
+            answers = None if interruption else model._answers()  # It refits, which takes a while.
         except KeyboardInterrupt:
-            importance, interruption = None, "interrupted: the fit is finished, but lacks its importances"
+            answers, interruption = None, "interrupted: the fit is finished, but lacks its importances"
         if interruption:
             notes.append(Doubt(interruption))
             say("note", interruption)
-        findings = collect_findings(model, importance, data, score, split.how, lines)
+        findings = collect_findings(model, answers, data, score, split.how, lines)
         findings |= {"interrupted": bool(interruption), "notes": notes}
         outputs.print(
-            json.dumps(findings, indent=2, allow_nan=False) if args.json else format_findings(findings, model)
+            json.dumps(findings, indent=2, allow_nan=False)
+            if args.json
+            else format_findings(findings, model, answers)
         )
 
     def write_report(path: str) -> None:
@@ -138,6 +140,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
         selection=args.selection,
         include=data.include or None,
         exclude=data.exclude or None,
+        adjust=data.adjust or None,
         n_blocks=args.blocks,
         device=args.device,
         checkpoint=args.checkpoint,

@@ -1,6 +1,7 @@
 """Matplotlib figures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
 from sparsegp.plots._calibration import plot_calibration
+from sparsegp.plots._contrasts import plot_joint_effect, plot_single_effects, plot_surface
 from sparsegp.plots._effects import plot_effects
 from sparsegp.plots._predictions import plot_predictions
 from sparsegp.plots._projection import plot_projection
@@ -14,10 +15,13 @@ __all__ = [
     "plot_effects",
     "plot_frequency",
     "plot_importance",
+    "plot_joint_effect",
     "plot_path",
     "plot_predictions",
     "plot_projection",
     "plot_ranks",
     "plot_response",
+    "plot_single_effects",
     "plot_sobol_indices",
+    "plot_surface",
 ]

@@ -38,10 +38,14 @@ class Rows:
         known = np.arange(len(self.X)) if self.y is None else np.flatnonzero(~np.isnan(self.y))
         self.drawn = known[spread_rows(len(known))]
 
-    def name_response(self, target: object) -> str:
-        if len(self.classes) == 2:
-            return f"Probability of {label(target, 18) + ' = ' if target else ''}{label(self.classes[1], 14)}"
-        return "Probability" if len(self.classes) else label(target or "Response")
+    def name_response(self, target: object, of_class: int | None = None) -> str:
+        """``of_class`` is the position of a class. Of two, it is the second by default."""
+        if not len(self.classes):
+            return label(target or "Response")
+        if of_class is None and len(self.classes) > 2:
+            return "Probability"
+        name = label(self.classes[1 if of_class is None else of_class], 14)
+        return f"Probability of {label(target, 18) + ' = ' if target else ''}{name}"
 
     def probabilities_at(self, X: np.ndarray) -> np.ndarray:
         """A column for each class."""
@@ -64,7 +68,7 @@ class Rows:
     def typical(self) -> np.ndarray:
         """Each input's median, or its commonest level."""
         found = np.array(self.estimator.x_mean_)
-        for column in self.estimator._fitted.used:
+        for column in (*self.estimator._fitted.used, *self.estimator._fitted.alternatives.nominees):
             values = self.X[self.drawn, column]
             if len(values := values[~np.isnan(values)]):
                 is_category = column in self.levels

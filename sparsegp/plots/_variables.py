@@ -38,7 +38,8 @@ def plot_importance(
         The most bars to draw: selected inputs first, then the nearest misses.
     ax : Axes, optional
     """
-    table = estimator.importance().sort_values(
+    table = estimator.importance()
+    table = table.drop(table.index[estimator._fitted.adjusted]).sort_values(
         ["selected", "importance", "shortfall"], ascending=[False, False, True]
     )
     shown = table.iloc[: rows_shown(len(table), max_inputs)]

@@ -28,6 +28,7 @@ class Roles:
     categorical: Sequence[str] = ()
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    adjust: Sequence[str] = ()
     missing: Sequence[str] = ()
     log_target: bool = False
     classes: bool = False
@@ -41,13 +42,14 @@ class Roles:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Rows with a target, indexed by line number. ``include`` and ``exclude`` name columns of ``X``."""
+    """Rows with a target, indexed by line number. The three lists name columns of ``X``."""
 
     X: pd.DataFrame
     y: pd.Series
     recipe: Recipe
     include: list[str]
     exclude: list[str]
+    adjust: list[str]
     order: pd.Series | None
     groups: pd.Series | None
     weights: pd.Series | None
@@ -62,11 +64,14 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
     target = table.find(roles.target)
     order_by, group_by = (table.find(name) if name else None for name in (roles.order_by, roles.group_by))
     drop, include, exclude = map(table.find_all, (roles.drop, roles.include, roles.exclude))
-    categorical = table.find_all(roles.categorical)
-    if target in (*drop, *include, *exclude, *categorical):
+    categorical, adjust = table.find_all(roles.categorical), table.find_all(roles.adjust)
+    if target in (*drop, *include, *exclude, *adjust, *categorical):
         raise ValueError(f"{target!r} is the target, so it cannot be dropped or treated as an input")
     if both := [name for name in include if name in (*drop, *exclude)]:
         raise ValueError(f"{listed(both)} cannot be both included and left out")
+    if both := [name for name in adjust if name in (*drop, *include, *exclude)]:
+        raise ValueError(f"{listed(both)} cannot be adjusted for, and also be included or left out")
+    wanted = {*include, *adjust}
 
     noise_by = table.find(name) if (name := roles.weights or roles.standard_errors) else None
     if noise_by == target:
@@ -78,9 +83,9 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
         if name == target or name in drop:
             continue
         try:
-            if name in (order_by, group_by) and name not in include:
+            if name in (order_by, group_by) and name not in wanted:
                 raise _NotAnInput("it orders or groups the rows (--include makes it an input too)")
-            if name == noise_by and name not in include:
+            if name == noise_by and name not in wanted:
                 raise _NotAnInput("it gives each row's noise (--include makes it an input too)")
             inputs[name], units[name] = _read_input(
                 table,
@@ -88,11 +93,12 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
                 y.notna(),
                 roles.missing,
                 name in (*categorical, *table.categorical),
-                name in include,
+                name in wanted,
             )
         except _NotAnInput as reason:
-            if name in include:
-                raise ValueError(f"cannot include column {name!r}: {reason}") from None
+            if name in wanted:
+                verb = "include" if name in include else "adjust for"
+                raise ValueError(f"cannot {verb} column {name!r}: {reason}") from None
             table.notes.append(f"left out column {name!r}: {reason}")
     if not inputs:
         raise ValueError("; ".join([f"no column is left to predict {target!r} from", *table.notes[-3:]]))
@@ -120,6 +126,7 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
         recipe=recipe,
         include=[name for name in inputs if name in include],
         exclude=[name for name in inputs if name in exclude],
+        adjust=[name for name in inputs if name in adjust],
         order=keys[order_by][rows] if order_by else None,
         groups=keys[group_by][rows] if group_by else None,
         weights=weights[rows] if noise_by else None,
