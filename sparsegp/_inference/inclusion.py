@@ -42,10 +42,12 @@ class Group(NamedTuple):
     conditionals: np.ndarray
     """What ``states`` averages to, with less noise if they were sampled."""
     shares: np.ndarray
+    is_joint: bool = True
+    """False if the states are too few to show how the columns go together."""
 
     def exclude(self, lead: int, others: set[int]) -> float:
         """The probability that neither ``lead`` nor any of ``others`` is in."""
-        free = ~self.states[:, [j in others for j in self.columns]].any(axis=1)
+        free = ~self.states[:, [self.is_joint and j in others for j in self.columns]].any(axis=1)
         own = self.conditionals[:, self.columns.index(lead)] if lead in self.columns else 0.0
         return float(self.shares @ (free * (1 - own)))
 
@@ -156,14 +158,14 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
     if lines and chain:
         is_free = [j not in lines.base.inputs for j in lines.term.columns]
         members = [columns[j] for j in compress(lines.term.columns, is_free)]
-        states, conditionals = chain.states[:, is_free] & chain.has_mixed, chain.conditionals[:, is_free]
-        groups.append(Group(members, states, conditionals, chain.shares))
+        states, conditionals = chain.states[:, is_free], chain.conditionals[:, is_free]
+        groups.append(Group(members, states, conditionals, chain.shares, is_joint=chain.has_mixed))
     for curve in solution.likelihood.noise_scale.curves:
         price, j = price_curve(solution.alternatives.n_candidates, n_rows=0), columns[curve.column]
         alone[j] += (1 - alone[j]) * expit(curve.gain - price / 2)
     alone[[*solution.adjusted, *solution.alternatives.forced]] = 1.0
     empty = float((1 - np.delete(alone, solution.adjusted)).prod())
-    empty *= math.prod(float(own.shares @ ~own.states.any(axis=1)) for own in groups if own.states.any())
+    empty *= math.prod(float(own.shares @ ~own.states.any(axis=1)) for own in groups)
     # The groups are not independent where the whole model is in doubt.
     for rival in (rival for rival in solution.alternatives.rivals if not rival.inputs):
         empty = max(empty, float(expit(-rival.gap / (2 * _TEMPERATURE))))

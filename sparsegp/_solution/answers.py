@@ -1,6 +1,7 @@
 """Probabilities, sets, pairs and covariates in words, for the summary, the command and the report."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,7 +45,7 @@ class Answers:
         """How a selected input acts, with its partners."""
         role = self.table.at[name, "acts"]
         partners = [b if a == name else a for a, b in self.pairs.index if name in (a, b)]
-        if partners and "direction" not in role.replace("direction (", ""):  # Its formula names those.
+        if partners and not re.search(r"in a direction(?! \()", role):  # Its formula names those.
             whole = role if _INTERACTION in role else f"{role} and {_INTERACTION}"
             role = whole.replace(_INTERACTION, f"{_INTERACTION} with {some(partners, _MAX_PARTNERS)}")
         return str(role + " (doubtful)" * bool(self.table.at[name, "doubtful"]))
