@@ -264,7 +264,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return self._fitted.path
 
     def save(self, path: str | os.PathLike[str], metadata: Any = None) -> None:
-        """Write one file, atomically. It holds y and the training values of the selected columns."""
+        """Write one file, atomically. It holds y, the selected columns and a few rejected ones."""
         solution, arguments = self._fitted, self.get_params(deep=False)
         # Where the fit ran is not part of the model.
         arguments |= {"device": None, "distributed": False, "checkpoint": None}

@@ -12,6 +12,7 @@ from benchmarks import (
     cases,
     classes,
     fit_time,
+    inference,
     large,
     likelihoods,
     measured_data,
@@ -71,6 +72,19 @@ def test_likelihoods(run, monkeypatch):
     rows, page = run(likelihoods, "--noise-rows 40 --clean-seeds 1")
     assert len(rows) == len(likelihoods.NOISES) + 2
     assert "| small_counts | 1 | counts |" in page and "| clean | 1 | 100% |" in page
+
+
+def test_inference(run, monkeypatch, tmp_path):
+    def list_settings(part, *_):
+        return list(settings(part, 1, tmp_path))[:1]
+
+    settings = inference._list_settings
+    monkeypatch.setattr(inference, "_list_settings", list_settings)
+    rows, page = run(inference, "--parts scenarios noise twins coverage")
+    counts, chances, truths = np.sum(rows["bins"][0], axis=1)
+    assert (counts, truths) == (10, 3) and 0 < chances < 10
+    assert "| All |" in page and "| line shape | 2 |" in page
+    assert (tmp_path / "results" / "inference_calibration.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_cases(tmp_path):

@@ -57,6 +57,7 @@ def cases():
             X[:20], y[:20], {"criterion": "bic", "rank": 1, "kernel": RQKernel(), "exclude": [1, 2]}, {}
         ),
         "forced": Case(X[:30].repeat(2, axis=0), noise, {"include": [1], "robust": False}, {}),
+        "adjusted": Case(frame, messy, {"adjust": ["site"]}, {}),
         "counts": Case(X, rng.poisson(np.exp(2 * y)), {"likelihood": "counts", "rank": 1}, {}),
         "bounded": Case(X, np.maximum(y, 0), {"max_rank": 1}, {}),
         "uneven": Case(U, 3 * U[:, 0] + np.exp(4 * U[:, 1] - 4) * rng.normal(size=100), {}, {}),
@@ -89,7 +90,10 @@ def answers(gp, case):
     found = {"projection": gp.projection_, "noise": gp.noise_std_, "outliers": gp.outliers_}
     is_thorough = case is CASES["messy"] or case is CASES["shared"]  # One has terms, and the other blocks.
     if is_thorough:
-        found["importance"] = gp.importance()[["importance", "shortfall"]]
+        found["importance"] = gp.importance()[["importance", "shortfall", "probability"]]
+        found["contrast"], found["pairs"] = gp.contrast(queries, case.X[3:6]), gp.interactions()
+    if case is CASES["adjusted"]:
+        found["coefficients"] = gp.coefficients()
     for predictor in ("neighbours", "patchwork") * is_thorough + ("exact",):
         gp.set_params(predictor=predictor)
         found[f"{predictor} moments"] = gp.predict(queries, return_std=True)
