@@ -2,7 +2,9 @@ import copy
 import pickle
 import subprocess
 import sys
+from functools import partial
 
+import botorch
 import numpy as np
 import pytest
 import torch
@@ -12,12 +14,15 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Warp
 from botorch.optim import optimize_acqf
+from botorch.optim.closures import get_loss_closure_with_grads
+from botorch.optim.fit import fit_gpytorch_mll_scipy, fit_gpytorch_mll_torch
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
-from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
+from botorch.utils.evaluation import compute_in_sample_model_fit_metric
+from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RBFKernelGrad, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.means import LinearMean
-from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from gpytorch.means import ConstantMean, LinearMean
+from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood, SumMarginalLogLikelihood
 
 from sparsegp import SparseProjectionKernel
 from sparsegp.botorch import SparseProjectionGP
@@ -130,6 +135,56 @@ def test_a_state_loads_across_ranks_and_a_model_pickles(model, dense):
         torch.testing.assert_close(twin.posterior(new).mean, dense.posterior(new).mean)
 
 
+def test_a_state_has_the_released_layout_and_a_wrong_one_is_refused(dense):
+    state, prefix = dense.state_dict(), "covar_module.base_kernel."
+    shapes = {key.removeprefix(prefix): value.shape for key, value in state.items() if key.startswith(prefix)}
+    assert {key: shape for key, shape in shapes.items() if "constraint" not in key} == {
+        "S": (8, P),
+        "scales": (P,),
+        "support": (P,),
+        "base_kernel.raw_lengthscale": (1, 1),
+    }
+    other, S = SparseProjectionGP(X := points(9), ridge(X)), points(8) - 0.5
+    other.load_state_dict(state | {f"{prefix}S": S})
+    assert torch.equal(other.covar_module.base_kernel.S, S)
+    with pytest.raises(RuntimeError, match=r"size mismatch for covar_module\.base_kernel\.S"):
+        other.load_state_dict(state | {f"{prefix}S": S[:2]})
+    del state[f"{prefix}S"]
+    with pytest.raises(RuntimeError, match=r'Missing key.*"covar_module\.base_kernel\.S"'):
+        other.load_state_dict(state)
+
+
+def test_a_kernel_pickled_with_all_of_s_as_a_parameter_loads(dense):
+    kernel, X = dense.covar_module.base_kernel, points(4)
+    released = copy.deepcopy(kernel)
+    del released.entries, released.positions
+    released._parameters["S"] = torch.nn.Parameter(kernel.S.detach())
+    released.base_kernel.raw_lengthscale = torch.nn.Parameter(kernel.base_kernel.raw_lengthscale, False)
+    loaded = pickle.loads(pickle.dumps(released))
+    assert torch.equal(loaded(X).to_dense(), kernel(X).to_dense())
+    assert sum(parameter.numel() for parameter in loaded.parameters()) == P + 3
+
+
+def test_the_directions_can_be_assigned_and_trained(dense):
+    kernel, S = copy.deepcopy(dense.covar_module.base_kernel), torch.eye(8, P).double()
+    kernel.S = torch.nn.Parameter(S)
+    kernel.S.square().sum().backward()
+    torch.optim.SGD(kernel.parameters(), lr=0.25).step()
+    assert torch.equal(kernel.S, S / 2)
+
+
+def test_the_criteria_charge_for_what_was_fitted(model, dense):
+    def score(model, criterion):
+        return compute_in_sample_model_fit_metric(copy.deepcopy(model), criterion)
+
+    # A scale for each input, the signal, the noise and the mean. The ridge's direction has three entries.
+    for fitted, count in [(model, P + 3), (dense, P + 3 + 3)]:
+        assert score(fitted, "AIC") / 2 + score(fitted, "MLL") == pytest.approx(count)
+    rival = SingleTaskGP(X := points(30), bowl(X))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(rival.likelihood, rival))
+    assert score(model, "BIC") < score(rival, "BIC")
+
+
 def test_several_outputs_have_their_own_inputs_in_a_batch_or_a_list():
     def both(X):
         return torch.cat([bowl(X), ridge(X)], dim=-1)
@@ -140,6 +195,7 @@ def test_several_outputs_have_their_own_inputs_in_a_batch_or_a_list():
     assert batched.selected_inputs == [1, 2, 4, 5, 7] and error(batched, both) < 0.05
     second = batched.subset_output([1])
     assert second.selected_inputs == [1, 4, 5] and error(second, ridge) < 0.05
+    assert batched.subset_output([0]).covar_module.base_kernel.entries.numel() == 0
     paths = draw_matheron_paths(batched, torch.Size([3]))(X)
     assert (paths - both(X).mT).abs().max() < 0.05
     listed = ModelListGP(*(SparseProjectionGP(X, f(X)) for f in (bowl, ridge)))
@@ -196,6 +252,58 @@ def test_one_given_part_leaves_the_others_their_fitted_values(given):
     part = {"likelihood": GaussianLikelihood(), "mean_module": LinearMean(P), "input_transform": Warp(P, [2])}
     X = points(30)
     assert error(fit(X, shifted(X), outcome_transform=None, **{given: part[given]}), shifted) < 0.15
+
+
+def pair(X):
+    """Two outputs of unlike sizes, on x1 and on x2."""
+    return torch.cat([(3 * X[..., [1]]).sin(), 100 * (X[..., [2]] - 0.3) ** 2], dim=-1)
+
+
+def call_scipy(mll, **arguments):
+    return fit_gpytorch_mll_scipy(mll, **arguments)
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+@pytest.mark.parametrize(
+    ("parts", "loss", "optimizer"),
+    [
+        (lambda: {"input_transform": Warp(3, [1, 2])}, ExactMarginalLogLikelihood, None),
+        (lambda: {"likelihood": GaussianLikelihood()}, ExactMarginalLogLikelihood, None),
+        (lambda: {"mean_module": ConstantMean()}, ExactMarginalLogLikelihood, call_scipy),
+        (lambda: {"outcome_transform": None}, LeaveOneOutPseudoLikelihood, None),
+        (dict, LeaveOneOutPseudoLikelihood, partial(fit_gpytorch_mll_torch, step_limit=5)),
+    ],
+)
+def test_several_outputs_fit_with_shared_parts_and_other_losses(parts, loss, optimizer):
+    model = SparseProjectionGP(X := points(14, 3), pair(X), **parts())
+    mll = loss(model.likelihood, model)
+    fit_gpytorch_mll(mll, optimizer=optimizer)
+    assert model.support.tolist() == [[False, True, False], [False, False, True]]
+    assert error(model, pair, X.min(0).values.lerp(X.max(0).values, points(50, 3, seed=9))) < 0.05
+
+
+def test_a_closure_over_all_the_parameters_fits_as_the_default_does():
+    X, warps = points(14, 3), [Warp(3, [1]), Warp(3, [1])]
+    fit(X, Y := pair(X)[:, :1], input_transform=warps[0])
+    model = SparseProjectionGP(X, Y, input_transform=warps[1])
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    fit_gpytorch_mll(mll, closure=get_loss_closure_with_grads(mll, dict(mll.named_parameters())))
+    assert warps[0].concentration0 != 1
+    torch.testing.assert_close(warps[1].state_dict(), warps[0].state_dict())
+
+
+@pytest.mark.parametrize("release", ["0.9.5", "0.17.2"])
+def test_a_botorch_that_would_not_select_is_refused(monkeypatch, release):
+    monkeypatch.setattr(botorch, "__version__", release)
+    with pytest.raises(ImportError, match=rf"needs BoTorch 0\.18\.0 or later, and {release} would"):
+        SparseProjectionGP(X := points(5), bowl(X))
+
+
+@pytest.mark.parametrize("release", ["0.18.0", "1.0.0.dev3+g12ab", "Unknown"])
+def test_a_later_or_unknown_botorch_is_accepted(monkeypatch, release):
+    monkeypatch.setattr(botorch, "__version__", release)
+    model = SparseProjectionGP(X := points(5), bowl(X))
+    assert model.selected_inputs == []
 
 
 def test_a_value_that_is_not_finite_is_named():
@@ -304,7 +412,39 @@ assert draw_matheron_paths(model, torch.Size([2]))(X).shape == (2, 5)
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-def test_it_runs_inside_the_client_of_ax():
+def test_the_kernels_of_ax_set_the_smoothness_unless_they_compute_something_else():
+    from ax.generators.torch.botorch_modular import kernels
+
+    X = points(5)
+    for given, plain in [
+        (kernels.DefaultRBFKernel(P), RBFKernel()),
+        (kernels.DefaultMaternKernel(P, active_dims=range(P), nu=1.5), MaternKernel(nu=1.5)),
+        (kernels.ScaleMaternKernel(P), MaternKernel(nu=2.5)),
+    ]:
+        kernel = SparseProjectionGP(X, bowl(X), covar_module=given).covar_module.base_kernel
+        plain.double().lengthscale = 1.0
+        torch.testing.assert_close(kernel(X).to_dense(), plain(X * kernel.scales).to_dense())
+    for given, reason in [
+        (kernels.TemporalKernel(P, [0]), "ProductKernel is not"),
+        (RBFKernelGrad(), "RBFKernelGrad is not"),
+        (kernels.DefaultRBFKernel(2, active_dims=[0, 1]), r"active_dims \[0, 1\] of 10"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            SparseProjectionGP(X, bowl(X), covar_module=given)
+
+
+def test_ax_shares_importance_by_the_weights_of_a_direction():
+    from ax.generators.torch.utils import get_feature_importances_from_botorch_model
+
+    X, weights = points(30, 4), torch.tensor([3.0, 0.0, -1.0, 2.0]).double()
+    model = fit(X, (X @ weights).sin()[:, None])
+    assert model.covar_module.base_kernel.S.any()
+    shares = get_feature_importances_from_botorch_model(model)
+    np.testing.assert_allclose(shares, [[[3 / 6, 0, 1 / 6, 2 / 6]]], atol=0.02)
+
+
+def start_client(X, Y, constraints=None, **config):
+    """An Ax client that has seen ``Y``, which maps each metric to a column. It maximises the first."""
     from ax.adapter.registry import Generators
     from ax.api.client import Client
     from ax.api.configs import RangeParameterConfig
@@ -313,18 +453,35 @@ def test_it_runs_inside_the_client_of_ax():
     from ax.generation_strategy.generator_spec import GeneratorSpec
     from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
 
-    client, names = Client(random_seed=0), [f"x{j}" for j in range(P)]
+    client, names = Client(random_seed=0), [f"x{j}" for j in range(X.shape[1])]
     client.configure_experiment([RangeParameterConfig(name, (0.0, 1.0), "float") for name in names])
-    client.configure_optimization(objective="strength")
+    client.configure_optimization(objective=next(iter(Y)), outcome_constraints=constraints)
     spec = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
-        {"surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=SparseProjectionGP)])},
+        {"surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=SparseProjectionGP, **config)])},
         {"model_gen_options": {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 128}}},
     )
     client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode("sparsegp", [spec])]))
-    for x in (X := points(20)):
+    for i, x in enumerate(X):
         trial = client.attach_trial(dict(zip(names, x.tolist(), strict=True)))
-        client.complete_trial(trial, {"strength": bowl(x).item()})
+        client.complete_trial(trial, {metric: column[i].item() for metric, column in Y.items()})
+    return client, names
+
+
+def test_ax_ranks_each_metrics_inputs_under_a_constraint_with_its_own_kernel_and_another_loss():
+    from ax.generators.torch.botorch_modular.kernels import ScaleMaternKernel
+
+    Y = dict(zip(("gain", "cost"), pair(X := points(14, 3)).T, strict=True))
+    config = {"covar_module_class": ScaleMaternKernel, "mll_class": LeaveOneOutPseudoLikelihood}
+    client, _ = start_client(X, Y, ["cost <= 4"], **config)
+    (found,) = client.get_next_trials(1).values()
+    assert found["x1"] == pytest.approx(np.pi / 6, abs=0.1) and 0.09 < found["x2"] < 0.51
+    adapter = client._generation_strategy.adapter
+    assert adapter.feature_importances("gain")["x1"] > 0.9 and adapter.feature_importances("cost")["x2"] > 0.9
+
+
+def test_it_runs_inside_the_client_of_ax():
+    client, names = start_client(X := points(20), {"strength": bowl(X)})
     values = []
     for _ in range(2):
         ((trial, parameters),) = client.get_next_trials(1).items()

@@ -41,7 +41,7 @@ class Machine:
             f"23 1 8:1 / / rw - ext4 /dev/sda1 rw\n36 23 0:33 {root} {mount} rw shared:9 - {system}\n"
         )
 
-    def limit(self, path, limit, used, cache=0, tmpfs=0):
+    def limit(self, path, limit, used, cache=0, tmpfs=0, **counts):
         """In GB. ``used`` includes the page cache and tmpfs, as the kernel's count does."""
         folder, half, files = self.mount / path, cache * GB // 2, (cache + tmpfs) * GB
         folder.mkdir(parents=True, exist_ok=True)
@@ -58,6 +58,7 @@ class Machine:
                 "stat": f"active_file 0\ntotal_cache {files}\ntotal_active_file {half}\n"
                 f"total_inactive_file {half}",
             }
+        texts["stat"] += "".join(f"\n{name} {count * GB}" for name, count in counts.items())
         for name, text in texts.items():
             (folder / f"memory.{name}").write_text(f"{text}\n")
 
@@ -116,6 +117,37 @@ class TestCgroups:
         machine.limit("job", 4, used=1)
         (machine.mount / "job" / "memory.stat").unlink()
         assert available_memory(CPU) == 3 * GB
+
+    def test_a_limit_counts_without_its_usage(self, machine, version):
+        machine.join(version, "/job")
+        machine.limit("job", 4, used=1, cache=1)
+        (machine.mount / "job" / ("memory.current" if version == 2 else "memory.usage_in_bytes")).unlink()
+        assert available_memory(CPU) == 4 * GB
+
+
+@pytest.mark.parametrize(("own", "inherited", "expected"), [(None, 6, 4), (8, 6, 4), (5, 5, 3)])
+def test_version_1_tells_of_a_limit_above_the_container(machine, own, inherited, expected):
+    machine.join(1, "/pod/container/task", root="/pod/container")
+    machine.limit("", own, used=3, cache=1, hierarchical_memory_limit=inherited)
+    machine.limit("task", None, used=1, hierarchical_memory_limit=inherited)
+    assert available_memory(CPU) == expected * GB
+
+
+@pytest.mark.parametrize("level", ["slice", "slice/job"])
+@pytest.mark.parametrize(
+    ("hard", "high", "expected"), [(None, 4 * GB, 3), (8, 4 * GB, 3), (2, 4 * GB, 1), (8, "max", 7)]
+)
+def test_version_2_stops_where_it_would_throttle(machine, level, hard, high, expected):
+    machine.join(2, "/slice/job")
+    machine.limit(level, hard, used=1)
+    (machine.mount / level / "memory.high").write_text(f"{high}\n")
+    assert available_memory(CPU) == expected * GB
+
+
+def test_version_2_counts_only_the_reclaimable_slab_as_free(machine):
+    machine.join(2, "/job")
+    machine.limit("job", 10, used=9, cache=1, slab_reclaimable=4, slab_unreclaimable=2, slab=6)
+    assert available_memory(CPU) == 6 * GB
 
 
 @pytest.mark.parametrize(

@@ -4,18 +4,33 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import psutil
 import torch
 
+
+class _CgroupNames(NamedTuple):
+    """The files of a cgroup's limits and usage, and the counts in its memory.stat that can be reclaimed."""
+
+    limits: tuple[str, ...]
+    usage: str
+    reclaimable: tuple[str, ...]
+
+
 _PROC = Path("/proc/self")
-# By the type of file system: the files of the limit and the usage, and the prefix in memory.stat of the
-# counts that include the descendants, as the usage does.
+# By the type of file system. The counts include the descendants, as the usage does, and leave out tmpfs,
+# which stays. Version 1 does not say how much of the kernel's own memory it could reclaim.
 _CGROUP_NAMES = {
-    "cgroup2": ("memory.max", "memory.current", ""),
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "cgroup2": _CgroupNames(
+        ("memory.max", "memory.high"),  # Past memory.high the kernel swaps or throttles.
+        "memory.current",
+        ("active_file", "inactive_file", "slab_reclaimable"),
+    ),
+    "cgroup": _CgroupNames(
+        ("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
+    ),
 }
 # Less than this is not worth reading a dozen files for: importing torch took more.
 _TRIFLE = 2**26
@@ -74,20 +89,25 @@ def _slurm_share() -> int:
 def _cgroup_limits(installed: int) -> Iterator[tuple[int, int]]:
     """The limit of each cgroup that holds this process and has one, and the room that is left under it."""
     for kind, folder in _cgroup_folders():
-        limit_file, usage_file, prefix = _CGROUP_NAMES[kind]
-        try:
-            limit = int((folder / limit_file).read_text())
-        except (OSError, ValueError):  # No controller at this level, or "max".
-            continue
-        if limit >= installed:  # Version 1 writes no limit as a huge number.
-            continue
-        used = 0
-        with suppress(OSError, ValueError):  # Some sandboxes show a limit and little else.
-            used = int((folder / usage_file).read_text())
-            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            # The kernel reclaims the page cache before it kills. These lists leave out tmpfs, which stays.
-            used -= sum(int(counts.get(f"{prefix}{state}_file", 0)) for state in ("active", "inactive"))
-        yield limit, limit - max(used, 0)
+        names, stat = _CGROUP_NAMES[kind], _read_or_empty(folder / "memory.stat")
+        counts = dict(re.findall(r"^(\w+) (\d+)$", stat, re.MULTILINE))
+        limits = [_read_or_empty(folder / name) for name in names.limits]
+        # Version 1 gives the least of the ancestors' limits, even of those that a container cannot see.
+        limits.append(counts.get("hierarchical_memory_limit", ""))
+        # No limit is "max" in version 2, and a huge number in version 1.
+        limit = min((int(text) for text in limits if text.isdecimal()), default=installed)
+        if limit < installed:
+            usage = _read_or_empty(folder / names.usage)
+            reclaimable = sum(int(counts.get(name, 0)) for name in names.reclaimable)
+            yield limit, limit - (max(int(usage) - reclaimable, 0) if usage.isdecimal() else 0)
+
+
+def _read_or_empty(path: Path) -> str:
+    """A level may have no controller, and some sandboxes show a limit and little else."""
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def _cgroup_folders() -> Iterator[tuple[str, Path]]:
