@@ -30,10 +30,12 @@ from sparsegp._data.inputs import (
     from_tensor,
     input_names,
     query_inputs,
+    select_columns,
     training_inputs,
 )
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total_count
+from sparsegp._data.spellings import merge_spellings
 from sparsegp._inference import Inference
 from sparsegp._inference.coefficients import tabulate_coefficients
 from sparsegp._inference.contrasts import Contrast, contrast_rows
@@ -102,6 +104,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                     "since processes may see different levels: encode it as numbers"
                 )
             request = self._request(len(facts.rows_to_fit(target)), device)
+            inputs = merge_spellings(inputs, target, self._names())
             if request.rank or request.criterion == "bic":  # These have no term for a category.
                 inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
             return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
@@ -111,19 +114,22 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     def is_far(self, X: Any) -> np.ndarray:
         """Whether each row is far outside the training data, in a selected input or along a direction."""
-        return Queries(self._fitted, query_inputs(self, X, self._fitted.levels)[0]).far()
+        return Queries(self._fitted, self._read_queries(X)[0]).far()
 
     def transform(self, X: Any) -> Any:
         """The selected columns of X."""
-        return super().transform(from_tensor(X))
+        return select_columns(self, super().transform, X)
 
     def inverse_transform(self, X: Any) -> Any:
         """The selected columns back in their places, with zeros for the others."""
         return super().inverse_transform(from_tensor(X))
 
     def project(self, X: Any) -> np.ndarray:
-        """``S x``, of shape (n, rank_). A level counts as its position, and a gap as `x_mean_`."""
-        values = query_inputs(self, X, self._fitted.levels)[0]
+        """``S x``, of shape (n, rank_).
+
+        A level counts as its position, a date in days from 1970, and a gap as `x_mean_`.
+        """
+        values = self._read_queries(X)[0]
         return np.asarray(np.where(np.isnan(values), self.x_mean_, values) @ self.projection_.T)
 
     def variable_names(self) -> list[str]:
@@ -292,12 +298,15 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             estimator.classes_ = header["classes"]
         return estimator._adopt(solution, header["metadata"])
 
+    def _read_queries(self, X: Any) -> tuple[np.ndarray, dict[int, str]]:
+        return query_inputs(self, X, self._fitted.levels, self._fitted.dates)
+
     @contextmanager
     def _queries(self, X: Any) -> Iterator[Queries]:
         """The warning of far rows comes last, since reading the rows is what finds them."""
         check_choice("predictor", self.predictor, PREDICTORS)
         solution = self._fitted
-        values, unseen = query_inputs(self, X, solution.levels)
+        values, unseen = self._read_queries(X)
         for column in set(unseen) & set(solution.used):
             warnings.warn(unseen[column], NewLevelWarning, stacklevel=4)
         yield (queries := Queries(solution, values))

@@ -194,7 +194,7 @@ def test_importing_loads_no_plotting_or_command_code():
         ({}, FRAME.assign(d=np.inf), Y, "infinity in column 'd'"),
         ({}, X * [1, np.inf, 1, 1, 1], Y, "infinity in column 1"),
         ({}, FRAME.assign(d=["text", *FRAME.d[1:]]), Y, "column 'd' of X is not numeric"),
-        ({}, FRAME.assign(d=pd.Timestamp("2020")), Y, "column 'd' of X is not numeric"),
+        ({}, FRAME.assign(d=pd.Timedelta("1h")), Y, "column 'd' of X is not numeric"),
         ({}, X, Y * np.nan, "y contains NaN"),
         ({}, X, Y[:100], "X has 120 rows and y has 100"),
         ({}, X[:3], Y[:3], "too few rows"),

@@ -106,7 +106,7 @@ def test_spelling_dtype_and_library_do_not_matter(fitted):
         np.testing.assert_array_equal(fitted.predict(queries), expected)
     X, y, _ = table(60)
     mixed = fit(X.assign(site=X.site.where(X.index % 4 > 0, X.site.str.title() + " ")), y)
-    assert "'north' = 'North '" in mixed.summary()
+    assert "'north' = 'North'" in mixed.summary()
     np.testing.assert_array_equal(fit(pl.from_pandas(X), y).predict(QUERIES), mixed.predict(QUERIES))
 
 
@@ -176,7 +176,7 @@ def test_a_word_among_numbers_and_a_date_are_named():
     with pytest.raises(ValueError, match=r"column 'dose' .* holds 'n\.d\.'"):
         fit(X.assign(dose=X.dose.astype(object).mask(X.index == 3, "n.d.")), y)
     with pytest.raises(ValueError, match="column 'day' of X is not numeric"):
-        fit(X.assign(day=pd.date_range("2020", periods=40)), y)
+        fit(X.assign(day=pd.to_timedelta(np.arange(40), "D")), y)
     with pytest.raises(ValueError, match="category column 'site' cannot be used with distributed"):
         fit(X, y, distributed=True)
 

@@ -11,6 +11,10 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def label_ranks(labels: Any, n_rows: int, name: str) -> NDArray[np.intp]:
+    if hasattr(labels, "columns") and labels.shape[1] == 1:
+        labels = labels[labels.columns[0]]
+    if str(getattr(labels, "dtype", "")).startswith("Enum"):  # Polars' category with an order of its own.
+        labels = labels.to_physical()
     ordered = getattr(labels, "cat", labels)
     if getattr(ordered, "ordered", False) is True:  # A pandas category that has an order of its own.
         labels = np.where(np.asarray(ordered.codes) < 0, np.nan, ordered.codes)
@@ -37,10 +41,19 @@ def _to_numpy(values: Any) -> NDArray[Any]:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 
+def as_floats(values: NDArray[Any]) -> NDArray[np.float64]:
+    """With NaN for any kind of gap. A plain cast makes a missing time −2⁶³, and a complex number real."""
+    if values.dtype.kind == "c" or (values.dtype == object and any(map(np.iscomplexobj, values.flat))):
+        raise ValueError("Complex data not supported")
+    floats, known = np.full(values.shape, np.nan), ~pd.isna(values)
+    floats[known] = values[known].astype(np.float64)
+    return floats
+
+
 def finite_vector(values: Any, name: str, gaps: bool = False) -> NDArray[np.float64]:
     """With ``gaps``, NaN is let through."""
     try:
-        vector = _to_numpy(values).astype(np.float64)
+        vector = as_floats(_to_numpy(values))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numeric: {error}") from error
     if vector.ndim == 2 and vector.shape[1] == 1:

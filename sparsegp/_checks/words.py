@@ -2,6 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+MISSING_WORDS = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "?", ".", "-", "--", "–", "—"}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+"""In lower case. Among numbers or dates, each is a gap."""
 MAX_CLASSES = 50
 """Each class costs as much time and memory as a whole fit to two."""
 

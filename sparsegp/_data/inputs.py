@@ -1,6 +1,6 @@
 """Checking what users pass to the estimator, and standardising it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 from torch import Tensor
 
-from sparsegp._data.categories import Levels, as_numbers, is_frame, learned_levels
+from sparsegp._checks.vectors import as_floats
+from sparsegp._data.categories import Levels, as_numbers, is_frame, learn_kinds
+from sparsegp._data.dates import Dates
 from sparsegp._data.shards import moments, total
 
 MIN_ROWS = 5
@@ -22,30 +25,54 @@ class Inputs(NamedTuple):
     """In float64, with NaN for a gap."""
     levels: Levels
     notes: list[str]
+    free_text: list[int]
+    dates: Dates
 
 
 def training_inputs(estimator: BaseEstimator, X: Any, exclude: Any) -> Inputs:
     """Also sets the estimator's feature names and count."""
     if not is_frame(X):
-        return Inputs(_checked(estimator, from_tensor(X), reset=True), {}, [])
-    validate_data(estimator, X, reset=True, skip_check_array=True)
+        return Inputs(_checked(estimator, from_tensor(X), reset=True), {}, [], [], {})
+    _check_names(estimator, X, reset=True)
     unread = column_numbers("exclude", exclude, input_names(estimator))
-    levels, notes = learned_levels(X, unread)
-    values = as_numbers(X, levels)[0]
+    levels, free_text, dates, notes = learn_kinds(X, unread)
+    values = as_numbers(X, levels, dates)[0]
     values[:, unread] = np.where(np.isinf(values[:, unread]), np.nan, values[:, unread])
-    return Inputs(_without_infinities(estimator, check_array(values, ensure_all_finite=False)), levels, notes)
+    values = _without_infinities(estimator, check_array(values, ensure_all_finite=False))
+    return Inputs(values, levels, notes, free_text, dates)
 
 
-def query_inputs(estimator: BaseEstimator, X: Any, levels: Levels) -> tuple[np.ndarray, dict[int, str]]:
+def query_inputs(
+    estimator: BaseEstimator, X: Any, levels: Levels, dates: Dates
+) -> tuple[np.ndarray, dict[int, str]]:
     """As numbers, with a note for each column that has new levels. Those become gaps."""
     X = from_tensor(X)
-    if not (is_frame(X) or levels):
+    if not (is_frame(X) or levels or dates):
         return _checked(estimator, X, reset=False), {}
     if not is_frame(X):
         X = check_array(np.asarray(X, dtype=object), dtype=None, ensure_all_finite=False)
-    validate_data(estimator, X, reset=False, skip_check_array=True)
-    values, unseen = as_numbers(X if is_frame(X) else pd.DataFrame(X), levels)
+    _check_names(estimator, X, reset=False)
+    values, unseen = as_numbers(X if is_frame(X) else pd.DataFrame(X), levels, dates)
     return _without_infinities(estimator, check_array(values, ensure_all_finite=False)), unseen
+
+
+def _check_names(estimator: BaseEstimator, X: Any, *, reset: bool) -> None:
+    """Before 1.9, scikit-learn does not see the names of a new Polars frame."""
+    if is_frame(X) and not isinstance(X, pd.DataFrame):
+        X = pd.DataFrame(columns=X.columns)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+
+
+def select_columns(selector: SelectorMixin, transform: Callable[[Any], Any], X: Any) -> Any:
+    """scikit-learn's ``transform``, also for a frame whose columns have no common type, as beside a date."""
+    if is_frame(X) and not isinstance(X, pd.DataFrame):
+        X = X.to_pandas()
+    try:
+        return transform(from_tensor(X))
+    except TypeError:
+        if not is_frame(X):
+            raise
+        return X.iloc[:, selector.get_support()].to_numpy()
 
 
 def input_names(estimator: Any) -> list[str]:
@@ -73,9 +100,7 @@ def checked_target(y: Any, n_rows: int) -> np.ndarray:
         raise ValueError("SparseProjectionRegressor requires y to be passed, but the target y is None")
     values = one_column(from_tensor(y))
     try:
-        values = np.asarray(
-            pd.Series(values).replace({pd.NA: np.nan}) if values.dtype == object else values, float
-        )
+        values = as_floats(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"y must be numeric: {error}") from error
     if len(values) != n_rows:

@@ -15,7 +15,7 @@ _MAX_INPUTS, _MAX_PAIRS = 12, 24
 # A share of the function's variance, below which a pair is not worth a name.
 _LEAST_STRENGTH = 0.001
 # How many times its posterior variance a pair's mean square must be: false pairs, against missed ones.
-_EVIDENT = 2.0
+_EVIDENT = 2.5
 
 
 def find_interactions(solution: Solution) -> dict[tuple[int, int], float]:

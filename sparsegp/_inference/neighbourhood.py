@@ -14,6 +14,7 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.terms import Jump, Levels, Trend
+from sparsegp._model.terms.cycles import Cycle
 from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter, Refit
 from sparsegp._search.proposals.axes import add_group
 from sparsegp._search.quadratic import score_columns
@@ -158,7 +159,7 @@ class Neighbourhood:
         offered = next((term for term in self.table.space.levels if term.columns == (new,)), None)
         for term in (term for term in model.terms if old in term.columns):
             shared, model = model.parameters[term.label].tolist(), model.without_term(term)
-            if isinstance(term, Jump | Trend) and new not in term.columns:
+            if isinstance(term, Jump | Trend | Cycle) and new not in term.columns:
                 columns = tuple(new if j == old else j for j in term.columns)
                 model = model.with_term(replace(term.flip_signs(signs), columns=columns), shared)
             elif isinstance(term, Levels) and offered is not None and offered not in model.terms:

@@ -15,6 +15,8 @@ from sparsegp._data.devices import sums_by_index
 from sparsegp._data.rows import GROUP, N_KEYS, REPLICATE, TIME, WEIGHT
 from sparsegp._model.parameters import Block, Normal
 
+LEAST_NOISE = 1e-6
+"""The least share of y's variance that any fit may claim as its noise."""
 NOISELESS = 1e-3
 """A share of y's variance, below which a fitted noise counts as none."""
 SIMULATOR_ERROR = 0.02

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
-from sparsegp._model.terms import Levels, Missing
+from sparsegp._model.terms import Levels
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Space:
     kernel: Profile | None = None
     """The base kernel, if it is fixed. Fixing it or the rank asks for the paper's model."""
     levels: tuple[Levels, ...] = ()
-    """The terms on offer for categories and for gaps."""
+    """The terms on offer for categories, gaps and dates."""
     twins: dict[int, list[int]] = field(default_factory=dict)
     """Exact copies of pool columns. Only one of each can be selected, so the rest sit out."""
     seed: int = 0
@@ -52,7 +52,7 @@ class Space:
     @property
     def numeric(self) -> list[int]:
         """The columns in which a line means anything."""
-        categories = {term.columns[0] for term in self.levels if not isinstance(term, Missing)}
+        categories = {term.columns[0] for term in self.levels if term.is_category}
         return [column for column in self.pool if column not in categories]
 
     def allows(self, model: Candidate) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sparsegp._data.devices import cumulative_sum
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import LEAST_NOISE
 from sparsegp._model.terms import Term, Trend
 from sparsegp._objectives.fitted import LeaveOneOut, pool_scores
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
@@ -59,7 +60,7 @@ def _ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, 
     """A trend alone, whose likelihood has the other parameters of ``like``."""
     ratio, noise = torch.stack([ratio.view(()), noise.view(())]).cpu()
     values = {block.name: like.parameters[block.name] for block in sample.likelihood.blocks}
-    log_noise = noise.clamp_min(1e-6).log()
+    log_noise = noise.clamp_min(LEAST_NOISE).log()
     if sample.likelihood.is_normal:
         values["log_noise"] = log_noise
     start = sample.empty.with_values(log_signal=-math.log(sample.n_rows), **values)
@@ -96,7 +97,7 @@ def ridge_start(sample: TableSample, trend: Term) -> Candidate:
         unseen = (y.square().sum() - seen.sum()).clamp_min(0)
         sums.append(torch.stack([(seen / growth).sum(dim=1) + unseen, growth.log().sum(dim=1)]))
     squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
-    noise = (squares / (sample.n_rows - 1)).clamp_min(1e-6)
+    noise = (squares / (sample.n_rows - 1)).clamp_min(LEAST_NOISE)
     if not sample.likelihood.is_normal:  # The noise of sites is known.
         noise = torch.ones_like(noise)
     best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
@@ -133,7 +134,8 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
         solved, pulls = factor.solve(X), factor.score(X)
         leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
         # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
-        noise = factor.estimate_noise(root)
+        # Below the floor it is mere rounding, against which any slope would be significant.
+        noise = factor.estimate_noise(root).clamp_min(LEAST_NOISE)
         variances = noise * (solved if root is None else root.mT @ solved).square().sum(dim=1)
         importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
         sums.append(

@@ -11,7 +11,6 @@ from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale, interpolate
-from sparsegp._model.terms import Missing
 from sparsegp._search.proposals.screening import slow_wave_scores
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -85,7 +84,7 @@ def _select_curves(table: Table, rows: Tensor, squares: Tensor) -> tuple[NoiseCu
     levels = {
         term.columns[0]: sorted(term.values)
         for term in space.levels
-        if not isinstance(term, Missing) and len(term.values) <= _MAX_LEVELS
+        if term.is_category and len(term.values) <= _MAX_LEVELS
     }
     price = price_curve(len(space.pool), len(rows))
     squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)

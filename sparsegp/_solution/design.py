@@ -1,11 +1,12 @@
 """From the estimator's checked arguments and arrays to the table that the search is given."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.stats import rankdata
 from torch import Tensor
 
 from sparsegp._data.columns import canonicalise
@@ -18,6 +19,7 @@ from sparsegp._likelihoods import Binary, Gaussian, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Covariate, Levels, Missing
+from sparsegp._model.terms.cycles import CYCLES
 from sparsegp._search.choice import Rivals
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.space import Space
@@ -74,6 +76,7 @@ class Design:
     """Over all processes. The rows include the copies, but not those without a target or a weight."""
     identity: str
     """What a checkpoint must agree in, if one was asked for."""
+    notes: list[str]
 
     @property
     def rows_recur(self) -> bool:
@@ -85,6 +88,7 @@ class Design:
 def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
     """Fill the gaps, set copies aside, standardise and rank the columns, and give y to its likelihood."""
     X, positions = given.values, facts.rows_to_fit(y)
+    clocks = [j for j in _find_clocks(given, facts) if j not in request.include + request.adjust]
     n_given, device, distributed = len(positions), request.device, request.distributed
     if n_given < len(y):
         X, y = X[positions], y[positions]
@@ -100,7 +104,9 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
 
     inputs, x_mean, x_scale = standardised(X, device, distributed)
     target = standardised(y[:, None], device, distributed)[0][:, 0].float().double()
-    ranking = canonicalise(inputs, target, request.include, request.exclude + request.adjust, distributed)
+    ranking = canonicalise(
+        inputs, target, request.include, request.exclude + request.adjust + clocks, distributed
+    )
     if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     may_repeat = request.criterion == "auto" and not (by_chance and issubclass(kinds[0], Binary))
@@ -130,6 +136,10 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         return tuple((signs[j] * (codes - x_mean[j]) / x_scale[j]).round(6).tolist()) * (len(codes) > 2)
 
     levels = offer_levels({j: list_values(j) for j in ranking.pool}, fills, len(X))
+    for j in (j for j in ranking.pool if j in given.dates and not distributed):
+        days = torch.from_numpy(given.values[positions, j])
+        values = (-signs[j] * x_mean[j] / x_scale[j]).item(), (signs[j] / x_scale[j]).item()
+        levels += tuple(kind((j,), values) for kind in CYCLES if kind.suits(days[~days.isnan()]))
     covariates = tuple(_make_covariate(j, list_values(j), X[:, j], names[j]) for j in request.adjust)
     space = Space(
         ranking.pool,
@@ -160,7 +170,18 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         n_rows,
         n_rows - n_distinct,
         identity,
+        [
+            f"Left out {names[j]!r}, which orders the rows. Include it to make it an input too."
+            for j in clocks
+        ],
     )
+
+
+def _find_clocks(given: Inputs, facts: RowFacts) -> Iterator[int]:
+    """Yield the dates that give the rows their order. The noise drifts along those, in place of f."""
+    for j in given.dates if facts.times is not None else ():
+        if np.array_equal(rankdata(given.values[:, j]), rankdata(facts.times)):
+            yield j
 
 
 def offer_levels(

@@ -41,6 +41,7 @@ from sparsegp._search.trend import assess_trend, trend_of
 from sparsegp._solution import evidence, paths
 from sparsegp._solution.alternatives import Alternatives, list_rivals, nominate
 from sparsegp._solution.design import Design, Request, prepare
+from sparsegp._solution.leaks import caution_leaks
 from sparsegp._solution.solution import Solution, refit_without_warp
 
 # The measured peaks of a fit with a built-in kernel, in N x N matrices.
@@ -99,7 +100,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
     shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))
     recalls = request.selection == "soft" and isinstance(likelihood, Classes) and design.rows_recur
-    return Solution(
+    solution = Solution(
         average=average,
         likelihood=likelihood,
         X=inputs[kept] if len(kept) < len(inputs) else inputs,
@@ -114,8 +115,11 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         n_copies=design.n_copies,
         outliers=np.delete(design.positions, kept.cpu().numpy()).tolist(),
         cautions=list(selection.cautions),
-        notes=X.notes + [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown),
+        notes=X.notes
+        + design.notes
+        + [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown),
         levels=X.levels,
+        dates=X.dates,
         fills={i: float(signs[j]) * table.fills[j] for i, j in enumerate(columns) if j in table.fills},
         n_blocks=table.n_blocks,
         seed=request.seed,
@@ -128,6 +132,8 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         trace=trace,
         copies=counts[kept] if recalls else None,
     )
+    solution.cautions += caution_leaks(solution, names)
+    return solution
 
 
 def _keep_alternatives(

@@ -52,4 +52,6 @@ def are_far(solution: Solution, inputs: Tensor) -> Tensor:
     directions, low, high = solution.ranges
     inputs = inputs[:, : len(solution.selected)]
     values, margin = torch.cat([inputs, inputs @ directions.mT], dim=1), _FAR * (high - low) + 1e-9
+    # What came after the last date, or before the first, is unknown however near it is.
+    margin[[i for i, column in enumerate(solution.selected) if column in solution.dates]] = 1e-6
     return ((values < low - margin) | (values > high + margin)).any(dim=1)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.dates import Dates
 from sparsegp._data.gaps import gaps_in
 from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods import Classes, Likelihood
@@ -58,6 +59,7 @@ class Solution:
     """On how the table was read."""
     levels: dict[int, list[str]]
     """Of each of the user's category columns."""
+    dates: Dates
     fills: dict[int, float]
     """The value that marks a gap, in each column of ``X`` that has any."""
     n_blocks: int

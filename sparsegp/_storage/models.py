@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 
+from sparsegp._data.dates import DateForm
 from sparsegp._data.inputs import column_numbers
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._likelihoods import LIKELIHOODS, Gaussian, Likelihood
@@ -68,6 +69,7 @@ def save(
         "broad": average.broad
         and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
         "levels": list(solution.levels.items()),
+        "dates": list(solution.dates.items()),
         "fills": list(solution.fills.items()),
         "substitutes": list(solution.substitutes.items()),
         "alternatives": {
@@ -126,6 +128,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             x_mean=x_mean,
             x_scale=x_scale,
             levels=dict(header["levels"]),
+            dates={column: DateForm(*form) for column, form in header.get("dates", ())},
             fills=dict(header["fills"]),
             shortfall=shortfall,
             substitutes=dict(header["substitutes"]),

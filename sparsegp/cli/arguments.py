@@ -115,7 +115,7 @@ def _add_holdout(parser: argparse.ArgumentParser) -> None:
     )
     add("--file-order", action="store_true", help="the same, for rows that are in time order")
     add("--group-by", metavar="COLUMN", help="let each group share an error, and hold out whole groups")
-    group.add_argument("--date-format", metavar="FORMAT", help="for --order-by, such as %%d/%%m/%%Y")
+    group.add_argument("--date-format", metavar="FORMAT", help="of the dates, such as %%d/%%m/%%Y")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

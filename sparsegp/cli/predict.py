@@ -60,6 +60,8 @@ def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
     metadata = model.metadata_ or {}
     if not isinstance(metadata.get("recipe"), dict):  # Saved from Python.
         columns = [Column(tidy(name), is_whole=name in model.levels_) for name in model.variable_names()]
+        for j, form in model._fitted.dates.items():
+            columns[j] = Column(columns[j].name, is_date=True, day_first=form.day_first)
         return Recipe(columns, [column.name for column in columns], hasattr(model, "feature_names_in_"))
     recipe = Recipe.from_json(metadata["recipe"])
     if recipe.features != model.variable_names():
@@ -71,7 +73,7 @@ def _predict(model: "SparseProjectionEstimator", table: Table, missing: list[str
     recipe, is_of_classes = _recipe_of(model), hasattr(model, "classes_")
     used = [recipe.features[column] for column in sorted(model._fitted.used)]
     given = recipe.apply(table, recipe.columns_of(set(used)), missing)[used]
-    lines, gaps = given.index, given.select_dtypes("number").isna()
+    lines, gaps = given.index, given.select_dtypes(["number", "datetime"]).isna()
     if gaps.any(axis=None):
         table.notes.append(
             f"{counted(gaps.any(axis=1).sum(), 'row')} without a usable {listed(gaps.columns[gaps.any()])} "

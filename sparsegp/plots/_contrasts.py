@@ -194,13 +194,16 @@ class _Moves:
     ) -> None:
         self.rows = rows = Rows(estimator, X, None)
         names, classes = estimator.variable_names(), list(rows.classes)
+        dates = estimator._fitted.dates
         is_known = ~np.isnan(rows.X).all(axis=0)
         if inputs is None:
             importance = estimator.importance()["importance"].to_numpy()
             ranked = np.argsort(-importance, kind="stable")[: np.count_nonzero(importance >= 0)].tolist()
             if with_look_alikes:  # Left behind, an input's twin would leave its whole effect in doubt.
                 ranked += [names.index(name) for own in estimator.credible_sets() for name in own]
-            self.columns = [j for j in dict.fromkeys(ranked) if j not in rows.levels and is_known[j]]
+            self.columns = [
+                j for j in dict.fromkeys(ranked) if j not in {*rows.levels, *dates} and is_known[j]
+            ]
         else:
             wanted = [inputs] if isinstance(inputs, str) else inputs
             self.columns = list(dict.fromkeys(column_numbers("inputs", [own], names)[0] for own in wanted))

@@ -25,6 +25,7 @@ from sparsegp.plots._canvas import (
     say,
     spread_rows,
 )
+from sparsegp.plots._dates import find_turn, write_dates
 from sparsegp.plots._rows import Rows
 from sparsegp.plots._scales import keep_in_view, spread_out
 
@@ -51,6 +52,7 @@ def plot_effects(
 
     A curve is the mean prediction for 30 rows of ``X`` as one input varies, and its band is the mean of their
     95% bands. A category has a point and a bar for each level, or for the 12 most telling ones.
+    A date that acts by a cycle is drawn over one turn of its largest.
     A classifier's curve is the probability of its second class. With more classes, each has a curve.
 
     Parameters
@@ -113,9 +115,16 @@ def draw_effect(ax: Axes, rows: Rows, column: int, target: str) -> None:
 
 def _draw_curve(ax: Axes, rows: Rows, column: int) -> None:
     values, solution = rows.X[:, column], rows.estimator._fitted
-    gaps = np.isnan(values)
-    grid, scale = spread_out(ax, values[~gaps], _GRID_POINTS)
-    if len(distinct := np.unique(values[~gaps])) <= _GRID_POINTS // 2:
+    gaps, turn = np.isnan(values), find_turn(solution, column)
+    if turn is not None:
+        values, grid, scale = turn.locate(np.floor(values) if turn.days > 1 else values), turn.places, ""
+        ax.set_xticks(list(turn.ticks), list(turn.ticks.values()))
+    elif column in solution.dates:
+        grid, scale = np.linspace(np.nanmin(values), np.nanmax(values), _GRID_POINTS), ""
+        write_dates(ax)
+    else:
+        grid, scale = spread_out(ax, values[~gaps], _GRID_POINTS)
+    if turn is None and len(distinct := np.unique(values[~gaps])) <= _GRID_POINTS // 2:
         grid = distinct  # The data say nothing of what lies between settings.
     words = [scale.strip(" ()"), f"missing in {counted(gaps.sum(), 'row')}" * bool(gaps.any())]
     ax.set_xlabel("; ".join(filter(None, words)), fontsize="small", color=DARK_GREY)
@@ -206,5 +215,6 @@ def _varied(rows: Rows, column: int, grid: np.ndarray, n_rows: int) -> np.ndarra
     """The same few rows for each value of the grid. Their gaps are filled, as each would cost many draws."""
     sample = rows.X[rows.drawn[spread_rows(len(rows.drawn), n_rows)]]
     queries = np.tile(np.where(np.isnan(sample), rows.typical, sample), (len(grid), 1))
-    queries[:, column] = np.repeat(grid, len(sample))
+    values, turn = np.repeat(grid, len(sample)), find_turn(rows.estimator._fitted, column)
+    queries[:, column] = values if turn is None else turn.move(queries[:, column], values)
     return queries

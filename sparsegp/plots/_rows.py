@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegp._checks.vectors import finite_vector
-from sparsegp._data.inputs import query_inputs
 from sparsegp._solution.predictions import moments
 from sparsegp._solution.probabilities import predict_logs
 from sparsegp._solution.queries import Queries
@@ -27,7 +26,7 @@ class Rows:
         solution = estimator._fitted
         self.estimator = estimator
         self.levels = {column: levels for column, levels in solution.levels.items() if levels}
-        self.X = query_inputs(estimator, X, solution.levels)[0]
+        self.X = estimator._read_queries(X)[0]
         self.classes: Sequence[object] = getattr(estimator, "classes_", ())
         # A class has no residual to draw.
         self.y = None if y is None or len(self.classes) else finite_vector(y, "y", gaps=True)

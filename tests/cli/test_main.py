@@ -98,9 +98,9 @@ def test_fit_finds_the_true_columns(fitted):
     assert (found["selected"], found["rank"], found["n_rows"]) == (["site", "dose"], 1, 60)
     assert found["holdout"]["n_rows"] == 12
     assert found["holdout"]["mse"] < found["holdout"]["baseline_mse"] / 20
-    assert [entry["name"] for entry in found["inputs"]] == ["batch", "site", "dose", "noise"]
+    assert [entry["name"] for entry in found["inputs"]] == ["day", "batch", "site", "dose", "noise"]
     page = fitted.report.read_text(encoding="utf-8")
-    assert "Selected: 2 of 4 inputs" in page and "position of its level" in page
+    assert "Selected: 2 of 5 inputs" in page and "position of its level" in page
     assert f"against {found['holdout']['baseline_mse'] ** 0.5:.3g} for predicting the mean" in page
     assert any("'day'" in note for note in found["notes"])
     assert all(note in fitted.err for note in found["notes"])
@@ -110,7 +110,7 @@ def test_the_text_starts_with_the_inputs_and_their_score(fitted):
     result = run("fit", fitted.table, "--target", "last", "--log-target", *QUICK)
     lines = result.out.splitlines()
     holdout = fitted.found["holdout"]
-    assert lines[1] == "Selected 2 of 4 inputs: dose, site"
+    assert lines[1] == "Selected 2 of 5 inputs: dose, site"
     assert lines[4].startswith(f"  Error (RMSE) {holdout['mse'] ** 0.5:.3g}, against")
     for expected in (
         "rank 1, rbf kernel",
@@ -205,7 +205,7 @@ def test_predict_needs_only_selected_columns_and_predicts_every_row(fitted, tmp_
     given = {"dose": [FRAME.dose[0], None, None, 1, 1], "site": [FRAME.site[0], "north", None, None, "south"]}
     with pytest.warns(UserWarning, match="never saw"):
         mean, std = SparseProjectionRegressor.load(fitted.model).predict(
-            pd.DataFrame(given).reindex(columns=["batch", "site", "dose", "noise"]), return_std=True
+            pd.DataFrame(given).reindex(columns=["day", "batch", "site", "dose", "noise"]), return_std=True
         )
     np.testing.assert_allclose(written["mean"], np.exp(mean + std**2 / 2))
     assert std[1:4].min() > 3 * std[[0, 4]].max()
@@ -234,7 +234,7 @@ def test_predict_with_a_model_saved_from_python(tmp_path, named):
         ("fit table.csv", "--target"),
         ("fit table.csv --target yeld", "did you mean 'Yield'"),
         ("fit table.csv --target yield --holdout 1", "below 1"),
-        ("fit table.csv --target yield --rank 9", "above the table's 4 inputs"),
+        ("fit table.csv --target yield --rank 9", "above the table's 5 inputs"),
         ("fit table.csv --target yield --out ./table.csv", "would overwrite the table"),
         ("fit table.csv --target yield --out a --report a", "would overwrite the file of --out"),
         ("fit table.csv --target yield --report absent/a.html", "does not exist"),

@@ -71,7 +71,7 @@ def test_the_kernel(on_gpu):
 
 
 def test_the_botorch_model(on_gpu):
-    botorch = pytest.importorskip("botorch")
+    botorch = pytest.importorskip("botorch", minversion="0.18")
     from sparsegp.botorch import SparseProjectionGP
 
     def posterior(device):

@@ -186,7 +186,7 @@ def test_a_pair_is_named_with_its_share_of_the_variance():
     assert "in an interaction with c" in fit().summary() and list(fit().interactions().index) == [("b", "c")]
 
 
-@holds_on(3, of=4)  # Measured: 30 of 30.
+@holds_on(3, of=4)  # Measured: 29 of 30.
 def test_additive_data_names_no_pair(seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (120, 4))

@@ -29,7 +29,7 @@ def chances(gp):
     return gp.importance()["probability"].to_numpy()
 
 
-@holds_on(2, of=4)  # It needs a trend to win. Measured: 30 of 30.
+@holds_on(3, of=4)  # It needs a trend to win. Measured: 29 of 30.
 def test_the_probabilities_of_lines_are_those_of_all_their_sets_summed_in_numpy(seed):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((80, 6))
@@ -61,7 +61,7 @@ def test_of_exact_twins_neither_is_certain_and_a_set_holds_both(shape):
 
 
 @pytest.mark.parametrize("shape", ["line", "wave"])
-@holds_on(3, of=4)  # Measured: 30 and 30 of 30.
+@holds_on(3, of=4)  # Measured: 29 and 29 of 30.
 def test_a_set_holds_the_true_one_of_near_twins(shape, seed):
     gp = SparseProjectionRegressor().fit(*draw(shape, seed, gap=0.03))
     assert {"x0", "x5"} in map(set, gp.credible_sets()) and chances(gp)[5] < 0.9
@@ -76,7 +76,7 @@ def test_two_codings_of_one_category_share_a_set():
     assert list(map(sorted, SparseProjectionRegressor().fit(X, y).credible_sets())) == [["site", "town"]]
 
 
-@holds_on(3, of=4)  # Measured: 30 of 30.
+@holds_on(3, of=4)  # Measured: 29 of 30.
 def test_noise_is_sure_of_nothing_either_way(seed):
     rng = np.random.default_rng(seed)
     gp = SparseProjectionRegressor().fit(rng.random((60, 8)), rng.standard_normal(60))

@@ -25,7 +25,7 @@ from sparsegp._likelihoods.predictive import Calibration, Predictive
 from sparsegp._likelihoods.tilts import LOG_2PI
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR, Noise
+from sparsegp._model.noise import LEAST_NOISE, NOISELESS, SIMULATOR_ERROR, Noise
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.cells import CellObjective, Cells
@@ -33,9 +33,7 @@ from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.terms import TermOnRows
 
-# In units of var(y).
-_LEAST_NOISE = 1e-6
-_LOG_NOISE = Block("log_noise", [(math.log(_LEAST_NOISE), math.log(4.0))])
+_LOG_NOISE = Block("log_noise", [(math.log(LEAST_NOISE), math.log(4.0))])
 # A share of y's variance. A y of a few values is a class more than a rounding, and may well be exact.
 _MAX_ROUNDING = 0.1
 # Heavier tails than this come from a few large values. Pricing them in full would hide every true input.
@@ -215,7 +213,7 @@ class Gaussian(Likelihood):
         return self.known_noise or min(sample.rounding, _MAX_ROUNDING)
 
     def without_floor(self) -> Self:
-        return replace(self, known_noise=_LEAST_NOISE)
+        return replace(self, known_noise=LEAST_NOISE)
 
     def dispersion(self, sample: Rows, model: Candidate) -> float:
         # A fit can set the rare values of a class or a count apart by luck, so there y's own tails count too.

@@ -18,6 +18,8 @@ class Levels(Term):
 
     name = "levels"
     bounds: ClassVar = [(-14.0, 4.0)]
+    is_category: ClassVar[bool] = True
+    """Whether the column's values are mere names, in which a line means nothing."""
 
     @property
     def spectrum(self) -> list[list[float]]:  # type: ignore[override]
@@ -43,6 +45,7 @@ class Missing(Levels):
     """The one value is that which fills the column's gaps."""
 
     name = "missing"
+    is_category = False
 
     @property
     def role(self) -> str:

@@ -1,7 +1,9 @@
 """Whether a cell holds a value or a word. One that marks a gap holds neither."""
 
-from .dates import is_date
-from .numbers import MISSING_WORDS, is_quantity
+from sparsegp._checks.words import MISSING_WORDS
+from sparsegp._data.dates import is_date
+
+from .numbers import is_quantity
 
 
 def is_value(cell: str) -> bool:

@@ -1,34 +1,18 @@
-"""Recognising dates and times, and putting them in order."""
-
-import re
-import warnings
+"""A column of dates or times, as an order or as an input."""
 
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+
+from sparsegp._data.dates import are_dates, guess_dates, parse_dates
 
 from .table import Table
-
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY = (
-    r"\d{4}([-/.]\d\d?){2}|\d{4}-\d\d|(\d\d?[-/.]){2}(\d\d){1,2}"
-    rf"|\d\d?[-. ]+{_MONTH}[-, ]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-)
-_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d:?(\d\d)?))?"
-_DATE = re.compile(rf"({_DAY})((t|,? +)({_TIME}|\d\d\.\d\d\.\d\d))?|{_TIME}", re.IGNORECASE)
-_MAX_FORMATS = 3
-
-
-def is_date(cell: str) -> bool:
-    """Whether a cell has the shape of a date, a time of day, or both."""
-    return bool(_DATE.fullmatch(cell))
 
 
 def read_times(table: Table, name: str, cells: pd.Series, date_format: str | None) -> pd.Series:
     """Times for ``cells``, which has no missing ones. Day and month may be in doubt if their order is not."""
     if date_format:
-        readings = [pd.to_datetime(cells, format=date_format, errors="coerce", utc=True)]
+        readings = [_read_as(cells, date_format)]
     else:
-        readings = [_read_guessing(cells, day_first) for day_first in (False, True)]
+        readings = [guess_dates(cells, day_first) for day_first in (False, True)]
     complete = [times for times in readings if times.notna().all()]
     if not complete:
         unread = min((times.isna() for times in readings), key=lambda unread: unread.sum())
@@ -45,28 +29,27 @@ def read_times(table: Table, name: str, cells: pd.Series, date_format: str | Non
     return complete[0]
 
 
-def _read_guessing(cells: pd.Series, day_first: bool) -> pd.Series:
-    """Times, or NaT. A column may need several formats: spreadsheets leave out the time at midnight."""
-    parts: list[pd.Series] = []
-    unread = cells
-    while len(unread) and len(parts) < _MAX_FORMATS:
-        format_ = _guess_format(unread.iloc[0], day_first)
-        parts.append(pd.to_datetime(unread, format=format_, errors="coerce", utc=True).dropna())
-        unread = unread.drop(parts[-1].index)
-    return pd.concat([part for part in parts if len(part)] or parts).reindex(cells.index)
+def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
+    """Whether most of a column of text is dates, in a usual form or in ``date_format``."""
+    return are_dates(cells) or bool(
+        date_format and _read_as(cells.dropna(), date_format).notna().mean() > 0.5
+    )
 
 
-def _guess_format(cell: str, day_first: bool) -> str:
-    if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", cell):
-        return "%H:%M:%S" if cell.count(":") == 2 else "%H:%M"
-    if re.match(r"\d{4}-", cell):
-        return "ISO8601"
-    if short := re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})( \d\d?:\d\d(:\d\d)?)?", cell):
-        # Written out, since pandas does not guess years of two digits.
-        fields = [*(("%d", "%m") if day_first else ("%m", "%d")), "%y" if len(short[2]) == 2 else "%Y"]
-        return short[1].join(fields) + (" %H:%M" if short[3] else "") + (":%S" if short[4] else "")
-    with warnings.catch_warnings(action="ignore"):
-        # Nobody writes year, day, month.
-        guess = guess_datetime_format(cell, dayfirst=day_first and not re.match(r"\d{4}", cell))
-    contradicts = guess and re.match("%m.%d" if day_first else "%d.%m", guess)
-    return guess if guess and not contradicts else "ISO8601"
+def read_dates(
+    cells: pd.Series, date_format: str | None, day_first: bool | None
+) -> tuple[pd.Series, bool | None]:
+    """`parse_dates` for an input, which may have gaps. ``date_format`` is tried first."""
+    known = cells.dropna()
+    times = _read_as(known, date_format) if date_format else None
+    if times is None or times.isna().any():
+        times, day_first = parse_dates(known, day_first) if len(known) else (_read_as(known, "%Y"), day_first)
+    return times.dt.tz_localize(None).reindex(cells.index), day_first
+
+
+def _read_as(cells: pd.Series, date_format: str) -> pd.Series:
+    """Workbooks and ARFF files give their dates in ISO 8601, whatever form they show."""
+    times = pd.to_datetime(cells, format=date_format, errors="coerce", utc=True)
+    if times.isna().all() and cells.str.match(r"\d{4}-\d\d-").all():
+        return pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    return times

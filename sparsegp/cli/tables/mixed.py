@@ -2,7 +2,8 @@
 
 import re
 
-from .dates import is_date
+from sparsegp._data.dates import is_date
+
 from .numbers import is_number, is_quantity
 
 _CELL = re.compile(r'"[^"]*"|\S+')

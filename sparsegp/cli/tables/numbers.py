@@ -10,12 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .table import Table
+from sparsegp._checks.words import MISSING_WORDS
 
-MISSING_WORDS = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "?", ".", "-", "--", "–", "—"}
-    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
-)
+from .table import Table
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:

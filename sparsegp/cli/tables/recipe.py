@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsegp._checks.words import counted, listed
+from sparsegp._checks.words import MISSING_WORDS, counted, listed
 
+from .dates import read_dates
 from .numbers import read_numbers, require_finite
 from .table import TEXT, Table, match_name
 
 
 @dataclass(frozen=True)
 class Column:
-    """An input column: numbers in ``unit``, or text.
+    """An input column: numbers in ``unit``, dates, or text.
 
     Text is one input if it ``is_whole``. In a recipe of format 1 it is an indicator for each of
     its ``categories``.
@@ -25,6 +26,10 @@ class Column:
     categories: list[str] | None = None
     unit: str = ""
     is_whole: bool = False
+    is_free: bool = False
+    """Whether its text has several spellings of a label, which the estimator is left to judge."""
+    is_date: bool = False
+    day_first: bool | None = None
 
     @property
     def features(self) -> list[str]:
@@ -38,7 +43,7 @@ class Column:
 
     def encode(self, values: pd.Series) -> pd.DataFrame:
         """Numbers or labels as they are, or a 0/1 indicator for each category. What is missing stays NaN."""
-        if self.is_whole:
+        if self.is_whole and not self.is_free:
             return values.astype("category").to_frame(self.name)
         if not self.categories:
             return values.to_frame(self.name)
@@ -56,6 +61,7 @@ class Recipe:
     target: str | None = None
     log_target: bool = False
     missing: list[str] = field(default_factory=list)
+    date_format: str | None = None
 
     @property
     def features(self) -> list[str]:
@@ -78,7 +84,10 @@ class Recipe:
         """The features of ``columns`` for every row of ``table``, NaN where a row does not give them."""
         sources = self._locate(table, [column.name for column in columns])
         markers = [*self.missing, *missing]
-        encoded = [column.encode(_values(table, sources[column.name], column, markers)) for column in columns]
+        encoded = [
+            column.encode(_values(table, sources[column.name], column, markers, self.date_format))
+            for column in columns
+        ]
         return pd.concat([table.cells[[]], *encoded], axis=1)
 
     def _locate(self, table: Table, needed: list[str]) -> dict[str, str]:
@@ -111,7 +120,16 @@ def read_labels(table: Table, name: str, missing: Sequence[str]) -> pd.Series:
     return labels.mask(labels.str.lower().isin(["", *(marker.lower() for marker in missing)]))
 
 
-def _values(table: Table, source: str, column: Column, missing: Sequence[str]) -> pd.Series:
+def _values(
+    table: Table, source: str, column: Column, missing: Sequence[str], date_format: str | None
+) -> pd.Series:
+    if column.is_date:
+        try:
+            return read_dates(
+                read_labels(table, source, [*missing, *MISSING_WORDS]), date_format, column.day_first
+            )[0]
+        except ValueError as error:
+            raise ValueError(f"in column {source!r}, {error}; write it as 2024-12-31") from error
     if column.is_whole:
         return read_labels(table, source, missing)
     if not column.categories:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sparsegp._checks.words import MAX_CLASSES, listed
+from sparsegp._checks.words import MAX_CLASSES, MISSING_WORDS, listed
 
 from .doubts import Doubt
-from .numbers import MISSING_WORDS, Numbers, require_finite
+from .numbers import Numbers, require_finite
 from .recipe import read_labels
 from .table import Table
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sparsegp._checks.words import counted, listed
+from sparsegp._checks.words import MISSING_WORDS, counted, listed
+from sparsegp._data.categories import fold, is_category
 
-from .dates import is_date, read_times
+from .dates import holds_dates, read_dates, read_times
 from .doubts import Doubt
-from .numbers import MISSING_WORDS, read_numbers, require_finite
+from .numbers import read_numbers, require_finite
 from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
 from .table import UNNAMED, Table
@@ -78,7 +79,7 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
         raise ValueError(f"{target!r} is the target, so it cannot give the weights or standard errors too")
 
     y = _read_target(table, target, roles)
-    inputs, units = {}, {}
+    inputs, columns, declared = {}, {}, {*categorical, *table.categorical}
     for name in table.names:
         if name == target or name in drop:
             continue
@@ -87,13 +88,8 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
                 raise _NotAnInput("it orders or groups the rows (--include makes it an input too)")
             if name == noise_by and name not in wanted:
                 raise _NotAnInput("it gives each row's noise (--include makes it an input too)")
-            inputs[name], units[name] = _read_input(
-                table,
-                name,
-                y.notna(),
-                roles.missing,
-                name in (*categorical, *table.categorical),
-                name in wanted,
+            inputs[name], columns[name] = _read_input(
+                table, name, y.notna(), roles, name in declared, name in wanted
             )
         except _NotAnInput as reason:
             if name in wanted:
@@ -118,10 +114,10 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
     )
     _note_inputs(table, {name: values[rows] for name, values in inputs.items()})
 
-    columns = [Column(name, unit=units[name], is_whole=name not in numeric) for name in inputs]
-    recipe = Recipe(columns, table.names, table.has_header, target, roles.log_target, list(roles.missing))
+    layout = table.names, table.has_header, target
+    recipe = Recipe(list(columns.values()), *layout, roles.log_target, list(roles.missing), roles.date_format)
     return TrainingData(
-        X=pd.concat([column.encode(inputs[column.name][rows]) for column in columns], axis=1),
+        X=pd.concat([columns[name].encode(inputs[name][rows]) for name in inputs], axis=1),
         y=_logarithm(table, target, y[rows]) if roles.log_target else y[rows],
         recipe=recipe,
         include=[name for name in inputs if name in include],
@@ -165,25 +161,43 @@ def _logarithm(table: Table, name: str, y: pd.Series) -> pd.Series:
 
 
 def _read_input(
-    table: Table, name: str, has_target: pd.Series, missing: Sequence[str], categorical: bool, included: bool
-) -> tuple[pd.Series, str]:
-    """A column's numbers or labels, and the unit written in its cells."""
-    numbers = None if categorical else read_numbers(table, name, missing)
-    if numbers is None:
-        values, unit = read_labels(table, name, missing), ""
-    elif _is_text(table.cells[name], numbers.values, numbers.unreadable):
-        values, unit = read_labels(table, name, missing), ""
-        _require_categories(values)
-    else:
+    table: Table, name: str, has_target: pd.Series, roles: Roles, is_declared: bool, included: bool
+) -> tuple[pd.Series, Column]:
+    """A column's numbers, dates or labels, and how to read it again."""
+    numbers = None if is_declared else read_numbers(table, name, roles.missing)
+    if numbers is not None and not _holds_words(table.cells[name], numbers.values, numbers.unreadable):
         remedies = ", or pass the column to --drop or --categorical"
-        values, unit = require_finite(table, name, numbers, remedies), numbers.unit
+        values, column = require_finite(table, name, numbers, remedies), Column(name, unit=numbers.unit)
+    elif numbers is not None and holds_dates(
+        cells := read_labels(table, name, [*roles.missing, *MISSING_WORDS]), roles.date_format
+    ):
+        try:
+            values, day_first = read_dates(cells, roles.date_format, None)
+        except ValueError as error:
+            raise _NotAnInput(f"it holds dates, but {error} (--date-format reads them)") from error
+        column = Column(name, is_date=True, day_first=day_first)
+    else:
+        values = read_labels(table, name, roles.missing)
+        if not is_declared:
+            _require_categories(values)
+        labels = ["", *values.dropna().unique()]
+        is_free = not is_declared and len(set(map(fold, labels))) < len(labels)
+        column = Column(name, is_whole=True, is_free=is_free)
 
     if values[has_target].isna().all():
         raise _NotAnInput("it has no values")
     if name.startswith(UNNAMED) and not included:
         raise _NotAnInput("it has no name, as row labels have none (--include keeps it)")
-    _note_unit(table, name, unit)
-    return values, unit
+    _note_unit(table, name, column.unit)
+    return values, column
+
+
+def _holds_words(cells: pd.Series, values: pd.Series, unreadable: pd.Series) -> bool:
+    """As the estimator judges it, except that one word in place of most measurements is still a mistake."""
+    is_marker = unreadable.sum() > values.count() and (
+        values.dropna().is_unique or not is_category(1, values)
+    )
+    return _is_text(cells, values, unreadable) if is_marker else is_category(unreadable.sum(), values)
 
 
 def _is_text(cells: pd.Series, values: pd.Series, unreadable: pd.Series) -> bool:
@@ -193,8 +207,6 @@ def _is_text(cells: pd.Series, values: pd.Series, unreadable: pd.Series) -> bool
 
 def _require_categories(labels: pd.Series) -> None:
     distinct = [label for label in labels.dropna().unique() if label.lower() not in MISSING_WORDS]
-    if sum(map(is_date, distinct[:200])) > len(distinct[:200]) / 2:
-        raise _NotAnInput("it holds dates or times (--order-by holds out the latest rows)")
     if len(distinct) > min(MAX_CATEGORIES, max(2, labels.count() / 2)):
         raise _NotAnInput(
             f"it is text with {len(distinct):,} different values, such as {listed(distinct[:2])} "
@@ -262,7 +274,11 @@ def _usable_rows(table: Table, needed: pd.DataFrame, used: pd.DataFrame, drop_re
 
 def _note_inputs(table: Table, inputs: dict[str, pd.Series]) -> None:
     is_numeric = {name: pd.api.types.is_float_dtype(values) for name, values in inputs.items()}
-    if texts := [name for name in inputs if not is_numeric[name]]:
+    if dates := [name for name, values in inputs.items() if values.dtype.kind == "M"]:
+        table.notes.append(
+            f"read {counted(len(dates), 'column')} as dates: {listed(dates)} (--order-by forecasts by one)"
+        )
+    if texts := [name for name in inputs if not is_numeric[name] and name not in dates]:
         table.notes.append(f"read {counted(len(texts), 'column')} as categories: {listed(texts)}")
     gaps = pd.DataFrame({name: values.isna() for name, values in inputs.items() if is_numeric[name]})
     if gaps.any(axis=None):

@@ -33,11 +33,11 @@ def prepared(frame, target="y", **roles):
 
 def test_each_kind_of_column_is_handled_and_noted():
     data, notes = prepared(FRAME, log_target=True)
-    assert data.X.to_dict("list") == FRAME[["site", "wet", "x"]].to_dict("list")
-    assert list(data.X.select_dtypes("category")) == ["site", "wet"]
+    assert data.X.to_dict("list") == FRAME[["when", "site", "wet", "x"]].to_dict("list")
+    assert list(data.X.select_dtypes(exclude=["number", "datetime"])) == ["site", "wet"]
     np.testing.assert_allclose(data.y, np.log(FRAME.y))
     for note in (
-        "'when': it holds dates",
+        "1 column as dates: 'when'",
         "'id': it is text with 24",
         "2 columns as categories: 'site', 'wet'",
     ):
@@ -115,8 +115,9 @@ def test_a_doubtful_date_order_needs_a_format():
         ({"aB": 1, "Ab": 2}, {"target": "ab"}, "could mean 'aB', 'Ab'"),
         ({}, {"drop": ["y"]}, "is the target"),
         ({}, {"drop": ["x"], "include": ["x"]}, "both included and left out"),
-        ({}, {"include": ["when"]}, "cannot include column 'when'"),
-        ({}, {"drop": ["site,wet,x"]}, "no column is left"),
+        ({}, {"include": ["id"]}, "cannot include column 'id'"),
+        ({"when": ["01/02/2024", "03/02/2024"] * 12}, {"include": ["when"]}, "day or the month first"),
+        ({}, {"drop": ["when,site,wet,x"]}, "no column is left"),
         ({}, {"order_by": "id"}, "not a number or a date"),
         ({"y": 0}, {"log_target": True}, "line 2, column 'y': '0' has no logarithm"),
         ({"x": ["<LOD"] * 20 + ["1", "2", "3", "4"]}, {}, "'<LOD' is not a number"),
@@ -136,7 +137,7 @@ class TestRecipe:
         return self.recipe.apply(as_table(frame, **about), self.recipe.inputs)
 
     def test_it_repeats_the_encoding_in_any_column_order_and_letter_case(self):
-        other = FRAME[["x", "wet", "site"]].rename(columns=str.upper)
+        other = FRAME[["x", "wet", "site", "when"]].rename(columns=str.upper)
         pd.testing.assert_frame_equal(self.apply(other), self.data.X)
 
     @pytest.mark.parametrize("columns", [list(FRAME), list(FRAME)[:-1]])
@@ -145,7 +146,7 @@ class TestRecipe:
         pd.testing.assert_frame_equal(self.apply(unnamed, has_header=False), self.data.X)
 
     def test_a_marker_is_missing_and_a_new_level_is_left_to_the_model(self):
-        row = self.apply(pd.DataFrame({"site": ["south"], "wet": "no", "x": "-1.0"})).iloc[0]
+        row = self.apply(pd.DataFrame({"site": ["south"], "wet": "no", "x": "-1.0", "when": "NA"})).iloc[0]
         assert row.dropna().to_dict() == {"site": "south", "wet": "no"}
 
     def test_format_1_has_an_indicator_for_each_category_or_one_for_two(self):
