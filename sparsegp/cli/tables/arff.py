@@ -23,9 +23,10 @@ _TOKEN = re.compile(rf"""{_QUOTED}|%.*|[,{{}}]|[^\s,{{}}%'"][^\s,{{}}]*|['"]""")
 _SPECIAL = re.compile(r"""['"{}%\s]""")
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
-_JAVA_DATE_FIELDS = {"yyyy": "%Y", "yy": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m"} | {
-    **{"dd": "%d", "d": "%d", "HH": "%H", "H": "%H", "hh": "%I", "h": "%I", "a": "%p"},
-    **{"mm": "%M", "ss": "%S", "SSS": "%f"},
+_JAVA_DATE_FIELDS = {
+    **{"yyyy": "%Y", "yyy": "%Y", "yy": "%y", "y": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m"},
+    **{"dd": "%d", "d": "%d", "EEEE": "%A", "EEE": "%a", "HH": "%H", "H": "%H", "hh": "%I", "h": "%I"},
+    **{"a": "%p", "mm": "%M", "m": "%M", "ss": "%S", "s": "%S", "SSS": "%f"},
 }
 
 _Lines = Iterator[tuple[int, str]]
@@ -187,6 +188,15 @@ def _iso_dates(cells: pd.Series, java_format: str) -> pd.Series:
     )
     try:
         times = pd.to_datetime(cells, format=date_format, errors="coerce")
+        if "%y" in date_format:  # As in Java, a year that is written in full is taken as it is.
+            in_full = pd.to_datetime(cells, format=date_format.replace("%y", "%Y"), errors="coerce")
+            times = _settle_centuries(times).fillna(in_full)
     except (ValueError, re.error):
         return cells
     return times.astype(TEXT).fillna("") if (times.notna() | (cells == "")).all() else cells
+
+
+def _settle_centuries(times: pd.Series) -> pd.Series:
+    """Move years of two digits into Java's window, which runs from 80 years ago to 20 years ahead."""
+    start, century = pd.Timestamp.now() - pd.DateOffset(years=80), pd.DateOffset(years=100)
+    return times.mask(times >= start + century, times - century).mask(times < start, times + century)

@@ -1,6 +1,7 @@
 """The cells of Excel workbooks, xlsx and the older xls."""
 
 import contextlib
+import datetime
 import io
 import itertools
 import warnings
@@ -13,6 +14,7 @@ import pandas as pd
 from sparsegp._checks.words import listed
 
 from .delimited import grid_of
+from .elapsed import UNIT, is_elapsed, unify_hours, write_hours
 from .numbers import is_number, unambiguous
 from .table import ReadOptions, match_name
 
@@ -46,9 +48,11 @@ def read_xls(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFram
     import xlrd
 
     try:  # Without a log of its own, xlrd prints to standard output.
-        book = xlrd.open_workbook(
-            file_contents=data, logfile=io.StringIO(), ragged_rows=True, encoding_override=options.encoding
-        )
+        load = partial(xlrd.open_workbook, file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+        try:
+            book = load(encoding_override=options.encoding, formatting_info=True)
+        except Exception:  # Some programs write faulty styles around sound values.
+            book = load(encoding_override=options.encoding)
     except Exception as error:  # Damage shows as almost any kind of error.
         raise ValueError(
             f"the file is damaged, password-protected or not an xls workbook ({error}); "
@@ -61,15 +65,35 @@ def read_xls(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFram
 
 
 def _xlsx_values(sheet: Any) -> Iterator[Iterable[object]]:
+    from openpyxl.utils.datetime import to_excel
+
+    def value_of(cell: Any) -> object:
+        value = cell.value
+        if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+            days = to_excel(value, sheet.parent.epoch)
+        elif cell.data_type == "n" and value is not None and cell.has_style:
+            days = value
+        else:
+            return value
+        with contextlib.suppress(IndexError):  # Then the cell names a style that the workbook lacks.
+            return write_hours(days) if is_elapsed(cell.number_format, days) else value
+        return value
+
     sheet.reset_dimensions()  # Some programs record them wrongly.
-    yield from sheet.iter_rows(values_only=True)
+    return (map(value_of, row) for row in sheet.iter_rows())
 
 
 def _xls_values(sheet: Any) -> Iterator[Iterable[object]]:
     """The format keeps dates, truth values and errors as numbers, which must not pass for measurements."""
     import xlrd
 
+    formats = {key: each.format_str for key, each in sheet.book.format_map.items()}
+    styles = {index: formats.get(style.format_key) for index, style in enumerate(sheet.book.xf_list)}
+
     def value_of(cell: Any) -> object:
+        is_numeric = cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER)
+        if is_numeric and is_elapsed(styles.get(cell.xf_index) or "", cell.value):
+            return write_hours(cell.value)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#N/A")
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
@@ -86,7 +110,7 @@ def _xls_values(sheet: Any) -> Iterator[Iterable[object]]:
 
 def _grid(sheets: dict[str, _Sheet], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     sheet = sheets[_choose_sheet(sheets, options.sheet, notes)]
-    return grid_of(enumerate(_rows(sheet), 1), options).fillna("")
+    return unify_hours(grid_of(enumerate(_rows(sheet), 1), options).fillna(""))
 
 
 def _choose_sheet(sheets: dict[str, _Sheet], wanted: str | None, notes: list[str]) -> str:
@@ -99,7 +123,11 @@ def _choose_sheet(sheets: dict[str, _Sheet], wanted: str | None, notes: list[str
     if len(sheets) == 1:
         return next(iter(sheets))
     counts = {
-        name: sum(is_number(cell) for row in itertools.islice(_rows(sheets[name]), 100) for cell in row)
+        name: sum(
+            is_number(cell.removesuffix(UNIT))
+            for row in itertools.islice(_rows(sheets[name]), 100)
+            for cell in row
+        )
         for name in [name for name, sheet in sheets.items() if sheet.is_visible] or sheets
     }
     # A cover sheet has a few numbers at most.

@@ -1,3 +1,4 @@
+import datetime
 import gzip
 
 import pytest
@@ -42,6 +43,15 @@ def test_every_kind_of_attribute_and_row(read, pack):
     }
     assert (table.categorical, table.decimal) == (["wood"], ".")
     assert table.notes == ["ignored the weight of 1 row: line 16"]
+
+
+@pytest.mark.parametrize("year_field", ["yy", "y"])
+def test_short_years_lie_within_80_years_before_now_and_20_after(read, year_field):
+    now = datetime.date.today().year
+    years = [*range(now - 79, now + 20)]
+    rows = [f"7.3.{year % 100:02}" for year in years] + ["?", "7.3.1890"]
+    table = read("\n".join([f"@attribute born date d.M.{year_field}", "@data", *rows]))
+    assert table.cells["born"].tolist() == [f"{year}-03-07" for year in years] + ["", "1890-03-07"]
 
 
 REFUSED = {

@@ -188,6 +188,49 @@ def test_xls_keeps_dates_errors_and_truth_values_from_passing_for_numbers(read, 
     assert capsys.readouterr().out == ""
 
 
+def formatted_workbook(kind, cells):
+    """Of a column t, with a pair of a value and a number format for each row, and a column n."""
+    buffer, rows = io.BytesIO(), [("t", "General"), *cells]
+    if kind == "xls":
+        sheet = (book := xlwt.Workbook()).add_sheet("data")
+        for i, (value, style) in enumerate(rows):
+            sheet.write(i, 0, value, xlwt.easyxf(num_format_str=style))
+            sheet.write(i, 1, i * i or "n")
+    else:
+        sheet = (book := openpyxl.Workbook()).active
+        for i, (value, style) in enumerate(rows):
+            sheet.append([value, i * i or "n"])
+            sheet.cell(i + 1, 1).number_format = style
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("kind", ["xls", "xlsx"])
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        *((style, style) for style in ("[h]:mm", "[HH]:MM:SS", "[h]", "[mm]:ss.0", "mm:ss", "h:mm")),
+        ("h:mm", '[Red][h]" h "mm;@'),
+    ],
+)
+def test_elapsed_times_are_hours_as_input_target_and_order(read, kind, short, long):
+    hours = [30.5, 1 / 36_000, 1.125, 24, 0, 23.75, 1000, -2]
+    content = formatted_workbook(kind, [(h / 24, short if 0 <= h < 24 else long) for h in hours])
+    table = read(content)
+    np.testing.assert_allclose(prepare(table, Roles("t")).y, hours)
+    assert "'hours'" in table.notes[-1]
+    np.testing.assert_allclose(prepare(read(content), Roles("n")).X["t"], hours)
+    ordered = prepare(read(content), Roles("n", order_by="t", include=["t"]))
+    np.testing.assert_allclose(ordered.order, hours)
+
+
+@pytest.mark.parametrize("kind", ["xls", "xlsx"])
+def test_moments_and_plain_numbers_are_not_elapsed_times(read, kind):
+    cells = [(0.25, "h:mm AM/PM"), (45_292.5, "h:mm"), (45_292, "mmm"), (3, '0" [h]"'), (4, "0.0 \\s")]
+    expected = ["06:00:00", "2024-01-01 12:00:00", "2024-01-01 00:00:00", "3", "4"]
+    assert read(formatted_workbook(kind, cells)).cells["t"].tolist() == expected
+
+
 @pytest.mark.parametrize(
     "header", ["", "mpg hp\tmass\tname\n", "mpg hp mass name\n", "mpg\thp\tmass\tname\n"]
 )
