@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparsegp import SparseProjectionRegressor
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+from sparsegp._report import sections
 from sparsegp.report import render_report
 from sparsegp.validation import holdout_score
 
@@ -98,3 +99,59 @@ def test_a_trend_has_a_short_formula_and_no_kernel():
     assert 0.4 < float(re.search(r"\(RMSE\): ([\d.]+),", accuracy)[1]) < 0.8
     assert (gp.summary().count("*"), gp.formulas()[0].count("*")) == (8, 12)
     assert "+ 4 smaller terms" in gp._repr_html_()
+
+
+def printed_trend(gp):
+    """The summary's trend as a function of a frame, and the name of its scale."""
+    terms, scale = re.search(r"trend = (.*?) \((.*?)\)", " ".join(gp.summary().split())).groups()
+    return lambda X: X.eval(terms), scale
+
+
+def test_a_trend_is_printed_in_the_units_of_y_and_projected_in_its_standard_deviations():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"year": rng.uniform(1990, 2020, 60), "cost": rng.uniform(0, 5, 60)})
+    truth = 7000 - 3.14159 * X.year + 12 * X.cost
+    y = truth + rng.normal(0, 1, 60)
+    gp = SparseProjectionRegressor(random_state=0).fit(X, y)
+    trend, scale = printed_trend(gp)
+    assert scale == "in the target's units"
+    np.testing.assert_allclose(trend(X), truth, atol=1)
+    np.testing.assert_allclose(gp.projection_[0] * y.std(ddof=0), [-3.14159, 12], rtol=0.03)
+
+
+@pytest.mark.parametrize("kind", ["counts", "classes", "skewed", "bounded"])
+def test_any_other_trend_names_its_scale(kind):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(-1, 1, (150, 2)), columns=["a", "b"])
+    f, noise = 2 * X.a - X.b, rng.standard_normal(150)
+    y, name, tolerance = {
+        "counts": (rng.poisson(np.exp(2 + f)), "log of the expected count", 0.15),
+        "classes": (f + noise > 0, "probit", 0.7),
+        "skewed": (np.exp(f + 0.2 * noise), "log-like", None),
+        "bounded": ((f + 0.2 * noise).clip(lower=0), "bounds", None),
+    }[kind]
+    regressor = SparseProjectionRegressor(likelihood="gaussian" if kind == "skewed" else kind)
+    gp = SparseProjectionClassifier() if kind == "classes" else regressor
+    trend, scale = printed_trend(gp.set_params(random_state=0).fit(X, y))
+    slopes = trend(pd.DataFrame(np.eye(2), columns=X.columns))
+    assert name in scale
+    if tolerance:
+        np.testing.assert_allclose(slopes, [2, -1], atol=tolerance)
+    else:
+        assert slopes[0] / slopes[1] == pytest.approx(-2, rel=0.15)
+
+
+def test_a_direction_is_drawn_only_where_the_response_follows_it():
+    rng = np.random.default_rng(0)
+    U, noise = pd.DataFrame(rng.uniform(-1, 1, (80, 2)), columns=["a", "b"]), rng.normal(0, 0.1, 80)
+
+    def render(X, y, **options):
+        gp = SparseProjectionRegressor(random_state=0, **options).fit(X, y)
+        return Page("".join(sections.directions(gp, X, y, "y")))
+
+    batch = np.arange(80) % 2
+    page = render(U.assign(batch=batch), np.sin(U.a + U.b) + 3 * batch + noise, rank=1)
+    assert "*batch" in page.text and len(page.figures) == 1 and "at batch = 0" in page.figures[0]
+    page = render(np.exp(2 * U), U.a - U.b + noise)
+    assert "No one curve along the trend" in page.text
+    assert "response along the trend" not in page.text

@@ -12,14 +12,19 @@ from sparsegp._checks.words import number
 from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._report import markup
 from sparsegp._report.markup import figure, folded, tag
+from sparsegp._search.trend import trend_of
 from sparsegp._solution.answers import LEVEL, Answers, format_probability
-from sparsegp._solution.summary import LEGEND, direction_formulas, is_of_classes, model_parts, true_directions
+from sparsegp._solution.formulas import direction_formulas, true_directions
+from sparsegp._solution.summary import LEGEND, is_of_classes, model_parts
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
+from sparsegp.plots._rows import Rows
+from sparsegp.plots._slices import Slice
 
 _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
 # If no input is this important, each can stand in for the others, as the channels of a spectrum can.
 _DISPENSABLE = 1.0
+_TREND = "the trend (on the model's standardised scale)"
 
 
 def inputs(estimator: SparseProjectionEstimator, answers: Answers) -> Iterator[str]:
@@ -99,28 +104,44 @@ def directions(
     rows = true_directions(estimator.projection_)
     if not rows:
         return
-    formulas, notes = direction_formulas(estimator._fitted, estimator.variable_names())
+    solution, data = estimator._fitted, Rows(estimator, X, y)
+    formulas, notes = direction_formulas(solution, estimator.variable_names())
+    has_trend = rows[0] == 0 and trend_of(solution.model) is not None
+    if len(rows) > has_trend:
+        notes.append("The response may rise or fall along a z, so a weight's sign is not that of an effect.")
     yield "<h2>Directions</h2><p>These inputs act together, through a weighted sum.</p>"
     yield f"<ul>{''.join('<li>' + tag('code', text) + '</li>' for text in formulas)}</ul>"
     yield from (tag("p", note) for note in notes)
-    held = ", with the others held at their means" * (estimator.rank_ > 1)
-    has_one_response = len(estimator._fitted.responses) == 1
-    for row in rows[: _MAX_CURVES * has_one_response]:
+    cuts = {row: Slice(data, [row]) for row in rows}
+    drawn = []
+    for row in rows[: _MAX_CURVES * (len(solution.responses) == 1)]:
+        is_trend = has_trend and row == 0
+        if not cuts[row].is_faithful():
+            name = "the trend" if is_trend else f"z{row + 1}"
+            yield tag("p", f"No one curve along {name} describes the response. Read its inputs' effects.")
+            continue
+        drawn.append(row)
+        held = ", with the others held" * (estimator.rank_ > 1 and cuts[row].holds_others)
         yield figure(
             partial(plots.plot_response, estimator, X, y, directions=[row], target=target),
             (5.4, 4),
-            f"The fitted response along z{row + 1}{held}.",
+            f"The fitted response along {_TREND if is_trend else f'z{row + 1}'}{held}."
+            + " Each dot is a row, less the fitted effect of anything that is held." * (data.y is not None),
         )
-    n_shown = min(int(np.count_nonzero(estimator.projection_[rows].any(axis=0))), _MAX_WEIGHTS)
-    yield figure(
-        partial(plots.plot_projection, estimator, directions=rows, max_inputs=n_shown),
-        (min(4.4 + 0.4 * len(rows), 9), height_for(n_shown)),
-        "The weights per standard deviation of each input, so that they compare across units. "
-        "A larger weight means that the response changes faster. Blank cells are exactly zero.",
-    )
-    if len(rows) > 1 and has_one_response:
+    # The weight of a held input only sets its levels apart, and would dwarf or contradict the others.
+    if plain := [row for row in rows if not cuts[row].held]:
+        on_trend = f" Direction 1 is {_TREND}." * (has_trend and 0 in plain)
+        n_shown = min(int(np.count_nonzero(estimator.projection_[plain].any(axis=0))), _MAX_WEIGHTS)
         yield figure(
-            partial(plots.plot_response, estimator, X, directions=rows[:2], target=target),
+            partial(plots.plot_projection, estimator, directions=plain, max_inputs=n_shown),
+            (min(4.4 + 0.4 * len(plain), 9), height_for(n_shown)),
+            "The weights per standard deviation of each input, so that they compare across units. "
+            "A larger weight means that the response changes faster. Blank cells are exactly zero."
+            + on_trend,
+        )
+    if len(drawn) > 1 and Slice(data, drawn[:2]).is_faithful():
+        yield figure(
+            partial(plots.plot_response, estimator, X, directions=drawn[:2], target=target),
             (10.5, 4.2),
             "The response over two directions, and its uncertainty. Dots are rows of the data.",
             shape=(1, 2),

@@ -5,18 +5,16 @@ from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple, cast
 
-import numpy as np
-
-from sparsegp._checks.words import counted, listed, number, some
+from sparsegp._checks.words import counted, listed, number
 from sparsegp._likelihoods import Classes
-from sparsegp._search.trend import trend_of
 from sparsegp._solution.answers import Answers, format_probability
+from sparsegp._solution.formulas import direction_formulas as direction_formulas
+from sparsegp._solution.formulas import formula as formula
 from sparsegp._solution.solution import Solution
 
 MAX_LISTED = 20
 """The most selected inputs in a table. A spectrum may have hundreds."""
 LEGEND = "Probability is that the input matters. Importance is the log likelihood lost without it."
-_MAX_TERMS = 8
 _HEADINGS = ("input", "probability", "importance", "acts")
 # A noise below this share of the error is worth a word, unless the error is below this share of y's spread.
 _FAR_BELOW, _SMALL_ERROR = 0.4, 0.1
@@ -39,41 +37,6 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def formula(
-    place: int, row: np.ndarray, spreads: np.ndarray, names: list[str], max_terms: int | None = None
-) -> str:
-    """One row of the projection, with the terms that move it most first."""
-    order = [j for j in np.argsort(-np.abs(row * spreads), kind="stable") if row[j] != 0]
-    shown = order[:max_terms]
-    terms = " ".join(f"{'-' if row[j] < 0 else '+'} {abs(row[j]):.3g}*{names[j]}" for j in shown)
-    if n_left := len(order) - len(shown):
-        terms += f" + {counted(n_left, 'smaller term')}"
-    return f"z{place} = " + ("-" + terms[2:] if terms.startswith("-") else terms[2:] or "0")
-
-
-def true_directions(projection: np.ndarray) -> list[int]:
-    """The rows that combine inputs. The weight of a lone input is only a scale, and reads as an effect."""
-    return [i for i, row in enumerate(projection) if np.count_nonzero(row) > 1]
-
-
-def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str], list[str]]:
-    """A short formula for each true direction, and what a reader must know of the weights."""
-    projection, notes = solution.projection, []
-    rows = true_directions(projection)
-    if categories := [names[j] for j in solution.levels if projection[rows, j].any()]:
-        notes.append(
-            f"The weight of a category ({some(categories, 3)}) multiplies the position of its level, "
-            "counted from 0 in alphabetical order."
-        )
-    if 0 in rows and "log trend" in solution.model.additions:
-        notes.append("The weights of z1 are the log trend's slopes at each input's median.")
-    if 0 in rows and len(solution.responses) > 1 and trend_of(solution.model):
-        notes.append("Each class has its own weights in the trend, and z1 is the leading direction of those.")
-    spreads = solution.x_scale
-    names = [repr(name) if name[:1].isdigit() else name for name in names]  # 2*143 would read as a product.
-    return [formula(i + 1, projection[i], spreads, names, _MAX_TERMS) for i in rows], notes
 
 
 def model_parts(solution: Solution) -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsegp._solution.predictions import Bands, bands
 from sparsegp.plots._canvas import spread_rows
+from sparsegp.plots._dates import find_turn
 from sparsegp.plots._rows import Rows
 
 FEW_VALUES = 12
@@ -34,6 +35,8 @@ class Slice:
             values, counts = np.unique(rows.X[~np.isnan(rows.X[:, column]), column], return_counts=True)
             if column in rows.levels:
                 self.base[column], self._steps[column] = np.round(rows.typical[column]), np.inf
+            elif len(values) and find_turn(estimator._fitted, column):  # Its cycles would ripple the curve.
+                self.base[column], self._steps[column] = values[len(values) // 2], np.inf
             elif 1 < len(values) <= min(FEW_VALUES, counts.sum() / 3):  # In a short table, any has few.
                 self.base[column], self._steps[column] = values[counts.argmax()], np.diff(values).max()
 
@@ -76,7 +79,9 @@ class Slice:
 
     def is_faithful(self) -> bool:
         """Whether the response follows weighted sums of several inputs, however each sum is made up."""
-        if np.count_nonzero(self.weights, axis=1).min() < 2:
+        # A log trend's row has its slopes at the medians, and is not the sum that the model follows.
+        is_local = 0 in self.directions and "log trend" in self.rows.estimator._fitted.model.additions
+        if is_local or np.count_nonzero(self.weights, axis=1).min() < 2:
             return False
         chosen = self.rows.drawn[spread_rows(len(self.rows.drawn), _CHECKED_ROWS)]
         curve = self.predict(self.places[chosen]).mean
