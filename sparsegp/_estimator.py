@@ -46,11 +46,12 @@ from sparsegp._search.table import default_blocks
 from sparsegp._solution import fitting
 from sparsegp._solution.answers import LEVEL, Answers
 from sparsegp._solution.design import Request
+from sparsegp._solution.formulas import formula
 from sparsegp._solution.input_law import checked_bounds
 from sparsegp._solution.queries import Queries
 from sparsegp._solution.sobol import sobol_indices
 from sparsegp._solution.solution import Solution
-from sparsegp._solution.summary import Findings, as_html, as_text, findings, formula
+from sparsegp._solution.summary import Findings, as_html, as_text, findings
 from sparsegp._storage import models
 from sparsegp.path import Path
 
@@ -138,7 +139,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return self._names()
 
     def formulas(self) -> list[str]:
-        """Each projected direction as text, in the units of X."""
+        """Each projected direction as text, in the units of X.
+
+        A trend is the first, on the model's standardised scale. `coefficients` has it in y's units.
+        """
         names = self.variable_names()
         return [formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
 

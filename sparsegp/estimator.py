@@ -70,7 +70,8 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     ----------
     projection_ : ndarray of shape (rank_, n_features_in_)
         ``S`` in the units of X, for a base kernel of unit lengthscale. A linear trend is one more row, the
-        first. A covariate, and an input with a curve or with effects for its levels, has a row of its own.
+        first, in standard deviations of y or of its warp.
+        A covariate, and an input with a curve or with effects for its levels, has a row of its own.
     rank_ : int
         0 if nothing was selected.
     kernel_, likelihood_ : str

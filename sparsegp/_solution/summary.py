@@ -8,8 +8,7 @@ from typing import NamedTuple, cast
 from sparsegp._checks.words import counted, listed, number
 from sparsegp._likelihoods import Classes
 from sparsegp._solution.answers import Answers, format_probability
-from sparsegp._solution.formulas import direction_formulas as direction_formulas
-from sparsegp._solution.formulas import formula as formula
+from sparsegp._solution.formulas import direction_formulas
 from sparsegp._solution.solution import Solution
 
 MAX_LISTED = 20

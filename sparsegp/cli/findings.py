@@ -105,12 +105,8 @@ def format_findings(
     findings: dict[str, Any], model: "SparseProjectionEstimator", answers: "Answers | None"
 ) -> str:
     """The answer first: which inputs, how well they predict, and what bears on trust."""
-    from sparsegp._solution.summary import (
-        describe_noise,
-        direction_formulas,
-        leave_one_out,
-        model_parts,
-    )
+    from sparsegp._solution.formulas import direction_formulas
+    from sparsegp._solution.summary import describe_noise, leave_one_out, model_parts
 
     solution, inputs = model._fitted, findings["probabilities"]
     chosen = findings["selected"] if answers is None else list(answers.chosen.index)

@@ -71,7 +71,9 @@ def test_the_gradient_equals_finite_differences(name, form, settled):
 def test_the_evidence_of_classes_is_near_the_probability_of_an_orthant(settled):
     signs, Z = np.where(LATENT[:7] > 0, 1, -1), X[:7] * [0.7, 0.4]
     K = (3 * correlation("matern52", Z, Z) + np.eye(7)) * np.outer(signs, signs)
-    exact = stats.multivariate_normal(np.zeros(7), K, seed=0, abseps=1e-6).cdf(0.4 * signs)
+    normal = stats.multivariate_normal(np.zeros(7), K, seed=0)
+    normal.abseps = 1e-6  # An old SciPy does not take it as an argument.
+    exact = normal.cdf(0.4 * signs)
     likelihood = observe(Binary, signs)
     model = on_axes(likelihood, log_signal=math.log(3), mean=0.4)
     assert make_sample(X[:7], likelihood).factorise(model).loss == pytest.approx(-math.log(exact), abs=0.01)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from sparsegp.cli.tables.doubts import doubts
+from sparsegp.cli.tables.reading import read_table
 from sparsegp.cli.tables.recipe import Column, Recipe
 from sparsegp.cli.tables.table import TEXT, Table
 from sparsegp.cli.tables.training import Roles, prepare
@@ -167,3 +168,11 @@ class TestRecipe:
         recipe = prepared(FRAME.assign(x=FRAME.x.astype(str) + " kg"))[0].recipe
         with pytest.raises(ValueError, match="has 'lb' in its cells, but had 'kg'"):
             recipe.apply(as_table(FRAME.assign(x="3 lb")), recipe.inputs)
+
+
+def test_a_duration_in_a_parquet_file_is_read_as_hours(tmp_path):
+    hours = np.r_[np.nan, 0.5, 1.25, np.arange(21) * 3.0]
+    FRAME[["y"]].assign(wait=pd.to_timedelta(hours, "h")).to_parquet(tmp_path / "t.parquet")
+    data = prepare(table := read_table(str(tmp_path / "t.parquet")), Roles("y"))
+    np.testing.assert_array_equal(data.X["wait"], hours)
+    assert "without the 'hours'" in "".join(table.notes)
