@@ -12,6 +12,7 @@ from torch.special import gammaincc, ndtr
 
 from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._likelihoods.base import Rows
+from sparsegp._likelihoods.gaussian.warp import price_any_warp
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.predictive import link_moments, quadrature
 from sparsegp._likelihoods.tilts import tilt_by_quadrature
@@ -24,6 +25,8 @@ from sparsegp._objectives.propagation import Tilt, Tilted
 _REACH = 2.0
 # In standard deviations of u, the rate above which no quantile is looked for.
 _HIGHEST = 9.0
+# The count that pays half of a warp's price. Lower would leave more true counts to the Gaussian likelihood.
+_LARGE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,11 @@ class Counts(LatentLikelihood):
         y, slope = self.y[sample.rows], self.link[1]
         excess = math.log1p(max(float(y.var() - y.mean()), 0.0) / math.exp(2 * self.link[0])) / slope**2
         return {"log_noise": math.log(max(excess, 0.03)), "mean": -excess * slope / 2}, None
+
+    def price(self, sample: Rows) -> float:
+        """Large counts are all but continuous, and their link is then a warp, which must pay as any does."""
+        y = self.y[sample.rows]
+        return price_any_warp(y / (y + _LARGE))
 
     def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         rate, spread = link_moments(self._rate, mean, std)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.datasets import load_diabetes
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from tests.support import finite_differences
@@ -233,6 +234,11 @@ def test_files_of_version_3_predict_as_they_did(name):
         else [*gp.predict(X, return_std=True), *gp.predict_interval(X)]
     )
     np.testing.assert_allclose(found, expected[name], rtol=1e-6, atol=1e-9)
+
+
+def test_a_score_in_whole_numbers_is_not_taken_for_counts_for_a_slight_skew():
+    X, y = load_diabetes(return_X_y=True)
+    assert SparseProjectionRegressor().fit(X[:, [2, 8]], y).likelihood_ == "gaussian"
 
 
 def test_the_units_of_a_bounded_y_do_not_matter():

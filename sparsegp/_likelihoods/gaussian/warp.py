@@ -96,6 +96,11 @@ def price_warps(y: Tensor, warps: list[Warp], distributed: bool) -> Tensor:
     return _PRICE + total((_PRICE_PER_ROW - 2 * slopes.log()).sum(dim=1), distributed)
 
 
+def price_any_warp(shares: Tensor) -> float:
+    """The price of having a warp at all, for rows that each pay this share of it."""
+    return float(_PRICE * shares.mean() + _PRICE_PER_ROW * shares.sum())
+
+
 def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> tuple[float, float]:
     """The best bend under ``fitted``'s correlation, and its gain over the present one in 2 L for each row.
 
