@@ -16,8 +16,8 @@ from sparsegp.plots import plot_effects
 from tests.support import holds_on
 
 EFFECTS = {
-    "season": lambda t: 2 * np.cos(2 * np.pi * (t.dayofyear - 200) / 365.25),
-    "weekday": lambda t: 2.0 * (t.dayofweek >= 5) - (t.dayofweek == 0),
+    "season": lambda t: 2 * np.cos(2 * np.pi * (t.day_of_year - 200) / 365.25),
+    "weekday": lambda t: 2.0 * (t.day_of_week >= 5) - (t.day_of_week == 0),
     "time of day": lambda t: 2 * np.sin(np.pi * (t.hour + t.minute / 60) / 24) ** 4,
     "curve": lambda t: (t - pd.Timestamp("2021")).days / 200,
 }
@@ -47,7 +47,7 @@ def test_a_date_is_one_input_that_acts_by_its_cycle_or_its_trend_in_later_years_
 def test_a_weekday_begins_at_midnight_whatever_the_sign_of_its_effect():
     days = pd.DataFrame({"when": pd.date_range("1965-01-01", periods=70, freq="101D")})
     for sign in (1, -1):
-        y = sign * (days["when"].dt.dayofweek == 6) + 0.02 * np.random.default_rng(0).standard_normal(70)
+        y = sign * (days["when"].dt.day_of_week == 6) + 0.02 * np.random.default_rng(0).standard_normal(70)
         queries = pd.DataFrame(
             {"when": pd.to_datetime(["1970-01-03 23:50", "1970-01-04 00:00", "1970-01-05 00:00"])}
         )

@@ -1,10 +1,13 @@
 """The notebooks run, and are saved with outputs that are fit to read."""
 
+import os
 import re
 from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
@@ -24,11 +27,27 @@ def assert_clean_with_a_figure(notebook):
         assert not re.search(r"(^|\s)(/[\w.-]+){2,}|[A-Z]:\\", text), "an output shows a path on this machine"
 
 
+@pytest.fixture(scope="session")
+def kernel(tmp_path_factory):
+    """One for all the notebooks, since importing the libraries takes as long as most of them do."""
+    manager = AsyncKernelManager()
+    environment = {
+        name: value for name, value in os.environ.items() if name != "MPLBACKEND"
+    }  # To draw inline.
+    run_sync(manager.start_kernel)(cwd=tmp_path_factory.mktemp("notebooks"), env=environment)
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
 @each_notebook
-def test_notebook_runs(file, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then draws inline.
+def test_notebook_runs(file, kernel):
     notebook = nbformat.read(file, as_version=4)
-    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))  # No name comes from another notebook.
+    client = NotebookClient(notebook, km=kernel, timeout=900)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     assert_clean_with_a_figure(notebook)
 
 

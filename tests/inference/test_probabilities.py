@@ -1,5 +1,6 @@
 """The probability of each input, and the credible sets."""
 
+import json
 import pickle
 from itertools import product
 from pathlib import Path
@@ -137,6 +138,15 @@ def test_a_released_file_gets_them_from_what_it_kept(name):
     table = gp.importance().query("not doubtful")
     assert ((table["probability"] > 0.5) == table["selected"]).all()
     assert table["probability"].between(0, 1).all() and gp.credible_sets()
+
+
+def test_a_file_of_version_3_with_a_date_and_covariates_answers_as_it_did():
+    expected = json.loads((FIXTURES / "version3_adjusted.json").read_text())
+    gp = SparseProjectionRegressor.load(FIXTURES / "version3_adjusted.sgp")
+    moments = gp.predict(pd.DataFrame(expected["queries"]), return_std=True)
+    np.testing.assert_allclose(moments, expected["moments"], rtol=1e-6)
+    np.testing.assert_allclose(chances(gp), expected["probability"], atol=0.02)
+    np.testing.assert_allclose(gp.coefficients(), expected["coefficients"], atol=0.005)
 
 
 @pytest.mark.parametrize("level", [0, 1, 95, "high", None])
