@@ -191,6 +191,7 @@ def _weigh_groups(
     """Yield each group's states, as sets of the user's columns. ``log_odds`` are those of adding each one."""
     solution, columns, drops = around.solution, around.columns, around.drops
     groups = _group_look_alikes(around)
+    lined = {columns[j] for j in around.line_inputs}  # Whether they keep their lines is the chain's business.
     swaps = around.swap_each([(old, new) for own, others in groups for old in own for new in others])
     rivals = [(set(rival.inputs), Move(-rival.gap / 2)) for rival in solution.alternatives.rivals]
     # Idle inputs can prop each other up, in a pattern that fits by luck.
@@ -204,15 +205,16 @@ def _weigh_groups(
         if len(own) > 1:
             moves[frozenset()] = around.drop_together(own)
         for new in others:
-            added = additions.get(new, Move(0.0))._replace(log_odds=log_odds[columns[new]])
-            moves[centre | {columns[new]}] = added
+            if columns[new] not in lined:
+                added = additions.get(new, Move(0.0))._replace(log_odds=log_odds[columns[new]])
+                moves[centre | {columns[new]}] = added
             moves |= {centre - {columns[old]} | {columns[new]}: swaps[old, new] for old in own}
         for old in centre:  # A file of an earlier format has only the names of the inputs that could serve.
             unknown = [j for j in solution.substitutes.get(old, []) if j not in around.position]
             moves |= {centre - {old} | {j}: Move(0.0) for j in unknown}
         members = frozenset().union(*moves)
         for inputs, rival in rivals:
-            if (state := members & inputs) != centre:
+            if (state := members & inputs) - lined != centre:
                 known = moves.get(state, Move(-math.inf))
                 moves[state] = known._replace(log_odds=max(known.log_odds, rival.log_odds))
         yield {
@@ -222,11 +224,16 @@ def _weigh_groups(
 
 
 def _group_look_alikes(around: Neighbourhood) -> list[tuple[list[int], list[int]]]:
-    """Groups of the centre's `fitted_inputs`, each with the nominees that are most like it."""
+    """Groups of the centre's `fitted_inputs`, each with the other inputs that could take its place."""
     drops = {j: move.log_odds for j, move in around.drops.items() if j not in around.forced}
     if not (inputs := sorted(drops, key=drops.__getitem__)):
         return []
-    likeness = to_host(around.correlate(inputs, [*inputs, *around.nominees]).abs())
+    others = list(around.nominees)
+    if lined := around.line_inputs:  # A trend may have hundreds, so each input is offered only its nearest.
+        others += dict.fromkeys(
+            lined[i] for i in around.correlate(inputs, lined).abs().argmax(dim=1).tolist()
+        )
+    likeness = to_host(around.correlate(inputs, [*inputs, *others]).abs())
     owners = list(range(len(inputs)))
     for i in range(1, len(inputs)):
         nearest = int(likeness[:i, i].argmax())
@@ -235,7 +242,7 @@ def _group_look_alikes(around: Neighbourhood) -> list[tuple[list[int], list[int]
     groups: dict[int, tuple[list[int], list[int]]] = {owner: ([], []) for owner in owners}
     for owner, j in zip(owners, inputs, strict=True):
         groups[owner][0].append(j)
-    for j, own in zip(around.nominees, likeness[:, len(inputs) :].T, strict=True):
+    for j, own in zip(others, likeness[:, len(inputs) :].T, strict=True):
         if own.max() >= LOOK_ALIKE:
             groups[owners[int(own.argmax())]][1].append(j)
     return list(groups.values())

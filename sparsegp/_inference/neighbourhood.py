@@ -90,6 +90,11 @@ class Neighbourhood:
         own = {*self._start.columns, *(j for term in self._start.levels for j in term.columns)}
         return [j for j in self._start.inputs if j in own]
 
+    @property
+    def line_inputs(self) -> list[int]:
+        """The centre's inputs that only its trend has, unless the user forced them in."""
+        return sorted({*self._start.inputs} - {*self.fitted_inputs, *self.forced})
+
     def correlate(self, first: list[int], second: list[int]) -> Tensor:
         return self.sample.correlate(first, second)
 
@@ -156,6 +161,8 @@ class Neighbourhood:
         model, sign = self.centre, math.copysign(1, float(self.correlate([old], [new])))
         signs = model.S.new_ones(len(self.columns))
         signs[old] = sign
+        if (trend := trend_of(model)) is not None and {old, new} <= {*trend.columns}:
+            model = model.drop_input(new)  # It takes over the other's line.
         offered = next((term for term in self.table.space.levels if term.columns == (new,)), None)
         for term in (term for term in model.terms if old in term.columns):
             shared, model = model.parameters[term.label].tolist(), model.without_term(term)

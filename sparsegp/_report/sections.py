@@ -29,12 +29,12 @@ _TREND = "the trend (on the model's standardised scale)"
 
 def inputs(estimator: SparseProjectionEstimator, answers: Answers) -> Iterator[str]:
     yield "<h2>Inputs</h2>"
-    table, header = answers.inputs, ["Selected input", "Probability", "Acts, and importance"]
+    table, header = answers.inputs, ["Selected input", "Probability", "Acts"]
     rows = [
         (
             row.Index,
             format_probability(row.probability),
-            f"{answers.describe_role(row.Index)}; {row.importance:,.1f}",
+            f"{answers.describe_role(row.Index)}; importance {row.importance:,.1f}",
         )
         for row in answers.chosen.itertuples()
     ]

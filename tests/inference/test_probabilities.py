@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import reduce
 from itertools import product
 from pathlib import Path
 
@@ -11,6 +12,10 @@ import pytest
 from scipy.special import softmax
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+from sparsegp._inference.inclusion import weigh_inputs
+from sparsegp._inference.neighbourhood import Neighbourhood
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.terms import Trend
 from tests.support import holds_on
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -66,6 +71,21 @@ def test_of_exact_twins_neither_is_certain_and_a_set_holds_both(shape):
 def test_a_set_holds_the_true_one_of_near_twins(shape, seed):
     gp = SparseProjectionRegressor().fit(*draw(shape, seed, gap=0.03))
     assert {"x0", "x5"} in map(set, gp.credible_sets()) and chances(gp)[5] < 0.9
+
+
+@pytest.mark.parametrize("both_have_lines", [True, False])
+def test_a_twin_that_only_the_trend_has_may_take_the_others_curve(both_have_lines):
+    X, y = draw("wave", gap=0)
+    gp = SparseProjectionRegressor().fit(X, y)
+    around, (kept,) = Neighbourhood(gp._fitted, [], None), {0, 5} & {*gp._fitted.selected}
+    curved, twin = around.position[kept], around.position[5 - kept]
+    model = reduce(Candidate.without_term, around._start.terms, around._start)
+    lines = (around.position[1], twin, *[curved] * both_have_lines)
+    around._start = model.with_term(Trend(columns=lines), [-1.0])
+    around.nominees.remove(twin)
+    assert around.line_inputs[-1] == twin
+    inclusion = weigh_inputs(around)
+    assert inclusion.probabilities[kept] < 0.85 and inclusion.probabilities[5 - kept] > 0.4
 
 
 def test_two_codings_of_one_category_share_a_set():
