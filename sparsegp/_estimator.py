@@ -57,7 +57,10 @@ from sparsegp.path import Path
 
 
 class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
-    """A subclass declares the arguments, reads y and names the likelihood."""
+    """The base of the regressor and the classifier. Call its methods on either, and do not import it.
+
+    Each of those declares its own arguments, reads y and names the likelihood.
+    """
 
     kernel: str | Kernel
     rank: int | None
@@ -126,9 +129,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return super().inverse_transform(from_tensor(X))
 
     def project(self, X: Any) -> np.ndarray:
-        """``S x``, of shape (n, rank_).
+        """Each row's position along each direction: ``S x``, of shape (n, rank_).
 
-        A level counts as its position, a date in days from 1970, and a gap as `x_mean_`.
+        A level counts as its position, a date in days from 1970, and a gap as `x_mean_`. A trend is the first
+        direction, on the model's standardised scale.
         """
         values = self._read_queries(X)[0]
         return np.asarray(np.where(np.isnan(values), self.x_mean_, values) @ self.projection_.T)
@@ -149,11 +153,23 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     def importance(self) -> pd.DataFrame:
         """How firmly each input is in or out. The first call refits the models around the chosen one.
 
-        Columns: ``selected``; ``importance``, the log likelihood lost without a selected input;
-        ``shortfall``, the log likelihood that a rejected one lacked; ``substitutes``, the near-duplicates
-        that would serve as well as a selected one; ``acts``, how it acts, in words; ``doubtful``, whether
-        only a lenient selection keeps it; and ``probability``, that it matters. That is 1 for an input that
-        was included or adjusted for, and 0 for one that was excluded.
+        Returns
+        -------
+        DataFrame
+            A row for each input, with these columns.
+
+            - ``selected``: whether it is in the model.
+            - ``importance``: the log likelihood lost by refitting without a selected input. No rejected input
+              takes its place, so a twin does not lower it. An input of a trend alone needs no refit. A large
+              value is found only roughly, and a large table's small blocks tend to understate it.
+            - ``shortfall``: the log likelihood that a rejected input lacked, which is its price less the gain
+              that a score test expects. It is infinite for one that is excluded or constant.
+            - ``substitutes``: the rejected inputs, correlated with a selected one at 0.9 or more, that could
+              replace it for less than its price.
+            - ``acts``: how a selected input acts, in words.
+            - ``doubtful``: whether only a lenient selection keeps it.
+            - ``probability``: that it matters. That is 1 for an input that was included or adjusted for, and
+              0 for one that was excluded.
         """
         solution, names, selected = self._fitted, self._names(), self.get_support()
         columns = {
@@ -206,6 +222,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         ----------
         X1, X0 : arrays, tensors or data frames of shape (n, p)
             Either may be a single row, with which every row of the other is compared.
+
+        Returns
+        -------
+        A named tuple of ``mean`` and ``std``
         """
         with self._queries(X1) as first, self._queries(X0) as second:
             if len(first) != len(second) and 1 not in (len(first), len(second)):
@@ -251,12 +271,20 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return sobol_indices(solution, checked_bounds(bounds, names, solution.levels), self.predictor, names)
 
     def summary(self) -> str:
-        """The findings as text."""
+        """The selected inputs, how each acts, the error and any cautions, as text.
+
+        A notebook shows a fitted estimator as the same findings in HTML, or as this text under
+        ``sklearn.set_config(display="text")``.
+        """
         return as_text(self._findings())
 
     @property
     def candidates_(self) -> pd.DataFrame:
-        """The best model that was compared at each family, rank, kernel and set of terms. Lower is better."""
+        """The best model that was compared at each ``family``, ``rank``, ``kernel`` and set of ``terms``.
+
+        Each has its ``n_variables``, its ``criterion``, of which lower is better, and whether it was
+        ``chosen``.
+        """
         return pd.DataFrame(self._fitted.candidates)
 
     @property
@@ -269,12 +297,16 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         """The FSEG path, whose points load into `model_`.
 
         With ``criterion="bic"`` it is the path that chose the model. Otherwise it is traced on first use,
-        over the chosen entries of ``S``, and ends in the chosen model.
+        over the chosen entries of ``S`` and on at most about 3,200 rows. It then ends in a "refit" step to
+        the chosen model, with which any terms and the broad GP come in.
         """
         return self._fitted.path
 
     def save(self, path: str | os.PathLike[str], metadata: Any = None) -> None:
-        """Write one file, atomically. It holds y, the selected columns and a few rejected ones."""
+        """Write the model to one file, atomically. It holds y, the columns in use and up to 48 rejected ones.
+
+        ``metadata`` is anything that JSON can hold, and comes back as ``metadata_``.
+        """
         solution, arguments = self._fitted, self.get_params(deep=False)
         # Where the fit ran is not part of the model.
         arguments |= {"device": None, "distributed": False, "checkpoint": None}

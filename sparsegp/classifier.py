@@ -24,9 +24,9 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
     Parameters
     ----------
     kernel, rank, max_rank, selection, include, exclude, adjust, n_blocks, predictor
-        As for :class:`SparseProjectionRegressor`.
+        These choose the model, as they do for :class:`SparseProjectionRegressor`.
     device, checkpoint, n_jobs, verbose, random_state
-        The same.
+        These say how the fit runs, as they do for the regressor.
     criterion, robust, distributed
         These must keep their defaults. The paper's rule, gross errors and fits over several processes are
         for a numeric y alone.
@@ -80,7 +80,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, order: Any = None) -> Self:
-        """Select and fit.
+        """Select the inputs that tell the classes apart, and fit the model on them.
 
         Parameters
         ----------

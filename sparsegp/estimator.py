@@ -29,8 +29,10 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     kernel : {"auto", "exponential", "matern32", "matern52", "rbf"} or a GPyTorch kernel
         The base kernel. One given as an object must depend on distance alone. Giving ``kernel``, ``rank`` or
         ``criterion="bic"`` asks for the paper's model, with no curves, trend or warps beside the kernel.
-    rank, max_rank : int, optional
-        The number of rows of ``S``, or a limit on it. By default the data decides.
+    rank : int, optional
+        The number of rows of ``S``. By default the data decides. Zero rows make up one that is too high.
+    max_rank : int, optional
+        A limit on that number. An input on its own axis takes a row, and a whole trend takes one.
     criterion : {"auto", "bic"}
         "auto" prices the search itself. "bic" is the paper's rule: λ by BIC, and the rank by mBIC.
     selection : {"strict", "lenient", "soft"}
@@ -42,8 +44,10 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         "gaussian" for the paper's model, and in a distributed fit.
     robust : bool
         Set gross errors in y aside, under the first two likelihoods. `outliers_` names them.
-    include, exclude : list of column names or positions, optional
-        Variables to force in or out.
+    include : list of column names or positions, optional
+        Inputs that are selected whatever the data says.
+    exclude : list of column names or positions, optional
+        Inputs that are never used.
     adjust : list of column names or positions, optional
         Covariates, which are always in the model, and only as a straight line or as levels. They count in
         `get_support`, and `coefficients` gives their effects.
@@ -64,7 +68,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     verbose : bool
         Show progress.
     random_state : int or RandomState, optional
-        Seeds the restarts and the choice of blocks. None is the same as 0.
+        Seeds the restarts and the choice of blocks. None is the same as 0, so fits always repeat.
 
     Attributes
     ----------
@@ -73,18 +77,29 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         first, in standard deviations of y or of its warp.
         A covariate, and an input with a curve or with effects for its levels, has a row of its own.
     rank_ : int
-        0 if nothing was selected.
-    kernel_, likelihood_ : str
+        The number of rows of ``projection_``, which is 0 if nothing was selected.
+    kernel_ : str
+        The name of the base kernel. It has no meaning for a model of a trend or levels alone.
+    likelihood_ : str
+        The name of the likelihood that was fitted.
     noise_std_ : float
-        In the units of y, for a new row of the median weight. It includes the errors that rows share.
+        The standard deviation of the noise in the units of y, for a new row of the median weight. It includes
+        the errors that rows share.
     levels_ : dict
         The levels of each category column, by its name. In `projection_`, `project` and `model_`, such a
         column is the position of its level in this list. "" is the blank level.
     outliers_ : ndarray of int
         The positions of the training rows that were set aside as gross errors.
-    x_mean_, x_scale_, y_mean_, y_scale_
-        The standardisation that `model_` and `path_` work in.
+    x_mean_, x_scale_ : ndarray of shape (n_features_in_,)
+        `model_` and `path_` take ``(X - x_mean_) / x_scale_`` as their inputs.
+    y_mean_, y_scale_ : float
+        They take ``(y - y_mean_) / y_scale_`` as their target.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X was a data frame whose columns are named by text.
     n_rows_ : int
+        The number of training rows.
     interrupted_ : bool
         Whether Ctrl-C ended the fit, at the best model so far.
     metadata_ : object
@@ -133,13 +148,13 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, order: Any = None) -> Self:
-        """Select and fit.
+        """Select the inputs that predict a numeric y, and fit the model on them.
 
         Parameters
         ----------
         X, y : arrays, tensors or data frames of shapes (n, p) and (n,)
-            X may have gaps, and a frame may have text, category and Boolean columns. A row whose y is NaN
-            is left out.
+            X may have gaps, and a frame may have text, category, Boolean and date columns. A row whose y
+            is NaN is left out.
         sample_weight : array-like of shape (n,), optional
             Divides each row's noise variance. Only ratios count, and a weight of 0 drops the row.
         groups : array-like of shape (n,), optional
@@ -154,7 +169,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictive mean in y's units, and if asked its standard deviation or its (n, n) covariance.
 
-        Both include the noise, which each row of X draws for itself.
+        Both include the noise, which each row of X draws for itself. Asking for both is an error.
         """
         if return_std and return_cov:  # The same error as scikit-learn's GP raises.
             raise RuntimeError("At most one of return_std or return_cov can be requested.")

@@ -169,7 +169,7 @@ class FSEG(torch.optim.Optimizer):
         return {**super().state_dict(), "fseg": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue a saved path, with its settings, on the same model and data."""
+        """Continue a saved path, with its settings, on the same model and data. Other data is refused."""
         own = state_dict.get("fseg", {})
         if own.get("version") not in range(1, _STATE_VERSION + 1):
             raise ValueError("this is not the state of an FSEG optimiser of this or an earlier version")

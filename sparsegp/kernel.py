@@ -41,6 +41,7 @@ class SparseProjectionKernel(Kernel):
     Attributes
     ----------
     S : Parameter of shape (*batch_shape, rank, num_dims)
+        The projection, with one direction in each row.
     mask : boolean Tensor of the same shape
         The entries that may be non-zero. See `freeze_support`.
     """
@@ -88,6 +89,7 @@ class SparseProjectionKernel(Kernel):
 
     @property
     def is_stationary(self) -> bool:
+        """Always True, since the covariance depends only on the difference of two rows."""
         return True
 
     @property
@@ -101,7 +103,7 @@ class SparseProjectionKernel(Kernel):
         return self
 
     def unfreeze_support(self) -> Self:
-        """Undo `freeze_support`."""
+        """Undo `freeze_support`, so that every entry of ``S`` may move again."""
         self.mask, self._mask_was_loaded = torch.ones_like(self.mask), False
         return self
 
@@ -117,6 +119,7 @@ class SparseProjectionKernel(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
+        """The covariance of the rows of ``x1`` with those of ``x2``. Calling the kernel calls this."""
         if last_dim_is_batch:
             raise ValueError("SparseProjectionKernel mixes its inputs, so last_dim_is_batch cannot apply")
         # Moving the origin into the data keeps float32's digits for inputs that lie far from zero.
@@ -157,6 +160,7 @@ class SparseProjectionKernel(Kernel):
         return self._rebatched(lambda: Kernel.__getitem__(self, index))
 
     def expand_batch(self, *sizes: Any) -> Kernel:
+        """The kernel with its parameters repeated to this batch shape, and the same ``active_dims``."""
         return self._rebatched(lambda: Kernel.expand_batch(self, *sizes))
 
     def _rebatched(self, rebatch: Callable[[], Kernel]) -> Kernel:

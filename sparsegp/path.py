@@ -23,14 +23,17 @@ class PathPoint:
     Attributes
     ----------
     S : Tensor of shape (rank, num_dims)
+        The projection of the model's first `SparseProjectionKernel`.
     parameters : dict of Tensor
         The other parameters, in natural units, and the ``S`` of any further projection kernels.
     lam : float
         The penalty's weight λ. It is infinite at the start.
     loss : float
         L, the negative log likelihood without its constant, less any log priors.
-    bic, mbic : float
-        The paper's criteria for λ and for the rank.
+    bic : float
+        The paper's criterion for λ. Lower is better.
+    mbic : float
+        Its criterion for the rank, which counts every entry in the columns of ``S`` that are in use.
     kind : {"start", "coordinate", "gradient", "forward", "refit"}
         The step that led here.
     """

@@ -33,7 +33,8 @@ def render_report(
     estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     X, y : array-like of shapes (n, p) and (n,)
-        The rows that it was fitted on.
+        The rows that it was fitted on. A gross error is named by its label if the index of X has a name, and
+        otherwise by its position.
     target : str
         The response's name.
     holdout : HoldoutScore or ClassScore, optional

@@ -8,7 +8,17 @@ from scipy.spatial.distance import cdist
 
 @dataclass(frozen=True)
 class Simulation:
-    """Inputs ``X`` (n, p), response ``y`` (n,) and the projection ``S`` (rank, p) behind them."""
+    """One data set from `simulate`, with the truth behind it.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n, p)
+        The inputs, each uniform between 0 and 1.
+    y : ndarray of shape (n,)
+        The response, with its noise.
+    S : ndarray of shape (rank, p)
+        The true projection.
+    """
 
     X: np.ndarray
     y: np.ndarray
@@ -34,6 +44,19 @@ def simulate(
     The rows of ``S`` are orthogonal, with inverse-gamma(1, 1) lengths. The paper's 27 scenarios cross
     ``rank`` 1, 2, 3 with ``n_relevant`` 3, 5, 7 and ``noise_std`` 0.1, 0.3, 0.5. The draw is exact, so
     time grows with the cube of ``n_rows``.
+
+    Parameters
+    ----------
+    n_rows, n_inputs : int
+        The shape of X.
+    n_relevant : int
+        How many of the inputs matter. Their columns are chosen at random.
+    rank : int
+        The number of true directions, at most ``n_relevant``.
+    noise_std : float
+        The standard deviation of the normal noise in y.
+    random_state : int or Generator, optional
+        Seeds the draw.
     """
     if not 1 <= rank <= n_relevant <= n_inputs:
         raise ValueError(f"need 1 <= rank <= n_relevant <= n_inputs, got {rank}, {n_relevant}, {n_inputs}")

@@ -51,7 +51,9 @@ def stability_selection(
     estimator : SparseProjectionRegressor or SparseProjectionClassifier
         Gives the settings, and is left as it is. Its clones run without a checkpoint or a progress bar.
     X : array, tensor or data frame of shape (n, p)
+        The rows to draw from.
     y : array-like of shape (n,)
+        Their targets.
     n_resamples : int
         The number of fits.
     fraction : float

@@ -32,7 +32,17 @@ _NO_BETTER = 0.99
 
 
 class PredictiveScores(NamedTuple):
-    """Mean squared error, mean negative log predictive density, and the share inside the 95% intervals."""
+    """How well normal predictions matched what was observed.
+
+    Attributes
+    ----------
+    mse : float
+        The mean squared error.
+    nlpd : float
+        The mean negative log predictive density, which is lower for a better mean and spread.
+    coverage : float
+        The share of the rows inside their 95% intervals.
+    """
 
     mse: float
     nlpd: float
@@ -122,8 +132,9 @@ def holdout_score(
         A regressor with ``predict(X, return_std=True)``, or a classifier with ``predict_proba``. It is left
         as it is. If it has a ``checkpoint`` file, the clone uses that name with ``.holdout`` appended.
     X : array, tensor or data frame of shape (n, p)
+        The inputs of all the rows.
     y : array-like of shape (n,)
-        A row without a value is neither fitted nor scored.
+        Their targets. A row without a value is neither fitted nor scored.
     test_size : float
         The share of rows to hold out. It is met as nearly as ties and groups allow.
     order : array-like of shape (n,), optional

@@ -29,6 +29,7 @@ def plot_calibration(
     classes : array-like
         The classifier's ``classes_``.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     names, labels, chances = (
         np.asarray(classes),

@@ -66,6 +66,7 @@ def plot_joint_effect(
     of_class : label, optional
         The class whose probability is drawn. By default the last.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     shares = np.asarray(quantiles, dtype=float)
     if shares.ndim != 1 or not (len(shares) and ((shares >= 0) & (shares <= 1)).all()):

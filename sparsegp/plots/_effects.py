@@ -70,6 +70,7 @@ def plot_effects(
     target : str, optional
         The response's name. By default that of ``y``, if it is a named series.
     ax : one Axes for each input drawn, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

@@ -33,6 +33,7 @@ def plot_predictions(
     target : str, optional
         The response's name. By default that of ``observed``, if it is a named series.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     name = label(target or getattr(observed, "name", None) or "response")
     y, centre = finite_vector(observed, "observed", gaps=True), finite_vector(mean, "mean")

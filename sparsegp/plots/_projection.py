@@ -53,6 +53,7 @@ def plot_projection(
     max_inputs : int
         The most inputs to draw. With more than this, those that are zero throughout are left out first.
     ax : Axes, or two with ``true_S``, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

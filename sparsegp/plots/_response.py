@@ -53,6 +53,7 @@ def plot_response(
     target : str, optional
         The response's name. By default that of ``y``, if it is a named series.
     ax : Axes, or two with ``n_directions=2``, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

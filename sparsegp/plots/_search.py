@@ -46,6 +46,7 @@ def plot_path(
     names : sequence of str, optional
         One name an input. By default the estimator's, or x0, x1, ...
     ax : four Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -135,6 +136,7 @@ def plot_ranks(estimator: SparseProjectionEstimator, *, ax: Axes | None = None) 
     estimator : SparseProjectionRegressor or SparseProjectionClassifier
         A fitted estimator.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     check_is_fitted(estimator)
     candidates = estimator.candidates_

@@ -36,6 +36,7 @@ def plot_sobol_indices(
     max_inputs : int
         The most inputs to draw. Those whose indices are zero are always left out.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     needed = [name + suffix for suffix in ("", "_std") for name, *_ in _BARS]
     if not (isinstance(indices, pd.DataFrame) and set(needed) <= set(indices.columns)):

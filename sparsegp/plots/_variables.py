@@ -37,6 +37,7 @@ def plot_importance(
     max_inputs : int
         The most bars to draw: selected inputs first, then the nearest misses.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     table = estimator.importance()
     table = table.drop(table.index[estimator._fitted.adjusted]).sort_values(
@@ -82,6 +83,7 @@ def plot_frequency(frequencies: pd.Series, *, max_inputs: int = MAX_INPUTS, ax: 
     max_inputs : int
         The most bars to draw.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
     """
     ordered = pd.Series(from_tensor(frequencies), dtype=float).sort_values(ascending=False, kind="stable")
     if ordered.empty or not ordered.between(0, 1).all():
