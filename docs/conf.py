@@ -23,8 +23,9 @@ default_role = "py:obj"
 autodoc_default_options = {
     "members": True,
     "member-order": "bysource",
-    # scikit-learn adds these, with links into its own site.
-    "exclude-members": "set_fit_request, set_predict_request, set_score_request",
+    # scikit-learn adds the first three, with links into its own site. The others are a named tuple's fields,
+    # which its class describes.
+    "exclude-members": "set_fit_request, set_predict_request, set_score_request, mse, nlpd, coverage",
 }
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"  # The docstrings give the types in the user's terms.
@@ -37,11 +38,15 @@ html_copy_source = html_show_copyright = False
 
 
 def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
-    """The menu follows the README's table of pages. A page that the table lacks fails the build."""
+    """The menu follows the README's table of pages, by its bold rows. A page that it lacks is an error."""
     if name != root_doc:
         return
+    parts = re.findall(r"^\| \*\*(\w+)\*\* \|.*\n((?:\| \[.*\n)+)", source[0], re.MULTILINE)
     sections = {
-        "Manual": re.findall(r"^\| \[[^]]+\]\((docs/[^)#]+)\.md\) \|", source[0], re.MULTILINE),
+        **{
+            caption: re.findall(r"^\| \[[^]]+\]\((docs/[^)#]+)\.md\) \|", rows, re.MULTILINE)
+            for caption, rows in parts
+        },
         "Notebooks": ["notebooks/*"],
         "Results": ["benchmarks/results/*"],
     }
