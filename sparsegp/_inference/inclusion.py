@@ -106,7 +106,7 @@ class Inclusion:
                 absent, best = min((self._exclude(lead, {*members, j}), j) for j in others)
                 members.add(others.pop(others.index(best)))
             if absent <= 1 - level:
-                found.append([lead, *sorted(members, key=lambda j: (-chances[j], j))])
+                found.append(sorted({lead, *members}, key=lambda j: (-chances[j], j)))
                 taken.update(found[-1])
         return found
 

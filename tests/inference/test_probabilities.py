@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
+from sklearn.datasets import load_diabetes
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp._inference.inclusion import weigh_inputs
@@ -86,6 +87,13 @@ def test_a_twin_that_only_the_trend_has_may_take_the_others_curve(both_have_line
     assert around.line_inputs[-1] == twin
     inclusion = weigh_inputs(around)
     assert inclusion.probabilities[kept] < 0.85 and inclusion.probabilities[5 - kept] > 0.4
+
+
+def test_a_set_lists_its_likeliest_input_first():
+    """Here the likeliest of the cholesterol measures has too few look-alikes to begin a set."""
+    gp = SparseProjectionRegressor().fit(*load_diabetes(return_X_y=True, as_frame=True, scaled=False))
+    sets = [gp.importance().loc[list(own), "probability"] for own in gp.credible_sets()]
+    assert max(map(len, sets)) > 2 and all(own.is_monotonic_decreasing for own in sets)
 
 
 def test_two_codings_of_one_category_share_a_set():
