@@ -444,7 +444,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return self
 
     def _findings(self) -> Findings:
-        return findings(self._fitted, self._answers(), self.rank_)
+        return findings(self._fitted, self._answers())
 
     def _answers(self) -> Answers:
         solution, names, coefficients = self._fitted, self._names(), None

@@ -29,5 +29,5 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def some(names: Sequence[str], limit: int) -> str:
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
+def some(names: Sequence[str], limit: int, separator: str = ", ") -> str:
+    return separator.join(names[:limit]) + f" and {len(names) - limit:,} more" * (len(names) > limit)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.stats import kruskal
 
+from sparsegp._checks.words import some
 from sparsegp._data.categories import fold
 from sparsegp._data.inputs import Inputs
 
@@ -21,21 +22,21 @@ def merge_spellings(inputs: Inputs, y: np.ndarray, names: list[str]) -> Inputs:
             alike.setdefault(fold(labels[code]), []).append(code)
         if not (sets := [own for own in alike.values() if len(own) > 1]):
             continue
-        more = f" and {len(sets) - _MAX_NAMED} more" * (len(sets) > _MAX_NAMED)
+        quoted = [[repr(labels[code]) for code in own] for own in sets]
         # One level alone would be a constant, which nobody records.
         if (
             len(alike.keys() - {""}) == 1
             or min(_test_spellings(codes, y, own) for own in sets) * len(sets) < _LEVEL
         ):
-            listing = "; ".join(", ".join(repr(labels[code]) for code in own) for own in sets[:_MAX_NAMED])
-            notes.append(f"In column {names[column]!r}, these stay separate levels: {listing}{more}.")
+            listing = some([", ".join(own) for own in quoted], _MAX_NAMED, "; ")
+            notes.append(f"In column {names[column]!r}, these stay separate levels: {listing}.")
             continue
         keys = sorted(alike)
         levels[column] = [labels[alike[key][0]] for key in keys]
         inputs.values[:, column] = np.array([keys.index(fold(label)) for label in labels])[codes]
-        listing = ", ".join(" = ".join(repr(labels[code]) for code in own) for own in sets[:_MAX_NAMED])
+        listing = some([" = ".join(own) for own in quoted], _MAX_NAMED)
         notes.append(
-            f"In column {names[column]!r}, these are one level each: {listing}{more}. "
+            f"In column {names[column]!r}, these are one level each: {listing}. "
             "To keep them apart, declare the column a category."
         )
     return inputs._replace(levels=levels, notes=notes)

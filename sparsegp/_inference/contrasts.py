@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
 from sparsegp._inference.inclusion import Inclusion
-from sparsegp._inference.lines import fit_centre
+from sparsegp._inference.lines import fit_centre, outer
 from sparsegp._likelihoods import Likelihood
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
@@ -128,8 +128,7 @@ def measure_line_doubt(inclusion: Inclusion) -> np.ndarray:
     """What the other sets of lines add to the matrix of mean squared errors of the centre's weights."""
     assert inclusion.lines is not None and inclusion.chain is not None
     centre, whole = fit_centre(inclusion.lines), inclusion.chain.weights
-    shift = whole.mean - centre.mean
-    return np.asarray(whole.covariance + shift[..., None] * shift[:, None] - centre.covariance)
+    return np.asarray(whole.covariance + outer(whole.mean - centre.mean) - centre.covariance)
 
 
 class _Conditioned:

@@ -220,9 +220,10 @@ def _pool(lines: Lines, found: Sequence[_Conditional], shares: np.ndarray) -> We
     mean, squares = np.zeros_like(lines.pulls), np.zeros_like(lines.gram)
     for own, share in zip(found, shares, strict=True):
         mean[:, own.inside] += share * own.mean
-        squares[:, own.inside[:, None], own.inside] += share * (own.covariance + _outer(own.mean))
-    return Weights(mean, squares - _outer(mean))
+        squares[:, own.inside[:, None], own.inside] += share * (own.covariance + outer(own.mean))
+    return Weights(mean, squares - outer(mean))
 
 
-def _outer(rows: np.ndarray) -> np.ndarray:
+def outer(rows: np.ndarray) -> np.ndarray:
+    """Each row's outer product with itself."""
     return np.asarray(rows[..., None] * rows[:, None])

@@ -120,7 +120,7 @@ class Neighbourhood:
         rises |= {j: rise for j, (rise, _) in self._without_each.items()}
         return {j: max(rise, 0.0) for j, rise in rises.items()}
 
-    @property
+    @cached_property
     def drops(self) -> dict[int, Move]:
         """Without each of `fitted_inputs`."""
         return {j: self._weigh(*found) for j, found in self._without_each.items()}
@@ -133,14 +133,16 @@ class Neighbourhood:
         centre, found = self.centre, dict[int, Move]()
         if not self.nominees:
             return found
-        starts = [(j, add_group(centre, [j])) for j in self._by_shortfall()[: _ADDITIONS // 2]]
-        if centre.columns:
+        nearest = sorted(self.nominees, key=lambda j: self.solution.shortfall[self.columns[j]])
+        if not centre.columns:
+            starts = [(j, add_group(centre, [j])) for j in nearest[: _ADDITIONS // 2]]
+        else:
             price, starts = self.rule.column_price(centre, 1), []
             for gain, j, entries in score_columns(self.sample, centre, self.nominees):
                 found[j] = Move((gain - price) / 2)
                 starts += [(j, centre.add_columns([j], entries))] * (gain > AKAIKE_PRICE)
         offers = [term for term in self.table.space.levels if term.columns[0] in self.nominees]
-        offers.sort(key=lambda term: self._by_shortfall().index(term.columns[0]))
+        offers.sort(key=lambda term: nearest.index(term.columns[0]))
         levels = [(term.columns[0], centre.with_term(term, [-3.0])) for term in offers]
         for j, start in starts[:_ADDITIONS] + levels[:_ADDITIONS]:
             move = self._refit(start)
@@ -174,9 +176,6 @@ class Neighbourhood:
         columns = tuple(new if j == old else j for j in model.columns)
         swapped = model.replace(columns=columns, S=model.S * signs[list(model.columns)])
         return replace(swapped, information=self.centre.information)  # So that it has the centre's price.
-
-    def _by_shortfall(self) -> list[int]:
-        return sorted(self.nominees, key=lambda j: self.solution.shortfall[self.columns[j]])
 
     def _refit(self, start: Candidate) -> Move:
         fitted = self._fitter.fit(self.sample, start, iterations=BRIEF_ITERATIONS // 2)

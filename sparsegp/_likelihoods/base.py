@@ -259,6 +259,11 @@ class Likelihood(ABC):
     def observations(self) -> tuple[Tensor, Tensor]:
         """The working response and its keys, on which f is conditioned. They may need `freeze` first."""
 
+    @property
+    def named_scale(self) -> tuple[float, str]:
+        """The factor that takes f to a scale with a name, and that name."""
+        return 1.0, "on a standardised latent scale of the target"
+
     def hold_sites(self) -> "Likelihood":
         """The normal likelihood of the `observations`."""
         return self

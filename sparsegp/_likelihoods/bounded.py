@@ -109,6 +109,10 @@ class Bounded(LatentLikelihood):
     def tilt(self, rows: Tensor, response: int) -> Tilt:
         return partial(_tilt, self._targets(rows), self._sides(rows))
 
+    @property
+    def named_scale(self) -> tuple[float, str]:
+        return 1.0, "on a standardised scale, before the target's bounds apply"
+
     def noise_floor(self, sample: Rows) -> float:
         """The error of rounding between the limits, on the scale of u."""
         y, is_inside = self.y[sample.rows], self._sides(sample.rows) == 0

@@ -76,6 +76,10 @@ class Binary(LatentLikelihood):
             (self.responses[:, sample.rows] @ weights + 0.5) / (weights.sum() + 1)
         ).tolist()
 
+    @property
+    def named_scale(self) -> tuple[float, str]:
+        return 1.0, "on the probit scale"
+
     def measure_explicable(self, sample: Rows) -> float:
         return -math.expm1(-2 * sample.empty.loss / sample.n_rows)
 

@@ -64,6 +64,10 @@ class Counts(LatentLikelihood):
         y = self.y[sample.rows]
         return price_any_warp(y / (y + _LARGE))
 
+    @property
+    def named_scale(self) -> tuple[float, str]:
+        return self.link[1], "in the log of the expected count"
+
     def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         rate, spread = link_moments(self._rate, mean, std)
         return rate, rate + spread.square()

@@ -49,9 +49,9 @@ def nominate(
     search: Search[TableSample], inputs: list[int], shortfall: np.ndarray, rivals: list[Rival]
 ) -> list[int]:
     """The rejected columns that look most like the selected ``inputs``, or came nearest to joining them."""
-    space, sample = search.space, search.sample
+    space, sample, selected = search.space, search.sample, set(inputs)
     pool = [*space.pool, *chain.from_iterable(space.twins.values())]
-    if not (rejected := [j for j in pool if j not in set(inputs)]):
+    if not (rejected := [j for j in pool if j not in selected]):
         return []
     gaps = 2 * shortfall
     for rival in rivals:
@@ -67,15 +67,15 @@ def nominate(
 def list_rivals(search: Search[TableSample], inputs: list[int]) -> list[Rival]:
     """The best models that the search compared, one for each set of inputs but the selected ``inputs``."""
     gaps: dict[frozenset[int], float] = {}
-    best = search.score(search.best)
+    best, selected = search.score(search.best), set(inputs)
     for model in sorted(filter(search.space.allows, search.compared), key=search.rule):
-        gaps.setdefault(_chosen_inputs(search, model, inputs), max(search.rule(model) - best, 0.0))
-    return [Rival(sorted(own), gap) for own, gap in gaps.items() if own != set(inputs)][:_RIVALS]
+        gaps.setdefault(_chosen_inputs(search, model, selected), max(search.rule(model) - best, 0.0))
+    return [Rival(sorted(own), gap) for own, gap in gaps.items() if own != selected][:_RIVALS]
 
 
-def _chosen_inputs(search: Search[TableSample], model: Candidate, selected: list[int]) -> frozenset[int]:
+def _chosen_inputs(search: Search[TableSample], model: Candidate, selected: set[int]) -> frozenset[int]:
     """A trend in all the inputs chose none of them, so it takes no side."""
     trend = trend_of(model)
     if trend is None or not set(search.space.numeric) <= set(model.inputs):
         return frozenset(model.inputs)
-    return frozenset(model.without_term(trend).inputs).union(set(trend.columns) & set(selected))
+    return frozenset(model.without_term(trend).inputs).union(set(trend.columns) & selected)

@@ -5,10 +5,6 @@ import math
 import numpy as np
 
 from sparsegp._checks.words import counted, some
-from sparsegp._likelihoods import Likelihood
-from sparsegp._likelihoods.bounded import Bounded
-from sparsegp._likelihoods.classes import Binary
-from sparsegp._likelihoods.counts import Counts
 from sparsegp._search.trend import trend_of
 from sparsegp._solution.solution import Solution
 
@@ -58,12 +54,12 @@ def _write_trend(solution: Solution, names: list[str]) -> str:
     """Its weights read as slopes, so it is on the scale that means most, and says which that is."""
     model, likelihood, trend = solution.model, solution.likelihood, trend_of(solution.model)
     assert trend is not None
-    factor, scale = _find_scale(likelihood)
+    factor, scale = likelihood.named_scale
     slopes = factor * solution.projection[0]
     text = _write_sum(slopes, solution.x_scale, names, _MAX_TERMS)
     others = {*model.columns, *(j for term in model.terms if term != trend for j in term.columns)}
     is_whole = not others and trend.name == "trend" and len(trend.columns) <= _MAX_TERMS
-    if is_whole and _is_in_own_units(likelihood):
+    if is_whole and likelihood.is_normal and not likelihood.is_warped:
         # From the slopes as printed, or their rounding would shift the sum for inputs that are far from 0.
         printed = np.array([float(f"{slope:.3g}") for slope in slopes])
         constant = likelihood.centre + factor * float(model.parameters["mean"]) - printed @ solution.x_mean
@@ -71,23 +67,6 @@ def _write_trend(solution: Solution, names: list[str]) -> str:
         text = f"{constant:z.12g} " + (f"- {text[1:]}" if text.startswith("-") else f"+ {text}")
     partly = "; only part of these inputs' effects" * (not others.isdisjoint(trend.columns))
     return f"{trend.name} = {text} ({scale}{partly})"
-
-
-def _is_in_own_units(likelihood: Likelihood) -> bool:
-    return likelihood.is_normal and not likelihood.is_warped
-
-
-def _find_scale(likelihood: Likelihood) -> tuple[float, str]:
-    """The factor that takes the latent function to a scale with a name, and that name."""
-    if _is_in_own_units(likelihood):
-        return likelihood.scale, "in the target's units"
-    if isinstance(likelihood, Counts):
-        return likelihood.link[1], "in the log of the expected count"
-    if isinstance(likelihood, Binary):
-        return 1.0, "on the probit scale"
-    if isinstance(likelihood, Bounded):
-        return 1.0, "on a standardised scale, before the target's bounds apply"
-    return 1.0, f"on a standardised {'log-like' if likelihood.is_normal else 'latent'} scale of the target"
 
 
 def _write_sum(row: np.ndarray, spreads: np.ndarray, names: list[str], max_terms: int | None = None) -> str:

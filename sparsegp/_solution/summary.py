@@ -46,6 +46,12 @@ def model_parts(solution: Solution) -> list[str]:
     ] * bool(solution.selected)
 
 
+def ranked_model_parts(solution: Solution) -> list[str]:
+    """`model_parts`, after the rank of any kernel. The covariates' rows do not count towards it."""
+    rank = len(solution.projection) - len(solution.adjusted)
+    return [f"rank {rank}"] * bool(solution.model.columns) + model_parts(solution)
+
+
 def is_of_classes(solution: Solution) -> bool:
     return isinstance(solution.likelihood, Classes)
 
@@ -176,8 +182,7 @@ def as_html(found: Findings) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def findings(solution: Solution, answers: Answers, rank: int) -> Findings:
-    """``rank`` is the estimator's, which counts the covariates."""
+def findings(solution: Solution, answers: Answers) -> Findings:
     chosen, accuracy = answers.chosen, leave_one_out(solution)
     headline = (
         f"{len(chosen)} of {counted(len(answers.inputs), 'input')} selected from {solution.n_rows:,} rows"
@@ -193,8 +198,7 @@ def findings(solution: Solution, answers: Answers, rank: int) -> Findings:
             headline += f", so the prediction is {constant}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
         return Findings(headline, accuracy, cautions(solution), [], sets, [], notes)
-    parts = [f"rank {rank - len(answers.adjusted)}"] * bool(solution.model.columns) + model_parts(solution)
-    headline += f": {', '.join(parts)}, {describe_noise(solution)}"
+    headline += f": {', '.join(ranked_model_parts(solution))}, {describe_noise(solution)}"
     directions, on_weights = direction_formulas(solution, list(answers.table.index))
     notes = [*on_weights, *notes, LEGEND, *answers.describe_near_misses()]
     rows = [

@@ -106,16 +106,14 @@ def format_findings(
 ) -> str:
     """The answer first: which inputs, how well they predict, and what bears on trust."""
     from sparsegp._solution.formulas import direction_formulas
-    from sparsegp._solution.summary import describe_noise, leave_one_out, model_parts
+    from sparsegp._solution.summary import describe_noise, leave_one_out, ranked_model_parts
 
     solution, inputs = model._fitted, findings["probabilities"]
     chosen = findings["selected"] if answers is None else list(answers.chosen.index)
     names = some(chosen, _MAX_LEADING)
     answer = names or "no effect was found. That does not show that there is none."
     cautions = [*findings["cautions"], *doubts(findings["notes"], findings["selected"])]
-    parts = [f"rank {findings['rank'] - len(findings['adjusted'])}"] * bool(
-        solution.model.columns
-    ) + model_parts(solution)
+    parts = ranked_model_parts(solution)
     formulas, on_weights = direction_formulas(solution, model.variable_names())
     sections = [
         [

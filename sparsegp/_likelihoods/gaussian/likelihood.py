@@ -150,6 +150,12 @@ class Gaussian(Likelihood):
             return self.y
         return self.warp(self.y) if self.given is None else round_to_float32(self.warp(self.y))
 
+    @property
+    def named_scale(self) -> tuple[float, str]:
+        if self.is_warped:
+            return 1.0, "on a standardised log-like scale of the target"
+        return self.scale, "in the target's units"
+
     def errors_in_y(self, fitted: FittedModel) -> Tensor:
         """The leave-one-out errors of the fitted rows, in ``y``'s units. Rows aside predict no others."""
         assert self.aside is not None
