@@ -139,9 +139,11 @@ def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: st
     found = []
     if rows := solution.outliers:
         names = rows if labels is None else [labels[row] for row in rows]
-        found.append(f"{counted(len(rows), 'row')} set aside as gross errors: {noun} {listed(names, 20)}.")
+        errors = "a gross error" if len(rows) == 1 else "gross errors"
+        found.append(f"{counted(len(rows), 'row')} set aside as {errors}: {noun} {listed(names, 20)}.")
     if solution.n_copies:
-        found.append(f"{counted(solution.n_copies, 'row')} set aside as copies of others.")
+        copies = "a copy of another" if solution.n_copies == 1 else "copies of others"
+        found.append(f"{counted(solution.n_copies, 'row')} set aside as {copies}.")
     return found
 
 
