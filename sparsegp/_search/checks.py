@@ -76,7 +76,7 @@ def refutes_rounding(search: Search[TableSample]) -> bool:
 def prefer_plain_kernel(search: Search[Any]) -> Candidate:
     """The best model, or one without curves if that fits noiseless data with at most twice the error.
 
-    Curves level off at the edge of the data, which costs more there than they gain inside.
+    Curves flatten near the edge of the data, which costs more there than they gain inside.
     """
     limit = search.score(search.best) + 2 * math.log(2) * search.sample.n_rows
     plain = (leader for leader in search.leaders if not leader.by_column and search.score(leader) < limit)

@@ -122,6 +122,22 @@ def test_a_trend_extrapolates(curves):
     assert (gp.predict(far) - gp.predict(near)).mean() == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+@holds_on(2, of=3)  # Measured: 39 of 40.
+def test_a_curve_that_falls_at_the_edge_goes_on_falling_within_its_interval(side, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-0.5, 0.5, (150, 4))
+
+    def f(X):
+        return -12 * (side * X[:, 0] - 0.15) ** 2 + np.sin(7 * X[:, 1]) + np.cos(6 * X[:, 2])
+
+    gp = fit(X, f(X) + 0.2 * rng.standard_normal(150))
+    edge, past = (np.c_[np.full(150, side * x), X[:, 1:]] for x in (0.5, 0.7))
+    assert (gp.predict(past) - gp.predict(edge)).mean() < 0
+    lower, upper = gp.predict_interval(past)
+    assert np.mean((lower < f(past)) & (f(past) < upper)) > 0.9
+
+
 @holds_on(3, of=8)  # Measured: 13 of 20.
 def test_the_summary_says_how_each_input_acts(seed):
     rng = np.random.default_rng(seed)
