@@ -45,8 +45,8 @@ OVERALL = {
     "MSE of S": ("mse_of_s", "mean", ".4f"),
 }
 NOTES = """\
-`default` has no arguments, `lenient` is `selection="lenient"`, and `bic` is
- `criterion="bic", kernel="exponential"`.
+`default` has no arguments, and `lenient` is `selection="lenient"`. `bic` is the paper's own method, which is
+`criterion="bic", kernel="exponential"`.
 KL-F, KL-S, VAM and ARD order the inputs of a Matérn 3/2 ARD GP, and BIC chooses how many to keep.
 KL-F is a reconstruction that was not checked against its authors' text.
 
@@ -81,7 +81,25 @@ def _overall(rows: pd.DataFrame) -> list[str]:
     if 0 < len(shared) < len(rows):
         sections += ["On the data sets that every method ran:"]
         sections += [markdown(summarise(shared, ["method"], {**RUNS, **OVERALL}))]
+    if lines := list_shortfalls(rows):
+        sections += ["Where the paper's methods, as run here, fall short of its table:", "\n".join(lines)]
     return sections
+
+
+def list_shortfalls(rows: pd.DataFrame) -> list[str]:
+    """A line for each of the paper's methods that does worse here than in the paper, with those figures."""
+    lines = []
+    for _, paper in PAPER.iterrows():
+        method = "bic" if paper["method"] == "FSEG" else paper["method"]
+        means = rows[rows["method"] == method].mean(numeric_only=True)
+        worse = [
+            f"{label}: {means[field]:{form}} against {paper[field]:{form}}."
+            for label, (field, _, form) in OVERALL.items()
+            if (means.get(field, np.nan) - paper[field]) * (-1 if field.startswith("rank") else 1) > 0
+        ]
+        if worse:
+            lines.append(" ".join([f"- **{method}.**", *worse]))
+    return lines
 
 
 def _ranks(rows: pd.DataFrame) -> str:

@@ -57,6 +57,20 @@ def tables(tmp_path):
     return "--threads", "1", "--data-dir", str(tmp_path)
 
 
+def test_only_figures_worse_than_the_papers_are_shortfalls():
+    rows = pd.DataFrame(
+        [
+            {"method": "bic", "fnr": 0.1, "fpr": 0.0, "rank_right": 0.5, "rank_near": 1.0, "mse_of_s": 0.0},
+            {"method": "KL-S", "fnr": 0.0, "fpr": 0.0},
+            {"method": "VAM", "fnr": 0.0, "fpr": 0.2},
+        ]
+    )
+    assert simulation.list_shortfalls(rows) == [
+        "- **bic.** FNR: 0.100 against 0.050. Rank right: 50.0% against 79.6%.",
+        "- **VAM.** FPR: 0.200 against 0.080.",
+    ]
+
+
 def test_simulation(run, monkeypatch, tmp_path):
     monkeypatch.setattr(simulation, "SCENARIOS", [Scenario(1, 3, 0.1)])
     rows, page = run(simulation, "--rows 50 --lenient-seeds 1 --bic-seeds 1 --baselines-seeds 2")
