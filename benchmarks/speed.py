@@ -146,7 +146,7 @@ def _sections(rows: pd.DataFrame, patience: float) -> list[str]:
             PATH_NOTE.format(patience=patience),
             table(paths, ["rows", "epsilon"], PATH),
         ]
-    return [*sections, "## The whole fit", "It is timed beside its peers' in [Real tables](real_tables.md)."]
+    return [*sections, "## The whole fit", "It is timed beside CatBoost's in [its own study](fit_time.md)."]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
