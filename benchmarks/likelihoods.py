@@ -3,16 +3,21 @@
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from benchmarks.datasets import SCENARIOS, Scenario, scenario_data
-from benchmarks.responses import SYMPTOMS, draw_response, measure_symptom
+from benchmarks.responses import CORROSION, SYMPTOMS, draw_response, measure_symptom, split_corrosion
+from benchmarks.right_results import RIGHT_RESULTS, selects_exactly
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import RUNS, Columns, table
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+from sparsegp.cli.tables.suspects import missing_marker_notes
 
 NOISES: dict[str, Callable[[Generator, int], np.ndarray]] = {
     "balanced classes": lambda rng, n: rng.random(n) < 0.5,
@@ -22,14 +27,17 @@ NOISES: dict[str, Callable[[Generator, int], np.ndarray]] = {
     "overdispersed counts": lambda rng, n: rng.negative_binomial(1.5, 0.2, n),
     "80% zeros": lambda rng, n: (rng.random(n) < 0.2) * rng.lognormal(2.5, 0.5, n),
 }
-RESPONSES = ("mostly_zero_noise", "zero_or_one", "small_counts", "uneven_noise")
+RESPONSES = tuple(RIGHT_RESULTS)
+_STATION = "one_high_station"
 NOTES = """\
 Noise has ten normal inputs and a y that ignores them. Classes go to the classifier, and the rest to the
 regressor. The responses are the scorecard's, and its page says what each one's symptom measures. Clean data
-is the paper's scenarios at N = 200, each fitted with `likelihood="auto"` and with `"gaussian"` in turn."""
+is the paper's scenarios at N = 200, each fitted with `likelihood="auto"` and with `"gaussian"` in turn.
+The corrosion table was tuned on, so only its splits are new. The station has two equal air pressures far
+below 60 others, and the right result is that the command does not call them a marker for gaps."""
 
 
-def _measure(case: Case) -> Row:
+def _measure(data_dir: Path, case: Case) -> Row:
     seed, name = case["seed"], case["method"]
     gp = SparseProjectionRegressor(device=case["device"])
     if name in NOISES:
@@ -38,12 +46,20 @@ def _measure(case: Case) -> Row:
         return {
             "empty": not kind(device=case["device"]).fit(X, NOISES[name](rng, len(X))).get_support().any()
         }
+    if name == _STATION:
+        rng = np.random.default_rng(seed)
+        pressures = np.r_[rng.normal(1010, 7, 60), [rng.uniform(600, 750)] * 2].round(1)
+        return {"right": not missing_marker_notes({"pressure": pd.Series(rng.permutation(pressures))})}
     if name in RESPONSES:
-        data = draw_response(name, seed)
+        data = split_corrosion(data_dir, seed) if name == CORROSION else draw_response(name, seed)
         gp.fit(data.X, data.y)
-        is_exact = bool((gp.get_support() == data.support).all())
-        symptom = measure_symptom(name, gp, data) if name in SYMPTOMS else np.nan
-        return {"likelihood": gp.likelihood_, "exact": is_exact, "symptom": symptom}
+        return {
+            "likelihood": gp.likelihood_,
+            "exact": np.nan if name == CORROSION else float(selects_exactly(gp, data)),
+            "symptom": measure_symptom(name, gp, data) if name in SYMPTOMS else np.nan,
+            "right": bool(RIGHT_RESULTS[name].holds(gp, data)),
+            "wanted": RIGHT_RESULTS[name].words,
+        }
     data, seconds = scenario_data(Scenario(*case["scenario"]), seed, case["rows"]), {}
     for likelihood in ("auto", "gaussian")[:: 1 - 2 * (seed % 2)]:
         start = time.process_time()
@@ -54,15 +70,15 @@ def _measure(case: Case) -> Row:
     return {"plain": is_plain, "time": seconds["auto"] / seconds["gaussian"]}
 
 
-def _quietly(case: Case) -> list[Row]:
+def _quietly(data_dir: Path, case: Case) -> list[Row]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A few test rows are far out.
-        return [_measure(case)]
+        return [_measure(data_dir, case)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the study and write its page."""
-    parser = make_parser(__doc__, seeds=20, timed=False)
+    parser = make_parser(__doc__, seeds=20, timed=False, tables=True)
     parser.add_argument("--noise-rows", type=int, nargs="+", default=[100, 300], help="values of N for noise")
     parser.add_argument("--clean-seeds", type=int, default=2, help="runs of each clean scenario")
     study = Study("likelihoods", parser, argv)
@@ -70,9 +86,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         study.plan(name, part="noise", rows=n_rows)
     for name in RESPONSES:
         study.plan(name, part="responses")
+    study.plan(_STATION, part="station")
     for scenario in SCENARIOS:
         study.plan("clean", study.options.clean_seeds, part="clean", scenario=scenario, rows=200)
-    parts = dict(iter(study.run(_quietly).groupby("part")))
+    parts = dict(iter(study.run(partial(_quietly, study.options.data_dir)).groupby("part")))
     layouts: dict[str, tuple[str, Columns]] = {
         "noise": ("Noise", {"Nothing selected": ("empty", "mean", ".0%")}),
         "responses": (
@@ -81,8 +98,11 @@ def main(argv: Sequence[str] | None = None) -> None:
                 "Commonest likelihood": ("likelihood", lambda names: names.mode()[0], "s"),
                 "Exactly the true inputs": ("exact", "mean", ".0%"),
                 "Symptom": ("symptom", "mean", ".3f"),
+                "The right result": ("wanted", "first", "s"),
+                "Right": ("right", "mean", ".0%"),
             },
         ),
+        "station": ("A real extreme value", {"Right": ("right", "mean", ".0%")}),
         "clean": (
             "Clean data",
             {"Plain likelihood": ("plain", "mean", ".0%"), "Time, median ratio": ("time", "median", ".2f")},

@@ -115,8 +115,13 @@ def _measure_noisy_coverage(model: Any, data: Dataset) -> float:
     return float(np.mean((lower <= data.y_test[noisiest]) & (data.y_test[noisiest] <= upper)))
 
 
+def find_selected_gaps(model: Any, data: Dataset) -> np.ndarray:
+    """Mark the test rows that have a gap in a selected input."""
+    return pd.DataFrame(data.X_test).loc[:, model.get_support()].isna().any(axis=1).to_numpy()
+
+
 def _measure_level_at_gaps(model: Any, data: Dataset) -> float:
-    has_gap = pd.DataFrame(data.X_test).loc[:, model.get_support()].isna().any(axis=1).to_numpy()
+    has_gap = find_selected_gaps(model, data)
     if not has_gap.any():
         return np.nan
     return float(model.predict(data.X_test[has_gap]).mean() / data.y_test[has_gap].mean())

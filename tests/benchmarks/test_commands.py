@@ -84,7 +84,8 @@ def test_likelihoods(run, monkeypatch):
     monkeypatch.setattr(likelihoods, "SCENARIOS", [Scenario(1, 3, 0.1)])
     monkeypatch.setattr(likelihoods, "RESPONSES", ["small_counts"])
     rows, page = run(likelihoods, "--noise-rows 40 --clean-seeds 1")
-    assert len(rows) == len(likelihoods.NOISES) + 2
+    assert len(rows) == len(likelihoods.NOISES) + 3
+    assert "| one_high_station | 1 | 100% |" in page
     assert "| small_counts | 1 | counts |" in page and "| clean | 1 | 100% |" in page
 
 
