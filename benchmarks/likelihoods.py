@@ -28,7 +28,6 @@ NOISES: dict[str, Callable[[Generator, int], np.ndarray]] = {
     "80% zeros": lambda rng, n: (rng.random(n) < 0.2) * rng.lognormal(2.5, 0.5, n),
 }
 RESPONSES = tuple(RIGHT_RESULTS)
-_STATION = "one_high_station"
 NOTES = """\
 Noise has ten normal inputs and a y that ignores them. Classes go to the classifier, and the rest to the
 regressor. The responses are the scorecard's, and its page says what each one's symptom measures. Clean data
@@ -37,29 +36,33 @@ The corrosion table was tuned on, so only its splits are new. The station has tw
 below 60 others, and the right result is that the command does not call them a marker for gaps."""
 
 
-def _measure(data_dir: Path, case: Case) -> Row:
+def _measure_noise(case: Case) -> Row:
+    name, rng = case["method"], np.random.default_rng(case["seed"])
+    kind = SparseProjectionClassifier if "classes" in name else SparseProjectionRegressor
+    X = rng.standard_normal((case["rows"], 10))
+    return {"empty": not kind(device=case["device"]).fit(X, NOISES[name](rng, len(X))).get_support().any()}
+
+
+def _measure_response(data_dir: Path, case: Case) -> Row:
     seed, name = case["seed"], case["method"]
-    gp = SparseProjectionRegressor(device=case["device"])
-    if name in NOISES:
-        rng, kind = np.random.default_rng(seed), SparseProjectionClassifier if "classes" in name else type(gp)
-        X = rng.standard_normal((case["rows"], 10))
-        return {
-            "empty": not kind(device=case["device"]).fit(X, NOISES[name](rng, len(X))).get_support().any()
-        }
-    if name == _STATION:
-        rng = np.random.default_rng(seed)
-        pressures = np.r_[rng.normal(1010, 7, 60), [rng.uniform(600, 750)] * 2].round(1)
-        return {"right": not missing_marker_notes({"pressure": pd.Series(rng.permutation(pressures))})}
-    if name in RESPONSES:
-        data = split_corrosion(data_dir, seed) if name == CORROSION else draw_response(name, seed)
-        gp.fit(data.X, data.y)
-        return {
-            "likelihood": gp.likelihood_,
-            "exact": np.nan if name == CORROSION else float(selects_exactly(gp, data)),
-            "symptom": measure_symptom(name, gp, data) if name in SYMPTOMS else np.nan,
-            "right": bool(RIGHT_RESULTS[name].holds(gp, data)),
-            "wanted": RIGHT_RESULTS[name].words,
-        }
+    data = split_corrosion(data_dir, seed) if name == CORROSION else draw_response(name, seed)
+    gp = SparseProjectionRegressor(device=case["device"]).fit(data.X, data.y)
+    return {
+        "likelihood": gp.likelihood_,
+        "exact": np.nan if name == CORROSION else float(selects_exactly(gp, data)),
+        "symptom": measure_symptom(name, gp, data) if name in SYMPTOMS else np.nan,
+        "right": bool(RIGHT_RESULTS[name].holds(gp, data)),
+    }
+
+
+def _measure_station(case: Case) -> Row:
+    rng = np.random.default_rng(case["seed"])
+    pressures = np.r_[rng.normal(1010, 7, 60), [rng.uniform(600, 750)] * 2].round(1)
+    return {"right": not missing_marker_notes({"pressure": pd.Series(rng.permutation(pressures))})}
+
+
+def _measure_clean(case: Case) -> Row:
+    seed, gp = case["seed"], SparseProjectionRegressor(device=case["device"])
     data, seconds = scenario_data(Scenario(*case["scenario"]), seed, case["rows"]), {}
     for likelihood in ("auto", "gaussian")[:: 1 - 2 * (seed % 2)]:
         start = time.process_time()
@@ -70,10 +73,16 @@ def _measure(data_dir: Path, case: Case) -> Row:
     return {"plain": is_plain, "time": seconds["auto"] / seconds["gaussian"]}
 
 
-def _quietly(data_dir: Path, case: Case) -> list[Row]:
+def _measure(data_dir: Path, case: Case) -> list[Row]:
+    measures: dict[str, Callable[[Case], Row]] = {
+        "noise": _measure_noise,
+        "responses": partial(_measure_response, data_dir),
+        "station": _measure_station,
+        "clean": _measure_clean,
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A few test rows are far out.
-        return [_measure(data_dir, case)]
+        return [measures[case["part"]](case)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -86,10 +95,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         study.plan(name, part="noise", rows=n_rows)
     for name in RESPONSES:
         study.plan(name, part="responses")
-    study.plan(_STATION, part="station")
+    study.plan("one_high_station", part="station")
     for scenario in SCENARIOS:
         study.plan("clean", study.options.clean_seeds, part="clean", scenario=scenario, rows=200)
-    parts = dict(iter(study.run(partial(_quietly, study.options.data_dir)).groupby("part")))
+    parts = dict(iter(study.run(partial(_measure, study.options.data_dir)).groupby("part")))
     layouts: dict[str, tuple[str, Columns]] = {
         "noise": ("Noise", {"Nothing selected": ("empty", "mean", ".0%")}),
         "responses": (
@@ -98,7 +107,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 "Commonest likelihood": ("likelihood", lambda names: names.mode()[0], "s"),
                 "Exactly the true inputs": ("exact", "mean", ".0%"),
                 "Symptom": ("symptom", "mean", ".3f"),
-                "The right result": ("wanted", "first", "s"),
+                "The right result": ("data", lambda names: RIGHT_RESULTS[names.iloc[0]].words, "s"),
                 "Right": ("right", "mean", ".0%"),
             },
         ),

@@ -40,8 +40,6 @@ def _nears_the_trees(model: Any, data: Dataset) -> bool:
 
 def _nears_filled_gaps(model: Any, data: Dataset) -> bool:
     has_gap = find_selected_gaps(model, data)
-    if not has_gap.any():  # Filling would then change no prediction.
-        return True
     X, y = pd.DataFrame(data.X_test)[has_gap], data.y_test[has_gap]
     filled = X.fillna(pd.DataFrame(data.X).mean(numeric_only=True))
     given, other = (mean_absolute_error(y, model.predict(rows)) for rows in (X, filled))
