@@ -48,14 +48,16 @@ def candidates():
     }
 
 
-def numpy_covariance(model, X, marginals):
+def numpy_covariance(model, X, marginals, same_block=1.0):
     x = X[:, list(model.columns)]
     if model.warped:
         x = x + model.by_column["blend"].numpy() * (
             marginals[model.columns].quantile_transform(torch.tensor(x)).numpy() - x
         )
     Z = x @ model.S.numpy().T
-    K = model.signal_variance * correlation("matern52", Z, Z) + model.noise_variance * np.eye(len(X))
+    K = model.signal_variance * correlation("matern52", Z, Z) * same_block + model.noise_variance * np.eye(
+        len(X)
+    )
     for term, columns, weights, shared in model.fitted_terms:
         basis = term.basis(torch.tensor(X[:, list(columns)]), marginals[columns]).numpy()
         variances = np.outer(weights.numpy() ** 2, np.exp(np.array(term.spectrum) @ shared.numpy()))
@@ -76,7 +78,7 @@ def test_the_likelihood_and_its_derivatives_equal_numpy(name, n_blocks):
     )
 
     def covariance(theta):
-        return numpy_covariance(model.at(torch.tensor(theta)), X, marginals) * same_block
+        return numpy_covariance(model.at(torch.tensor(theta)), X, marginals, same_block)
 
     def loss(theta):
         residual, K = y - model.at(torch.tensor(theta)).parameters["mean"].item(), covariance(theta)

@@ -113,11 +113,9 @@ class Lines:
 def _multiply(sample: TableSample, model: Candidate, term: Term) -> np.ndarray:
     """The products in K⁻¹ among a column of ones, the lines and the working response."""
     bases = sample.lines(term) if term.columns else sample.inputs(())
-    response, parts = sample.likelihood.observations[0], []
-    for factor, (X, rows) in sample.factorise(model).beside(list(zip(bases, sample.chunks, strict=True))):
-        y = response[rows][..., None]
-        whole = torch.cat([torch.ones_like(y), X, y], dim=-1)
-        parts.append((whole.mT @ factor.solve(whole)).sum(dim=0))
+    responses = (sample.likelihood.observations[0][rows][..., None] for rows in sample.chunks)
+    wholes = [torch.cat([torch.ones_like(y), X, y], dim=-1) for X, y in zip(bases, responses, strict=True)]
+    parts = [(whole.mT @ solved).sum(dim=0) for _, whole, solved in sample.factorise(model).solve(wholes)]
     return to_host(torch.stack(parts).sum(dim=0))
 
 

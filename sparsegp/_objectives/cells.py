@@ -110,6 +110,8 @@ class CellObjective(FusedObjective):
             a=small.a[..., numbers] * shares + cells.weights * cells.deviations / own,
             sums=torch.stack([squares + cells.squares / own, rest]),
             z=small.z[..., numbers].double(),
+            features=small.features[..., numbers].double(),
+            spread=small.spread[..., numbers].double(),
             slope=None if small.slope is None else cells.spread(small.slope),
         )
 

@@ -34,7 +34,7 @@ class Cholesky:
             torch.linalg.cholesky_ex(L := M.mT, out=(L, self.failed))
 
     def log_pivots(self) -> Tensor:
-        """A row for each matrix, which sums to ½ log |M| in float64, or to NaN if M failed."""
+        """A row for each matrix, which sums to ½ log |M| in float64, or to NaN if M failed or held NaN."""
         pivots = self.U.diagonal(dim1=1, dim2=2).double().log()
         return pivots.masked_fill_(self.failed.bool()[:, None], math.nan)
 
@@ -44,7 +44,7 @@ class Cholesky:
         return U.mT @ U
 
     def whiten(self, rows: Tensor) -> Tensor:
-        """``rows`` (batch, 1, n) times U⁻¹."""
+        """``rows`` (batch, any, n) times U⁻¹."""
         return solve_triangular(self.U.mT, rows.mT, upper=False).mT
 
     def solve(self, whitened: Tensor) -> Tensor:

@@ -1,11 +1,11 @@
 """A fitted model on its rows: one factorisation for its evidence, leave-one-out errors and score tests."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import repeat
-from typing import TYPE_CHECKING, NamedTuple, cast
+from itertools import islice, repeat
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from sparsegp._data.shards import total
 from sparsegp._data.workers import Item, map_batches
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.coupling import SharedTerms, Solved, solve_together
+from sparsegp._objectives.left_out import Blocks, LeaveOneOut
 from sparsegp._objectives.propagation import Sites
 
 if TYPE_CHECKING:
@@ -31,7 +33,8 @@ _MAX_SCREENED_SLOPE = 10.0
 class Factor:
     """One chunk of blocks, factorised at a model's parameters. The locals follow those of `fused`.
 
-    K⁻¹ is ``inverse / signal``, and α = K⁻¹ (y − mean) is ``a / signal``, of shape (blocks, 1, n).
+    K⁻¹ has the blocks ``inverse / signal`` on its diagonal, and α = K⁻¹ (y − mean) is ``a / signal``, of
+    shape (blocks, 1, n). Between two blocks, K⁻¹ is the product of their ``spread``, over ``−signal``.
     """
 
     inverse: Tensor
@@ -43,8 +46,39 @@ class Factor:
     slope: Tensor | None
     """The kernel's, as `Profile.fill` leaves it. Only derivatives in the metric need it."""
     profile: Profile
-    sites: Sites | None = None
+    sites: Sites | None
     """For a likelihood that is not normal. K and y are then those of the working response."""
+    features: Tensor
+    spread: Tensor
+    """Φᵀ and Qᵀ of `coupling`, of shape (blocks, features, n). Without shared terms there are no features."""
+
+    @classmethod
+    def of(
+        cls,
+        solved: Solved,
+        inverse: Tensor,
+        signal: float,
+        sums: Tensor,
+        profile: Profile,
+        sites: Sites | None = None,
+        z: Tensor | None = None,
+        slope: Tensor | None = None,
+    ) -> Self:
+        a, coupling = solved.weights(), solved.coupling
+        features = spread = nothing = a[:, :0]
+        if coupling is not None and solved.spread is not None:
+            features, spread = (
+                coupling.basis * coupling.coefficients.scales.to(a.dtype)[:, None],
+                solved.spread,
+            )
+        return cls(
+            inverse, a, signal, sums, nothing if z is None else z, slope, profile, sites, features, spread
+        )
+
+    @property
+    def own_inverse(self) -> Tensor:
+        """B⁻¹, the inverse of each block without the shared terms."""
+        return self.inverse.baddbmm(self.spread.mT, self.spread) if self.spread.shape[1] else self.inverse
 
     def whiten_errors(self, root: Tensor | None) -> "LeaveOneOut":
         """The leave-one-out errors of rows whose noise is made plain. ``root`` is R's Cholesky factor."""
@@ -53,43 +87,14 @@ class Factor:
         precisions = (self.inverse @ root).mul_(root).sum(dim=1)
         return LeaveOneOut((self.a @ root).flatten(), precisions.flatten(), self.signal)
 
-    def estimate_noise(self, root: Tensor | None) -> Tensor:
-        """For each block, the σ² that would give α its size if y were noise alone, to a few digits."""
-        a, inverse = self.a, self.inverse
-        if self.sites is not None:  # Their noise is known, and ``root`` holds all of it.
-            return a.new_ones(len(a), 1)
-        if root is not None:
-            quick = root.to(fast_dtype(root.device))
-            a, inverse = a @ root, (quick.mT @ inverse.to(quick) @ quick).double()
-        return a.square().sum(dim=2) / inverse.square().sum(dim=(1, 2))[:, None]
-
     @property
     def misfit(self) -> Tensor:
-        """The number of rows, times the factor by which K is too small."""
+        """Its part in the number of rows, times the factor by which K is too small."""
         return self.sums[0] / self.signal if self.sites is None else self.sums.new_full((), self.a.numel())
 
-    def solve(self, X: Tensor) -> Tensor:
-        """K⁻¹ X, for ``X`` of shape (blocks, n, features)."""
-        return self.inverse @ X / self.signal
-
     def score(self, X: Tensor) -> Tensor:
-        """xᵀ α for each block and feature: the slope of −L in that feature's coefficient, at zero."""
-        return (self.a.mT / self.signal * X).sum(dim=1)
-
-    def information(self, X: Tensor) -> Tensor:
-        """xᵀ K⁻¹ x for each block and feature, which is the variance of its `score`."""
-        return (self.solve(X) * X).sum(dim=1)
-
-    def remove(self, X: Tensor) -> Tensor:
-        """The rise in 2 L, over all blocks, if the part X Xᵀ were taken out of K."""
-        if X.shape[-1] > X.shape[-2]:  # The same part, in as many features as there are rows.
-            X = torch.linalg.qr(X.mT, mode="r").R.mT
-        rest = -X.mT @ self.solve(X)
-        rest.diagonal(dim1=1, dim2=2).add_(1)
-        root, failed = torch.linalg.cholesky_ex(rest)
-        pulls = solve_triangular(root, self.score(X)[..., None], upper=False)
-        rise = pulls.square().sum() + 2 * root.diagonal(dim1=1, dim2=2).log().sum()
-        return rise.masked_fill(failed.any(), math.inf)  # Only a part that is nearly all of K can fail.
+        """xᵀ α for each feature of ``X`` (blocks, n, features): the slope of −L in its coefficient."""
+        return (self.a.mT / self.signal * X).sum(dim=(0, 1))
 
     def mean_slopes(self) -> Tensor:
         """A multiple of the posterior mean's gradient in S x, with a row for each row of the data."""
@@ -124,38 +129,12 @@ class Factor:
         return W.mul_(self._screened_slope).mul_(self.profile.slope_factor / 2)
 
 
-class LeaveOneOut(NamedTuple):
-    """How well each row is predicted from the others. The rows run along the last dimension.
-
-    For a covariance of ``scale`` times P⁻¹, ``pulls`` is P y and ``precisions`` is the diagonal of P.
-    See section 5.4.2 of Rasmussen and Williams, *Gaussian Processes for Machine Learning*.
-    """
-
-    pulls: Tensor
-    precisions: Tensor
-    scale: float = 1.0
-
-    @property
-    def errors(self) -> Tensor:
-        return self.pulls / self.precisions
-
-    @property
-    def variances(self) -> Tensor:
-        """Of the errors, as the model expects them."""
-        return self.scale / self.precisions
-
-    @property
-    def standardised(self) -> Tensor:
-        """Each error over its expected standard deviation."""
-        return self.pulls / (self.precisions * self.scale).sqrt()
-
-
 class FittedModel:
     """``objective`` at ``theta``, on the rows ``chunks``. Results for rows are in the order of `rows`.
 
     Where the likelihood has several responses, the chunks and their rows come once for each, in turn.
     It factorises on first use, and keeps the factors unless they are large. ``precise`` is as for
-    `FusedObjective.factorise`. Only `loss`, `sum_chunks` and `squared_error` sum over processes.
+    `FusedObjective.factorise`. Results for rows are this process's, and the others are summed over all.
     """
 
     def __init__(
@@ -170,7 +149,7 @@ class FittedModel:
     ) -> None:
         self._objective, self._theta, self.chunks = objective, theta, chunks
         self.n_responses, self.is_normal = len(objective.chunks) // len(chunks), objective.is_normal
-        self.temper = objective.temper
+        self.temper, self._is_coupled = objective.temper, objective.is_coupled
         self._precise, self._distributed, self._prior_loss = precise, distributed, prior_loss
 
     @cached_property
@@ -181,7 +160,7 @@ class FittedModel:
     def factors(self) -> Iterable[Factor]:
         """One for each chunk."""
         size = self.n_responses * sum(rows.numel() * rows.shape[1] for rows in self.chunks)
-        if size <= elements_per_chunk(self.chunks[0].device):
+        if self._is_coupled or size <= elements_per_chunk(self.chunks[0].device):
             return self._kept_factors
         return self._factorise()
 
@@ -213,6 +192,68 @@ class FittedModel:
             torch.stack(list(parts)).unflatten(0, (self.n_responses, -1)).sum(dim=1), self._distributed
         )
 
+    def solve(self, features: list[Tensor]) -> Iterator[tuple[Factor, Tensor, Tensor]]:
+        """Yield each factor with its chunk's X of ``features`` (blocks, n, any), and its rows of K⁻¹ X."""
+        crossed = None
+        if self._is_coupled:
+            crossed = self.sum_chunks([(factor.spread @ X).sum(dim=0) for factor, X in self.beside(features)])
+        for i, (factor, X) in enumerate(self.beside(features)):
+            solved = factor.inverse @ X
+            if crossed is not None:
+                solved += factor.spread.mT @ (factor.spread @ X - crossed[i // len(self.chunks)])
+            yield factor, X, solved / factor.signal
+
+    def test(self, make: Callable[[int], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """For each response, the sums of `Factor.score`, of its variance xᵀ K⁻¹ x, and of `Factor.misfit`.
+
+        ``make`` gives the features of a chunk from its number, so that they need not all be held at once.
+        """
+
+        def sum_chunk(pair: tuple[Factor, int]) -> Tensor:
+            factor, X = pair[0], make(pair[1])
+            crossed = factor.spread @ X / math.sqrt(factor.signal)
+            own = (factor.inverse @ X / factor.signal * X).sum(dim=(0, 1)) + crossed.square().sum(dim=(0, 1))
+            return torch.vstack([factor.score(X), own, factor.misfit.expand_as(own), crossed.sum(dim=0)])
+
+        sums = self.sum_chunks(map_batches(sum_chunk, self.beside(list(range(len(self.chunks))))))
+        return sums[:, 0], sums[:, 1] - sums[:, 3:].square().sum(dim=1), sums[:, 2]
+
+    def remove(self, features: list[Tensor]) -> Tensor:
+        """The rise in 2 L if the part X Xᵀ, which all blocks share, were taken out of K."""
+        if (
+            len(self.chunks) == len(X := features[0]) == 1
+            and X.shape[-1] > X.shape[-2]
+            and not self._distributed
+        ):
+            features = [torch.linalg.qr(X.mT, mode="r").R.mT]  # The same part, in as many features as rows.
+        parts = [
+            torch.vstack([factor.score(X), (X.mT @ own).sum(dim=0)])
+            for factor, X, own in self.solve(features)
+        ]
+        pulls, rest = self.sum_chunks(parts).tensor_split([1], dim=1)
+        rest.neg_().diagonal(dim1=1, dim2=2).add_(1)
+        root, failed = torch.linalg.cholesky_ex(rest)
+        pulls = solve_triangular(root, pulls.mT, upper=False)
+        rise = pulls.square().sum() + 2 * root.diagonal(dim1=1, dim2=2).log().sum()
+        return rise.masked_fill(failed.any(), math.inf)  # Only a part that is nearly all of K can fail.
+
+    def estimate_noise(self) -> Tensor:
+        """The σ² that would give α its size if y were noise alone, to a few digits."""
+        if not self.is_normal:  # The noise of sites is known, and `observe` gives all of it.
+            return self.rows.new_ones((), dtype=torch.float64)
+        parts, grams = [], []
+        for factor, (_, root) in zip(self.factors, self.observe(), strict=True):
+            a, inverse, spread = factor.a, factor.inverse, factor.spread
+            if root is not None:
+                quick = root.to(fast_dtype(root.device))
+                a, inverse, spread = a @ root, (quick.mT @ inverse.to(quick) @ quick).double(), spread @ root
+            parts.append(
+                torch.stack([a.square().sum(), inverse.square().sum() - (spread.mT @ spread).square().sum()])
+            )
+            grams.append((rows := spread.transpose(0, 1).flatten(1)) @ rows.mT)
+        squares, within = self.sum_chunks(parts)[0]
+        return squares / (within + self.sum_chunks(grams).square().sum())
+
     def decorrelate(self, *features: list[Tensor]) -> Iterator[list[Tensor]]:
         """Yield each chunk's working response, ones and any features as columns, with the noise whitened."""
         for (y, root), *own in zip(
@@ -224,20 +265,18 @@ class FittedModel:
     def leave_one_out(
         self, y: Tensor | None = None, aside: Tensor | None = None, *, whiten: bool = False
     ) -> LeaveOneOut:
-        """Predict each row from the other rows of its block, with the covariance held fixed.
+        """Predict each row from the others, with the covariance held fixed.
 
         By default this is for the model's own working response and mean, and ``whiten`` first makes the
-        noise plain. Otherwise it is for ``y``, of shape (rows,) or (responses, rows). Each block then
-        estimates its own mean, and the rows marked ``aside`` predict no others.
+        noise plain. Otherwise it is for ``y``, of shape (rows,) or (responses, rows). The mean is then
+        estimated too, and the rows marked ``aside`` predict no others.
         """
-        if y is None:
-            roots = (root for _, root in self.observe()) if whiten else repeat(None)
-            parts = [part.whiten_errors(root) for part, root in zip(self.factors, roots, strict=False)]
-        else:
-            sizes = [rows.numel() for rows in self.chunks]
-            masks = (torch.zeros_like(self.rows, dtype=torch.bool) if aside is None else aside).split(sizes)
-            chunks = zip(self._precisions_without_mean, y.split(sizes, dim=-1), masks, strict=True)
-            parts = map_batches(lambda chunk: _leave_out(*chunk), chunks)
+        if y is not None:
+            return self._blocks.leave_out(
+                y, torch.zeros_like(self.rows, dtype=torch.bool) if aside is None else aside
+            )
+        roots = (root for _, root in self.observe()) if whiten else repeat(None)
+        parts = [part.whiten_errors(root) for part, root in zip(self.factors, roots, strict=False)]
         pulls, precisions, scales = zip(*parts, strict=True)
         return LeaveOneOut(torch.cat(pulls, dim=-1), torch.cat(precisions), scales[0])
 
@@ -263,14 +302,9 @@ class FittedModel:
         return list(self._factorise())
 
     @cached_property
-    def _precisions_without_mean(self) -> list[Tensor]:
-        """K⁻¹ for each chunk, once a constant of any size is added to K."""
-        found = []
-        for part in self.factors:
-            sums = part.inverse.sum(dim=-1, keepdim=True)
-            shares = sums.mT / sums.sum(dim=1, keepdim=True)
-            found.append(part.inverse.addcmul(sums, shares, value=-1).div_(part.signal))
-        return found
+    def _blocks(self) -> Blocks:
+        parts = [(part.own_inverse / part.signal, part.features * part.signal**0.5) for part in self.factors]
+        return Blocks([precision for precision, _ in parts], [features for _, features in parts])
 
 
 class FittedAverage(FittedModel):
@@ -290,23 +324,35 @@ class FittedAverage(FittedModel):
             prior_loss=first._prior_loss,
         )
         self._members, self._mean = members, mean
+        self._is_coupled = any(fitted._is_coupled for _, fitted in members)
 
     def _factorise(self) -> Iterator[Factor]:
-        each = [fitted._objective.covariances(fitted._theta) for _, fitted in self._members]
-        covariances = (self._mix(parts) for parts in zip(*each, strict=True))
-        if not self.is_normal:
-            objectives = [(cast("SiteObjective", own._objective), own._theta) for _, own in self._members]
-            priors = zip(*(objective.priors(theta) for objective, theta in objectives), strict=True)
-            for chunk, (K, prior) in enumerate(zip(covariances, priors, strict=True)):
-                means, noises = zip(*prior, strict=True)
-                yield objectives[0][0].condition(K, self._mix(means), self._mix(noises), chunk)
+        objectives = [(fitted._objective, fitted._theta) for _, fitted in self._members]
+        covariances = map(self._mix, zip(*(own.covariances(theta) for own, theta in objectives), strict=True))
+        terms, size = self._join_terms(), len(self.chunks) if self._is_coupled else 1
+        if self.is_normal:
+            pairs = zip(self.observe(), covariances, strict=True)
+            while group := list(islice(pairs, size)):
+                solvers = map_batches(Cholesky, [K for _, K in group])
+                residuals = [(y - self._mean)[:, None] for (y, _), _ in group]
+                for solver, solved in zip(solvers, solve_together(solvers, residuals, terms), strict=True):
+                    inverse = solved.inverse(torch.empty_like(solver.U))
+                    yield Factor.of(solved, inverse, 1.0, solved.sums()[0], self._objective.profile)
             return
-        for (y, _), K in zip(self.observe(), covariances, strict=True):
-            cholesky = Cholesky(K)
-            whitened = cholesky.whiten((y - self._mean)[:, None])
-            sums = torch.stack([whitened.square().sum(), cholesky.log_pivots().sum()])
-            inverse, a = cholesky.inverse(torch.empty_like(K)), cholesky.solve(whitened)
-            yield Factor(inverse, a, 1.0, sums, a[:, :0], None, self._objective.profile)
+        each = zip(*(cast("SiteObjective", own).priors(theta) for own, theta in objectives), strict=True)
+        priors = enumerate(
+            (K, *map(self._mix, zip(*parts, strict=True))) for K, parts in zip(covariances, each, strict=True)
+        )
+        while some := dict(islice(priors, size)):
+            yield from cast("SiteObjective", self._objective).condition(some, terms)
+
+    def _join_terms(self) -> SharedTerms | None:
+        each = [(weight, fitted._objective.shared_terms(fitted._theta)) for weight, fitted in self._members]
+        if not (found := [(weight, terms) for weight, terms in each if terms is not None]):
+            return None
+        bases = [torch.cat(own, dim=1) for own in zip(*(terms.bases for _, terms in found), strict=True)]
+        variances = torch.cat([weight * terms.variances for weight, terms in found])
+        return found[0][1]._replace(bases=bases, variances=variances)
 
     def _mix(self, parts: Sequence[Tensor]) -> Tensor:
         return reduce(
@@ -326,25 +372,3 @@ def pool_scores(scores: Tensor) -> Tensor:
 
 def _diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=1, dim2=2).flatten().clone()
-
-
-def _leave_out(P: Tensor, responses: Tensor, aside: Tensor) -> LeaveOneOut:
-    """`LeaveOneOut` for one chunk. A row set aside is as good as absent once the others predict its y."""
-    aside = aside.view(P.shape[:2])
-    y = responses.reshape(-1, *aside.shape).permute(1, 2, 0)
-    pulls, precisions = P @ y.masked_fill(aside[..., None], 0), P.diagonal(dim1=1, dim2=2)
-    if count := int(aside.sum(dim=1).max()):
-        # Picks each block's rows, padded with zero columns to the same number.
-        first = aside.to(P.dtype).argsort(dim=1, descending=True, stable=True)[:, :count]
-        picker = torch.nn.functional.one_hot(first, P.shape[-1]).mT.to(P.dtype) * aside[..., None]
-        is_own = aside.gather(1, first)
-        cross = (P.take_along_dim(first[..., None], dim=1) * is_own[..., None]).mT
-        own = cross.take_along_dim(first[..., None], dim=1) * is_own[..., None]
-        padding = ~is_own + 1e-12 * own.diagonal(dim1=1, dim2=2)
-        covariance = torch.linalg.inv_ex(own + torch.diag_embed(padding)).inverse
-        predicted = -covariance @ (picker.mT @ pulls)
-        variances = (picker @ covariance.diagonal(dim1=1, dim2=2)[..., None]).abs()
-        kept = (precisions - (cross @ covariance * cross).sum(dim=-1)).maximum(1e-9 * precisions)
-        pulls = torch.where(aside[..., None], (y - picker @ predicted) / variances, pulls + cross @ predicted)
-        precisions = torch.where(aside, 1 / variances[..., 0], kept)
-    return LeaveOneOut(pulls.permute(2, 0, 1).reshape(responses.shape), precisions.flatten())

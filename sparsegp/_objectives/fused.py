@@ -6,14 +6,15 @@ any terms T. The locals follow the equations of docs/method.md:
 
     K = s² M,   M = k(d) + T / s² + η R,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 
-The exact likelihood is the case of one block. Inside, the data's rows run along the last dimension, as in
+The exact likelihood is the case of one block. Among several, k and R join only the rows of one block, and T
+joins all rows, as `coupling` describes. Inside, the data's rows run along the last dimension, as in
 (blocks, columns, n), because thin products and elementwise work are quicker that way round.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, chain, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from torch import Tensor
 
 from sparsegp._data.devices import fast_dtype
 from sparsegp._data.partition import matrices_per_chunk
-from sparsegp._data.workers import map_batches, stream_batches
+from sparsegp._data.workers import Item, Result, map_batches, stream_batches
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import (
@@ -35,6 +36,7 @@ from sparsegp._objectives.base import (
     to_host,
 )
 from sparsegp._objectives.cholesky import Cholesky, Workspace
+from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_together
 from sparsegp._objectives.fitted import Factor
 from sparsegp._objectives.propagation import Sites
 from sparsegp._objectives.terms import Features, TermOnRows
@@ -57,7 +59,7 @@ class Points(NamedTuple):
     each_shared: Tensor
     blend: Tensor | None
     variances: Tensor | None
-    """`Features.variances` of each point, in the units of M."""
+    """`Features.variances` of each point, in the units of M and in float64."""
 
     @property
     def shared(self) -> Tensor:
@@ -65,32 +67,35 @@ class Points(NamedTuple):
         return self.each_shared[0]
 
 
-class Factorised(NamedTuple):
-    """One chunk of blocks, factorised at each of some points."""
+class Built(NamedTuple):
+    """The parts of one chunk's M, at each of some points."""
 
     chunk: int
     X: Tensor
     """As the first point warps it."""
     z: Tensor
-    solver: Cholesky | Woodbury
+    M: Tensor | None
+    """Without its noise and the shared terms. None if the solver works in weight space."""
     slope: Tensor | None
     by_shape: list[Tensor]
     """∂M by each parameter of the profile and of R, or its diagonal as a row if that is all of it."""
+    y: Tensor
     noise: Tensor
     """η R, or its diagonal as a row if that is all of it."""
-    residual: Tensor
-    whitened: Tensor
+
+
+class Factorised(NamedTuple):
+    """One chunk of blocks, factorised. That overwrites the M of ``built``."""
+
+    built: Built
+    solved: Solved
     sums: Tensor
-    """For each point, the whitened residuals' sum of squares, and ½ log |M|, which is NaN if M failed."""
+    """`Solved.sums`, with what any sites add."""
     sites: Sites | None = None
     """For a likelihood that is not normal. M then includes their variances."""
     inverse: Tensor | None = None
-    """M⁻¹ in a buffer, if it is already known."""
+    """`Solved.inverse` in a buffer, if it is already known."""
     response: int = 0
-
-    def weights(self) -> Tensor:
-        """a = M⁻¹ (y − mean), as a row for each block."""
-        return self.solver.solve(self.whitened).to(self.residual.dtype)
 
 
 class FusedObjective(HostObjective):
@@ -99,7 +104,8 @@ class FusedObjective(HostObjective):
     For each chunk, ``inputs`` holds X (blocks, n, columns) and ``targets`` y (blocks, n), both in float64.
     With ``mixed_precision``, the N x N work is done in float32 wherever the noise allows it. ``bends``
     holds, for each chunk, what a blend of 1 adds to X, and ``keys`` what ``noise`` needs to know of its rows.
-    ``n_further`` counts the likelihood's parameters after σ².
+    ``n_further`` counts the likelihood's parameters after σ². If ``distributed``, the other processes' rows
+    share the terms' coefficients, so all must evaluate together. Each still gets its own part of the sum.
     """
 
     is_normal = True
@@ -121,27 +127,35 @@ class FusedObjective(HostObjective):
         noise: Noise | None = None,
         keys: Sequence[Tensor] = (),
         n_further: int = 0,
+        distributed: bool = False,
     ) -> None:
         # Only differences within a block count, and an offset would cost digits.
         self.chunks = [(_centre(X), y[:, None]) for X, y in zip(inputs, targets, strict=True)]
         self._bends = [_centre(bend) for bend in bends]
-        self._features = Features(terms) if terms else None
+        in_blocks = distributed or sum(map(len, targets)) > 1
+        self._features = Features(terms, in_blocks) if terms else None
+        self.is_coupled, self._distributed = bool(self._features and self._features.n_shared), distributed
+        """Whether the blocks share any terms. The factors of all chunks are then held at once."""
         self.layout, self.profile, self._noise, self._keys = layout, profile, noise or Noise(), keys
         self._row, self._column, self._m = to_host(layout.row), to_host(layout.column), layout.n_entries
         self._log_signal, self._log_noise, self._mean = range(self._m, self._m + 3)
         self._shape = slice(self._m + 3, self._m + 3 + len(profile.start))
         self._shared = slice(self._shape.stop, self._shape.stop + n_further)
-        self._is_batched = self._shared.stop == self._shape.start  # Whether points can share one batch.
+        # Whether points can share one batch.
+        self._is_batched = self._shared.stop == self._shape.start and not self.is_coupled
         self._blend = slice(self._shared.stop, self._shared.stop + (bends[0].shape[-1] if bends else 0))
+        self._n_chunks = len(inputs)
         self._device, self._n_columns = inputs[0].device, inputs[0].shape[-1]
         self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for y in targets)
         self._is_axis_aligned = self._m == self._n_columns == self._rank and (self._row == self._column).all()
+        # Processes that share a sum cannot each decide to try again in float64.
+        mixed_precision = mixed_precision and not (self.is_coupled and distributed)
         self._quick = fast_dtype(self._device) if mixed_precision else torch.float64
         self._most_weight = self._noise.most_weight(keys) if mixed_precision else 1.0
         self._workspace = workspace or Workspace()
         self._indices: dict[bytes, list[Tensor]] = {}
         # With no columns the kernel is a constant, so M is a few functions' covariance and the noise.
-        n_functions = 1 + (self._features.n_shared if self._features else 0)
+        n_functions = 1 + (self._features.n_own if self._features else 0)
         is_low_rank = not self._n_columns and 2 * n_functions < targets[0].shape[-1]
         self._in_weight_space = is_low_rank and not (self._noise.shared or profile.start)
 
@@ -154,9 +168,13 @@ class FusedObjective(HostObjective):
             self._points(thetas[some], variances if variances is None else variances[some], dtype)
             for some in (slice(start, start + size) for start in range(0, len(thetas), size))
         ]
-        tasks = product(batches, range(len(self.chunks)))
-        sums = map_batches(lambda task: self._factor(task[0], task[1], False).sums, tasks)
-        by_batch = (sum(sums[i : i + len(self.chunks)]) for i in range(0, len(sums), len(self.chunks)))
+        groups = self._groups
+
+        def sum_group(task: tuple[Points, range]) -> Tensor:
+            return reduce(torch.add, (part.sums for part in self._factor(*task, with_slope=False)))
+
+        sums = self._map_groups(sum_group, product(batches, groups))
+        by_batch = (sum(sums[i : i + len(groups)]) for i in range(0, len(sums), len(groups)))
         return self._losses(thetas, to_host(torch.cat(list(by_batch))))  # type: ignore[arg-type]
 
     @overflow_allowed()
@@ -180,12 +198,15 @@ class FusedObjective(HostObjective):
         return self._factorise(theta, precise)
 
     def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
-        """Yield each chunk's K, with the noise, in float64."""
+        """Yield each chunk's K, with the noise and without `shared_terms`, in float64."""
         points = self._point(theta, precise=True)
-        return stream_batches(
-            lambda chunk: self._factor(points, chunk, False).solver.matrix().mul_(float(points.signal[0])),
-            range(len(self.chunks)),
-        )
+        return stream_batches(lambda chunk: self._covariance(points, chunk), range(len(self.chunks)))
+
+    def shared_terms(self, theta: np.ndarray) -> SharedTerms | None:
+        """The rest of K."""
+        points = self._point(theta, precise=True)
+        terms = self._share(points)
+        return terms and terms._replace(variances=terms.variances * float(points.signal[0]))
 
     def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""
@@ -196,21 +217,48 @@ class FusedObjective(HostObjective):
                 (R,) = self._noise.matrix(self._keys[chunk], to_device(theta[self._shared], self._device))
                 yield y[:, 0], torch.linalg.cholesky(R)
 
+    @property
+    def _groups(self) -> list[range]:
+        """The chunks that are factorised together: all those of one response if they share terms."""
+        size = self._n_chunks if self.is_coupled else 1
+        return [range(start, start + size) for start in range(0, len(self.chunks), size)]
+
+    def _map_groups(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Threads take whole groups, or else share the chunks of each."""
+        return list(map(function, items)) if self.is_coupled else map_batches(function, items)
+
+    def _share(self, points: Points) -> SharedTerms | None:
+        if not self.is_coupled:
+            return None
+        assert self._features is not None and points.variances is not None
+        bases = [self._features.shared_basis(chunk, points.dtype) for chunk in range(self._n_chunks)]
+        variances = points.variances[0, self._features.shared, 0]
+        return SharedTerms(bases, variances, self.layout.n_rows, self._distributed)
+
+    def _buffer(self, name: str, z: Tensor, dtype: torch.dtype) -> Tensor:
+        """A matrix for each block of a chunk, which lasts as long as its group's factors are needed."""
+        if self.is_coupled:
+            return z.new_empty(len(z), z.shape[-1], z.shape[-1], dtype=dtype)
+        return self._workspace.get(name, z, dtype)
+
     def _factorise(self, theta: np.ndarray, precise: bool) -> Iterator[Factor]:
         points = self._point(theta, precise)
 
-        def factorise_chunk(chunk: int) -> Factor:
-            part = self._factor(points, chunk, with_slope=not precise)
-            blocks, _, n = part.residual.shape
-            inverse = part.residual.new_empty(blocks, n, n)
-            inverse = part.solver.inverse(inverse) if part.inverse is None else inverse.copy_(part.inverse)
-            slope = None if precise or part.slope is None else part.slope.clone()
+        def keep(part: Factorised) -> Factor:
+            built, (blocks, _, n) = part.built, part.solved.residual.shape
+            inverse = part.solved.residual.new_empty(blocks, n, n)
+            inverse = part.solved.inverse(inverse) if part.inverse is None else inverse.copy_(part.inverse)
+            slope = None if precise or built.slope is None else built.slope.clone()
             signal = float(points.signal[0])
-            return Factor(
-                inverse, part.weights(), signal, part.sums[0], part.z, slope, self.profile, part.sites
+            return Factor.of(
+                part.solved, inverse, signal, part.sums[0], self.profile, part.sites, built.z, slope
             )
 
-        return stream_batches(factorise_chunk, range(len(self.chunks)))
+        def factorise_group(group: range) -> list[Factor]:
+            return map_batches(keep, self._factor(points, group, with_slope=not precise))
+
+        stream = map if self.is_coupled else stream_batches
+        return chain.from_iterable(stream(factorise_group, self._groups))
 
     @overflow_allowed()
     def _point(self, theta: np.ndarray, precise: bool) -> Points:
@@ -242,7 +290,7 @@ class FusedObjective(HostObjective):
         arrays += [thetas[0, self._shape], thetas[:, self._shared], thetas[:, None, self._blend, None]]
         arrays += [] if variances is None else [variances]
         on_device, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
-        of_terms = rest[0].to(dtype) if rest else None
+        of_terms = rest[0] if rest else None
         signal, blends = np.exp(thetas[:, self._log_signal]), blend if self._bends else None
         return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms)
 
@@ -251,27 +299,33 @@ class FusedObjective(HostObjective):
         losses = (sums[:, 0] / np.exp(log_signal) + self._n_rows * log_signal) / 2 + sums[:, 1]
         return np.where(np.isfinite(losses), losses, math.inf)
 
-    def _factor(self, points: Points, chunk: int, with_slope: bool) -> Factorised:
-        """Factorise M for every pair of a point and a block, in one batch."""
-        X, z, M, slope, by_shape = self._build(points, chunk, with_slope)
-        y, (noise, *by_shared) = self._observe(points, chunk, with_slope)
-        count = points.S.shape[0]
-        solver: Cholesky | Woodbury
-        if M is None:
-            solver = self._solve_for_weights(points, chunk, noise.expand(count, *y.shape))
-        else:
-            (M.diagonal(dim1=1, dim2=2).view(count, *y.shape) if _is_diagonal(noise) else M).add_(noise)
-            solver = Cholesky(M)
-        residual = (y - points.mean).to(points.dtype).flatten(0, 1)
-        whitened = solver.whiten(residual)
-        sums = torch.stack([whitened[:, 0].double().square(), solver.log_pivots()])
-        sums = sums.view(2, count, -1).sum(dim=-1).mT
-        return Factorised(chunk, X, z, solver, slope, by_shape + by_shared, noise, residual, whitened, sums)
+    def _factor(self, points: Points, group: range, with_slope: bool) -> list[Factorised]:
+        """Factorise M for a group's chunks. Each has every pair of a point and a block in one batch."""
 
-    def _build(
-        self, points: Points, chunk: int, with_slope: bool
-    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, list[Tensor]]:
-        """X and z as in `Factorised`, and what `_fill` gives unless the solver works in weight space."""
+        def factorise(chunk: int) -> tuple[Built, Solver, Tensor]:
+            built = self._build(points, chunk, with_slope)
+            return (
+                built,
+                self._make_solver(points, built),
+                (built.y - points.mean).to(points.dtype).flatten(0, 1),
+            )
+
+        each, solvers, residuals = zip(*map_batches(factorise, group), strict=True)
+        pairs = zip(each, solve_together(solvers, residuals, self._share(points)), strict=True)
+        return [Factorised(built, solved, solved.sums(len(points.S))) for built, solved in pairs]
+
+    def _make_solver(self, points: Points, built: Built) -> Solver:
+        M, noise, shape = built.M, built.noise, (len(points.S), *built.y.shape)
+        if M is None:
+            return self._solve_for_weights(points, built.chunk, noise.expand(shape))
+        (M.diagonal(dim1=1, dim2=2).view(shape) if _is_diagonal(noise) else M).add_(noise)
+        return Cholesky(M)
+
+    def _covariance(self, points: Points, chunk: int) -> Tensor:
+        solver = self._make_solver(points, self._build(points, chunk, with_slope=False))
+        return solver.matrix().mul_(float(points.signal[0]))
+
+    def _build(self, points: Points, chunk: int, with_slope: bool) -> Built:
         X = self.chunks[chunk][0]
         if points.blend is not None:
             X = torch.addcmul(X, points.blend, self._bends[chunk])
@@ -279,7 +333,10 @@ class FusedObjective(HostObjective):
         M, slope, by_shape = None, None, list[Tensor]()
         if not self._in_weight_space:
             M, slope, by_shape = self._fill(points, chunk, z, with_slope)
-        return X[0] if X.dim() > 3 else X, z.to(points.dtype), M, slope, by_shape
+        y, (noise, *by_shared) = self._observe(points, chunk, with_slope)
+        return Built(
+            chunk, X[0] if X.dim() > 3 else X, z.to(points.dtype), M, slope, by_shape + by_shared, y, noise
+        )
 
     def _fill(
         self, points: Points, chunk: int, z: Tensor, with_slope: bool
@@ -289,11 +346,13 @@ class FusedObjective(HostObjective):
         norms, stretch = z.square().sum(dim=1, keepdim=True), self.profile.stretch
         ones = torch.ones_like(norms)
         left, right = torch.cat([-2 * z, norms, ones], 1).mul_(stretch), torch.cat([z, ones, norms], 1)
-        M = torch.bmm(left.mT, right, out=self._workspace.get("float64", z, torch.float64))
-        if points.dtype != torch.float64:
-            M = self._workspace.get("float32", z, points.dtype).copy_(M)
+        M = self._buffer(str(points.dtype), z, points.dtype)
+        if points.dtype == torch.float64:
+            torch.bmm(left.mT, right, out=M)
+        else:
+            M.copy_(torch.bmm(left.mT, right, out=self._workspace.get(str(z.dtype), z, z.dtype)))
         M.diagonal(dim1=1, dim2=2).zero_()
-        slope = self._workspace.get("slope", z, points.dtype)
+        slope = self._buffer("slope", z, points.dtype)
         by_shape = self.profile.fill(M, slope, points.shape, with_slope)
         if self._features is not None and points.variances is not None:
             self._features.add_to(M, chunk, points.variances[..., 0])
@@ -306,7 +365,7 @@ class FusedObjective(HostObjective):
         noise = noise.double()
         features = torch.ones_like(noise).mT
         if self._features is not None and points.variances is not None:
-            scaled, own_noise = self._features.scale(chunk, points.variances[..., 0].double())
+            scaled, own_noise = self._features.scale(chunk, points.variances[..., 0])
             features, noise = torch.cat([features, scaled], dim=-1), noise + own_noise
         return Woodbury(features.flatten(0, 1), noise.flatten(0, 1))
 
@@ -330,18 +389,12 @@ class FusedObjective(HostObjective):
         )
         entries = None if among is None else among[among < m]
 
-        def sum_chunk(chunk: int) -> list[Tensor]:
-            part = self._factor(points, chunk, with_slope=True)
-            a, inverse = part.weights(), part.inverse
-            if inverse is None:
-                inverse = part.solver.inverse(self._workspace.get("inverse", part.z, dtype))
-            information = [] if entries is None else [self._information(points, part, a, inverse, entries)]
-            pieces = [part.sums, *self._gradient(points, part, a, inverse, float(1 / signal)), *information]
-            return [piece.reshape(-1) for piece in pieces]
+        def sum_group(group: range) -> list[Tensor]:
+            return self._differentiate(points, self._factor(points, group, with_slope=True), entries)
 
-        by_chunk = map_batches(sum_chunk, range(len(self.chunks)))
-        flat = to_host(reduce(torch.add, map(torch.cat, by_chunk)))
-        ends = [0, *accumulate(piece.shape[0] for piece in by_chunk[0])]
+        by_group = self._map_groups(sum_group, self._groups)
+        flat = to_host(reduce(torch.add, map(torch.cat, by_group)))
+        ends = [0, *accumulate(piece.shape[0] for piece in by_group[0])]
         sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
 
         value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
@@ -355,61 +408,99 @@ class FusedObjective(HostObjective):
         )
         return HostEvaluation(theta, value, gradient, curvature)
 
+    def _differentiate(
+        self, points: Points, parts: list[Factorised], entries: np.ndarray | None
+    ) -> list[Tensor]:
+        """The sums that `_evaluate` finishes, over one group, each flattened.
+
+        With ``entries``, the last is 2 s² times the average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α).
+        """
+        precision = float(1 / points.signal[0])
+
+        def sum_chunk(part: Factorised) -> list[Tensor]:
+            a, inverse, spread = part.solved.weights(), part.inverse, part.solved.spread
+            if inverse is None:
+                inverse = part.solved.inverse(self._workspace.get("inverse", part.built.z, points.dtype))
+            products = []
+            if entries is not None:
+                V = self._moves(points, part, a, entries)
+                products = [(V @ inverse @ V.mT).sum(dim=0, dtype=torch.float64)]
+                if spread is not None:  # Back to the blocks' own inverse.
+                    crossed = (V @ spread.mT).double()
+                    products = [products[0] + (crossed @ crossed.mT).sum(dim=0), crossed.sum(dim=0)]
+            return [part.sums, *self._gradient(points, part, a, inverse, precision), *products]
+
+        pieces = [reduce(torch.add, own) for own in zip(*map_batches(sum_chunk, parts), strict=True)]
+        if couplings := [part.solved.coupling for part in parts if part.solved.coupling]:
+            assert self._features is not None and points.variances is not None
+            coefficients, share = couplings[0].coefficients, sum(each.share for each in couplings)
+            if entries is not None:
+                slopes = points.variances[0, self._features.shared, 1:].mT
+                crossed = pieces.pop()
+                pieces[-1] += share * coefficients.information(crossed, slopes)
+            by_terms = -1 if entries is None else -2
+            pieces[by_terms] = torch.cat([pieces[by_terms], share * coefficients.gradient(precision)])
+        if entries is not None:
+            pieces[-1] = self._arrange(pieces[-1], parts[0], len(entries))
+        return [piece.reshape(-1) for piece in pieces]
+
+    def _arrange(self, products: Tensor, part: Factorised, n_entries: int) -> Tensor:
+        """From the products among the rows of `_moves` to those among the parameters."""
+        return products
+
     def _gradient(
         self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: float
     ) -> list[Tensor]:
-        """The sums that `_evaluate` finishes. Overwrites ``inverse``."""
-        W = inverse.addcmul_(a.mT * precision, a, value=-1)  # 2 s² ∂L/∂K
+        """One chunk's part in the gradient, apart from that of the shared terms. Overwrites ``inverse``."""
+        built, W = part.built, inverse.addcmul_(a.mT * precision, a, value=-1)  # W is 2 s² ∂L/∂K.
         diagonal = W.diagonal(dim1=1, dim2=2)[:, None]
         by_noise, *by_shape = (
             ((diagonal if _is_diagonal(change) else W) * change).sum(dim=-1).sum(dtype=torch.float64)
-            for change in (part.noise, *part.by_shape)
+            for change in (built.noise, *built.by_shape)
         )
         by_shape = [trace / 2 for trace in by_shape]
-        by_terms = [] if self._features is None else [self._features.gradient(W, part.chunk)]
+        by_terms = [] if self._features is None else [self._features.gradient(W, built.chunk)]
         by_mean = a.sum(dtype=torch.float64)
-        if part.slope is None:
+        if built.slope is None:
             return [part.sums[:0], by_noise, by_mean, *by_shape, *by_terms]
-        sums = torch.cat([part.z, torch.ones_like(a)], dim=1) @ W.mul_(part.slope)
-        by_z = (sums[:, -1:] * part.z).sub_(sums[:, :-1]).double().mul_(self.profile.slope_factor)
-        by_S = (by_z @ part.X.mT).sum(dim=0)
+        sums = torch.cat([built.z, torch.ones_like(a)], dim=1) @ W.mul_(built.slope)
+        by_z = (sums[:, -1:] * built.z).sub_(sums[:, :-1]).double().mul_(self.profile.slope_factor)
+        by_S = (by_z @ built.X.mT).sum(dim=0)
         if self._bends:
-            by_shape.append((points.S[0, 0].mT @ by_z * self._bends[part.chunk]).sum(dim=(0, 2)))
+            by_shape.append((points.S[0, 0].mT @ by_z * self._bends[built.chunk]).sum(dim=(0, 2)))
         return [by_S, by_noise, by_mean, *by_shape, *by_terms]
 
-    def _information(
-        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, entries: np.ndarray
-    ) -> Tensor:
-        """2 s² times the average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α), which needs vectors only."""
+    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: np.ndarray) -> Tensor:
+        """V, whose rows are ∂M a for each parameter, without the shared terms. The mean's row is of ones."""
+        built = part.built
         S, ones = points.S[0, 0].to(a.dtype), torch.ones_like(a)
         # Each is Σ_j C_ij (u_i − u_j)(v_i − v_j) a_j, with the product of differences multiplied out.
-        if part.slope is None:
+        if built.slope is None:
             by_S = a[:, :0]
         elif self._is_axis_aligned and len(entries) == self._m:
-            x = part.X.to(a.dtype)
-            Ca, Cx, Cxx = _products(part.slope, a, [ones, x, x.square()])
+            x = built.X.to(a.dtype)
+            Ca, Cx, Cxx = _products(built.slope, a, [ones, x, x.square()])
             by_S = (x * Ca).sub_(Cx, alpha=2).mul_(x).add_(Cxx).mul_(S.diagonal()[:, None])
         else:
             rows, columns, inputs = self._index_entries(entries)
-            x = part.X.index_select(1, inputs).to(a.dtype)
-            u, v = part.z.index_select(1, rows), x.index_select(1, columns)
-            Ca, Cz, Cx, Cuv = _products(part.slope, a, [ones, part.z, x, u * v])
+            x = built.X.index_select(1, inputs).to(a.dtype)
+            u, v = built.z.index_select(1, rows), x.index_select(1, columns)
+            Ca, Cz, Cx, Cuv = _products(built.slope, a, [ones, built.z, x, u * v])
             by_S = (v * Ca).sub_(Cx.index_select(1, columns)).mul_(u).add_(Cuv)
             by_S.addcmul_(v, Cz.index_select(1, rows), value=-1)
         by_noise, *rest = (
             (change * a).view_as(a) if _is_diagonal(change) else a @ change
-            for change in (part.noise, *part.by_shape)
+            for change in (built.noise, *built.by_shape)
         )
-        by_signal = part.residual - by_noise
-        if self._bends and part.slope is not None:  # A blend moves z along its column of S.
-            u, v = S.mT @ part.z, self._bends[part.chunk].to(a.dtype)
-            Cu, Cv, Cuv = _products(part.slope, a, [u, v, u * v])
+        by_signal = part.solved.residual - by_noise
+        if self._bends and built.slope is not None:  # A blend moves z along its column of S.
+            u, v = S.mT @ built.z, self._bends[built.chunk].to(a.dtype)
+            Cu, Cv, Cuv = _products(built.slope, a, [u, v, u * v])
             rest.append((u * (v * Ca - Cv) - v * Cu + Cuv).mul_(self.profile.slope_factor))
         if self._features is not None and points.variances is not None:
-            by_terms = self._features.products(a, part.chunk, points.variances[0].mT)
+            by_terms = self._features.products(a, built.chunk, points.variances[0].mT)
             by_signal, rest = by_signal - by_terms[:, :1], [*rest, by_terms[:, 1:]]
-        V = torch.cat([by_S.mul_(self.profile.slope_factor), by_signal, by_noise, ones, *rest], dim=1)
-        return (V @ inverse @ V.mT).sum(dim=0, dtype=torch.float64)
+        return torch.cat([by_S.mul_(self.profile.slope_factor), by_signal, by_noise, ones, *rest], dim=1)
 
     def _index_entries(self, entries: np.ndarray) -> list[Tensor]:
         """Each entry's row, its place among the columns in use, and those columns. A refit's never change."""
@@ -435,7 +526,7 @@ def _products(C: Tensor, a: Tensor, factors: list[Tensor]) -> tuple[Tensor, ...]
 
 
 def _curvature(products: np.ndarray, among: np.ndarray, n_entries: int, size: int) -> np.ndarray:
-    """s² times the information among these coordinates, from `FusedObjective._information`."""
+    """s² times the information among these coordinates, from `FusedObjective._differentiate`."""
     count = int((among < n_entries).sum())
     information = products.reshape(count + size - n_entries, -1)
     mean = count + 2  # It is orthogonal to the covariance parameters, and its information is exact.

@@ -7,14 +7,14 @@ cavity times likelihood. See section 3.6 of Rasmussen and Williams, *Gaussian Pr
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sparsegp._objectives.cholesky import Cholesky
-from sparsegp._objectives.woodbury import Woodbury
+from sparsegp._data.workers import map_batches
+from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_together
 
 # In 2 L, the error that the sites may leave. Less costs sweeps, and more misleads a refit's line search.
 TOLERANCE = 0.05
@@ -43,10 +43,13 @@ class Latent(NamedTuple):
     own_noise: Tensor
     """The part of each row's variance that it shares with no other."""
     signal: float
-    factorise: Callable[[Tensor], Cholesky | Woodbury]
-    """Factorises M with this row added to its diagonal."""
+    factorise: Callable[[Tensor], Solver]
+    """Factorises M, less any shared terms, with this row added to its diagonal."""
     buffer: Tensor
     """Where an inverse goes. It has M's shape and type."""
+    tilt: Tilt
+    start: Tensor | None
+    """Stacks the responses and the variances of any sites to begin with."""
 
 
 class Sites(NamedTuple):
@@ -65,29 +68,51 @@ class Sites(NamedTuple):
     """What each row adds to L, beyond the normal density of the working responses."""
 
 
-class Propagated(NamedTuple):
-    """The sites, and M with their variances, factorised. The locals follow those of `fused`."""
+def propagate(latents: Sequence[Latent], terms: SharedTerms | None) -> list[tuple[Sites, Solved]]:
+    """Sweep chunks that share any ``terms`` in step, until all settle. Inverses stay in the buffers."""
+    chunks = [_Chunk(latent) for latent in latents]
+    for _ in range(_MAX_SWEEPS):
+        solved = solve_sites(latents, [chunk.site for chunk in chunks], terms)
+        found = map_batches(lambda pair: pair[0].sweep(pair[1]), zip(chunks, solved, strict=True))
+        if not any(chunk.error > TOLERANCE for chunk in chunks):
+            break
+    return list(zip(found, solved, strict=True))
 
-    sites: Sites
-    solver: Cholesky | Woodbury
-    residual: Tensor
-    whitened: Tensor
+
+def solve_sites(
+    latents: Sequence[Latent], sites: Sequence[Sequence[Tensor]], terms: SharedTerms | None
+) -> list[Solved]:
+    """Solve for working responses. Each of ``sites`` begins with a chunk's responses and their variances."""
+    pairs = list(zip(latents, sites, strict=True))
+    solvers = map_batches(lambda pair: pair[0].factorise(pair[1][1] / pair[0].signal), pairs)
+    residuals = [(site[0] - latent.mean).to(latent.buffer.dtype) for latent, site in pairs]
+    return solve_together(solvers, residuals, terms)
 
 
-def propagate(latent: Latent, tilt: Tilt, start: Tensor | None) -> Propagated:
-    """Sweep from the responses and variances that ``start`` stacks. The inverse is left in the buffer."""
-    mean, own, signal, factorise, inverse = latent
-    if start is None:
-        centres = mean.expand(len(inverse), 1, inverse.shape[1])
-        _, slope, precision = _tilt(tilt, centres, spreads := torch.ones_like(centres), own)
-        start = torch.stack([centres + slope / precision, 1 / precision - spreads - own])
-    response, variance = start[:2]
-    step, last_error = 1.0, math.inf
-    for sweep in range(1, _MAX_SWEEPS + 1):
-        variance = variance.maximum(-0.99 * own)  # A weight above 1 can take back part of a row's own noise.
-        solver, residual = factorise(variance / signal), (response - mean).to(inverse.dtype)
-        alpha = solver.solve(whitened := solver.whiten(residual)).double() / signal
-        held = solver.inverse(inverse).diagonal(dim1=1, dim2=2)[:, None].double() / signal
+def sum_up(solved: Solved, corrections: Tensor) -> Tensor:
+    """`Solved.sums`, with the sites' corrections in the second."""
+    return solved.sums() + torch.nn.functional.pad(corrections.sum().view(1, 1), (1, 0))
+
+
+class _Chunk:
+    """One chunk's sites, between sweeps."""
+
+    def __init__(self, latent: Latent) -> None:
+        self._latent, self._step, self.error = latent, 1.0, math.inf
+        if latent.start is None:
+            centres = latent.mean.expand(len(latent.buffer), 1, latent.buffer.shape[1])
+            _, slope, precision = _tilt(
+                latent.tilt, centres, spreads := torch.ones_like(centres), latent.own_noise
+            )
+            self._place(centres + slope / precision, 1 / precision - spreads - latent.own_noise)
+        else:
+            self._place(*latent.start[:2])
+
+    def sweep(self, solved: Solved) -> Sites:
+        """The sites that gave ``solved``, with their cavities. They then move, for the next sweep."""
+        (response, variance), (mean, own, signal, _, inverse, tilt, _) = self.site, self._latent
+        alpha = solved.weights().double() / signal
+        held = solved.inverse(inverse).diagonal(dim1=1, dim2=2)[:, None].double() / signal
         apart = variance + own
         centres, spreads = response - alpha / held, (1 / held - apart).clamp_min_(0)
         log_scores, slope, precision = _tilt(tilt, centres, spreads, own)
@@ -95,23 +120,21 @@ def propagate(latent: Latent, tilt: Tilt, start: Tensor | None) -> Propagated:
         # Twice the divergence between this posterior and the next, which is about the error in 2 L.
         pulls = (change := slope - alpha) * apart
         taken = (quick := pulls.to(inverse.dtype)) @ inverse * quick / signal
-        error = float((change * pulls - taken + ((precision - held) * spreads).square() / 2).sum())
-        if not error > TOLERANCE or sweep == _MAX_SWEEPS:
-            break
+        error = (change * pulls - taken + ((precision - held) * spreads).square() / 2).sum()
+        if solved.spread is not None:  # The chunk's blocks also move the shared terms together.
+            crossed = (quick @ solved.spread.mT).double()
+            error += (crossed.sum(dim=0).square().sum() - crossed.square().sum()) / signal
+        last_error, self.error = self.error, float(error)
         # Rows that move together can overshoot.
-        step = min(1.0, 1.5 * step) if error < last_error / 2 else max(step / 2, 0.25)
-        slope, precision, last_error = alpha.lerp(slope, step), held.lerp(precision, step), error
-        response, variance = centres + slope / precision, 1 / precision - spreads - own
-    corrections = (held.log() - alpha.square() / held) / 2 - log_scores
-    sites = Sites(response, variance, mean, own, centres, spreads, log_scores, corrections)
-    return Propagated(sites, solver, residual, whitened)
+        self._step = min(1.0, 1.5 * self._step) if self.error < last_error / 2 else max(self._step / 2, 0.25)
+        slope, precision = alpha.lerp(slope, self._step), held.lerp(precision, self._step)
+        self._place(centres + slope / precision, 1 / precision - spreads - own)
+        corrections = (held.log() - alpha.square() / held) / 2 - log_scores
+        return Sites(response, variance, mean, own, centres, spreads, log_scores, corrections)
 
-
-def sum_up(solver: Cholesky | Woodbury, whitened: Tensor, corrections: Tensor) -> Tensor:
-    """`Factorised.sums`, with the sites' corrections in the second."""
-    return torch.stack([whitened.double().square().sum(), solver.log_pivots().sum() + corrections.sum()])[
-        None
-    ]
+    def _place(self, response: Tensor, variance: Tensor) -> None:
+        """A weight above 1 can take back part of a row's own noise."""
+        self.site = response, variance.maximum(-0.99 * self._latent.own_noise)
 
 
 def _tilt(tilt: Tilt, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:

@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
+from sparsegp._data.workers import map_batches
 from sparsegp._objectives.base import HostEvaluation
 from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.coupling import SharedTerms, Solved, Solver
 from sparsegp._objectives.fitted import Factor
-from sparsegp._objectives.fused import Factorised, FusedObjective, Points
-from sparsegp._objectives.propagation import Latent, Tilt, propagate, sum_up
-from sparsegp._objectives.woodbury import Woodbury
+from sparsegp._objectives.fused import Built, Factorised, FusedObjective, Points
+from sparsegp._objectives.propagation import Latent, Tilt, propagate, solve_sites, sum_up
 
 
 class SiteObjective(FusedObjective):
@@ -41,7 +42,7 @@ class SiteObjective(FusedObjective):
         **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
-        self.tilts, self.temper, self._n_chunks, self._is_batched = tilts, temper, len(self.chunks), False
+        self.tilts, self.temper, self._is_batched = tilts, temper, False
         count = len(tilts) // len(self.chunks)
         self.chunks, self._n_rows = self.chunks * count, self._n_rows * count
         self._n_intercepts = count if count > 1 else 0
@@ -78,27 +79,32 @@ class SiteObjective(FusedObjective):
 
     def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
         """Yield each chunk's K, without the sites."""
-        points, plain = self._point(theta, precise=True), super()._factor
-
-        def build(chunk: int) -> Tensor:
-            return plain(points, chunk, False).solver.matrix().mul_(float(points.signal[0]))
-
+        points = self._point(theta, precise=True)
         if self._n_chunks == 1:  # The responses share it. Several chunks would cost too much memory.
-            return repeat(build(0), len(self.chunks))
-        return (build(chunk % self._n_chunks) for chunk in range(len(self.chunks)))
+            return repeat(self._covariance(points, 0), len(self.chunks))
+        return (self._covariance(points, chunk % self._n_chunks) for chunk in range(len(self.chunks)))
 
     def priors(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each chunk's mean and its rows' own noise."""
         points = self._point(theta, precise=True)
         return (self._prior(points, chunk) for chunk in range(len(self.chunks)))
 
-    def condition(self, K: Tensor, mean: Tensor, own_noise: Tensor, chunk: int) -> Factor:
-        """The factor of a chunk under another prior than this objective's."""
-        inverse = torch.empty_like(K)
-        latent = Latent(mean, own_noise, 1.0, lambda row: Cholesky(K + torch.diag_embed(row[:, 0])), inverse)
-        sites, solver, _, whitened = propagate(latent, self.tilts[chunk], self._starts[chunk])
-        a, (sums,) = solver.solve(whitened), sum_up(solver, whitened, sites.corrections)
-        return Factor(inverse, a, 1.0, sums, a[:, :0], None, self.profile, sites)
+    def condition(self, priors: dict[int, tuple[Tensor, ...]], terms: SharedTerms | None) -> Iterator[Factor]:
+        """Yield the factors of chunks under another prior: their K, mean and own noise, and ``terms``."""
+
+        def describe(chunk: int, K: Tensor, mean: Tensor, own_noise: Tensor) -> Latent:
+            def factorise(further: Tensor) -> Solver:
+                return Cholesky(K + torch.diag_embed(further[:, 0]))
+
+            return Latent(
+                mean, own_noise, 1.0, factorise, torch.empty_like(K), self.tilts[chunk], self._starts[chunk]
+            )
+
+        latents = [describe(chunk, *prior) for chunk, prior in priors.items()]
+        for latent, (sites, solved) in zip(latents, propagate(latents, terms), strict=True):
+            yield Factor.of(
+                solved, latent.buffer, 1.0, sum_up(solved, sites.corrections)[0], self.profile, sites
+            )
 
     def describe_noise(self, theta: np.ndarray, chunk: int, factor: Factor) -> tuple[Tensor, Tensor]:
         """`observe` for one chunk. The root is that of the whole of the working response's noise."""
@@ -122,34 +128,39 @@ class SiteObjective(FusedObjective):
             return points.mean[0], own
         return points.shared[chunk // self._n_chunks - self._n_intercepts].view(1, 1, 1), own
 
-    def _factor(self, points: Points, chunk: int, with_slope: bool) -> Factorised:
-        rows, signal = chunk % self._n_chunks, float(points.signal[0])
-        X, z, M, slope, by_shape = self._build(points, rows, with_slope)
-        _, (noise, *by_shared) = self._observe(points, rows, with_slope)
-        is_diagonal = noise.shape[-2] == 1
+    def _factor(self, points: Points, group: range, with_slope: bool) -> list[Factorised]:
+        each = map_batches(lambda chunk: self._build(points, chunk % self._n_chunks, with_slope), group)
+        latents = [self._describe(points, built, chunk) for built, chunk in zip(each, group, strict=True)]
+        response, terms = group[0] // self._n_chunks, self._share(points)
+        if self._holds_sites:
+            held = [latent.start.unbind() for latent in latents if latent.start is not None]
+            triples = zip(each, solve_sites(latents, held, terms), held, strict=True)
+            return [Factorised(built, solved, sum_up(solved, site[2])) for built, solved, site in triples]
+        found = []
+        for chunk, built, latent, (sites, solved) in zip(
+            group, each, latents, propagate(latents, terms), strict=True
+        ):
+            self._latest[chunk] = torch.stack([sites.response, sites.variance, sites.corrections])
+            found.append(
+                Factorised(built, solved, sum_up(solved, sites.corrections), sites, latent.buffer, response)
+            )
+        return found
 
-        def factorise(further: Tensor) -> Cholesky | Woodbury:
-            if M is None:
-                return self._solve_for_weights(points, rows, noise + further)
-            whole = self._workspace.get("sites", z, M.dtype)
-            whole = whole.copy_(M) if is_diagonal else torch.add(M, noise, out=whole)
+    def _describe(self, points: Points, built: Built, chunk: int) -> Latent:
+        M, noise, is_diagonal = built.M, built.noise, built.noise.shape[-2] == 1
+        whole = None if M is None else self._buffer("sites", built.z, points.dtype)
+
+        def factorise(further: Tensor) -> Solver:
+            if M is None or whole is None:
+                return self._solve_for_weights(points, built.chunk, noise + further)
+            whole.copy_(M) if is_diagonal else torch.add(M, noise, out=whole)
             whole.diagonal(dim1=1, dim2=2).add_((noise[0] + further if is_diagonal else further)[:, 0])
             return Cholesky(whole)
 
-        inverse = self._workspace.get("inverse", z, points.dtype)
-        latent = Latent(*self._prior(points, chunk), signal, factorise, inverse)
-        if self._holds_sites and (held := self._starts[chunk]) is not None:
-            sites, (response, variance, corrections) = None, held
-            solver, residual = factorise(variance / signal), (response - latent.mean).to(points.dtype)
-            whitened = solver.whiten(residual)
-        else:
-            sites, solver, residual, whitened = propagate(latent, self.tilts[chunk], self._starts[chunk])
-            self._latest[chunk] = torch.stack(
-                [sites.response, sites.variance, corrections := sites.corrections]
-            )
-        sums = sum_up(solver, whitened, corrections)
-        found = Factorised(rows, X, z, solver, slope, by_shape + by_shared, noise, residual, whitened, sums)
-        return found._replace(sites=sites, inverse=inverse, response=chunk // self._n_chunks)
+        signal, inverse = float(points.signal[0]), self._buffer("inverse", built.z, points.dtype)
+        return Latent(
+            *self._prior(points, chunk), signal, factorise, inverse, self.tilts[chunk], self._starts[chunk]
+        )
 
     def _gradient(
         self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: float
@@ -161,19 +172,21 @@ class SiteObjective(FusedObjective):
         if self._n_intercepts:
             by_intercepts = by_mean.new_zeros(self._n_intercepts)
             by_intercepts[part.response] = -by_mean * precision
-            rest.insert(len(part.by_shape), by_intercepts)
+            rest.insert(len(part.built.by_shape), by_intercepts)
         return [by_S, torch.stack([by_noise, by_sites]), by_mean * (not self._n_intercepts), *rest]
 
-    def _information(
-        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, entries: np.ndarray
-    ) -> Tensor:
+    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: np.ndarray) -> Tensor:
         assert part.sites is not None
+        solver, residual, whitened = part.solved.solver, part.solved.residual, part.solved.whitened
         of_sites = part.sites.variance.to(a.dtype) * a / float(points.signal[0])
-        without = part._replace(residual=part.residual - of_sites)
-        products = super()._information(points, without, a, inverse, entries)
+        return super()._moves(
+            points, part._replace(solved=Solved(solver, residual - of_sites, whitened)), a, entries
+        )
+
+    def _arrange(self, products: Tensor, part: Factorised, n_entries: int) -> Tensor:
         if not self._n_intercepts:
             return products
-        mean, start = len(entries) + 2, len(entries) + 3 + len(part.by_shape)
+        mean, start = n_entries + 2, n_entries + 3 + len(part.built.by_shape)
         own = products.new_zeros(self._n_intercepts, self._n_intercepts)
         own[part.response, part.response] = 2 * products[mean, mean]
         products[mean, mean] = 0

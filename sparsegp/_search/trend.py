@@ -1,18 +1,21 @@
 """A linear trend: its start from ridge regression, what the data says of its inputs, and its trimming."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.devices import cumulative_sum
+from sparsegp._data.shards import total_count
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import LEAST_NOISE
 from sparsegp._model.terms import Term, Trend
-from sparsegp._objectives.fitted import LeaveOneOut, pool_scores
+from sparsegp._objectives.fitted import pool_scores
+from sparsegp._objectives.left_out import LeaveOneOut
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -35,7 +38,7 @@ class TrendInputs(NamedTuple):
     scores: Tensor
     """A slope's square, over the variance that noise alone would give it: χ² for an idle input."""
     leverages: Tensor
-    """The share of a degree of freedom that the input takes, over all blocks."""
+    """The share of a degree of freedom that the input takes."""
     importances: Tensor
     """The rise in L without the input, all else as it is."""
 
@@ -79,6 +82,15 @@ def _project_out(basis: Tensor, *parts: Tensor) -> list[Tensor]:
     return [part - basis @ (basis.mT @ part) for part in parts]
 
 
+def _decorrelate(sample: TableSample, model: Candidate, trend: Term) -> Iterator[list[Tensor]]:
+    """`FittedModel.decorrelate` for the lines and the covariates. Blocks that share the trend come as one."""
+    chunks = sample.factorise(model).decorrelate(sample.lines(trend), sample.covariate_bases())
+    if not sample.shares(trend):
+        yield from chunks
+    while response := list(islice(chunks, len(sample.chunks))):
+        yield [torch.cat([part.flatten(0, 1) for part in own])[None] for own in zip(*response, strict=True)]
+
+
 def ridge_start(sample: TableSample, trend: Term) -> Candidate:
     """A trend alone, at the best of all ratios of its variance to the noise's.
 
@@ -86,8 +98,7 @@ def ridge_start(sample: TableSample, trend: Term) -> Candidate:
     """
     ratios = _ridge_ratios(sample, trend)[:, None]
     sums = []
-    fitted = sample.factorise(sample.empty)
-    for y, ones, X, Z in fitted.decorrelate(sample.lines(trend), sample.covariate_bases()):
+    for y, ones, X, Z in _decorrelate(sample, sample.empty, trend):
         y = y - sample.empty.parameters["mean"] * ones
         if sample.table.covariates:
             X, y = _project_out(_span(ones, Z), X, y)
@@ -110,8 +121,8 @@ def cross_validate_ridge(sample: TableSample, like: Candidate, trend: Term) -> t
     The working response and its noise are those of ``like``. One SVD gives the precisions at every ratio.
     """
     ratios, sums = _ridge_ratios(sample, trend), []
-    for y, ones, X, Z in sample.factorise(like).decorrelate(sample.lines(trend), sample.covariate_bases()):
-        # Each block has an intercept and covariates' effects of its own, which are left out with the row.
+    for y, ones, X, Z in _decorrelate(sample, like, trend):
+        # The intercept and the covariates' effects are left out with the row.
         X, y = _project_out(fixed := _span(ones, Z), X, y)
         left, lengths, _ = torch.linalg.svd(X, full_matrices=False)
         shrinkage = 1 - 1 / (1 + ratios * lengths[..., None].square())
@@ -130,23 +141,22 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
     term = trend_of(model)
     assert term is not None
     fitted, prior, sums = sample.factorise(model), model.parameters[term.label].exp().view(()), []
-    for (factor, X), (_, root) in zip(fitted.beside(sample.lines(term)), fitted.observe(), strict=True):
-        solved, pulls = factor.solve(X), factor.score(X)
-        leverages = (prior * (solved * X).sum(dim=1)).clamp(0, 1 - 1e-12)
-        # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
-        # Below the floor it is mere rounding, against which any slope would be significant.
-        noise = factor.estimate_noise(root).clamp_min(LEAST_NOISE)
-        variances = noise * (solved if root is None else root.mT @ solved).square().sum(dim=1)
-        importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
-        sums.append(
-            torch.stack([pulls, variances, leverages, importances, torch.ones_like(pulls)]).sum(dim=1)
-        )
-    pulls, variances, leverages, importances, n_blocks = fitted.sum_chunks(sums).unbind(dim=1)
-    scores, slopes = pool_scores(pulls.square() / variances.clamp_min(1e-300)), prior * pulls / n_blocks
+    for (factor, X, solved), (_, root) in zip(
+        fitted.solve(sample.lines(term)), fitted.observe(), strict=True
+    ):
+        parts = solved * X, (solved if root is None else root.mT @ solved).square()
+        sums.append(torch.stack([factor.score(X), *(part.sum(dim=(0, 1)) for part in parts)]))
+    pulls, information, variances = fitted.sum_chunks(sums).unbind(dim=1)
+    # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
+    # Below the floor it is mere rounding, against which any slope would be significant.
+    variances = variances * fitted.estimate_noise().clamp_min(LEAST_NOISE)
+    if not sample.shares(term):  # Each block has its own weights, and these are their mean.
+        prior = prior / total_count(len(sample.blocks), sample.X.device, sample.distributed)
+    leverages = (prior * information).clamp(0, 1 - 1e-12)
+    importances = (prior * pulls.square() / (1 - leverages) + (1 - leverages).log()) / 2
+    scores, slopes = pool_scores(pulls.square() / variances.clamp_min(1e-300)), prior * pulls
     leading = slopes[0] if len(slopes) == 1 else _lead(slopes)
-    return TrendInputs(
-        term, leading, scores, (leverages / n_blocks).mean(dim=0), importances.sum(dim=0) * fitted.temper
-    )
+    return TrendInputs(term, leading, scores, leverages.mean(dim=0), importances.sum(dim=0) * fitted.temper)
 
 
 def _lead(slopes: Tensor) -> Tensor:
@@ -174,11 +184,7 @@ def narrow_trend(sample: TableSample, model: Candidate, kept: set[int], n_candid
 
 def entry_scores(sample: TableSample, model: Candidate, trend: Term) -> Tensor:
     """The χ² of each line of ``trend`` beside ``model``, whose variances may be out of scale."""
-    fitted, sums = sample.factorise(model), []
-    for factor, X in fitted.beside(sample.lines(trend)):
-        misfit = factor.misfit.expand(X.shape[-1])
-        sums.append(torch.stack([factor.score(X).sum(dim=0), factor.information(X).sum(dim=0), misfit]))
-    pulls, variances, misfit = fitted.sum_chunks(sums).unbind(dim=1)
+    pulls, variances, misfit = sample.factorise(model).test(sample.lines(trend).__getitem__)
     return pool_scores(pulls.square() / (variances * misfit / sample.n_rows).clamp_min(1e-300))
 
 

@@ -103,8 +103,7 @@ def test_one_factorisation_gives_the_evidence_the_errors_and_the_scores(shared, 
         error, variance = residual[row] - weights @ residual[others], K[row, row] - weights @ K[others, row]
         assert left_out.errors[position] == pytest.approx(error)
         assert left_out.standardised[position] == pytest.approx(error / variance**0.5)
-    pairs = zip(found.factors, sample.inputs([0, 1]), strict=True)
-    sums = sum(torch.stack([factor.score(x), factor.information(x)]).sum(dim=1) for factor, x in pairs)
+    sums = torch.cat(found.test(sample.inputs([0, 1]).__getitem__)[:2])
     solved = np.linalg.solve(K, X)
     np.testing.assert_allclose(sums, [residual @ solved, (X * solved).sum(axis=0)])
     assert len(calls) == len(sample.chunks) * (1 if is_kept else 3)

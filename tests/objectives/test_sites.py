@@ -55,10 +55,11 @@ FORMS = {
 
 
 @pytest.mark.parametrize(("name", "form"), list(product(LIKELIHOODS, FORMS)))
-def test_the_gradient_equals_finite_differences(name, form, settled):
+@pytest.mark.parametrize("n_blocks", [2, 4], ids=["one chunk", "two chunks"])
+def test_the_gradient_equals_finite_differences(name, form, n_blocks, settled):
     likelihood = LIKELIHOODS[name]
     model = FORMS[form](on_axes(likelihood, log_signal=0.2, mean=0.3, log_noise=-0.5 * (name != "weighted")))
-    objective = make_sample(X, likelihood, n_blocks=2).objective(model, precise=True)
+    objective = make_sample(X, likelihood, n_blocks).objective(model, precise=True)
     theta = model.theta.numpy()
     found = objective.evaluate_on_host(theta, np.arange(len(theta)))
     expected = finite_differences(lambda point: objective.losses(point[None])[0], theta, 1e-5)
@@ -66,6 +67,15 @@ def test_the_gradient_equals_finite_differences(name, form, settled):
     is_free = np.arange(len(theta)) != (model.entries.numel() + 1 if name == "weighted" else -1)
     np.testing.assert_allclose(found.gradient[is_free], expected[is_free], atol=1e-6)
     assert np.linalg.eigvalsh(found.curvature).min() > -1e-9
+
+
+@pytest.mark.parametrize("name", ["binary", "weighted", "counts"])
+def test_blocks_of_a_trend_alone_have_the_evidence_of_one_block(name, settled):
+    model = FORMS["trend alone"](on_axes(likelihood := LIKELIHOODS[name], log_signal=-12.0, mean=0.3))
+    whole, blocks = (make_sample(X, likelihood, n_blocks).evaluate(model) for n_blocks in (1, 4))
+    assert blocks.value == pytest.approx(whole.value, abs=1e-3)
+    np.testing.assert_allclose(blocks.gradient, whole.gradient, atol=1e-3)
+    np.testing.assert_allclose(blocks.curvature, whole.curvature, atol=1e-2)
 
 
 def test_the_evidence_of_classes_is_near_the_probability_of_an_orthant(settled):
@@ -131,9 +141,10 @@ def test_the_tilts_equal_adaptive_quadrature(mean, variance):
 
 
 @pytest.mark.parametrize("name", ["binary", "classes", "counts"])
-def test_an_average_of_one_model_with_itself_is_that_model(name, settled):
+@pytest.mark.parametrize("form", ["axes", "warps and curves"])
+def test_an_average_of_one_model_with_itself_is_that_model(name, form, settled):
     likelihood = LIKELIHOODS[name]
-    sample, model = make_sample(X, likelihood, 2), on_axes(likelihood, log_signal=0.5, mean=0.2)
+    sample, model = make_sample(X, likelihood, 4), FORMS[form](on_axes(likelihood, log_signal=0.5, mean=0.2))
     averaged = sample.factorise_average(Average(model, replace(model), 0.3))
     assert averaged.loss == pytest.approx(sample.factorise(model).loss)
     assert averaged.loss == pytest.approx(

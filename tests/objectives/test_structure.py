@@ -1,4 +1,4 @@
-"""The shortcuts for repeated inputs, for models without a kernel and for the scale, against NumPy."""
+"""The shortcuts for repeated inputs, for models without a kernel, for blocks and for the scale, against NumPy."""
 
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from sparsegp._likelihoods import Gaussian
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import Curves, Trend
+from sparsegp._objectives import terms
 from sparsegp._objectives.base import evaluate_on_host
 from tests.internals import make_candidate, make_sample
 
@@ -30,7 +31,7 @@ class Setting:
         self.noise, self.k = NOISES[noise], 2 * has_kernel
         self.cells = CELLS if repeats else np.arange(N)
         self.X, self.weights = DISTINCT[self.cells], WEIGHTS if self.noise.weighted else np.ones(N)
-        self.blocks = np.arange(N) * n_blocks // N
+        self.blocks = np.repeat(np.arange(n_blocks), list(map(len, np.array_split(Y, n_blocks))))
         keys = torch.tensor(np.column_stack([self.cells, np.ones((N, 2)), self.weights]))
         likelihood = Gaussian(torch.tensor(Y), None if self.noise.is_plain else keys, self.noise)
         values = {"log_signal": 0.2, "log_noise": -1.0, "mean": 0.1}
@@ -39,6 +40,10 @@ class Setting:
         kernel = make_candidate(range(self.k), S, PROFILES["matern32"], True, likelihood, **values)
         self.model = kernel.with_term(Trend((1, 2)), [-0.5])
         self.sample, self.theta = make_sample(self.X, likelihood, n_blocks), self.model.theta.numpy()
+        self.rows, self.within = self.sample.rows.numpy(), self.blocks[:, None] == self.blocks
+
+    def as_sampled(self, matrix):
+        return matrix[np.ix_(self.rows, self.rows)]
 
     def relative_noise(self, theta):
         odds = np.exp(theta[-2]) if self.noise.shared else 0.0
@@ -48,7 +53,7 @@ class Setting:
         k, X = self.k, self.X
         kernel = Matern(nu=1.5)(X[:, :k] * theta[:k]) if k else np.ones((N, N))
         K = np.exp(theta[k]) * kernel + np.exp(theta[k + 1]) * self.relative_noise(theta)
-        return (K + np.exp(theta[-1]) * X[:, 1:] @ X[:, 1:].T) * (self.blocks[:, None] == self.blocks)
+        return K * self.within + np.exp(theta[-1]) * X[:, 1:] @ X[:, 1:].T
 
     def loss(self, theta):
         density = stats.multivariate_normal(cov=self.covariance(theta)).logpdf(Y - theta[self.k + 2])
@@ -73,6 +78,8 @@ every_setting = pytest.mark.parametrize(
             "trend-in-cells": (False, True, 1),
             "trend": (False, False, 1),
             "trend-in-blocks": (False, True, 2),
+            "kernel-in-blocks": (True, True, 2),
+            "kernel-in-chunks": (True, False, 3),
         }.items()
     ],
 )
@@ -93,15 +100,59 @@ def test_the_loss_and_its_derivatives(setting, precise):
 @every_setting
 def test_the_factors_are_those_of_all_the_rows(setting):
     fitted, K = setting.sample.factorise(setting.model), setting.covariance(setting.theta)
-    (factor,), ((_, root),) = fitted.factors, fitted.observe()
+    factors, inverse = list(fitted.factors), np.linalg.inv(K)
     assert fitted.loss == pytest.approx(setting.loss(setting.theta))
-    np.testing.assert_allclose(torch.block_diag(*factor.inverse) / factor.signal, np.linalg.inv(K), atol=1e-9)
-    np.testing.assert_allclose(factor.a.flatten() / factor.signal, np.linalg.solve(K, Y - 0.1))
-    (covariance,) = fitted._objective.covariances(fitted._theta)
-    np.testing.assert_allclose(torch.block_diag(*covariance), K, atol=1e-12)
-    R = setting.relative_noise(setting.theta) * (setting.blocks[:, None] == setting.blocks)
-    found = np.eye(N) if root is None else torch.block_diag(*root)
+    diagonal = torch.block_diag(*(block / own.signal for own in factors for block in own.inverse))
+    np.testing.assert_allclose(diagonal, setting.as_sampled(inverse * setting.within), atol=1e-9)
+    alpha = torch.cat([own.a.flatten() / own.signal for own in factors])
+    np.testing.assert_allclose(alpha, (inverse @ (Y - 0.1))[setting.rows])
+    found = torch.block_diag(
+        *(block for own in fitted._objective.covariances(fitted._theta) for block in own)
+    )
+    if shared := fitted._objective.shared_terms(fitted._theta):
+        bases = torch.cat([block for own in shared.bases for block in own], dim=1)
+        found += bases.mT * shared.variances @ bases
+    np.testing.assert_allclose(found, setting.as_sampled(K), atol=1e-12)
+    R = setting.as_sampled(setting.relative_noise(setting.theta) * setting.within)
+    roots = [root for _, root in fitted.observe()]
+    found = np.eye(N) if roots[0] is None else torch.block_diag(*(block for own in roots for block in own))
     np.testing.assert_allclose(found, np.linalg.cholesky(R), atol=1e-12)
+
+
+@every_setting
+def test_score_tests_and_the_noise_are_those_of_all_the_rows(setting):
+    fitted, inverse = (
+        setting.sample.factorise(setting.model),
+        np.linalg.inv(setting.covariance(setting.theta)),
+    )
+    X, inputs, alpha = setting.X, setting.sample.inputs([0, 1, 2]), inverse @ (Y - 0.1)
+    solved = torch.cat([own.flatten(0, 1) for *_, own in fitted.solve(inputs)])
+    np.testing.assert_allclose(solved, (inverse @ X)[setting.rows], atol=1e-9)
+    expected = [alpha @ X, np.diag(X.T @ inverse @ X), [alpha @ (Y - 0.1)] * 3]
+    np.testing.assert_allclose(torch.cat(fitted.test(inputs.__getitem__)), expected)
+    root = np.linalg.cholesky(setting.relative_noise(setting.theta) * setting.within)
+    noise = np.square(alpha @ root).sum() / np.square(root.T @ inverse @ root).sum()
+    assert float(fitted.estimate_noise()) == pytest.approx(noise, rel=1e-4)
+
+
+@every_setting
+def test_leaving_a_row_out_equals_predicting_it_from_the_kept_rows(setting):
+    K = setting.as_sampled(setting.covariance(setting.theta)) + 1e7  # A mean of any size.
+    y, aside = Y[setting.rows], np.arange(N) % 7 == 0
+    found = setting.sample.factorise(setting.model).leave_one_out(torch.tensor(y), torch.tensor(aside))
+    for row in range(N):
+        others = ~aside & (np.arange(N) != row)
+        weights = np.linalg.solve(K[np.ix_(others, others)], K[others, row])
+        expected = y[row] - weights @ y[others], K[row, row] - weights @ K[others, row]
+        np.testing.assert_allclose((found.errors[row], found.variances[row]), expected, atol=1e-5)
+
+
+def test_a_term_that_is_too_large_to_share_has_coefficients_in_each_block(monkeypatch):
+    monkeypatch.setattr(terms, "_MAX_SHARED", 1)
+    setting = Setting("plain", True, False, 2)
+    K = setting.covariance(setting.theta) * setting.within
+    expected = -stats.multivariate_normal(cov=K).logpdf(Y - 0.1) - N / 2 * np.log(2 * np.pi)
+    assert setting.sample.factorise(setting.model).loss == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("noise", NOISES)
@@ -120,10 +171,10 @@ def test_screening_in_cells_gives_the_slope_of_a_new_axis(noise):
 @every_setting
 @pytest.mark.parametrize("copies", [1, N])
 def test_removing_a_term_needs_no_new_factorisation(setting, copies):
-    (factor,), (X,) = setting.sample.factorise(setting.model).factors, setting.sample.inputs([1, 2])
-    part = X.repeat(1, 1, copies) * (np.exp(setting.theta[-1]) / copies) ** 0.5
+    scale = (np.exp(setting.theta[-1]) / copies) ** 0.5
+    part = [X.repeat(1, 1, copies) * scale for X in setting.sample.inputs([1, 2])]
     rise = 2 * (setting.loss(np.append(setting.theta[:-1], -np.inf)) - setting.loss(setting.theta))
-    assert float(factor.remove(part)) == pytest.approx(rise)
+    assert float(setting.sample.factorise(setting.model).remove(part)) == pytest.approx(rise)
 
 
 @pytest.mark.parametrize(("has_kernel", "repeats", "size"), [(True, True, 14), (False, False, 3)])

@@ -189,6 +189,8 @@ class Gaussian(Likelihood):
         """The sets of rows with the same inputs, in a sample of one block where only they share errors."""
         if set(self.noise.shared) - {"replicates"} or sample.chunks[0].shape[1] < len(sample.rows):
             return None
+        if sample.distributed:  # The other processes' rows are further blocks.
+            return None
         keys = self.row_keys[sample.rows]
         labels = keys[:, REPLICATE] if self.noise.shared else sample.hashes
         distinct, numbers = labels.unique(return_inverse=True)

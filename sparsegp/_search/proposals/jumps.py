@@ -15,7 +15,7 @@ from sparsegp._data.workers import map_batches
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Jump
 from sparsegp._objectives.base import to_device, to_host
-from sparsegp._objectives.fitted import Factor, FittedModel, pool_scores
+from sparsegp._objectives.fitted import FittedModel, pool_scores
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -132,13 +132,7 @@ def _refine(fitted: FittedModel, X: np.ndarray, edges: list[Edge]) -> tuple[floa
 def _score_regions(fitted: FittedModel, regions: np.ndarray) -> np.ndarray:
     """The χ² of a step, and its squared size, for each column of ``regions``, which marks its rows."""
     parts = to_device(regions, fitted.rows.device).split([rows.numel() for rows in fitted.chunks])
-
-    def score_chunk(pair: tuple[Factor, Tensor]) -> Tensor:
-        factor, part = pair
-        Z = part.view(len(factor.a), -1, part.shape[1]).double()
-        return torch.stack([factor.score(Z), factor.information(Z)]).sum(dim=1)
-
-    pulls, information = fitted.sum_chunks(map_batches(score_chunk, fitted.beside(list(parts)))).unbind(dim=1)
+    pulls, information, _ = fitted.test(lambda i: parts[i].view(*fitted.chunks[i].shape, -1).double())
     steps = pulls / information.clamp_min(1e-300)
     return to_host(torch.stack([pool_scores(steps * pulls), steps.square().mean(dim=0)]))
 

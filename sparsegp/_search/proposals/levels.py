@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import torch
+from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Levels
@@ -51,24 +52,35 @@ def _idle(search: Search[TableSample], model: Candidate, prices: dict[Levels, fl
 
 
 def _rises(sample: TableSample, model: Candidate) -> list[float]:
-    """The rise in 2 L without each term of levels, all else as it is, by Woodbury's identity."""
-    bases, rises = [sample.lines(term) for term in model.levels], []
-    scales = [math.exp(model.parameters[term.label] / 2) for term in model.levels]
-    for factor, own in sample.factorise(model).beside(list(zip(*bases, strict=True))):
-        rises.append(torch.stack([factor.remove(Z * scale) for Z, scale in zip(own, scales, strict=True)]))
-    return sample.total(torch.stack(rises).sum(dim=0)).tolist()
+    """The rise in 2 L without each term of levels, all else as it is."""
+    fitted = sample.factorise(model)
+
+    def measure(term: Levels) -> float:
+        if not sample.shares(term):
+            return 2 * (float(sample.losses([model.without_term(term)])[0]) - fitted.loss)
+        return float(
+            fitted.remove([Z * math.exp(model.parameters[term.label] / 2) for Z in sample.lines(term)])
+        )
+
+    return list(map(measure, model.levels))
 
 
 def _gains(sample: TableSample, model: Candidate, offers: list[Levels]) -> list[tuple[float, Levels, float]]:
     """Each one's fall in 2 L, if its levels were found apart, and its best log variance. Best first."""
     variances = torch.logspace(-4, 0.5, 19, dtype=sample.X.dtype, device=sample.X.device)[:, None]
-    falls = variances.new_zeros(len(offers), len(variances))
     inputs = sample.inputs([term.columns[0] for term in offers])
-    for factor, X in sample.factorise(model).beside(inputs):
-        for i, term in enumerate(offers):
-            Z = term.basis(X[..., [i]], sample.marginals(term.columns))[..., 0, :]
-            pulls, growth = factor.score(Z).flatten(), 1 + variances * factor.information(Z).flatten()
-            falls[i] += (variances * pulls.square() / growth - growth.log()).sum(dim=1)
-    gains, best = sample.total(falls).max(dim=1)
+    marginals = sample.marginals([term.columns[0] for term in offers])
+
+    def indicate(chunk: int) -> Tensor:
+        X = inputs[chunk]
+        return torch.cat(
+            [term.basis(X[..., [i]], marginals[[i]])[..., 0, :] for i, term in enumerate(offers)], dim=-1
+        )
+
+    pulls, information, _ = sample.factorise(model).test(indicate)
+    growth = 1 + variances[..., None] * information
+    by_level = (variances[..., None] * pulls.square() / growth - growth.log()).sum(dim=1)
+    falls = [own.sum(dim=1) for own in by_level.split([len(term.spectrum) for term in offers], dim=1)]
+    gains, best = torch.stack(falls).max(dim=1)
     finds = zip(gains.tolist(), offers, variances[best, 0].log().tolist(), strict=True)
     return sorted(finds, key=lambda find: -find[0])

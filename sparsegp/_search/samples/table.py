@@ -27,6 +27,7 @@ from sparsegp._objectives.fitted import FittedAverage, FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.priors import Prior, PriorObjective
 from sparsegp._objectives.sharded import ShardedObjective
+from sparsegp._objectives.terms import can_share
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.base import Sample
 
@@ -137,6 +138,10 @@ class TableSample(Sample):
         """The rows of each block."""
         return [block for chunk in self.chunks for block in chunk]
 
+    def shares(self, term: Term) -> bool:
+        """Whether all rows have one set of coefficients for ``term``, which has columns of its own."""
+        return can_share(term, len(term.columns)) or not (self.distributed or len(self.blocks) > 1)
+
     @cached_property
     def n_distinct(self) -> int:
         """The number of rows, less those that repeat another's inputs."""
@@ -244,7 +249,12 @@ class TableSample(Sample):
     def _local_objective(
         self, candidate: Candidate, blocks: list[Block], precise: bool
     ) -> CandidateObjective:
-        make = partial(self._make_objective, mixed_precision=not precise, workspace=self._workspace)
+        make = partial(
+            self._make_objective,
+            mixed_precision=not precise,
+            workspace=self._workspace,
+            distributed=self.distributed,
+        )
         if candidate.sites is not None and candidate.sites[0] == self.identity:
             make = partial(make, sites=candidate.sites[1].to(self.X.device))
         candidate = candidate.adjust_for(self.table.covariates)
