@@ -21,6 +21,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_level
+from sparsegp._checks.memory import explain_full_gpu
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._data.categories import in_order_of
 from sparsegp._data.devices import checked_device
@@ -111,7 +112,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             inputs = merge_spellings(inputs, target, self._names())
             if request.rank or request.criterion == "bic":  # These have no term for a category.
                 inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
-            return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
+            with explain_full_gpu():
+                return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
         except BaseException:  # A failed fit must not leave an earlier one with another table's names.
             self.__dict__ = before
             raise
@@ -150,6 +152,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         names = self.variable_names()
         return [formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
 
+    @explain_full_gpu()
     def importance(self) -> pd.DataFrame:
         """How firmly each input is in or out. The first call refits the models around the chosen one.
 
@@ -185,6 +188,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         }
         return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
 
+    @explain_full_gpu()
     def credible_sets(self, level: float = 0.95) -> list[tuple[str, ...]]:
         """Sets of names, each of which holds an input that matters with at least this probability.
 
@@ -195,6 +199,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         sets = self._inference.inclusion.find_sets(check_level(level))
         return [tuple(names[j] for j in columns) for columns in sets]
 
+    @explain_full_gpu()
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """The effects of the covariates in ``adjust``, and the slopes of any linear trend.
 
@@ -236,6 +241,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             mean, std = contrast_rows(self._inference.inclusion, rows[0], rows[1], self.predictor)[:, 0]
         return Contrast(mean, std) if len(mean) > 1 else Contrast(float(mean[0]), float(std[0]))
 
+    @explain_full_gpu()
     def interactions(self) -> pd.DataFrame:
         """The pairs of inputs that evidently act together, the strongest first.
 
@@ -268,7 +274,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         """
         check_choice("predictor", self.predictor, PREDICTORS)
         solution, names = self._fitted, self._names()
-        return sobol_indices(solution, checked_bounds(bounds, names, solution.levels), self.predictor, names)
+        with explain_full_gpu():
+            return sobol_indices(
+                solution, checked_bounds(bounds, names, solution.levels), self.predictor, names
+            )
 
     def summary(self) -> str:
         """The selected inputs, how each acts, the error and any cautions, as text.
@@ -345,7 +354,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         values, unseen = self._read_queries(X)
         for column in set(unseen) & set(solution.used):
             warnings.warn(unseen[column], NewLevelWarning, stacklevel=4)
-        yield (queries := Queries(solution, values))
+        with explain_full_gpu():
+            yield (queries := Queries(solution, values))
         if (far := queries.far()).any():
             warnings.warn(
                 f"{far.sum():,} of {len(far):,} rows are far outside the training data, so their predictions "
@@ -415,7 +425,9 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             include=roles["include"],
             exclude=roles["exclude"],
             adjust=roles["adjust"],
-            n_blocks=int(self.n_blocks or max(1, round(default_blocks(all_rows) * n_rows / all_rows))),
+            n_blocks=int(
+                self.n_blocks or max(1, round(default_blocks(all_rows, device) * n_rows / all_rows))
+            ),
             device=device,
             distributed=self.distributed,
             checkpoint=self.checkpoint,

@@ -52,9 +52,11 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         Covariates, which are always in the model, and only as a straight line or as levels. They count in
         `get_support`, and `coefficients` gives their effects.
     n_blocks : int, optional
-        The blocks of the likelihood; 1 is exact. By default, blocks of 400 rows above 1,000 rows.
+        The blocks of the likelihood; 1 is exact. By default, above 1,000 rows, a block has 400 rows on the
+        CPU and up to 2,048 on CUDA.
     predictor : {"auto", "exact", "neighbours", "patchwork"}
-        "auto" is exact up to 8,000 training rows, and nearest neighbours above. Can be changed after a fit.
+        "auto" is exact up to 4,400 training rows on the CPU, and on CUDA as far as memory allows. Above that
+        it uses the rows around each query's region. Can be changed after a fit.
     device : str or torch.device, optional
         The CPU or a CUDA device. By default a CUDA tensor's own device, and otherwise the CPU.
     distributed : bool

@@ -10,8 +10,9 @@ import torch.distributed as dist
 
 from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._optim.stagewise import Stagewise
+from tests.search.test_refinement import draw_detail
 from tests.support import make_model
-from tests.test_distributed import halves, sum_of_curves
+from tests.test_distributed import evaluate_curves, halves, sum_of_curves
 
 dist.init_process_group("gloo", timeout=timedelta(seconds=120))
 rank = dist.get_rank()
@@ -25,7 +26,11 @@ curves[7] += 100
 weights = 1 + (inputs[rank::2, 5] > 0.5) * rank  # Only one process has any, or a gross error.
 with_terms = SparseProjectionRegressor(distributed=True).fit(inputs[rank::2], curves[rank::2], weights)
 assert with_terms.outliers_.tolist() == [3] * rank
+unequal = slice(1100) if rank else slice(1100, None)  # Only one process has rows for small blocks.
+refined = SparseProjectionRegressor(distributed=True).fit(*(own[unequal] for own in draw_detail(1400)))
 result = {
+    "shared": evaluate_curves(slice(100 * rank, 100 * rank + 100), 2, distributed=True),
+    "refined": refined.projection_.tolist(),
     "terms": with_terms.candidates_.query("chosen")["terms"].item(),
     "curves": with_terms.projection_.tolist(),
     "losses": [point.loss for point in path],

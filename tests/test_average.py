@@ -175,12 +175,14 @@ def test_the_papers_model_cannot_be_soft(options):
         SparseProjectionRegressor(selection="soft", **options).fit(*make_data(20))
 
 
-def test_a_table_too_large_for_an_exact_prediction_is_averaged_only_if_soft(monkeypatch):
-    X, y, *_ = draw_weak_effects(0, 80, 4)
-    assert SparseProjectionRegressor().fit(X, y).model_.broad is not None
-    monkeypatch.setattr("sparsegp._posterior._MAX_EXACT_ROWS", 79)
-    assert SparseProjectionRegressor().fit(X, y).model_.broad is None
-    assert SparseProjectionRegressor(selection="soft").fit(X, y).model_.broad is not None
+def test_a_table_too_large_for_an_exact_prediction_keeps_its_average(monkeypatch):
+    X, y, *_ = draw_weak_effects(0, 300, 4)
+    exact = SparseProjectionRegressor().fit(X, y)
+    expected = exact.predict(X, return_std=True)
+    monkeypatch.setattr("sparsegp._posterior._EXACT_ROWS", {"cpu": 299})
+    local = SparseProjectionRegressor().fit(X, y)
+    assert local.model_.broad is not None
+    assert 0 < np.abs(np.subtract(local.predict(X, return_std=True), expected)).max() < 0.1 * y.std()
 
 
 def test_the_command_fits_and_predicts_softly(soft, tmp_path, monkeypatch, capsys):

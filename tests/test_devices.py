@@ -1,6 +1,7 @@
 """Tensors must be made on the data's device. Without a GPU, a default device of "meta" exposes strays."""
 
 import contextlib
+import pickle
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 from gpytorch.kernels import RQKernel
 
 from sparsegp import FSEG, SparseProjectionRegressor
+from tests.search.test_refinement import draw_detail
 from tests.support import assert_valid_path, make_data, make_model, selected
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
@@ -57,3 +59,14 @@ def test_the_estimator(device, options, p, frequency, tmp_path):
         loaded = SparseProjectionRegressor.load(tmp_path / "model.sgp")
     assert np.std(mean - y) < 0.2
     np.testing.assert_allclose(loaded.predict(X), mean, atol=1e-5)
+
+
+def test_a_large_table(device):
+    X, y = draw_detail(1700)
+    with strays_exposed(device):
+        gp = SparseProjectionRegressor(device=device, adjust=[4], predictor="neighbours").fit(
+            X[:1200], y[:1200]
+        )
+        mean, std = pickle.loads(pickle.dumps(gp)).predict(X[1200:], return_std=True)
+    assert gp.get_support(indices=True).tolist() == [0, 1, 2, 4]
+    assert np.mean(((mean - y[1200:]) / std) ** 2) == pytest.approx(1, abs=0.3)

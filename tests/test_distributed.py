@@ -13,6 +13,14 @@ import torch
 
 from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._data.partition import partition
+from sparsegp._likelihoods import Gaussian
+from sparsegp._model.marginals import Marginals
+from sparsegp._model.profiles import PROFILES
+from sparsegp._model.terms import Curves
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.space import Space
+from sparsegp._search.table import Table
+from tests.internals import make_candidate
 from tests.support import make_data, make_model
 
 
@@ -27,6 +35,24 @@ def sum_of_curves():
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(200, 6))
     return X, np.sin(X[:, :4] * [7, 9, 11, 13]).sum(axis=1) + 0.1 * rng.standard_normal(200)
+
+
+def evaluate_curves(rows, n_blocks, distributed=False):
+    """L and its derivatives for shared curves, on some rows of one table whose marginals are given."""
+    X, y = map(torch.tensor, sum_of_curves())
+    table = Table(X[rows], Gaussian(y[rows], distributed=distributed), Space([0, 1]))
+    sample = TableSample(
+        table, list(torch.arange(len(table.X)).chunk(n_blocks)), marginals=Marginals.of(X, [0, 1])
+    )
+    model = make_candidate((0, 1), np.eye(2), PROFILES["rbf"], True, log_signal=-1.0)
+    model = model.with_term(Curves(), [0.0, 0.0], 0.3)
+    found = sample.objective(model, precise=True).evaluate(model.theta, torch.arange(len(model.theta)))
+    return [
+        found.value,
+        sample.factorise(model).loss,
+        *found.gradient.tolist(),
+        *found.curvature.flatten().tolist(),
+    ]
 
 
 def torchrun(folder, mode):
@@ -59,6 +85,8 @@ def test_two_processes_match_one_on_the_same_blocks(tmp_path):
         first["projection"], SparseProjectionRegressor(n_blocks=2).fit(X, y).projection_, rtol=0.3
     )
     assert first["n_rows"] == 160
+    np.testing.assert_allclose(first["shared"], evaluate_curves(slice(None), 4), atol=1e-7)
+    assert np.any(first["refined"], axis=0).tolist() == [True] * 3 + [False] * 2
     assert first["terms"] == "warps, curves"
     assert np.any(first["curves"], axis=0).tolist() == [True] * 4 + [False] * 2
 

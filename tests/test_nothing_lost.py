@@ -78,9 +78,9 @@ def test_a_bad_file_is_named(content, message, tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(models, "FORMAT_VERSION", 4)
+        patch.setattr(models, "FORMAT_VERSION", 5)
         SparseProjectionRegressor.load(FIXTURES / "version1_auto.sgp").save(tmp_path / "new.sgp")
-    with pytest.raises(ValueError, match=r"newer format version 4.*upgrade"):
+    with pytest.raises(ValueError, match=r"newer format version 5.*upgrade"):
         SparseProjectionRegressor.load(tmp_path / "new.sgp")
 
 

@@ -29,7 +29,6 @@ def small_designs():
             "_MOST_ROWS": 1024,
             "_FEWEST_ROWS": 256,
             "_ANCHORS": 200,
-            "_LOCAL_COST": 2**20,
         }.items():
             patch.setattr(sobol, name, value)
         yield

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -54,6 +55,18 @@ def check_exact_fits(
             f"{what} {n_rows:,} rows needs about {needed / 1e9:,.2f} GB, and this process has "
             f"{available / 1e9:,.2f} GB free on {device}: {instead}"
         )
+
+
+@contextmanager
+def explain_full_gpu() -> Iterator[None]:
+    """Batches suit the memory that was free, but another process may have taken it since."""
+    try:
+        yield
+    except torch.cuda.OutOfMemoryError as error:
+        raise MemoryError(
+            "the GPU ran out of memory: free some of it and try again, which sizes the batches anew, or "
+            "raise n_blocks, or use device='cpu'"
+        ) from error
 
 
 def available_memory(device: torch.device) -> int:

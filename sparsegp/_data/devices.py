@@ -1,15 +1,19 @@
 """What differs between devices: which are allowed, their precision, their batches, and sums that repeat."""
 
+import threading
 import warnings
 
 import torch
 from torch import Tensor
 
+from sparsegp._checks.memory import available_memory
+
 _TYPES = ("cpu", "cuda")
-# A likelihood holds up to 33 float64 matrices for each one in a batch, so this fills a quarter of the memory.
+# A likelihood holds up to 33 float64 matrices for each in a batch, so this fills a quarter of what is free.
 _BYTES_PER_ELEMENT = 2**10
-# Fewer would leave a GPU idle, and more would only hold memory.
-_FEWEST_ELEMENTS, _MOST_ELEMENTS = 2**21, 2**26
+# Fewer would hold no small block, and more would only hold memory.
+_FEWEST_ELEMENTS, _MOST_ELEMENTS = 2**16, 2**26
+_loading_solvers = threading.Lock()
 
 
 def checked_device(device: str | torch.device | None, data: object = None) -> torch.device:
@@ -17,7 +21,7 @@ def checked_device(device: str | torch.device | None, data: object = None) -> to
     if device is None:
         own = data.device if isinstance(data, Tensor) else torch.device("cpu")
         if own.type in _TYPES:
-            return own
+            return _prepare(own)
         warnings.warn(
             f"X is on {own}, but a fit needs the float64 of the CPU or CUDA, so it runs on the CPU; "
             "device='cpu' asks for that without this warning",
@@ -35,7 +39,15 @@ def checked_device(device: str | torch.device | None, data: object = None) -> to
             f"device={str(device)!r} was asked for, but CUDA is not available for it here "
             f"(PyTorch sees {torch.cuda.device_count()} CUDA devices); use device='cpu'"
         )
-    return chosen
+    return _prepare(chosen)
+
+
+def _prepare(device: torch.device) -> torch.device:
+    """PyTorch loads CUDA's solvers at their first call, and raises if two threads make that call at once."""
+    if device.type == "cuda":
+        with _loading_solvers:
+            torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float64, device=device))
+    return device
 
 
 def check_model_device(device: torch.device) -> None:
@@ -45,6 +57,7 @@ def check_model_device(device: torch.device) -> None:
             f"the model is on {device}, but a fit needs the float64 of the CPU or CUDA: "
             "move the model and its data with .cpu()"
         )
+    _prepare(device)
 
 
 def fast_dtype(device: torch.device) -> torch.dtype:
@@ -72,12 +85,12 @@ def full_product(left: Tensor, right: Tensor) -> Tensor:
 def elements_per_chunk(device: torch.device, on_cpu: int = 2**21) -> int:
     """How many numbers a batch of matrices may hold.
 
-    Batches change the rounding. So a GPU's size follows its total memory and not what is free, and is a power
-    of two, which hides what a driver reserves.
+    A GPU's size follows its free memory. Batches change the rounding, so it is a power of two, which seldom
+    differs between runs.
     """
     if device.type == "cpu":
         return on_cpu
-    share = torch.cuda.get_device_properties(device).total_memory // _BYTES_PER_ELEMENT
+    share = available_memory(device) // _BYTES_PER_ELEMENT
     return 1 << (min(max(share, _FEWEST_ELEMENTS), _MOST_ELEMENTS).bit_length() - 1)
 
 

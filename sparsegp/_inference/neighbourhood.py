@@ -44,7 +44,8 @@ class Neighbourhood:
     """Its table has the solution's columns and then the other nominees, and models refer to those positions.
 
     The *centre* is the winner without its covariates, which the table adds, and without the user's columns
-    ``left_out``. The rule's score is taken for −2 times the log of a posterior probability.
+    ``left_out``. If the winner is a refinement, it is the model that selected the inputs. The rule's score is
+    taken for −2 times the log of a posterior probability.
     """
 
     def __init__(self, solution: Solution, left_out: list[int], n_jobs: int | None) -> None:
@@ -54,6 +55,8 @@ class Neighbourhood:
         self.nominees = [self.position[j] for j in dict.fromkeys([*left_out, *others.nominees])]
         self.forced = [self.position[j] for j in others.forced if j in self.position]
         model = reduce(Candidate.without_term, solution.covariates, solution.model)
+        if left_out == solution.doubtful:
+            model = others.selector or model
         self._start = reduce(Candidate.drop_input, (self.position[j] for j in left_out), model)
 
     @cached_property
@@ -66,7 +69,7 @@ class Neighbourhood:
             values[j] = tuple(X[:, j].unique().tolist())
         pool = [*self._start.inputs, *self.nominees]
         levels = offer_levels(values, fills, len(X))
-        space = Space(pool, kernel=solution.model.profile, levels=levels, seed=solution.seed)
+        space = Space(pool, kernel=self._start.profile, levels=levels, seed=solution.seed)
         return Table(X, solution.likelihood, space, solution.n_blocks, fills, solution.covariates)
 
     @cached_property

@@ -14,7 +14,12 @@ _MINOR = 0.1
 
 def name_roles(solution: Solution) -> dict[int, str]:
     """A phrase for each of the user's columns that was selected."""
-    model, X, is_category = solution.model, solution.X[:, : len(solution.used)], solution.is_category.tolist()
+    # In a full S every input is in some direction, which would say nothing of it.
+    selector = solution.alternatives.selector
+    model = (
+        solution.model if selector is None or solution.doubtful else selector.adjust_for(solution.covariates)
+    )
+    X, is_category = solution.X[:, : len(solution.used)], solution.is_category.tolist()
     means: list[Callable[[Tensor], Tensor]] = [own.rough_mean for own in solution.responses]
     used = model.S != 0
     in_direction = (used & (used.sum(dim=1, keepdim=True) > 1)).any(dim=0).tolist()

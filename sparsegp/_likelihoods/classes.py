@@ -188,7 +188,7 @@ class Classes(Binary):
             return log_ndtr(torch.cat([-scores, scores]))
         return (self.sharpness[0] * log_ndtr(scores)).log_softmax(dim=0)
 
-    def calibrate(self, rows: slice, means: Tensor, stds: Tensor, inflation: float) -> Self:
+    def calibrate(self, rows: Tensor, means: Tensor, stds: Tensor, inflation: float) -> Self:
         codes, weights = self.y[rows].long(), self.row_weights[rows]
 
         def measure(power: float) -> tuple[float, float, float]:

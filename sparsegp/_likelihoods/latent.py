@@ -15,6 +15,7 @@ from torch import Tensor
 from sparsegp._data.rows import WEIGHT, RowFacts
 from sparsegp._likelihoods.base import Data, Likelihood, Rows
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+from sparsegp._likelihoods.held_out import hold_out
 from sparsegp._likelihoods.keys import make_keys
 from sparsegp._likelihoods.predictive import Calibration, Predictive, link_covariance, measure_optimism
 from sparsegp._model.average import Average
@@ -131,35 +132,44 @@ class LatentLikelihood(Likelihood):
         kept = self
         if self.aside is not None:
             kept = replace(self, y=self.y[self.kept], keys=self.row_keys[self.kept], aside=None)
-        return kept._condition(
-            Sites(*found[..., self.kept]), counts[self.kept], average, measure_optimism(n_fitted, n_rows)
-        ), average
-
-    def _condition(self, sites: Sites, counts: Tensor, average: Average, inflation: float) -> Self:
-        """Keep the sites, and measure the shifts and the errors by their cavities."""
-        weights = counts * self.row_weights
-        precisions = self.row_keys[:, WEIGHT] * sites.own_noise / (sites.own_noise + sites.variance)
-        noise = average.pooled.noise_variance
-        means, variances = sites.cavity_mean, sites.cavity_variance
+        sites = Sites(*found[..., self.kept])
+        precisions = kept.row_keys[:, WEIGHT] * sites.own_noise / (sites.own_noise + sites.variance)
+        kept = replace(kept, sites=torch.stack([sites.response, precisions], dim=1))
+        rows = torch.arange(0, len(kept.y), math.ceil(len(kept.y) / _MAX_MEASURED), device=self.y.device)
+        means, variances = sites.cavity_mean[:, rows], sites.cavity_variance[:, rows]
         if not average.inputs:
-            means, variances = sites.latent_mean, torch.zeros_like(variances)
-        rows = slice(None, None, math.ceil(len(self.y) / _MAX_MEASURED))
-        means, stds = means[:, rows], (inflation * (variances[:, rows] + noise)).sqrt()
+            means, variances = sites.latent_mean[:, rows], torch.zeros_like(variances)
+        elif table.n_blocks > 1:  # The predictor sees more than a row's block.
+            X, marginals, share = table.X[self.kept], sample.marginals(average.inputs), 1 / self.n_responses
+            parts = [
+                hold_out(each, X, marginals, self.noise, own.observations, share=share)
+                for own, each in kept.split(average)
+            ]
+            (rows, *_), errors, variances = map(torch.stack, zip(*parts, strict=True))
+            means = sites.response[:, rows] - errors
+            variances = (variances - (sites.own_noise + sites.variance)[:, rows]).clamp_min(0)
+        inflation, noise = measure_optimism(n_fitted, n_rows), average.pooled.noise_variance
+        return kept._measure(rows, means, variances, noise, counts[self.kept], inflation), average
+
+    def _measure(
+        self, rows: Tensor, means: Tensor, variances: Tensor, noise: float, counts: Tensor, inflation: float
+    ) -> Self:
+        """With its shifts and its errors, from the moments of f at ``rows`` when each is left out."""
+        weights, stds = counts * self.row_weights, (inflation * (variances + noise)).sqrt()
         by_response = zip(self.responses[:, rows], means, stds, strict=True)
         shifts = tuple(self._find_shift(*own, weights[rows]) for own in by_response)
         means = means + means.new_tensor(shifts)[:, None]
         spread = math.sqrt(float(self.moments(means, torch.full_like(means, noise**0.5))[1].mean()))
         frozen = self.calibrate(rows, means, stds, inflation)
         calibration = replace(frozen.calibration, noise=spread)
-        kept = torch.stack([sites.response, precisions], dim=1)
-        return replace(frozen, sites=kept, shifts=shifts, calibration=calibration)
+        return replace(frozen, shifts=shifts, calibration=calibration)
 
     @property
     def row_weights(self) -> Tensor:
         """How much each row counts in a mean of y."""
         return self.row_keys[:, WEIGHT]
 
-    def calibrate(self, rows: slice, means: Tensor, stds: Tensor, inflation: float) -> Self:
+    def calibrate(self, rows: Tensor, means: Tensor, stds: Tensor, inflation: float) -> Self:
         """With its errors measured, from the moments of these rows' u, with each row left out."""
         errors = self.responses[:, rows] - self.moments(means, stds)[0]
         error = math.sqrt(inflation * float(errors.square().mean()))

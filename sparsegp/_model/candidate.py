@@ -19,6 +19,8 @@ _SIGNAL_BOUNDS, _SMOOTH_SIGNAL_CAP = (1e-2, 1e2), 1e5
 _ENTRY, _MEAN = Block("S"), Block("mean")
 # A share of y's variance. A start with less is more often drawn to a fit of noise alone.
 _FIRST_SIGNAL = 0.7
+# The length of a row that fills S, as a share of the typical column's. A row of zeros could not grow.
+_NEW_ROW = 0.05
 _FIRST_BLEND = 0.5
 _BLEND = Block("blend", [(1e-6, 1.0)], _FIRST_BLEND)  # At exactly 0 it could not move again.
 
@@ -248,6 +250,19 @@ class Candidate:
         entries = entries.reshape(len(self.columns), self.column_size)
         return self._with_entries(entries, parameters=self.parameters.at(rest))
 
+    def with_profile(self, profile: Profile, of_likelihood: Sequence[Block]) -> Self:
+        """A start with another base kernel, whose shape may have another size."""
+        parameters = Parameters.of(declare_blocks(profile, of_likelihood, self.terms), self.S)
+        kept = {name: self.parameters[name] for name in self.parameters if name != "shape"}
+        return self.replace(profile=profile, parameters=parameters.replace(kept))
+
+    def without_curves(self) -> Self:
+        """Without its warps, and any terms that have the kernel's columns."""
+        model = self
+        for term in (term for term in self.terms if not term.columns):
+            model = model.without_term(term)
+        return model.replace(by_column={})
+
     def with_signal(self, share: float = _FIRST_SIGNAL) -> Self:
         """This model, or if it has no kernel a start with this share of its noise as signal."""
         if self.columns:
@@ -259,6 +274,14 @@ class Candidate:
         """A start at ``S`` whose entries are all free. One that is exactly zero would never move."""
         by_column = {name: torch.where(own == 0, 1e-6, own) for name, own in self.by_column.items()}
         return self.replace(S=torch.where(S == 0, 1e-6, S), axis_aligned=False, by_column=by_column)
+
+    def to_full(self, columns: Sequence[int]) -> Self:
+        """A start whose S has full rank on ``columns``. It is triangular, as rotations do nothing."""
+        least = _NEW_ROW * float(self.S.norm()) / math.sqrt(len(self.columns))
+        model = self.add_columns([j for j in columns if j not in self.columns], self.S.new_zeros(()))
+        rows = torch.cat([model.S, torch.diag(self.S.new_full((len(model.columns),), least))])
+        dense = model.to_dense(torch.linalg.qr(rows).R)
+        return dense.replace(S=dense.S.triu())
 
     def truncate(self, rank: int) -> Self:
         """A dense start on the leading principal rows."""
@@ -276,11 +299,7 @@ class Candidate:
         model = self._with_entries(self.entries[list(positions)], columns=columns)
         if model.rank > len(columns):
             model = model.replace(S=principal_rows(model.S)[: len(columns)])
-        if not columns and self.by_column:
-            for term in (term for term in self.terms if not term.columns):
-                model = model.without_term(term)
-            return model.replace(by_column={}, axis_aligned=True)
-        return model if columns else model.replace(axis_aligned=True)
+        return model if columns else model.without_curves().replace(axis_aligned=True)
 
     def drop(self, positions: list[int]) -> Self:
         """Drop the columns at these positions, and any rank that is left over."""

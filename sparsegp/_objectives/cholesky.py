@@ -45,11 +45,26 @@ class Cholesky:
 
     def whiten(self, rows: Tensor) -> Tensor:
         """``rows`` (batch, any, n) times U⁻¹."""
-        return solve_triangular(self.U.mT, rows.mT, upper=False).mT
+        if not (self._is_narrow and rows.shape[1] > 1):
+            return solve_triangular(self.U.mT, rows.mT, upper=False).mT
+        out = torch.empty_like(rows)
+        for panel in self._panels():
+            done = slice(panel.start)
+            out[..., panel] = rows[..., panel].baddbmm(
+                out[..., done], self.U[:, done, panel], alpha=-1
+            ) @ self._root(panel)
+        return out
 
     def solve(self, whitened: Tensor) -> Tensor:
         """The rows that gave ``whitened``, times M⁻¹."""
-        return solve_triangular(self.U, whitened.mT, upper=True).mT
+        if not (self._is_narrow and whitened.shape[1] > 1):
+            return solve_triangular(self.U, whitened.mT, upper=True).mT
+        out = torch.empty_like(whitened)
+        for panel in reversed(self._panels()):
+            done = slice(panel.stop, None)
+            rest = whitened[..., panel].baddbmm(out[..., done], self.U[:, panel, done].mT, alpha=-1)
+            out[..., panel] = rest @ self._root(panel).mT
+        return out
 
     def inverse(self, out: Tensor) -> Tensor:
         """M⁻¹, written into ``out``."""

@@ -294,6 +294,10 @@ class FittedModel:
         squares, count = total(sums, self._distributed).tolist()
         return float(max(squares / count, 1e-300))
 
+    def blend_scores(self, n_rows: int) -> float:
+        """The mean of 2 L and of the leave-one-out error on that scale, which are fooled in other ways."""
+        return self.loss + n_rows * math.log(self.squared_error) / 2
+
     def _factorise(self) -> Iterator[Factor]:
         return self._objective.factorise(self._theta, self._precise)
 

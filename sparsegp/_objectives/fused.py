@@ -44,6 +44,8 @@ from sparsegp._objectives.woodbury import Woodbury
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
+# What a shared function may add to 2 L by chance and still be left out, in a quick and a precise evaluation.
+_FAINT, _FAINT_IF_PRECISE = 1e-2, 1e-8
 
 
 class Points(NamedTuple):
@@ -60,6 +62,8 @@ class Points(NamedTuple):
     blend: Tensor | None
     variances: Tensor | None
     """`Features.variances` of each point, in the units of M and in float64."""
+    active: Tensor | None
+    """The numbers, among the shared features, of those that have any variance."""
 
     @property
     def shared(self) -> Tensor:
@@ -148,6 +152,7 @@ class FusedObjective(HostObjective):
         self._device, self._n_columns = inputs[0].device, inputs[0].shape[-1]
         self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for y in targets)
         self._is_axis_aligned = self._m == self._n_columns == self._rank and (self._row == self._column).all()
+        self._faint = (_FAINT if mixed_precision else _FAINT_IF_PRECISE) / layout.n_rows
         # Processes that share a sum cannot each decide to try again in float64.
         mixed_precision = mixed_precision and not (self.is_coupled and distributed)
         self._quick = fast_dtype(self._device) if mixed_precision else torch.float64
@@ -228,12 +233,16 @@ class FusedObjective(HostObjective):
         return list(map(function, items)) if self.is_coupled else map_batches(function, items)
 
     def _share(self, points: Points) -> SharedTerms | None:
-        if not self.is_coupled:
+        if self._features is None or points.variances is None or points.active is None:
             return None
-        assert self._features is not None and points.variances is not None
-        bases = [self._features.shared_basis(chunk, points.dtype) for chunk in range(self._n_chunks)]
-        variances = points.variances[0, self._features.shared, 0]
-        return SharedTerms(bases, variances, self.layout.n_rows, self._distributed)
+        bases = (self._features.shared_basis(chunk, points.dtype) for chunk in range(self._n_chunks))
+        variances = points.variances[0, self._features.shared, 0][points.active]
+        return SharedTerms(
+            [own.index_select(1, points.active) for own in bases],
+            variances,
+            self.layout.n_rows,
+            self._distributed,
+        )
 
     def _buffer(self, name: str, z: Tensor, dtype: torch.dtype) -> Tensor:
         """A matrix for each block of a chunk, which lasts as long as its group's factors are needed."""
@@ -269,9 +278,9 @@ class FusedObjective(HostObjective):
     def _variances(self, thetas: np.ndarray) -> np.ndarray | None:
         if self._features is None:
             return None
-        return np.stack(
-            [self._features.variances(theta) / np.exp(theta[self._log_signal]) for theta in thetas]
-        )
+        signals, noises = np.exp(thetas[:, [self._log_signal, self._log_noise]].T)
+        triples = zip(thetas, signals, noises * self._faint / self._most_weight, strict=True)
+        return np.stack([self._features.variances(theta, least) / signal for theta, signal, least in triples])
 
     def _precision(self, thetas: np.ndarray, variances: np.ndarray | None) -> torch.dtype:
         eta = np.exp(thetas[:, self._log_noise] - thetas[:, self._log_signal])
@@ -292,7 +301,10 @@ class FusedObjective(HostObjective):
         on_device, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
         of_terms = rest[0] if rest else None
         signal, blends = np.exp(thetas[:, self._log_signal]), blend if self._bends else None
-        return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms)
+        active = None
+        if self.is_coupled and self._features is not None and variances is not None:
+            active = to_device(np.flatnonzero(variances[0, self._features.shared, 0]), self._device)
+        return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms, active)
 
     def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:
         log_signal = thetas[:, self._log_signal]
@@ -432,14 +444,16 @@ class FusedObjective(HostObjective):
 
         pieces = [reduce(torch.add, own) for own in zip(*map_batches(sum_chunk, parts), strict=True)]
         if couplings := [part.solved.coupling for part in parts if part.solved.coupling]:
-            assert self._features is not None and points.variances is not None
+            assert self._features is not None and points.variances is not None and points.active is not None
             coefficients, share = couplings[0].coefficients, sum(each.share for each in couplings)
             if entries is not None:
-                slopes = points.variances[0, self._features.shared, 1:].mT
+                slopes = points.variances[0, self._features.shared, 1:][points.active].mT
                 crossed = pieces.pop()
                 pieces[-1] += share * coefficients.information(crossed, slopes)
             by_terms = -1 if entries is None else -2
-            pieces[by_terms] = torch.cat([pieces[by_terms], share * coefficients.gradient(precision)])
+            by_shared = coefficients.u.new_zeros(self._features.n_shared)
+            by_shared[points.active] = share * coefficients.gradient(precision)
+            pieces[by_terms] = torch.cat([pieces[by_terms], by_shared])
         if entries is not None:
             pieces[-1] = self._arrange(pieces[-1], parts[0], len(entries))
         return [piece.reshape(-1) for piece in pieces]

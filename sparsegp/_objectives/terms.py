@@ -11,6 +11,9 @@ from sparsegp._model.terms import Term
 
 # Sharing costs the square of the functions for each row. This many are the curves of 48 inputs.
 _MAX_SHARED = 1200
+# A function may be left out only if its variance is below this share of its input's largest. Each input then
+# keeps enough of them to show what it would gain by growing.
+_TAIL = 0.02
 
 
 def can_share(term: Term, n_columns: int) -> bool:
@@ -51,8 +54,11 @@ class Features:
         self.shared = slice(self._noises.stop, None)
         self._cast: dict[tuple[int, torch.dtype], tuple[Tensor, ...]] = {}
 
-    def variances(self, theta: np.ndarray) -> np.ndarray:
-        """A row for each feature: its coefficient's variance, and that one's slopes in the parameters."""
+    def variances(self, theta: np.ndarray, least: float) -> np.ndarray:
+        """A row for each feature: its coefficient's variance, and that one's slopes in the parameters.
+
+        Shared features are dear, so those in the tail of a spectrum get zeros if it is below ``least``.
+        """
         result, start = np.zeros((sum(self._sizes), 1 + len(theta) - self.first)), 0
         for (term, _, span), spectrum in zip(self._terms, self._spectra, strict=True):
             shared = span.stop - len(term.bounds)
@@ -66,6 +72,8 @@ class Features:
             if not term.columns:
                 inputs = np.arange(len(weights))
                 own[inputs, :, span.start + offset + inputs] = 2 * weights[:, None] * each
+            if start > self.shared.start:
+                own[(own[..., 0] < least) & (each < _TAIL * each[0])] = 0
         return result
 
     def add_to(self, M: Tensor, chunk: int, variances: Tensor) -> None:

@@ -16,7 +16,7 @@ _OF_POSTERIOR, _OF_PRIOR = 1e-3, 1e-12
 def root_of(covariance: Tensor) -> Tensor:
     """L with L Lᵀ = ``covariance``, less any negative eigenvalues that rounding has left in it."""
     factor, failed = torch.linalg.cholesky_ex(covariance)
-    if not failed:
+    if not (failed | factor.diagonal().isnan().any()):  # CUDA can report success for NaN.
         return factor
     del factor
     values, vectors = torch.linalg.eigh(covariance)

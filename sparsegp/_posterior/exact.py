@@ -1,12 +1,17 @@
 """The exact GP posterior."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from sparsegp._checks.memory import check_exact_fits
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._model.profiles import KernelProfile, Profile
-from sparsegp._posterior.process import Process, streamed, whiten
+from sparsegp._posterior.process import LeftOut, Process, streamed, whiten
+
+# The inverse's diagonal is found in at least this many parts. Each skips the zeros above it.
+_PARTS = 8
 
 
 def check_exact_prediction_fits(n_rows: int, device: torch.device, profile: Profile | None) -> None:
@@ -22,7 +27,8 @@ def check_exact_prediction_fits(n_rows: int, device: torch.device, profile: Prof
 class ExactPosterior:
     def __init__(self, process: Process, Z: Tensor, y: Tensor) -> None:
         check_exact_prediction_fits(len(Z), Z.device, process.profile)
-        self._process, self._Z, self._factor = process, Z, process.factor(Z)
+        self._process, self._Z = process, Z
+        self._kept_factor: Tensor | None = None
         self._chunk_size = max(1, elements_per_chunk(Z.device) // len(Z))
         whitened = whiten(self._factor, (y - process.mean)[:, None])
         self._alpha = torch.linalg.solve_triangular(self._factor.mT, whitened, upper=True)[:, 0]
@@ -45,6 +51,29 @@ class ExactPosterior:
         for chunk, out in zip(queries.split(self._chunk_size), whitened.split(self._chunk_size), strict=True):
             out.copy_(self._whitened(self._kernel.covariance(chunk, self._Z), self._features_of(chunk)).mT)
         return self._process.among(queries).addmm_(whitened, whitened.mT, alpha=-1)
+
+    def leave_out(self, start: int = 0) -> LeftOut:
+        """For the rows from ``start`` on. The last rows need only the factor's last corner."""
+        factor, n, parts = self._factor, len(self._Z), []
+        step = min(self._chunk_size, math.ceil((n - start) / _PARTS))
+        for first in range(start, n, step):
+            units = torch.eye(n - first, min(step, n - first), dtype=factor.dtype, device=factor.device)
+            parts.append(whiten(factor[first:, first:], units).square().sum(dim=0))
+        variances = 1 / torch.cat(parts)
+        return LeftOut(
+            torch.arange(start, n, device=factor.device), self._alpha[start:] * variances, variances
+        )
+
+    def release_factor(self) -> None:
+        """Free the memory that only a variance needs. The next one factorises again."""
+        self._kept_factor = None
+
+    @property
+    def _factor(self) -> Tensor:
+        if (factor := self._kept_factor) is None:
+            with torch.inference_mode(False):
+                factor = self._kept_factor = self._process.factor(self._Z)
+        return factor
 
     def _features_of(self, points: Tensor) -> Tensor:
         features = self._process.features

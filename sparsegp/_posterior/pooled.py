@@ -1,13 +1,14 @@
 """Terms are global, so a local predictor leaves their coefficients to all of the rows."""
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import chunk_blocks, partition
-from sparsegp._posterior.process import Posterior, Process, whiten
+from sparsegp._posterior.process import LeftOut, Measurable, Posterior, Process, whiten
 
 _BLOCK_ROWS = 400
 # The least certain combinations of coefficients, whose doubt the local predictor carries. More cost time.
@@ -30,6 +31,7 @@ class PooledPosterior:
             gram += whitened.mT @ whitened
         precisions, axes = torch.linalg.eigh(gram[:count, :count])
         variances = 1 / (1 + precisions.clamp_min(0))
+        self._Z, self._leverage = Z, (1 - variances).sum() / len(Z)
         self._coefficients = axes @ (variances * (axes.mT @ gram[:count, count]))
         # By the variance that each combination leaves in the fit itself.
         sizes = (features(Z[:: max(1, len(Z) // 2000)]) @ axes).square().mean(dim=0)
@@ -46,6 +48,13 @@ class PooledPosterior:
     def covariance(self, queries: Tensor) -> Tensor:
         other = self._features(queries) @ self._other_root
         return self._local.covariance(queries).addmm_(other, other.mT)
+
+    def leave_out(self) -> LeftOut:
+        """Each row still has its say in the coefficients, which their mean leverage makes up for."""
+        rows, errors, variances = cast(Measurable, self._local).leave_out()
+        return LeftOut(
+            rows, errors / (1 - self._leverage), variances + self._predict_terms(self._Z[rows], True)[1]
+        )
 
     def _doubts(self, points: Tensor) -> Tensor:
         return self._features(points) @ self._root

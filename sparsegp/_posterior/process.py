@@ -20,6 +20,17 @@ from sparsegp._posterior.slopes import Correlation, linearised, squared_distance
 
 Features = Callable[[Tensor], Tensor]
 
+# A covariance is built in at least this many strips, so that their temporaries are small beside it.
+_STRIPS = 16
+
+
+class LeftOut(NamedTuple):
+    """The errors of some training ``rows`` when each is predicted from the others, and their variances."""
+
+    rows: Tensor
+    errors: Tensor
+    variances: Tensor
+
 
 class Posterior(Protocol):
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
@@ -30,6 +41,11 @@ class Posterior(Protocol):
 
     def covariance(self, queries: Tensor) -> Tensor:
         """Among the queries, without noise. Its diagonal is the variance of `predict`."""
+
+
+class Measurable(Posterior, Protocol):
+    def leave_out(self) -> LeftOut:
+        """For all of its rows, or a fair sample of them."""
 
 
 class Stationary(NamedTuple):
@@ -116,25 +132,26 @@ class Process:
         return reduce(Tensor.add_, (kernel.between(z1, z2) for kernel in self._kernels))
 
     def factor(self, z: Tensor) -> Tensor:
-        """The Cholesky factor of K + σ² I. It is built in strips and factorised in place, to save memory."""
+        """The Cholesky factor of K + σ² I. One triangle is built and factorised in place, to save memory."""
         n = z.shape[-2]
-        matrix = z.new_empty(*z.shape[:-1], n)
-        strip = max(1, elements_per_chunk(z.device) // z[..., 0].numel())
+        matrix = z.new_zeros(*z.shape[:-1], n)
+        strip = elements_per_chunk(z.device, on_cpu=2**17) // z[..., 0].numel()
+        strip = max(1, min(strip, max(n // _STRIPS, _STRIPS**2)))
         failed = torch.empty(z.shape[:-2], dtype=torch.int32, device=z.device)
         features, noise = None if self.features is None else self.features(z), self.noise(z)
         for jitter in (0.0, 1e-10, 1e-8, 1e-6):
             for start in range(0, n, strip):
-                rows = z[..., start : start + strip, :]
-                matrix[..., start : start + strip, :] = self._kernel(rows, z)
-                for part, _ in self._form.parts(rows[..., -N_KEYS:], z[..., -N_KEYS:], self._shared):
-                    matrix[..., start : start + strip, :] += self._noise * part
+                rows, later = z[..., start : start + strip, :], z[..., start:, :]
+                out = matrix[..., start : start + strip, start:].copy_(self._kernel(rows, later))
+                for part, _ in self._form.parts(rows[..., -N_KEYS:], later[..., -N_KEYS:], self._shared):
+                    out += self._noise * part
             diagonal = matrix.diagonal(dim1=-2, dim2=-1).fill_(self.kernel_variance)
             if features is not None:
                 flat = features.reshape(-1, *features.shape[-2:])
                 matrix.view(-1, n, n).baddbmm_(flat, flat.mT)
             diagonal.mul_(1 + jitter).add_(noise)
             torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, failed))
-            if not failed.any():
+            if not (failed.any() | diagonal.isnan().any()):  # CUDA can report success for NaN.
                 return matrix.mT
         raise ValueError("the fitted covariance is not positive definite: is the kernel valid at this rank?")
 
@@ -195,14 +212,14 @@ def whiten(factor: Tensor, right: Tensor) -> Tensor:
 
 
 def streamed(
-    predict: Callable[..., tuple[Tensor, Tensor]], queries: Tensor, size: int, *aligned: Tensor
+    predict: Callable[[Tensor], tuple[Tensor, Tensor]], queries: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """``predict`` on chunks of ``size`` queries, each with the same rows of the ``aligned`` tensors.
+    """``predict`` on chunks of ``size`` queries.
 
     Results go straight into place. Small tensors kept between the large ones would fragment the heap.
     """
     mean, variance = queries.new_empty(len(queries)), queries.new_empty(len(queries))
     for start in range(0, len(queries), max(1, size)):
         chunk = slice(start, start + max(1, size))
-        mean[chunk], variance[chunk] = linearised(predict, queries[chunk], *(part[chunk] for part in aligned))
+        mean[chunk], variance[chunk] = linearised(predict, queries[chunk])
     return mean, variance

@@ -45,15 +45,12 @@ def row_gradients(values: Tensor, rows: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), rows, retain_graph=True, materialize_grads=True)[0]
 
 
-def linearised(
-    predict: Callable[..., tuple[Tensor, ...]], queries: Tensor, *aligned: Tensor
-) -> tuple[Tensor, ...]:
+def linearised(predict: Callable[[Tensor], tuple[Tensor, ...]], queries: Tensor) -> tuple[Tensor, ...]:
     """The values and first derivatives of ``predict``, whose own large graph is freed at once."""
     if not queries.requires_grad:
-        return predict(queries, *aligned)
+        return predict(queries)
     held = queries.detach().requires_grad_()
     step = queries - queries.detach()
     return tuple(
-        values.detach() + (step * row_gradients(values, held)).sum(dim=-1)
-        for values in predict(held, *aligned)
+        values.detach() + (step * row_gradients(values, held)).sum(dim=-1) for values in predict(held)
     )

@@ -7,18 +7,21 @@ from sparsegp._model.average import Average, Broad
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
 from sparsegp._model.terms import Curves, Trend
-from sparsegp._objectives.fitted import FittedModel
-from sparsegp._search.rule import AKAIKE_PRICE
+from sparsegp._search.fitter import BRIEF_ITERATIONS, SEARCH_ITERATIONS
+from sparsegp._search.rule import AKAIKE_PRICE, WORTHWHILE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS
 
 
-def average_with_broad(search: Search[TableSample], winner: Candidate, soft: bool) -> Average:
+def average_with_broad(
+    search: Search[TableSample], winner: Candidate, selector: Candidate, soft: bool
+) -> Average:
     """Average ``winner`` with a broad GP of its inputs, or if ``soft`` of all, unless that would spoil it.
 
     The weight is the largest at which the average scores as well as the winner, which pays its price for the
     part that it keeps. A sharp direction is far ahead at any weight, and a simulator's fit needs no net.
+    That price is the ``selector``'s, of which the winner may be a refinement.
     """
     table = search.sample.table
     if not table.space.any_terms:
@@ -30,24 +33,26 @@ def average_with_broad(search: Search[TableSample], winner: Candidate, soft: boo
     start = _start_broad(sample, winner, table.space.pool if soft else table.space.sort(winner.inputs))
     if not (start.columns or soft):  # It would only be the winner's trend again.
         return Average(winner)
-    broad = search.fitter.fit(sample, start)
-    alone = _score(sample.factorise(winner), sample.n_rows)
+    broad = search.fitter.fit(
+        sample, start, iterations=BRIEF_ITERATIONS if sample.is_quick else SEARCH_ITERATIONS
+    )
+    alone = sample.factorise(winner).blend_scores(sample.n_rows)
     # The average rests on the same choice of inputs, so that part of the price is not saved.
-    price = replace(search.rule, n_candidates=len(winner.inputs)).price(winner)
+    price = replace(search.rule, n_candidates=len(winner.inputs)).price(selector)
     # The broad GP's own sizes were fitted to these rows too, which lets it bend a plain trend by chance.
     price -= AKAIKE_PRICE * len(set(winner.inputs) & set(start.columns))
     if soft and not table.likelihood.is_normal:  # At these weights, little rests on the choice of inputs.
-        price = search.rule.price(winner)
+        price = search.rule.price(selector)
+    # The more rows the winner has beyond these, the less it needs a net, which also slows its predictions.
+    share = sample.share_of_table
+    price, needed = price * share, WORTHWHILE * sample.n_rows * (1 - share)
     for weight in table.likelihood.broad_weights:
         average = Average(winner, broad, weight)
-        if _score(sample.factorise_average(average), sample.n_rows) <= alone + weight * price:
+        if sample.factorise_average(average).blend_scores(
+            sample.n_rows
+        ) <= alone + weight * price - needed * (not soft):
             return average
     return Average(winner)
-
-
-def _score(fitted: FittedModel, n_rows: int) -> float:
-    """The mean of 2 L and of the leave-one-out error on that scale. Each is fooled where the other is not."""
-    return fitted.loss + n_rows * math.log(fitted.squared_error) / 2
 
 
 def _start_broad(sample: TableSample, winner: Candidate, inputs: list[int]) -> Candidate:

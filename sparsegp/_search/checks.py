@@ -15,7 +15,7 @@ from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS
-from sparsegp._search.trend import NEGLIGIBLE_VARIANCE, cross_validate_ridge
+from sparsegp._search.trend import assess_trend, cross_validate_ridge, trend_of
 
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = NOISELESS / 100
@@ -25,8 +25,8 @@ _LEAST_NOISE_SHARE = 0.25
 _INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 # In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
 _RIDGE_MARGIN = 10.0
-# A share of S's norm. A larger one gives shorter lists and larger errors.
-_NEGLIGIBLE_WEIGHT = 0.05
+# Shares of S's norm and of the unexplained variance. Larger ones give shorter lists and larger errors.
+_NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_VARIANCE = 0.05, 0.01
 # A kurtosis of 4. Lower would check more fits, at a refit for each input, and lose more weak inputs.
 _HEAVY_TAILS = 1.5
 
@@ -108,23 +108,32 @@ def _score(sample: TableSample, model: Candidate) -> float:
 
 def is_negligible(weight: float, gain_per_row: float) -> bool:
     """Whether an input with this share of S's norm, which lowers 2 L by this much, would be dropped again."""
-    return weight < _NEGLIGIBLE_WEIGHT and gain_per_row < NEGLIGIBLE_VARIANCE / 2
+    return weight < _NEGLIGIBLE_WEIGHT and gain_per_row < _NEGLIGIBLE_VARIANCE / 2
 
 
 def drop_negligible(search: Search[Any], model: Candidate) -> Candidate:
     """Drop inputs that are significant but do not matter, as with enough rows most real inputs are.
 
-    Such an input has a tiny share of S, and removes a tiny share of the unexplained variance. The second
-    alone would also drop correlated inputs that matter together.
+    Such an input has a tiny share of S or none. All that go may together remove only a tiny share of the
+    unexplained variance, so that many weak inputs still count. That alone would drop correlated ones too.
     """
-    allowed = NEGLIGIBLE_VARIANCE * search.sample.n_rows
-    if not model.columns or search.sample.n_rows <= MAX_EXACT_ROWS:
+    sample, trend = search.sample, trend_of(model)
+    if sample.n_rows <= MAX_EXACT_ROWS:
         return model
-    for weight, column in _smallest_first(model):
-        start = model.drop([model.columns.index(column)])
-        if weight < _NEGLIGIBLE_WEIGHT and search.space.allows(start):
-            goal = model.loss + allowed / 2
-            smaller = search.fitter.fit(search.sample, start, goal=goal)
+    goal = model.loss + _NEGLIGIBLE_VARIANCE * sample.n_rows / 2
+    weights = {column: weight for weight, column in _smallest_first(model)}
+    rises = dict.fromkeys([column for column in weights if weights[column] < _NEGLIGIBLE_WEIGHT], 0.0)
+    if trend is not None:  # The rise in L without each line is known beforehand.
+        found = zip(trend.columns, assess_trend(sample, model).importances.tolist(), strict=True)
+        rises |= {column: rise for column, rise in found if weights.get(column, 0.0) < _NEGLIGIBLE_WEIGHT}
+    for column in sorted(rises, key=rises.__getitem__):
+        start = (
+            model.drop_input(column)
+            if trend and column in trend.columns
+            else model.drop([model.columns.index(column)])
+        )
+        if model.loss + rises[column] < goal and search.space.allows(start):
+            smaller = search.fitter.fit(sample, start, goal=goal)
             model = smaller if smaller.loss < goal else model
     return model
 

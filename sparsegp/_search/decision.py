@@ -11,7 +11,6 @@ from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.base import SEARCH_TOLERANCE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.table import CONFIRMATION_ROWS
 from sparsegp._search.trend import trim_trend
 
 
@@ -30,18 +29,12 @@ def decide(search: Search[TableSample]) -> Candidate:
 
 
 def finish(search: Search[Any], model: Candidate) -> Candidate:
-    """Make S sparse, and give the model its last fit.
-
-    That fit mends the search's shortcut. A kernel that won on quick blocks ends on the table's own, and any
-    other model ends in float64.
-    """
+    """Make S sparse, and give the model a close fit in float64, unless one on larger blocks is to follow."""
     model, sample = _sparsify(search, model), search.sample
-    iterations, precise = BRIEF_ITERATIONS // 2, True
     if isinstance(sample, TableSample) and sample.is_quick and model.columns:
-        sample = sample.table.sample(CONFIRMATION_ROWS, model, min_noise=sample.least_noise)
-        iterations, precise = BRIEF_ITERATIONS, False
+        return model
     return search.fitter.fit(
-        sample, model, tolerance=SEARCH_TOLERANCE / 10, iterations=iterations, precise=precise
+        sample, model, tolerance=SEARCH_TOLERANCE / 10, iterations=BRIEF_ITERATIONS // 2, precise=True
     )
 
 

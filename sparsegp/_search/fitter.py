@@ -16,8 +16,8 @@ from sparsegp._search.journal import Journal, fingerprint
 from sparsegp._search.samples.base import MAX_EXACT_ROWS, SEARCH_TOLERANCE, Sample
 from sparsegp._search.samples.table import TableSample
 
-_SEARCH_ITERATIONS = 20
-BRIEF_ITERATIONS = _SEARCH_ITERATIONS // 2
+SEARCH_ITERATIONS = 20
+BRIEF_ITERATIONS = SEARCH_ITERATIONS // 2
 
 Task = TypeVar("Task")
 
@@ -77,7 +77,7 @@ class Fitter:
         start: Candidate,
         *,
         goal: float = math.inf,
-        iterations: int = _SEARCH_ITERATIONS,
+        iterations: int = SEARCH_ITERATIONS,
         tolerance: float = SEARCH_TOLERANCE,
         precise: bool = False,
         min_noise: float = 0.0,

@@ -8,6 +8,8 @@ from sparsegp._model.terms import Jump, Levels, Term
 
 AKAIKE_PRICE = 2.0
 """What an idle parameter is charged outside the rule. More gives shorter formulas and larger errors."""
+WORTHWHILE = 0.004
+"""In 2 L for each row, the least gain for which many rows take a model that is harder to read, or slower."""
 # Prices are in units of 2 L. Each trades false inputs, if lower, against missed ones, if higher.
 _ANY_SIGNAL = 4.0
 _AXIS, _DENSE_ENTRY = 4.5, 3.25
@@ -87,6 +89,13 @@ class Rule:
             # A direction can be turned until it sets a few odd rows apart, so heavy tails raise its price.
             price += (k - row) * per_entry * self.dispersion
         return price
+
+    def refinement_price(self, n_values: int, share: float) -> float:
+        """Of further values for inputs that are already chosen, on this ``share`` of the rows that fit them.
+
+        Each pays in full for what it gains by chance, and the rest of its price is spread over all the rows.
+        """
+        return n_values * (_EXTRA * self.dispersion + (_DENSE_ENTRY - _EXTRA) * share)
 
     def column_price(self, model: Candidate, more_columns: int = 0) -> float:
         """What the last column costs, in a model with ``more_columns`` more than this one."""

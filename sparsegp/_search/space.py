@@ -8,6 +8,9 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
 from sparsegp._model.terms import Levels
 
+# The cost of a refit grows as the fourth power of the inputs of a full S.
+_MAX_FULL = 32
+
 
 @dataclass(frozen=True)
 class Space:
@@ -60,6 +63,10 @@ class Space:
         if not set(self.forced) <= set(model.inputs) or (model.form[1:] and not self.any_terms):
             return False
         return model.n_directions in self.ranks or model.rank == len(model.inputs) < self.ranks.start
+
+    def can_fill(self, n_columns: int) -> bool:
+        """Whether S may have full rank on this many columns."""
+        return self.rank is None and 1 < n_columns <= min(self.ranks[-1], _MAX_FULL)
 
     def unused(self, model: Candidate) -> list[int]:
         """The columns that the model's kernel could still take."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
@@ -14,7 +15,7 @@ from sparsegp._search.choice import Rivals, choose_likelihood
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
 from sparsegp._search.proposals.axes import screen_again
-from sparsegp._search.proposals.columns import drop_columns
+from sparsegp._search.proposals.columns import add_column, drop_columns
 from sparsegp._search.proposals.jumps import add_jump, move_jump
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
@@ -22,7 +23,7 @@ from sparsegp._search.proposals.linear import start_trend
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.state import Search
+from sparsegp._search.state import Proposal, Search
 from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
 from sparsegp._search.trend import trim_trend
 from sparsegp._search.uneven_noise import weigh_noise
@@ -34,6 +35,8 @@ _SKEWED = 0.1
 _NOTABLE_CHANGE, _LARGE_CHANGE, _EARLY_REVIEWS = 0.05, 0.5, 3
 # The factor on S that starts a more local rival, since a refit seldom leaves a smooth fit by itself.
 _MORE_LOCAL = 10.0
+# A table of over twice these rows settles its model's form on this many. More would only cost time.
+_FORM_ROWS = 6400
 
 
 class _FirstStage(NamedTuple):
@@ -95,20 +98,48 @@ def confirm(search: Search[TableSample], table: Table, floor: float) -> Search[T
     search.fitter.progress.announce("confirming")
     # Trimming makes refits on many rows cheaper. On the same rows, it would only be charged for its choice.
     winner = trim_trend(search, search.best) if table.is_in_blocks else search.best
-    sample = table.sample(CONFIRMATION_ROWS, winner, is_quick=True, min_noise=floor)
-    wider = Search(sample, table.space, replace(search.rule, n_rows=sample.n_rows), search.fitter)
-    leaders = search.leaders
-    proposals = [*LOCAL, *([] if search.best.inputs else FIRST), change_levels, change_kernel]
-    if sample.n_rows > MAX_EXACT_ROWS or search.sample.is_quick:
-        # Refits are dear here, and each leader has had its room to improve. A direction can still overtake
-        # the axes on more rows, but terms go on only with the winner.
-        wider = replace(wider, head_start=0.0, known_unexplained=search.unexplained)
-        leaders, proposals = [leader for leader in leaders if not leader.form[1:]], [screen_again, *proposals]
-    for leader in [winner, *leaders]:
-        if leader.inputs and str(leader.form) not in wider.lines:
-            loop.consider(wider, leader, str(leader.form))
-    loop.run(wider, proposals)
-    return wider
+    cut = partial(table.sample, is_quick=True, scatter=bool(winner.columns), min_noise=floor)
+    is_large = total_count(len(table.likelihood.kept) > 2 * _FORM_ROWS, table.X.device, table.distributed)
+    sample = cut(_FORM_ROWS if is_large else CONFIRMATION_ROWS, winner)
+    proposals = [*LOCAL, *([] if search.best.inputs else FIRST), change_levels]
+    if not sample.is_quick:  # On many rows, the kernel is chosen again once S is final.
+        proposals.append(change_kernel)
+    if sample.n_rows <= MAX_EXACT_ROWS and not search.sample.is_quick:
+        wider = Search(sample, table.space, replace(search.rule, n_rows=sample.n_rows), search.fitter)
+        return _improve(wider, [winner, *search.leaders], proposals)
+    # Refits are dear here, and each leader has had its room to improve. A direction can still overtake the
+    # axes on more rows, but terms go on only with the winner.
+    leaders = [winner, *(leader for leader in search.leaders if not leader.form[1:])]
+    wider = _improve(_move(search, sample), leaders, [screen_again] * (not is_large) + proposals)
+    if not is_large:
+        return wider
+    # The form is now settled, and all the rows have their say on the inputs.
+    proposals = [screen_again, *([add_column, change_levels] if wider.best.inputs else FIRST)]
+    return _improve(_move(wider, cut(CONFIRMATION_ROWS, wider.best)), [wider.best], proposals)
+
+
+def _move(search: Search[TableSample], sample: TableSample) -> Search[TableSample]:
+    """A search on other rows, in which a new line has no head start."""
+    rule, known = (
+        replace(search.rule, n_rows=sample.n_rows),
+        min(search.unexplained, search.known_unexplained),
+    )
+    return Search(sample, sample.table.space, rule, search.fitter, head_start=0.0, known_unexplained=known)
+
+
+def _improve(
+    search: Search[TableSample], starts: list[Candidate], proposals: list[Proposal]
+) -> Search[TableSample]:
+    if (
+        search.sample.is_quick and starts[0].inputs
+    ):  # It has shown itself the best, so its noise needs no floor.
+        starts = [search.fitter.fit(search.sample, starts[0]), *starts[1:]]
+        search.fitted.add(starts[0])
+    for start in starts:
+        if start.inputs and str(start.form) not in search.lines:
+            loop.consider(search, start, str(start.form))
+    loop.run(search, proposals)
+    return search
 
 
 def _begin(table: Table, fitter: Fitter, is_quick: bool) -> Search[TableSample]:

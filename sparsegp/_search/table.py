@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import partition
 from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Likelihood
@@ -18,7 +19,7 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 
 # Each of these trades time against the weakest effect that can be found.
-_BLOCK_ROWS = 400
+_BLOCK_ROWS, _GPU_BLOCK_ROWS = 400, 2048
 SEARCH_ROWS = 3200
 CONFIRMATION_ROWS = 40_000
 # A row costs several times less in these. They rank models well, but see too little to set long scales.
@@ -27,10 +28,17 @@ _SMALL_BLOCK_ROWS = 128
 _CONFIRMING_PAIRS = 1_300_000
 # An exact fit of more distinct rows is explored in blocks of up to half as many. With fewer it would not pay.
 _MAX_EXPLORED_ROWS = 600
+# A block has a level of its own, so blocks that are thin in S x hide what that direction does. A model could
+# then drop it for free. This share of a sample's blocks is of random rows, which would show the loss.
+_SCATTERED = 0.25
 
 
-def default_blocks(n_rows: int) -> int:
-    return 1 if n_rows <= MAX_EXACT_ROWS else math.ceil(n_rows / _BLOCK_ROWS)
+def default_blocks(n_rows: int, device: torch.device) -> int:
+    """A GPU gets larger blocks, as far as its free memory allows."""
+    if n_rows <= MAX_EXACT_ROWS:
+        return 1
+    size = min(max(math.isqrt(elements_per_chunk(device, on_cpu=0)), _BLOCK_ROWS), _GPU_BLOCK_ROWS)
+    return max(2, math.ceil(n_rows / size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,26 +89,35 @@ class Table:
         model: Candidate | None = None,
         *,
         is_quick: bool = False,
+        scatter: bool = False,
         min_noise: float = 0.0,
         marginals: Marginals | None = None,
     ) -> TableSample:
         """About ``max_rows`` of the kept rows, in blocks that are local in ``model``'s projection, or in X.
 
-        With ``is_quick``, a large table's blocks are small, unless the likelihood is exact. The other
-        arguments are those of `TableSample`.
+        With ``is_quick``, a large table's blocks are small, unless the likelihood is exact. With
+        ``scatter``, some are not local. The other arguments are those of `TableSample`.
         """
         rows, n_blocks = self.likelihood.kept, self.n_blocks
         if is_quick := is_quick and n_blocks > 1 and len(rows) > MAX_EXACT_ROWS:
             size = max(_SMALL_BLOCK_ROWS, 0 if model is None else _CONFIRMING_PAIRS // len(rows))
             n_blocks = max(n_blocks, math.ceil(len(rows) / size))
         generator, block_rows = torch.Generator().manual_seed(self.space.seed), len(rows) // n_blocks
-        if n_blocks > 1 and len(rows) > CONFIRMATION_ROWS:  # More rows would only shrink each block's region.
-            n_blocks = max(1, CONFIRMATION_ROWS // block_rows)
-            rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[: n_blocks * block_rows]]
-        blocks = self._cut(rows, n_blocks, model)
-        chosen = torch.randperm(n_blocks, generator=generator, device="cpu")[: max(1, max_rows // block_rows)]
+        # More rows in one tree would only shrink each block's region, so random parts have a tree each.
+        n_parts = min(max(1, len(rows) // CONFIRMATION_ROWS), n_blocks)
+        count = n_blocks // n_parts
+        n_scattered = int(_SCATTERED * count * scatter)
+        if n_parts > 1 or n_scattered:
+            rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
+        blocks: list[Tensor] = []
+        for part in rows.tensor_split(n_parts)[: math.ceil(n_parts * max_rows / len(rows))]:
+            *scattered, local = part.tensor_split([block_rows * (i + 1) for i in range(n_scattered)])
+            blocks += [*scattered, *self._cut(local, count - n_scattered, model)]
+        chosen = torch.randperm(len(blocks), generator=generator, device="cpu")[
+            : max(1, max_rows // block_rows)
+        ]
         # Blocks of one size share their batches, which is worth a row of some where not all rows are needed.
-        end = len(rows) // n_blocks if is_quick or len(chosen) < n_blocks else None
+        end = block_rows if is_quick or len(chosen) < len(blocks) else None
         return TableSample(
             self,
             [blocks[k][:end] for k in sorted(chosen.tolist())],

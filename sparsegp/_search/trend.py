@@ -16,12 +16,9 @@ from sparsegp._model.noise import LEAST_NOISE
 from sparsegp._model.terms import Term, Trend
 from sparsegp._objectives.fitted import pool_scores
 from sparsegp._objectives.left_out import LeaveOneOut
-from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
-NEGLIGIBLE_VARIANCE = 0.01
-"""A share of the unexplained variance. A larger one gives shorter lists of inputs and larger errors."""
 # The share of false inputs that a trend's significant ones may hold: false inputs, against missed ones.
 _FALSE_DISCOVERIES = 0.05
 # The share by which a trend's squared error may grow so that doubtful inputs can go.
@@ -196,14 +193,12 @@ def trim_trend(search: Search[TableSample], model: Candidate) -> Candidate:
     if (trend := trend_of(model)) is None:
         return model
     found = assess_trend(search.sample, model)
-    # With many rows, an input can be significant and still negligible.
-    enough = NEGLIGIBLE_VARIANCE * search.sample.n_rows * (search.sample.n_rows > MAX_EXACT_ROWS)
     # Beside a few strong inputs, one that is barely significant is more likely idle than not.
     n_candidates, count = search.rule.n_candidates, len(found.scores)
     relevance = _relevance(torch.nn.functional.pad(found.scores, (0, n_candidates - count), value=1.0))[
         :count
     ]
-    is_plain = ((found.scores > enough) & (relevance > 0.5)).tolist()
+    is_plain = (relevance > 0.5).tolist()
     kept = (
         set(compress(trend.columns, is_plain))
         .intersection(found.significant(n_candidates))

@@ -81,7 +81,9 @@ def _space(sample: ModelSample) -> Space:
 def _classify(X: Tensor, codes: np.ndarray, sample: ModelSample) -> Candidate:
     """The classifier's choice among the paper's models. A variational bound on L is a poor judge."""
     likelihood = Classes.of(codes, RowFacts(), X.device)
-    table = Table((X - X.mean(dim=0)) * sample.unit, likelihood, _space(sample), default_blocks(len(X)))
+    table = Table(
+        (X - X.mean(dim=0)) * sample.unit, likelihood, _space(sample), default_blocks(len(X), X.device)
+    )
     return decide(search_table(table, Fitter()))
 
 
@@ -145,7 +147,9 @@ def _plain_sample(
     spread = float(moments(y := centred @ weights, distributed)[2])
     if not spread > 0:
         return None
-    table = Table(X, Gaussian(y / spread, distributed=distributed), _space(sample), default_blocks(len(y)))
+    table = Table(
+        X, Gaussian(y / spread, distributed=distributed), _space(sample), default_blocks(len(y), X.device)
+    )
     if exact.chunks is None:
         return table.sample(SEARCH_ROWS), spread**2 / len(outputs)
     blocks = [rows for chunk in exact.chunks for rows in chunk][:: math.ceil(len(y) / SEARCH_ROWS)]

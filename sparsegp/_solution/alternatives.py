@@ -43,6 +43,8 @@ class Alternatives:
     n_candidates: int
     dispersion: float
     """The last two are the rule's."""
+    selector: Candidate | None = None
+    """The model that selected the inputs, if a refined one predicts. It refers to positions, as that does."""
 
 
 def nominate(

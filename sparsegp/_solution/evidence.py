@@ -56,7 +56,7 @@ def _find_swaps(search: Search[TableSample], model: Candidate) -> Iterator[tuple
     selected = list(model.columns)
     correlations = sample.correlate(selected, unused)
     if sample.is_quick and correlations.abs().max() >= _NEAR_DUPLICATE:
-        model = sample.fit(model, max_iterations=5)  # Its last fit was on other blocks.
+        model = sample.fit(model, max_iterations=5)  # Its last fit may have been on other blocks.
     allowed = model.loss + search.rule.column_price(model) / 2
     for position, column in enumerate(model.columns):
         closest = correlations[position].abs().argsort(descending=True, stable=True)[:_SUBSTITUTES_TRIED]

@@ -17,14 +17,12 @@ from sparsegp._checks.words import counted
 from sparsegp._data.copies import recurrences
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.rows import RowFacts
-from sparsegp._data.shards import total_count
 from sparsegp._likelihoods import Classes
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
-from sparsegp._posterior import is_exact
 from sparsegp._search.averaging import average_with_broad
 from sparsegp._search.decision import decide
 from sparsegp._search.dependence import DRIFT_CAUTION, detect_drift
@@ -32,6 +30,7 @@ from sparsegp._search.fitter import Fitter, Progress, share_cores
 from sparsegp._search.journal import Journal
 from sparsegp._search.leniency import add_doubtful
 from sparsegp._search.optimism import count_entries, count_freedoms
+from sparsegp._search.refinement import refine
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.stages import search_table
@@ -46,6 +45,8 @@ from sparsegp._solution.solution import Solution, refit_without_warp
 
 # The measured peaks of a fit with a built-in kernel, in N x N matrices.
 _MATRICES, _SHARED_ERROR_MATRICES = 12, 24
+# For each further block, since those that share terms are all held at once.
+_HELD_MATRICES = 3
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class _Selection:
     cautions: tuple[str, ...] = ()
     n_fitted: float = 0.0
     """`count_freedoms`, after a default search."""
+    selector: Candidate | None = None
+    """The model that selected the inputs, if the average's winner is a refinement of it."""
 
 
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
@@ -84,8 +87,10 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     for caution in selection.cautions:
         warnings.warn(caution, DependenceWarning, stacklevel=5)
 
+    # A refinement took the selection as given, and its prices would be unfair to any one input.
+    judge = winner if selection.doubtful else selection.selector or winner
     shortfall = np.full(len(names), math.nan if selection.interrupted else math.inf)
-    for column, gap in evidence.shortfalls(search, winner).items() if search else ():
+    for column, gap in evidence.shortfalls(search, judge).items() if search else ():
         shortfall[column] = gap
     slopes = table.X.new_zeros(0)
     if (trend := trend_of(winner)) is not None:
@@ -126,7 +131,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         min_rank=request.rank or 0,
         candidates=_records(selection.scores),
         shortfall=shortfall,
-        substitutes=evidence.substitutes(search, winner) if search else {},
+        substitutes=evidence.substitutes(search, judge) if search else {},
         interrupted=selection.interrupted,
         alternatives=_keep_alternatives(selection, shortfall, columns, signs),
         trace=trace,
@@ -155,6 +160,7 @@ def _keep_alternatives(
         table.space.forced,
         len(table.space.pool),
         search.rule.dispersion if search else 1.0,
+        selection.selector and _free(selection.selector.to(signs.device), signs, columns),
     )
 
 
@@ -174,7 +180,10 @@ def _check_memory(table: Table) -> None:
         n_matrices = AUTOGRAD_MATRICES
     else:
         n_matrices = _SHARED_ERROR_MATRICES if table.likelihood.noise.shared else _MATRICES
-    check_exact_fits(math.ceil(len(table.X) / table.n_blocks), table.X.device, n_matrices=n_matrices)
+    block_rows = math.ceil(len(table.X) / table.n_blocks)
+    if table.space.any_terms or table.covariates:
+        n_matrices += _HELD_MATRICES * min(table.n_blocks - 1, CONFIRMATION_ROWS // block_rows)
+    check_exact_fits(block_rows, table.X.device, n_matrices=n_matrices)
 
 
 def _select(design: Design, request: Request) -> _Selection:
@@ -212,7 +221,8 @@ def _fit_empty(table: Table) -> Candidate:
 
 def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selection:
     search = search_table(design.table, fitter, design.rivals)
-    strict, table = decide(search), search.sample.table
+    selector, table = decide(search), search.sample.table
+    strict = refine(search, selector)
     model = add_doubtful(search, strict) if selection == "lenient" else strict
     doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
@@ -222,10 +232,9 @@ def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selec
     if table.likelihood.is_normal and table.likelihood.is_warped and not table.space.any_terms:
         table = replace(table, likelihood=table.likelihood.as_gaussian())
         model = refit_without_warp(table.sample(CONFIRMATION_ROWS, model), model, table.likelihood)
-    average, n_rows = Average(model), total_count(len(table.X), table.X.device, table.distributed)
-    # On a large table the broad GP of the same inputs predicts no better, and slows a local predictor.
-    if selection == "soft" or is_exact("auto", n_rows):
-        average = average_with_broad(search, model, soft=selection == "soft")
+    average = average_with_broad(
+        search, model, model if strict is selector else selector, soft=selection == "soft"
+    )
     return _Selection(
         table,
         average,
@@ -234,6 +243,7 @@ def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selec
         doubtful=doubtful,
         cautions=cautions,
         n_fitted=count_freedoms(search, average),
+        selector=None if strict is selector else selector,
     )
 
 
@@ -266,6 +276,12 @@ def _drop_zero_columns(model: Candidate) -> Candidate:
     return replace(smaller, loss=model.loss)
 
 
+def _free(model: Candidate, signs: Tensor, columns: list[int]) -> Candidate:
+    """The same model of a table that has only ``columns``, without their ``signs``."""
+    S = model.S if model.axis_aligned else model.S * signs[list(model.columns)]
+    return replace(model, S=S, terms=tuple(term.flip_signs(signs) for term in model.terms)).renumber(columns)
+
+
 def _detach(
     average: Average, trace: paths.Trace | None, signs: Tensor, of_noise: list[int]
 ) -> tuple[Average, paths.Trace | None, list[int]]:
@@ -283,12 +299,8 @@ def _detach(
         arrangement = row_arrangement(S)
         S = arrangement @ S
     columns = list(dict.fromkeys([*model.inputs, *of_noise, *average.inputs]))
-
-    def free(member: Candidate) -> Candidate:
-        return replace(member, terms=tuple(term.flip_signs(signs) for term in member.terms)).renumber(columns)
-
-    winner = replace(free(model), S=S, loss=chosen.loss)
-    average = replace(average, winner=winner, broad=average.broad and free(average.broad))
+    winner = replace(_free(model, signs, columns), S=S, loss=chosen.loss)
+    average = replace(average, winner=winner, broad=average.broad and _free(average.broad, signs, columns))
     if trace is None:
         return average, None, columns
 

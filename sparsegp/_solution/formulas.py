@@ -8,7 +8,7 @@ from sparsegp._checks.words import counted, some
 from sparsegp._search.trend import trend_of
 from sparsegp._solution.solution import Solution
 
-_MAX_TERMS, _MAX_CATEGORIES, _MAX_LEVELS = 8, 3, 4
+_MAX_TERMS, _MAX_CATEGORIES, _MAX_LEVELS, _MAX_DIRECTIONS = 8, 3, 4, 8
 
 
 def formula(place: int, row: np.ndarray, spreads: np.ndarray, names: list[str]) -> str:
@@ -25,6 +25,11 @@ def direction_formulas(solution: Solution, names: list[str]) -> tuple[list[str],
     """A short formula for each true direction, and what a reader must know of the weights."""
     projection, trend, notes = solution.projection, trend_of(solution.model), []
     rows = true_directions(projection)
+    if len(rows) > _MAX_DIRECTIONS:
+        notes.append(
+            f"These are the first {_MAX_DIRECTIONS} of {len(rows)} directions. formulas() has them all."
+        )
+        rows = rows[:_MAX_DIRECTIONS]
     if categories := [j for j, levels in solution.levels.items() if levels and projection[rows, j].any()]:
         orders = [
             f"{names[j]}: {some([level or '(blank)' for level in solution.levels[j]], _MAX_LEVELS)}"

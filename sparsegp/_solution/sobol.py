@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sparsegp._checks.warnings import CorrelationWarning, FarWarning
 from sparsegp._checks.words import listed
-from sparsegp._posterior import is_exact
+from sparsegp._posterior import count_neighbours
 from sparsegp._posterior.draws import drawn_errors
 from sparsegp._solution.entanglement import entangled
 from sparsegp._solution.input_law import Bounds, InputLaw
@@ -25,8 +25,8 @@ _FEWEST_ROWS, _MOST_ROWS = 512, 8192
 # That error is judged by how far this many parts of the design disagree. The parts of a Sobol sequence fill
 # each other's holes, so this errs on the safe side.
 _PARTS = 8
-# In evaluations of the kernel: all that the indices should cost, and a query of a local predictor.
-_BUDGET, _LOCAL_COST = 2**28, 2**15
+# In evaluations of the kernel, all that the indices should cost.
+_BUDGET = 2**28
 # More draws steady the stated uncertainty, and more anchors let them follow a rougher function.
 _DRAWS, _ANCHORS = 96, 1000
 _CELLS_AT_ONCE = 2**20
@@ -51,7 +51,7 @@ def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: lis
 def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
     """A row for each of `_COLUMNS`, and a column for each used input."""
     k, n = len(solution.used), len(solution.X)
-    cost = (k + 2) * (n if is_exact(predictor, n) else _LOCAL_COST)
+    cost = (k + 2) * count_neighbours(predictor, n, solution.X.device)
     n_rows = min(max(2 ** round(math.log2(_BUDGET / cost)), _FEWEST_ROWS), _MOST_ROWS)
     errors, likelihood = _posterior_errors(solution, law, predictor), solution.likelihood
     model = solution.average.pooled

@@ -1,5 +1,6 @@
 """Everything that a fit learns, and what is computed from it on demand."""
 
+import io
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,7 +22,7 @@ from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.terms import Covariate, Missing, Term
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._posterior import is_exact, posterior
+from sparsegp._posterior import posterior
 from sparsegp._posterior.process import Embedding, Posterior
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
@@ -81,10 +82,22 @@ class Solution:
     """The path that chose the model, if one did."""
     copies: Tensor | None = None
     """How many exact copies each row stands for, if a soft classifier's table has rows that recur."""
+    share: float = 1.0
+    """Of a predictor's time and memory, which the responses of one fit divide."""
     _posteriors: dict[tuple[str, int], Posterior] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_posteriors": {}}  # Far larger than the data, and quick to remake.
+        state = {**self.__dict__, "_posteriors": {}}  # Far larger than the data, and quick to remake.
+        if self.X.is_cpu:
+            return state
+        torch.save(state, packed := io.BytesIO())  # A tensor's own pickle opens only on its device.
+        return {"packed": packed.getvalue(), "gpu": self.X.device.index}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "packed" in state:
+            place = None if state["gpu"] < torch.cuda.device_count() else "cpu"
+            state = torch.load(io.BytesIO(state["packed"]), place, weights_only=False)
+        self.__dict__.update(state)
 
     @property
     def model(self) -> Candidate:
@@ -102,9 +115,8 @@ class Solution:
 
     @cached_property
     def _by_class(self) -> list["Solution"]:
-        return [
-            replace(self, likelihood=own, average=each) for own, each in self.likelihood.split(self.average)
-        ]
+        pairs = self.likelihood.split(self.average)
+        return [replace(self, likelihood=own, average=each, share=1 / len(pairs)) for own, each in pairs]
 
     def require_one_response(self, name: str) -> None:
         if (count := self.likelihood.n_responses) > 1:
@@ -202,8 +214,6 @@ class Solution:
     def predict_classes(self, queries: Tensor, predictor: str) -> Tensor:
         """The log probabilities at the same queries, with a row for each class."""
         assert isinstance(self.likelihood, Classes)
-        if predictor == "auto" and not is_exact(predictor, round(len(self.X) * len(self.responses) ** 0.5)):
-            predictor = "neighbours"  # Each class would keep a factor of its own.
         each = (own.predict(queries, predictor, with_variance=True) for own in self.responses)
         return self.likelihood.log_probabilities(torch.stack([u.latent_mean / u.latent_std for u in each]))
 
@@ -242,9 +252,7 @@ class Solution:
 
     def _posterior(self, predictor: str, step: int = 1) -> Posterior:
         """Given every ``step``-th row."""
-        if (
-            key := ("exact" if is_exact(predictor, len(self.X)) else predictor, step)
-        ) not in self._posteriors:
+        if (key := (predictor, step)) not in self._posteriors:
             with torch.inference_mode(False):  # What is kept must serve a later gradient too.
                 self._posteriors[key] = self._condition(predictor, slice(None, None, step))
         return self._posteriors[key]
@@ -254,7 +262,7 @@ class Solution:
         keys[:, WEIGHT] *= self.repeats[rows]
         embedding = self.embedding
         points = embedding.points(self.X[rows, : len(self.used)], keys)
-        return posterior(predictor, embedding.process, points, response, self.n_blocks)
+        return posterior(predictor, embedding.process, points, response, self.n_blocks, self.share)
 
     def rough_mean(self, queries: Tensor) -> Tensor:
         """The mean of f from few enough rows to be quick. They show its shape, if not its detail."""
@@ -266,7 +274,7 @@ class Solution:
 
     @property
     def _rough_posterior(self) -> Posterior:
-        return self._posterior("exact", math.ceil(len(self.X) / MAX_EXACT_ROWS))
+        return self._posterior("auto", math.ceil(len(self.X) / MAX_EXACT_ROWS))
 
     @cached_property
     def hot_deck(self) -> HotDeck:
@@ -285,8 +293,7 @@ class Solution:
         return self.hot_deck.informative_gaps(self.model, self.likelihood.observations[0], self._mean)
 
     def _mean(self, queries: Tensor) -> Tensor:
-        predictor = "exact" if len(self.X) <= SEARCH_ROWS else "neighbours"
-        return self.latent_moments(queries, predictor, with_variance=False)[0]
+        return self.latent_moments(queries, "auto", with_variance=False)[0]
 
     @cached_property
     def _average_of_y(self) -> Average:

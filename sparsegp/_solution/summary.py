@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 from sparsegp._checks.words import counted, listed, number
 from sparsegp._likelihoods import Classes
+from sparsegp._model.two_scales import TwoScales
 from sparsegp._solution.answers import Answers, format_probability
 from sparsegp._solution.formulas import direction_formulas
 from sparsegp._solution.solution import Solution
@@ -41,9 +42,8 @@ class Text(str):
 def model_parts(solution: Solution) -> list[str]:
     """A trend or levels alone have no kernel."""
     model = solution.model
-    return [f"{model.profile.name} kernel"] * bool(model.columns) + model.additions or [
-        "a constant mean"
-    ] * bool(solution.selected)
+    kernel = f"{model.profile.name} kernel" + " at two scales" * isinstance(model.profile, TwoScales)
+    return [kernel] * bool(model.columns) + model.additions or ["a constant mean"] * bool(solution.selected)
 
 
 def ranked_model_parts(solution: Solution) -> list[str]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections.abc import Iterable
 from dataclasses import asdict
 from numbers import Integral
 from typing import Any
@@ -20,14 +19,15 @@ from sparsegp._model.candidate import Candidate, declare_blocks
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import Parameters
-from sparsegp._model.profiles import PROFILES, KernelProfile, standard_profile
+from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._model.terms import TERMS, Term
+from sparsegp._model.two_scales import TwoScales
 from sparsegp._solution.alternatives import Alternatives, Rival
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Solution
 
-FORMAT_VERSION = 3
-_BROAD = "broad_"
+FORMAT_VERSION = 4
+_BROAD, _SELECTOR = "broad_", "selector_"
 _ALTERNATIVES = ("nominees", "columns", "forced", "n_candidates", "dispersion")
 _PLAIN_FIELDS = (
     "columns",
@@ -68,6 +68,8 @@ def save(
         **_model_fields(average.winner),
         "broad": average.broad
         and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
+        "selector": others.selector
+        and {**_model_fields(others.selector), "columns": others.selector.columns},
         "levels": list(solution.levels.items()),
         "dates": list(solution.dates.items()),
         "fills": list(solution.fills.items()),
@@ -81,7 +83,8 @@ def save(
     }
     arrays = {"x_mean": solution.x_mean, "x_scale": solution.x_scale, "shortfall": solution.shortfall}
     tensors |= {name: torch.from_numpy(np.array(values)) for name, values in arrays.items()}
-    for prefix, (_, model) in zip(("", _BROAD), average.members, strict=False):
+    models = {"": average.winner, _BROAD: average.broad, _SELECTOR: others.selector}
+    for prefix, model in ((prefix, model) for prefix, model in models.items() if model is not None):
         extras = torch.stack(list(model.by_column.values())) if model.by_column else model.S[:0]
         tensors |= {
             f"{prefix}S": model.S,
@@ -132,7 +135,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             fills=dict(header["fills"]),
             shortfall=shortfall,
             substitutes=dict(header["substitutes"]),
-            alternatives=_load_alternatives(header, tensors, shortfall),
+            alternatives=_load_alternatives(header, tensors, shortfall, likelihood),
             trace=trace,
             copies=tensors.get("copies"),
             marginals=Marginals(tensors["knots"]),
@@ -149,41 +152,50 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
 
 
 def _model_fields(model: Candidate) -> dict[str, Any]:
+    two_scales = isinstance(model.profile, TwoScales)
     return {
-        "kernel": _plain(model.profile.kernel(model.parameters["shape"])),
+        "kernel": model.profile.name
+        if two_scales
+        else _plain(model.profile.kernel(model.parameters["shape"])),
+        "two_scales": two_scales,
         "axis_aligned": model.axis_aligned,
         "warped": model.warped,
         "terms": [{"name": term.name, **asdict(term)} for term in model.terms],
     }
 
 
+def _load_model(
+    kind: type[Candidate],
+    fields: dict[str, Any],
+    tensors: dict[str, torch.Tensor],
+    prefix: str,
+    likelihood: Likelihood,
+) -> Candidate:
+    """Give the file's flat ``hyper`` and ``extras`` the names of their blocks."""
+    profile: Profile = PROFILES.get(fields["kernel"]) or KernelProfile(_kernel_object(fields["kernel"]))
+    profile = TwoScales(profile) if fields.get("two_scales") else profile
+    S, hyper, extras = (tensors[prefix + name] for name in ("S", "hyper", "extras"))
+    columns, terms = fields["columns"] if prefix else range(S.shape[1]), tuple(map(_term, fields["terms"]))
+    parameters = Parameters.of(declare_blocks(profile, likelihood.blocks, terms), S).at(hyper)
+    names = ["blend"] * fields["warped"] + [term.label for term in terms if not term.columns]
+    by_column = {name: extras[i] for i, name in enumerate(names)}
+    return kind(
+        tuple(columns), S, parameters, profile, fields["axis_aligned"], terms=terms, by_column=by_column
+    )
+
+
 def _load_average(
     header: dict[str, Any], tensors: dict[str, torch.Tensor], likelihood: Likelihood
 ) -> Average:
     """Versions 1 and 2 have the winner alone."""
-
-    def load_model(
-        kind: type[Candidate], fields: dict[str, Any], prefix: str, columns: Iterable[int]
-    ) -> Candidate:
-        """Give the file's flat ``hyper`` and ``extras`` the names of their blocks."""
-        profile = PROFILES.get(fields["kernel"]) or KernelProfile(_kernel_object(fields["kernel"]))
-        S, hyper, extras = (tensors[prefix + name] for name in ("S", "hyper", "extras"))
-        terms = tuple(map(_term, fields["terms"]))
-        parameters = Parameters.of(declare_blocks(profile, likelihood.blocks, terms), S).at(hyper)
-        names = ["blend"] * fields["warped"] + [term.label for term in terms if not term.columns]
-        by_column = {name: extras[i] for i, name in enumerate(names)}
-        return kind(
-            tuple(columns), S, parameters, profile, fields["axis_aligned"], terms=terms, by_column=by_column
-        )
-
-    winner = load_model(Candidate, header, "", range(tensors["S"].shape[1]))
+    winner = _load_model(Candidate, header, tensors, "", likelihood)
     if header["version"] < 3 or (broad := header["broad"]) is None:
         return Average(winner)
-    return Average(winner, load_model(Broad, broad, _BROAD, broad["columns"]), broad["weight"])
+    return Average(winner, _load_model(Broad, broad, tensors, _BROAD, likelihood), broad["weight"])
 
 
 def _load_alternatives(
-    header: dict[str, Any], tensors: dict[str, torch.Tensor], shortfall: np.ndarray
+    header: dict[str, Any], tensors: dict[str, torch.Tensor], shortfall: np.ndarray, likelihood: Likelihood
 ) -> Alternatives:
     """Earlier files know the rejected inputs by their shortfalls alone."""
     if (fields := header.get("alternatives")) is None:
@@ -191,7 +203,9 @@ def _load_alternatives(
         forced = column_numbers("include", header["arguments"]["include"], names)
         n_candidates = max(int(np.isfinite(shortfall).sum()), len(header["columns"]))
         return Alternatives([], [], tensors["X"][:, :0], {}, [], forced, n_candidates, 1.0)
+    selector = header.get("selector")
     return Alternatives(
+        selector=selector and _load_model(Candidate, selector, tensors, _SELECTOR, likelihood),
         X=tensors["alternative_X"],
         fills=dict(fields["fills"]),
         rivals=[Rival(*rival) for rival in fields["rivals"]],

@@ -15,6 +15,8 @@ from sparsegp._checks.memory import available_memory
 from sparsegp._data.devices import cumulative_sum, fast_dtype, sum_squared_differences, sums_by_index
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._likelihoods.gaussian.rounding import rounding_steps
+from sparsegp._posterior import count_neighbours
+from sparsegp._search.table import default_blocks
 from tests.support import make_data, make_model
 
 CPU, SINGLE, DOUBLE = torch.device("cpu"), torch.float32, torch.float64
@@ -67,11 +69,36 @@ def test_autocast_is_coarse_too():
         assert fast_dtype(CPU) == DOUBLE
 
 
-@pytest.mark.parametrize(("gigabytes", "expected"), [(1, 8), (15.5, 32), (15.9, 32), (24, 64), (500, 256)])
-def test_batches_follow_total_memory_and_not_what_is_free(gigabytes, expected):
-    with EmulatedDevice(int(gigabytes * 2**30)), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch.cuda, "mem_get_info", lambda _: (0, 0))
+@pytest.mark.parametrize(
+    ("gigabytes", "expected"), [(0.1, 1), (1, 4), (15.5, 32), (15.9, 32), (24, 64), (500, 256)]
+)
+def test_batches_follow_the_memory_that_is_free(gigabytes, expected):
+    with EmulatedDevice(2**40), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.cuda, "mem_get_info", lambda _: (int(gigabytes * 2**30), 2**40))
         assert matrices_per_chunk(512, DEVICE) == expected
+
+
+@pytest.mark.parametrize(
+    ("gigabytes", "n_blocks", "neighbours"), [(80, 20, 40_000), (4, 20, 13_377), (0.1, 100, 2115)]
+)
+def test_blocks_and_the_exact_posterior_grow_with_the_free_memory(gigabytes, n_blocks, neighbours):
+    with EmulatedDevice(int(gigabytes * 2**30)):
+        assert default_blocks(40_000, DEVICE) == n_blocks
+        assert count_neighbours("auto", 40_000, DEVICE) == neighbours
+
+
+def test_a_full_gpu_is_named_and_the_fitted_model_is_kept(monkeypatch):
+    def run_out(*_, **__):
+        raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+
+    X, y = make_data(30, 3, seed=1)
+    gp = SparseProjectionRegressor(rank=1, kernel="rbf").fit(X, y)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.linalg, "cholesky_ex", run_out)
+        for call in (lambda: gp.fit(X, y), lambda: gp.predict(X), gp.importance, gp.sobol_indices):
+            with pytest.raises(MemoryError, match="the GPU ran out of memory"):
+                call()
+    assert gp.score(X, y) > 0.5
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 33])

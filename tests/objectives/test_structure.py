@@ -1,4 +1,4 @@
-"""The shortcuts for repeated inputs, for models without a kernel, for blocks and for the scale, against NumPy."""
+"""The shortcuts for repeated inputs, models without a kernel, blocks and the scale, against NumPy."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Calibrating the Gaussian likelihood's intervals by its leave-one-out errors."""
+"""Calibrating the Gaussian likelihood's intervals by the predictor's leave-one-out errors."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from sparsegp._data.shards import moments, total
 from sparsegp._likelihoods.base import Data, Rows
 from sparsegp._likelihoods.gaussian.outliers import MEDIAN_SIZE, fit_tails
 from sparsegp._likelihoods.gaussian.review import has_rows_to_review
+from sparsegp._likelihoods.held_out import hold_out
 from sparsegp._likelihoods.predictive import Calibration, measure_optimism
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
@@ -40,12 +41,18 @@ def calibrate(
     if is_shared:
         n_fitted = _rows_used_up(likelihood, sample, model, n_fitted)
     optimism = measure_optimism(n_fitted, n_rows)
-    y, aside = likelihood.targets[fitted.rows], likelihood.aside[fitted.rows]
-    left_out = fitted.leave_one_out(y, aside)
-    errors, variances = left_out.errors, left_out.variances
+    if table.n_blocks > 1 and average.inputs:  # The predictor sees more than a row's block.
+        marginals, observations = sample.marginals(average.inputs), likelihood.observations
+        rows, errors, variances = hold_out(
+            average, table.X, marginals, likelihood.noise, observations, likelihood.aside
+        )
+    else:
+        left_out = fitted.leave_one_out(likelihood.targets[rows := fitted.rows], likelihood.aside[rows])
+        errors, variances = left_out.errors, left_out.variances
+    aside = likelihood.aside[rows]
     # A new row shares no error with these, so it is measured against the whole of the noise.
     sizes = errors.abs() / torch.where(aside, variances.clamp_min(noise), variances).sqrt()
-    in_y = likelihood.errors_in_y(fitted)
+    in_y = likelihood.errors_in_y(rows, errors)
     parts = [sizes[~aside].square(), in_y[~aside].square(), ~aside]
     sums = total(torch.stack([part.sum() for part in parts]), likelihood.distributed)
     squares, squares_in_y, count = sums.tolist()
@@ -56,26 +63,26 @@ def calibrate(
     stored = sizes if len(sizes) <= _MAX_STORED else sizes.quantile(_levels(sizes))
     mean_variance = 0.0
     if is_shared or not average.inputs:
-        mean_variance = noise * len(y) / len(likelihood.y) / _mean_precision(fitted)
+        mean_variance = noise * len(fitted.rows) / len(likelihood.y) / _mean_precision(fitted)
     return Calibration(
         inflation=optimism * misfit,
-        widening=math.sqrt(1 + float((gross.square() - 1).sum()) / len(y)),
+        widening=math.sqrt(1 + float((gross.square() - 1).sum()) / len(rows)),
         sizes=[] if is_normal or (is_shared and not aside.any()) else stored.tolist(),
         mean_variance=mean_variance,
         error=math.sqrt(optimism * squares_in_y / count),
-        **_count_gross_errors(likelihood, fitted, in_y[aside], optimism * squares_in_y),
+        **_count_gross_errors(likelihood, rows, in_y[aside], optimism * squares_in_y),
     )
 
 
 def _count_gross_errors(
-    likelihood: "Gaussian", fitted: FittedModel, errors: Tensor, squares_of_others: float
+    likelihood: "Gaussian", rows: Tensor, errors: Tensor, squares_of_others: float
 ) -> dict[str, Any]:
     """The fields of a `Calibration` that count the rows aside, which have these ``errors``."""
     parts = torch.stack([errors**0, errors, errors.square(), errors.sign()]).sum(dim=1)
     n_aside, excess, squares, votes = total(parts, likelihood.distributed).tolist()
     if not n_aside:
         return {}
-    n_rows, _, spread = moments(likelihood.y[fitted.rows], likelihood.distributed)
+    n_rows, _, spread = moments(likelihood.y[rows], likelihood.distributed)
     return {
         "whole_error": math.sqrt((squares_of_others + squares) / n_rows),
         "whole_spread": float(spread),

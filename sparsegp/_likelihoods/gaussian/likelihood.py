@@ -29,7 +29,6 @@ from sparsegp._model.noise import LEAST_NOISE, NOISELESS, SIMULATOR_ERROR, Noise
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.cells import CellObjective, Cells
-from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.terms import TermOnRows
 
@@ -156,12 +155,9 @@ class Gaussian(Likelihood):
             return 1.0, "on a standardised log-like scale of the target"
         return self.scale, "in the target's units"
 
-    def errors_in_y(self, fitted: FittedModel) -> Tensor:
-        """The leave-one-out errors of the fitted rows, in ``y``'s units. Rows aside predict no others."""
-        assert self.aside is not None
-        targets = self.targets[fitted.rows]
-        errors = fitted.leave_one_out(targets, self.aside[fitted.rows]).errors
-        return errors if self.warp is None else self.y[fitted.rows] - self.warp.inverse(targets - errors)
+    def errors_in_y(self, rows: Tensor, errors: Tensor) -> Tensor:
+        """In ``y``'s units, these ``errors`` in the working response of ``rows``."""
+        return errors if self.warp is None else self.y[rows] - self.warp.inverse(self.targets[rows] - errors)
 
     @property
     def blocks(self) -> list[Block]:

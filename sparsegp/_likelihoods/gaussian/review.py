@@ -113,7 +113,9 @@ def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit
 
     def measure(each: "Gaussian", model: Candidate) -> Tensor:
         fitted = refit(each, model)
-        errors, is_suspect = each.scale * each.errors_in_y(fitted).abs(), aside[fitted.rows]
+        assert each.aside is not None
+        left_out = fitted.leave_one_out(each.targets[rows := fitted.rows], each.aside[rows])
+        errors, is_suspect = each.scale * each.errors_in_y(rows, left_out.errors).abs(), aside[rows]
         parts = errors.square() * ~is_suspect, errors * is_suspect, errors
         squares, of_suspects, of_all = total(torch.stack(parts).sum(dim=1), likelihood.distributed)
         return torch.stack([of_all, squares.sqrt() * of_suspects])

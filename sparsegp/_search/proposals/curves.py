@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Curves
+from sparsegp._search.fitter import BRIEF_ITERATIONS
 from sparsegp._search.proposals.axes import add_group
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
+from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -32,4 +34,28 @@ def add_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candid
     )
     start = start.with_values(log_signal=math.log(0.5), log_noise=log_noise)
     S = start.S.sign() * (start.S.abs() * 0.3 * size).sqrt()
-    yield start.replace(S=S).with_warps().with_term(Curves(), [0.8, 1.0], 0.5 * size)
+    start = start.replace(S=S).with_warps().with_term(Curves(), [0.8, 1.0], 0.5 * size)
+    if search.sample.n_rows <= MAX_EXACT_ROWS:
+        yield start
+    elif search.memo.setdefault("curves", model) is model:
+        # Curves that all blocks share are dear, so their line must first beat what a plain kernel can reach.
+        spare = len(start.columns) - len(model.columns)
+        goal = (_find_plain_score(search, model) - search.rule.price(start, -spare)) / 2
+        if (fitted := search.fitter.fit(search.sample, start, goal=goal)).loss < goal:
+            search.fitted.add(fitted)
+            yield fitted
+
+
+def _find_plain_score(search: Search[TableSample], model: Candidate) -> float:
+    """The best score so far, or that of the axis-aligned ``model`` once it is refined to a full S."""
+    best, k = search.score(search.best), len(model.columns)
+    if not search.space.can_fill(k):
+        return best
+    price = search.rule.price(model) + search.rule.refinement_price(
+        k * (k - 1) // 2, search.sample.share_of_table
+    )
+    start, goal = model.to_full(model.columns), (best - price) / 2
+    return min(
+        best,
+        price + 2 * search.fitter.fit(search.sample, start, goal=goal, iterations=BRIEF_ITERATIONS // 2).loss,
+    )

@@ -15,20 +15,23 @@ def change_kernel(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
         return
     # On a few exact points only the right kernel beats the empty model, so that one is passed over.
     is_best = model is next(leader for leader in search.leaders if leader.inputs)
-    signal, noise = model.signal_variance, model.noise_variance
-    profiles, position = list(PROFILES.values()), list(PROFILES).index(model.profile.name)
-    # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
-    stretch = 2 * max(signal, 1.0) ** 0.25
     # Without noise, a smoother kernel can make up any lead of another line.
-    if is_best or (model.form == ("axis",) and noise < NOISELESS):
-        for profile in profiles[position + 1 : position + 2]:
-            yield from _rescale(search, model.replace(profile=profile), stretch)
-    if is_best and position:
-        yield from _rescale(search, model.replace(profile=profiles[position - 1]), 1 / stretch)
+    if is_best or (model.form == ("axis",) and model.noise_variance < NOISELESS):
+        yield from _offer(search, model, 1)
+    if is_best:
+        yield from _offer(search, model, -1)
 
 
-def _rescale(search: Search[Any], start: Candidate, furthest: float) -> Iterator[Candidate]:
-    """``start``, unless it has been tried, with the best of a few multiples of S from 1 to ``furthest``."""
-    if search.is_new(start):
-        starts = [start.replace(S=start.S * furthest ** (step / 3)) for step in range(4)]
+def step_kernel(model: Candidate, step: int) -> list[Candidate]:
+    """Starts at a few multiples of S, with the kernel that is one ``step`` smoother, or for −1 rougher."""
+    if not 0 <= (position := list(PROFILES).index(model.profile.name) + step) < len(PROFILES):
+        return []
+    # A smoother kernel needs shorter lengthscales, the more so as S has shrunk to let the signal grow.
+    furthest = (2 * max(model.signal_variance, 1.0) ** 0.25) ** step
+    profile = list(PROFILES.values())[position]
+    return [model.replace(profile=profile, S=model.S * furthest ** (i / 3)) for i in range(4)]
+
+
+def _offer(search: Search[Any], model: Candidate, step: int) -> Iterator[Candidate]:
+    if (starts := step_kernel(model, step)) and search.is_new(starts[0]):
         yield starts[int(search.sample.losses(starts).argmin())]

@@ -138,6 +138,11 @@ class TableSample(Sample):
         """The rows of each block."""
         return [block for chunk in self.chunks for block in chunk]
 
+    @cached_property
+    def share_of_table(self) -> float:
+        """Of the kept rows of all processes."""
+        return self.n_rows / total_count(len(self.likelihood.kept), self.X.device, self.distributed)
+
     def shares(self, term: Term) -> bool:
         """Whether all rows have one set of coefficients for ``term``, which has columns of its own."""
         return can_share(term, len(term.columns)) or not (self.distributed or len(self.blocks) > 1)

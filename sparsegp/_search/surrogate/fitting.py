@@ -71,7 +71,7 @@ def fit_metric(X: Tensor, y: Tensor, variances: Tensor | None, profile: Profile)
         keys[:, WEIGHT] = least_noise / shares
         # Known noise is only a floor in the search, or idle inputs would stand in for any more of it.
         likelihood = Gaussian(y, keys, Noise(weighted=True), known_noise=least_noise)
-    table = Table(X, likelihood, Space(pool, kernel=profile), default_blocks(len(y)))
+    table = Table(X, likelihood, Space(pool, kernel=profile), default_blocks(len(y), y.device))
     sample = table.sample(SEARCH_ROWS, min_noise=least_noise)
     noise_bounds = sample.least_noise, _MOST_NOISE if variances is None else least_noise
     refit = partial(refit_with_doubt, sample, max_signal=max_signal, noise_bounds=noise_bounds)
