@@ -126,7 +126,7 @@ class CandidateObjective(HostObjective):
     def fused_theta(self, model: Candidate) -> np.ndarray:
         """The parameters of ``model`` in the order of ``fused``."""
         theta = to_host(model.on_host.theta)[self._back]
-        if not model.inputs:  # Its signal is zero, which the objective cannot divide by.
+        if not model.columns:  # The sample sets its signal. The objective cannot divide by one of zero.
             theta[0] = self.layout.lower[0]
         return theta
 

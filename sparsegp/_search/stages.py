@@ -115,24 +115,24 @@ def confirm(search: Search[TableSample], table: Table, floor: float) -> Search[T
         return wider
     # The form is now settled, and all the rows have their say on the inputs.
     proposals = [screen_again, *([add_column, change_levels] if wider.best.inputs else FIRST)]
-    return _improve(_move(wider, cut(CONFIRMATION_ROWS, wider.best)), [wider.best], proposals)
+    # A weak input may need a direction of its own, which only an axis-aligned model would give it.
+    lacks_axes = not wider.best.axis_aligned and table.space.unused(wider.best)
+    axes = [leader for leader in wider.leaders if lacks_axes and leader.form == ("axis",)]
+    return _improve(_move(wider, cut(CONFIRMATION_ROWS, wider.best)), [wider.best, *axes], proposals)
 
 
 def _move(search: Search[TableSample], sample: TableSample) -> Search[TableSample]:
     """A search on other rows, in which a new line has no head start."""
-    rule, known = (
-        replace(search.rule, n_rows=sample.n_rows),
-        min(search.unexplained, search.known_unexplained),
-    )
+    rule = replace(search.rule, n_rows=sample.n_rows)
+    known = min(search.unexplained, search.known_unexplained)
     return Search(sample, sample.table.space, rule, search.fitter, head_start=0.0, known_unexplained=known)
 
 
 def _improve(
     search: Search[TableSample], starts: list[Candidate], proposals: list[Proposal]
 ) -> Search[TableSample]:
-    if (
-        search.sample.is_quick and starts[0].inputs
-    ):  # It has shown itself the best, so its noise needs no floor.
+    # The first has shown itself the best, so its noise needs no floor.
+    if search.sample.is_quick and starts[0].inputs:
         starts = [search.fitter.fit(search.sample, starts[0]), *starts[1:]]
         search.fitted.add(starts[0])
     for start in starts:

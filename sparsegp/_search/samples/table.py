@@ -37,6 +37,9 @@ if TYPE_CHECKING:
 # The values of terms' functions that a sample keeps: memory, against working them out again.
 _MAX_REMEMBERED = 2**24
 _CORRELATED_ROWS = 4096
+# A kernel without columns is the doubt in the mean. In blocks it would give each a level of its own, which
+# takes from the terms what they explain between blocks. There it is this many times smaller.
+_SURER_IN_BLOCKS = 1000
 
 
 class TableSample(Sample):
@@ -181,7 +184,7 @@ class TableSample(Sample):
     def objective(
         self, candidate: Candidate, *, precise: bool = False, min_noise: float = 0.0
     ) -> HostObjective:
-        blocks = candidate.blocks(self.likelihood.blocks, self.n_rows)
+        blocks = self._declare(candidate)
         if min_noise:
             blocks = [
                 _raise_floor(block, math.log(min_noise)) if block.name == "log_noise" else block
@@ -213,7 +216,7 @@ class TableSample(Sample):
         """``model`` on these rows. Screening needs the form that is not ``precise``, and little else does."""
         last, fitted = self._last_fitted.get(precise, (None, None))
         if fitted is None or last is not model:
-            blocks = model.blocks(self.likelihood.blocks, self.n_rows)
+            blocks = self._declare(model)
             local, prior = self._local_objective(model, blocks, precise), Prior.of(blocks)
             prior_loss = 0.0 if prior is None else float(prior.losses(to_host(model.on_host.theta)[None])[0])
             fitted = FittedModel(
@@ -250,6 +253,10 @@ class TableSample(Sample):
         pairs = self.factorise(model, precise=False).beside(self.inputs(model.columns))
         parts = [factor.metric_gradient(X) for factor, X in pairs]
         return torch.linalg.eigh(self.total(torch.stack(parts).sum(dim=0)).to(model.S)).eigenvectors[:, 0]
+
+    def _declare(self, model: Candidate) -> list[Block]:
+        is_cut = self.distributed or len(self.rows) > self.chunks[0].shape[1]
+        return model.blocks(self.likelihood.blocks, self.n_rows * (_SURER_IN_BLOCKS if is_cut else 1))
 
     def _local_objective(
         self, candidate: Candidate, blocks: list[Block], precise: bool
