@@ -43,9 +43,11 @@ def refine(search: Search[TableSample], model: Candidate) -> Candidate:
         if contest.model is not before:
             break
     if space.any_terms:
-        is_kept = contest.offer(_add_scale(contest.sample, contest.model))
+        # A rough kernel may only stand in for detail, which a smoother one has at its second scale.
+        smoother = [each.replace(S=each.S / 2) for each in step_kernel(contest.model, 1)[:1]]
+        kept = [contest.offer(_add_scale(contest.sample, each)) for each in [contest.model, *smoother]]
         # Fine detail may lie along directions that the broad shape has no use for.
-        if may_fill and not is_kept and contest.model.rank < len(numeric):
+        if may_fill and not any(kept) and contest.model.rank < len(numeric):
             contest.offer(_add_scale(contest.sample, contest.model.to_full(numeric)))
     return _fit_all_rows(search, contest.model)
 

@@ -1,7 +1,9 @@
 """Every public call on the estimator, on the emulated device, beside the same call on the CPU."""
 
+import pickle
 from functools import cache
 from typing import NamedTuple
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +16,7 @@ from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, plot
 from sparsegp.report import render_report
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
+from tests.search.test_refinement import draw_detail
 from tests.support import make_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
@@ -61,6 +64,7 @@ def cases():
         "counts": Case(X, rng.poisson(np.exp(2 * y)), {"likelihood": "counts", "rank": 1}, {}),
         "bounded": Case(X, np.maximum(y, 0), {"max_rank": 1}, {}),
         "uneven": Case(U, 3 * U[:, 0] + np.exp(4 * U[:, 1] - 4) * rng.normal(size=100), {}, {}),
+        "shared terms": Case(frame, messy, {"adjust": ["site"], "n_blocks": 4}, {}),
         "empty": Case(X[:20], noise[:20], {"kernel": "rbf", "max_rank": 1}, {}),
     }
 
@@ -126,6 +130,31 @@ def test_fits_and_predictions_agree_and_survive_saving(name, fits, on_gpu, tmp_p
         moments = [loaded.predict(case.X[:3], return_std=True)]
     moments.append(SparseProjectionRegressor.load(file).predict(case.X[:3], return_std=True))
     np.testing.assert_allclose(moments, [found["exact moments"]] * 2, atol=1e-6)
+
+
+def test_a_large_table_is_refined_on_the_devices_own_blocks(on_gpu):
+    X, y = draw_detail(2000)
+    with on_gpu():
+        gp = SparseProjectionRegressor(device="cuda").fit(X[:1500], y[:1500])
+        assert gp._solution.n_blocks == 2 and "at two scales" in gp.summary()
+        exact, local = (gp.set_params(predictor=name).predict(X[1500:]) for name in ("auto", "neighbours"))
+    assert gp.get_support(indices=True).tolist() == [0, 1, 2]
+    stated = gp.y_scale_ * gp._solution.likelihood.calibration.error
+    np.testing.assert_allclose([np.std(own - y[1500:]) for own in (exact, local)], stated, rtol=0.15)
+
+
+def test_a_fit_unpickles_where_there_is_no_gpu(fits, on_gpu):
+    def name_place(storage):
+        return "cuda:0" if hasattr(storage, "is_emulated") else "cpu"
+
+    queries, there = CASES["curves"].X[:3], fits("curves")[1]
+    with on_gpu(), mock.patch("torch.serialization.location_tag", name_place):
+        expected, _ = there.predict(queries, return_std=True), there.model_
+        data = pickle.dumps(there)
+    with mock.patch("torch.cuda.device_count", lambda: 0):
+        loaded = pickle.loads(data)
+    np.testing.assert_allclose(loaded.predict(queries, return_std=True), expected, atol=1e-6)
+    assert loaded.model_.train_targets.is_cpu
 
 
 def test_the_cases_reach_the_likelihoods(fits):
