@@ -76,6 +76,14 @@ REAL_TABLES = (
     *ALL_UCI_TABLES,
     *DENSE_TABLES,
 )
+STANDARD_SPLITS = {
+    "elevators": "large",
+    "kin40k": "large",
+    "pol": "uci",
+    "protein": "large",
+    "keggdirected": "uci",
+}
+"""The folder of each table that has one."""
 WIDE_DESIGNS = {"sines": (300, 100), "additive": (100, 1000), "friedman": (750, 200)}  # Rows and inputs.
 
 
@@ -151,6 +159,15 @@ def real_split(
     X = np.hstack([X, rng.permuted(X[:, copied], axis=0)])
     names = [*inputs.columns, *(f"decoy{j}" for j in range(n_decoys))]
     return Dataset(X[train], y[train], X[test], y[test], np.arange(X.shape[1]) >= n_real, names=names)
+
+
+@cache
+def standard_split(name: str, data_dir: Path) -> Dataset:
+    """A large table on the first of the splits that its published figures use."""
+    values = pd.read_csv(data_dir / STANDARD_SPLITS[name] / f"{name}.csv.gz", header=None).to_numpy(float)
+    is_test = pd.read_csv(data_dir / "large" / f"{name}.mask.gz", header=None)[0].to_numpy() == 1
+    X, y = values[:, :-1], values[:, -1]
+    return Dataset(X[~is_test], y[~is_test], X[is_test], y[is_test], np.zeros(X.shape[1], dtype=bool))
 
 
 def scenario_data(scenario: Scenario, seed: int, n_rows: int = 400, stress: str | None = None) -> Dataset:

@@ -14,6 +14,7 @@ from benchmarks import (
     fit_time,
     inference,
     large,
+    large_peers,
     likelihoods,
     measured_data,
     own_models,
@@ -21,6 +22,7 @@ from benchmarks import (
     robustness,
     simulation,
     speed,
+    standard_splits,
     waits,
     whole_tables,
     wide,
@@ -190,6 +192,19 @@ def test_large(run, tables):
     assert predictors["rmse"].max() < 0.3
     assert "8 of 8 planned runs" in page
     assert "gpboost was unfinished after 0 s" in page
+
+
+def test_standard_splits(run, tables, tmp_path, monkeypatch):
+    monkeypatch.setattr(large_peers, "find_spec", lambda name: name == "catboost")
+    (tmp_path / "large").mkdir()
+    np.savetxt(tmp_path / "large/kin40k.csv.gz", np.loadtxt(tmp_path / "concrete.txt"), delimiter=",")
+    np.savetxt(tmp_path / "large/kin40k.mask.gz", np.arange(100) % 5 == 0)
+    rows, page = run(standard_splits, "--tables kin40k --other-tables concrete --rows 40 900", *tables)
+    assert rows["training_rows"].tolist() == [80, 80, 80, 80, 40, 40] and rows["rmse"].max() < 0.6
+    assert set(rows.dropna(subset="coverage")["method"]) == {"sparsegp", "svgp"}
+    whole, few = rows.query("table == 'kin40k' and method == 'sparsegp'")["rmse"]
+    assert f"| kin40k | {few:.4f} | {whole:.4f} | {whole / few:.3f}× |" in page
+    assert "sparsegp over catboost" in page and "Not installed: xrfm." in page
 
 
 def test_appliances(run, tables, tmp_path):
