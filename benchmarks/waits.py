@@ -20,7 +20,7 @@ TOTALS = {
     "Most": ("count", "max", ",d"),
 }
 NOTE = """\
-Default fits of the paper's scenarios at N = {rows}, on an emulated device. **CUDA has not been run**, and
+Default fits of the paper's scenarios at N = {rows}, on an emulated device. **No GPU ran them**, and
 these are counts, not times. A wait is a call that needs a result on the host. A copy from the host can stall
 a GPU's queue too. Together they come to {median:,.0f} in the median fit, and the target is {target}."""
 
