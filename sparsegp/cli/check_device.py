@@ -9,6 +9,7 @@ import torch
 
 from sparsegp import SparseProjectionRegressor
 from sparsegp._data.devices import checked_device, fast_dtype
+from sparsegp._search.table import default_blocks
 
 _ROWS, _INPUTS = (400, 4000), 10
 # In predictive standard deviations. Rounding alone moves the point at which a fit stops by less.
@@ -58,7 +59,8 @@ def _fitted(n_rows: int, device: torch.device) -> _Run:
     X, queries = rng.uniform(-2, 2, size=(2, n_rows, _INPUTS))
     y = np.sin(X[:, 0] - 0.7 * X[:, 1]) * (1 + 0.4 * X[:, 2]) + 0.1 * rng.standard_normal(n_rows)
     start = time.perf_counter()
-    gp = SparseProjectionRegressor(device=device).fit(X, y)
+    n_blocks = default_blocks(n_rows, torch.device("cpu"))  # A GPU's own would give another model.
+    gp = SparseProjectionRegressor(n_blocks=n_blocks, device=device).fit(X, y)
     if gp.interrupted_:  # The fit absorbed Ctrl-C, and half a fit proves nothing.
         raise KeyboardInterrupt
     middle = time.perf_counter()

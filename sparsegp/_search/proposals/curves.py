@@ -14,6 +14,8 @@ from sparsegp._search.state import Search
 
 # Inputs that the kernel alone may have missed. More cost time, and later rounds add what is left.
 _NOMINEES = 6
+# What a full S gains once refined, over what it shows in a brief fit on blocks that were not cut for it.
+_FULL_GROWTH = 2.0
 
 
 def add_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
@@ -47,15 +49,11 @@ def add_curves(search: Search[TableSample], model: Candidate) -> Iterator[Candid
 
 
 def _find_plain_score(search: Search[TableSample], model: Candidate) -> float:
-    """The best score so far, or that of the axis-aligned ``model`` once it is refined to a full S."""
+    """The best score so far, or what the axis-aligned ``model`` would reach once refined to a full S."""
     best, k = search.score(search.best), len(model.columns)
     if not search.space.can_fill(k):
         return best
-    price = search.rule.price(model) + search.rule.refinement_price(
-        k * (k - 1) // 2, search.sample.share_of_table
-    )
-    start, goal = model.to_full(model.columns), (best - price) / 2
-    return min(
-        best,
-        price + 2 * search.fitter.fit(search.sample, start, goal=goal, iterations=BRIEF_ITERATIONS // 2).loss,
-    )
+    price = search.rule.refinement_price(k * (k - 1) // 2, search.sample.share_of_table)
+    start, goal = model.to_full(model.columns), model.loss - price / 2
+    full = search.fitter.fit(search.sample, start, goal=goal, iterations=BRIEF_ITERATIONS // 2)
+    return min(best, search.rule(model) - _FULL_GROWTH * 2 * (goal - full.loss))
