@@ -15,6 +15,7 @@ from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import Curves, Trend
 from sparsegp._objectives import terms
 from sparsegp._objectives.base import evaluate_on_host
+from sparsegp._search.samples.table import _SURER_IN_BLOCKS
 from tests.internals import make_candidate, make_sample
 
 N = 40
@@ -34,7 +35,9 @@ class Setting:
         self.blocks = np.repeat(np.arange(n_blocks), list(map(len, np.array_split(Y, n_blocks))))
         keys = torch.tensor(np.column_stack([self.cells, np.ones((N, 2)), self.weights]))
         likelihood = Gaussian(torch.tensor(Y), None if self.noise.is_plain else keys, self.noise)
-        values = {"log_signal": 0.2, "log_noise": -1.0, "mean": 0.1}
+        # Without columns the kernel is the doubt in the mean, which is fixed.
+        log_signal = 0.2 if has_kernel else -np.log(N * (_SURER_IN_BLOCKS if n_blocks > 1 else 1))
+        values = {"log_signal": log_signal, "log_noise": -1.0, "mean": 0.1}
         values["shared_errors"] = [0.4] * len(self.noise.shared)
         S = np.diag([0.7, 1.2][: self.k])
         kernel = make_candidate(range(self.k), S, PROFILES["matern32"], True, likelihood, **values)
