@@ -34,11 +34,11 @@ from sparsegp._data.inputs import (
     select_columns,
     training_inputs,
 )
+from sparsegp._data.labels import read_labels, write_labels
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total_count
 from sparsegp._data.spellings import merge_spellings
-from sparsegp._inference import Inference
-from sparsegp._inference.coefficients import tabulate_coefficients
+from sparsegp._inference import Inference, Stored
 from sparsegp._inference.contrasts import Contrast, contrast_rows
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
@@ -49,6 +49,7 @@ from sparsegp._solution.answers import LEVEL, Answers
 from sparsegp._solution.design import Request
 from sparsegp._solution.formulas import formula
 from sparsegp._solution.input_law import checked_bounds
+from sparsegp._solution.privacy import needs_rejected_rows, without_unused
 from sparsegp._solution.queries import Queries
 from sparsegp._solution.sobol import sobol_indices
 from sparsegp._solution.solution import Solution
@@ -68,7 +69,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     max_rank: int | None
     criterion: str
     selection: str
-    robust: bool
+    robust: bool | str
     include: Any
     exclude: Any
     adjust: Any
@@ -82,6 +83,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     random_state: int | np.random.RandomState | None
     _is_clone: bool
     classes_: np.ndarray
+    _present: np.ndarray
+    """The positions in ``classes_`` of the classes that were fitted. The others have no weight."""
 
     @abstractmethod
     def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
@@ -184,7 +187,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             ],
             "acts": [self._inference.roles.get(j, "") for j in range(len(names))],
             "doubtful": np.isin(np.arange(len(names)), solution.doubtful),
-            "probability": self._inference.inclusion.probabilities,
+            "probability": self._inference.chances.probabilities,
         }
         return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
 
@@ -196,7 +199,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         tell apart, the likeliest first. No input is in two sets, and a doubtful one is in none.
         """
         names = self.variable_names()
-        sets = self._inference.inclusion.find_sets(check_level(level))
+        sets = self._inference.chances.find_sets(check_level(level))
         return [tuple(names[j] for j in columns) for columns in sets]
 
     @explain_full_gpu()
@@ -212,9 +215,11 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             are not, it is the mean effect over the rows. A classifier's are on the probit scale, and with
             three or more classes they are indexed by class first.
         """
-        names, level = self.variable_names(), check_level(level)
-        frames = tabulate_coefficients(self._inference.inclusion, names, level)
-        return frames[0] if len(frames) == 1 else pd.concat(frames, keys=self.classes_, names=["class"])
+        check_is_fitted(self)
+        frames = self._inference.coefficients.tabulate(check_level(level))
+        return (
+            frames[0] if len(frames) == 1 else pd.concat(frames, keys=self._fitted_classes, names=["class"])
+        )
 
     def contrast(self, X1: Any, X0: Any) -> Contrast:
         """The mean and the standard deviation of the average of f(X1) − f(X0) over the rows.
@@ -238,8 +243,11 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                     f"X1 has {len(first)} rows and X0 has {len(second)}: they need as many, or a single one"
                 )
             rows = np.broadcast_arrays(first.X[None], second.X[None])
-            mean, std = contrast_rows(self._inference.inclusion, rows[0], rows[1], self.predictor)[:, 0]
-        return Contrast(mean, std) if len(mean) > 1 else Contrast(float(mean[0]), float(std[0]))
+            mean, std = contrast_rows(self._inference.doubt, rows[0], rows[1], self.predictor)[:, 0]
+        if len(getattr(self, "classes_", ())) <= 2:
+            return Contrast(float(mean[0]), float(std[0]))
+        both = np.stack([mean, std] if len(mean) > 1 else [np.r_[-mean, mean], np.r_[std, std]])
+        return Contrast(*self._for_all_classes(both, 0.0))
 
     @explain_full_gpu()
     def interactions(self) -> pd.DataFrame:
@@ -312,18 +320,33 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return self._fitted.path
 
     def save(self, path: str | os.PathLike[str], metadata: Any = None) -> None:
-        """Write the model to one file, atomically. It holds y, the columns in use and up to 48 rejected ones.
+        """Write the model to one file, atomically. Of the training rows, it holds y and the columns in use.
 
-        ``metadata`` is anything that JSON can hold, and comes back as ``metadata_``.
+        The probabilities need the other columns, so they are worked out first, as `importance` does.
+        ``metadata`` is anything that JSON can hold, and comes back as ``metadata_``. An interrupted fit
+        raises FileExistsError rather than replace a finished model.
         """
-        solution, arguments = self._fitted, self.get_params(deep=False)
+        if self._fitted.interrupted and models.holds_finished_model(path):
+            raise FileExistsError(
+                f"{path} holds a finished model, and this fit was interrupted: name another file"
+            )
+        self._write(path, metadata, self._store())
+
+    @explain_full_gpu()
+    def _store(self) -> Stored | None:
+        return self._inference.store() if needs_rejected_rows(self._fitted) else self._inference.stored
+
+    def _write(self, path: str | os.PathLike[str], metadata: Any, stored: Stored | None) -> None:
+        solution, arguments = without_unused(self._fitted, self._names()), self.get_params(deep=False)
         # Where the fit ran is not part of the model.
         arguments |= {"device": None, "distributed": False, "checkpoint": None}
         if isinstance(self.random_state, np.random.RandomState):
             arguments["random_state"] = solution.seed
-        names = self._names() if hasattr(self, "feature_names_in_") else None
+        names, classes = self._names() if hasattr(self, "feature_names_in_") else None, None
+        if hasattr(self, "classes_"):
+            classes = write_labels(self.classes_) | {"present": self._present.tolist()}
         metadata = self.metadata_ if metadata is None else metadata
-        models.save(path, solution, arguments, names, metadata, getattr(self, "classes_", None))
+        models.save(path, solution, arguments, names, metadata, classes, stored)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str | torch.device | None = None) -> Self:
@@ -340,8 +363,19 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         if header["feature_names"] is not None:
             estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
         if header["classes"] is not None:
-            estimator.classes_ = header["classes"]
-        return estimator._adopt(solution, header["metadata"])
+            estimator.classes_ = read_labels(header["classes"])
+            estimator._present = np.array(header["classes"].get("present", range(len(estimator.classes_))))
+        return estimator._adopt(solution, header["metadata"], header["answers"])
+
+    @property
+    def _fitted_classes(self) -> np.ndarray:
+        return np.asarray(self.classes_[self._present])
+
+    def _for_all_classes(self, values: np.ndarray, absent: float) -> np.ndarray:
+        """``values``, whose second axis has the fitted classes, with a place for each of ``classes_``."""
+        whole = np.full((len(values), len(self.classes_), *values.shape[2:]), absent)
+        whole[:, self._present] = values
+        return whole
 
     def _read_queries(self, X: Any) -> tuple[np.ndarray, dict[int, str]]:
         return query_inputs(self, X, self._fitted.levels, self._fitted.dates)
@@ -370,8 +404,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             raise ValueError(
                 f"only {n_rows} rows have a y and a sample_weight above zero, and a fit needs {MIN_ROWS}"
             )
-        if not isinstance(self.robust, bool | np.bool_):
-            raise ValueError(f"robust must be True or False, got {self.robust!r}")
+        if not isinstance(self.robust, bool | np.bool_) and self.robust != "auto":
+            raise ValueError(f"robust must be True or False, or 'auto', got {self.robust!r}")
         check_choice("criterion", self.criterion, ("auto", "bic"))
         check_choice("selection", self.selection, ("strict", "lenient", "soft"))
         if self.selection == "lenient" and self.criterion == "bic":
@@ -421,7 +455,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
             criterion=self.criterion,
             selection=self.selection,
-            robust=bool(self.robust),
+            robust=self.robust if isinstance(self.robust, str) else bool(self.robust),
             include=roles["include"],
             exclude=roles["exclude"],
             adjust=roles["adjust"],
@@ -443,9 +477,9 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         check_choice("kernel", self.kernel, ("auto", *PROFILES))
         return PROFILES.get(self.kernel)
 
-    def _adopt(self, solution: Solution, metadata: Any) -> Self:
+    def _adopt(self, solution: Solution, metadata: Any, stored: Stored | None = None) -> Self:
         self._solution, self.metadata_ = solution, metadata
-        self._inference = Inference(solution, self.n_jobs)
+        self._inference = Inference(solution, self._names(), self.n_jobs, stored)
         self.projection_ = solution.projection
         self.rank_, self.kernel_ = len(self.projection_), solution.model.profile.name
         names = self._names()

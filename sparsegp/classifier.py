@@ -4,18 +4,24 @@ import os
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 from sklearn.base import ClassifierMixin
+from sklearn.utils import check_consistent_length
 
+from sparsegp._checks.words import listed
 from sparsegp._data.inputs import from_tensor
-from sparsegp._data.labels import encode_labels, keep_fitted
+from sparsegp._data.labels import check_labels, encode_labels, keep_fitted
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import SparseProjectionEstimator
 from sparsegp._likelihoods import Classes
 from sparsegp._solution import probabilities
 
 __all__ = ["SparseProjectionClassifier"]
+
+# Its exponential is 0, but scikit-learn's calibration refuses an infinite score.
+_LOG_OF_NONE = -1000.0
 
 
 class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
@@ -34,7 +40,8 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
     Attributes
     ----------
     classes_ : ndarray
-        The sorted labels, in the order of the columns of `predict_proba`.
+        The sorted labels, in the order of the columns of `predict_proba`. A class whose rows all have a
+        weight of 0 is among them, with a probability of 0.
     projection_, rank_, kernel_, levels_, x_mean_, x_scale_, n_rows_, interrupted_, metadata_
         As for the regressor. Each of three or more classes has its own weights in a linear trend, and the
         trend's row of ``projection_`` is then the leading direction of those.
@@ -48,7 +55,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         max_rank: int | None = None,
         criterion: str = "auto",
         selection: str = "strict",
-        robust: bool = False,
+        robust: bool | str = False,
         include: Any = None,
         exclude: Any = None,
         adjust: Any = None,
@@ -101,23 +108,25 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         """The likeliest class of each row."""
         with self._queries(X) as queries:
             logs = probabilities.predict_logs(queries, self.predictor)
-        return np.asarray(self.classes_[logs.argmax(axis=1)])
+        return np.asarray(self._fitted_classes[logs.argmax(axis=1)])
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, of shape (n, classes). It allows for the doubt in the fit."""
         with self._queries(X) as queries:
-            return np.asarray(np.exp(probabilities.predict_logs(queries, self.predictor)))
+            return self._for_all_classes(np.exp(probabilities.predict_logs(queries, self.predictor)), 0.0)
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`."""
         with self._queries(X) as queries:
-            return probabilities.predict_logs(queries, self.predictor)
+            return self._for_all_classes(probabilities.predict_logs(queries, self.predictor), _LOG_OF_NONE)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """For two classes, the log odds of the second, of shape (n,). For more, `predict_log_proba`."""
         with self._queries(X) as queries:
             logs = probabilities.predict_logs(queries, self.predictor)
-        return logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else logs
+        return (
+            logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else self._for_all_classes(logs, _LOG_OF_NONE)
+        )
 
     def predict_gradient(self, X: Any) -> np.ndarray:
         """The gradient of each class's probability, of shape (n, classes, p), for a unit of each input.
@@ -125,21 +134,27 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         It is 0 for an unused input. Any other gives NaN if it is a category, and where it has a gap.
         """
         with self._queries(X) as queries:
-            return probabilities.differentiate(queries, self.predictor)
+            return self._for_all_classes(probabilities.differentiate(queries, self.predictor), 0.0)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the rows whose class `predict` gets right."""
-        return float(super().score(X, from_tensor(y), from_tensor(sample_weight)))
+        """The share of the rows whose class `predict` gets right. Rows without a label do not count."""
+        labels, predicted, weights = check_labels(y), self.predict(X), from_tensor(sample_weight)
+        check_consistent_length(labels, predicted, weights)
+        known = pd.notna(labels)
+        weights = None if weights is None else np.asarray(weights)[known]
+        if {isinstance(label, str) for label in labels[known]} != {isinstance(predicted[0], str)}:
+            raise ValueError(f"y needs labels of the fit's kind, such as {listed(self.classes_.tolist(), 2)}")
+        return float(np.average(labels[known] == predicted[known], weights=weights))
 
     def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
-        classes, codes = encode_labels(y, n_rows)
-        self.classes_, codes = keep_fitted(classes, codes, facts.rows_to_fit(codes))
+        self.classes_, codes = encode_labels(y, n_rows)
+        self._present, codes = keep_fitted(self.classes_, codes, facts.rows_to_fit(codes))
         return codes
 
     def _name_likelihood(self) -> str:
         for is_asked, argument, reason in (
             (self.criterion == "bic", "criterion='bic'", "the paper's rule is for a numeric y"),
-            (self.robust, "robust=True", "a wrong label has no size to be told by"),
+            (self.robust, f"robust={self.robust!r}", "a wrong label has no size to be told by"),
             (self.distributed, "distributed=True", "processes may see different classes"),
         ):
             if is_asked:

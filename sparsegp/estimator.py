@@ -1,6 +1,8 @@
 """The scikit-learn regressor, which chooses the variables, the rank, the kernel and the likelihood."""
 
 import os
+import zlib
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +15,7 @@ from sparsegp._checks.arguments import check_choice, check_integer, check_level
 from sparsegp._data.inputs import checked_target, from_tensor
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import SparseProjectionEstimator
+from sparsegp._inference import Stored
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_choices
 from sparsegp._solution import predictions
@@ -42,8 +45,10 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         How y scatters about the fitted function: with one normal noise, with a noise that varies with the
         inputs, as counts, piled up at a bound, or between two values. "auto" chooses by the evidence. It is
         "gaussian" for the paper's model, and in a distributed fit.
-    robust : bool
-        Set gross errors in y aside, under the first two likelihoods. `outliers_` names them.
+    robust : "auto" or bool
+        What becomes of the rows whose y lies far from the fit, which `outliers_` names. With "auto" they do
+        not steer the fit, but count in predictions as its tail, unless they are plainly errors. True sets
+        them all aside, and False fits them like any others.
     include : list of column names or positions, optional
         Inputs that are selected whatever the data says.
     exclude : list of column names or positions, optional
@@ -91,7 +96,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         The levels of each category column, by its name. In `projection_`, `project` and `model_`, such a
         column is the position of its level in this list. "" is the blank level.
     outliers_ : ndarray of int
-        The positions of the training rows that were set aside as gross errors.
+        The positions of the training rows that lie far from the fit: gross errors, and any tail.
     x_mean_, x_scale_ : ndarray of shape (n_features_in_,)
         `model_` and `path_` take ``(X - x_mean_) / x_scale_`` as their inputs.
     y_mean_, y_scale_ : float
@@ -117,7 +122,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         criterion: str = "auto",
         selection: str = "strict",
         likelihood: str = "auto",
-        robust: bool = True,
+        robust: bool | str = "auto",
         include: Any = None,
         exclude: Any = None,
         adjust: Any = None,
@@ -184,8 +189,14 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
     ) -> np.ndarray:
-        """Joint draws of new y, of shape (n, n_samples), with `predict`'s mean and covariance."""
+        """Joint draws of new y, of shape (n, n_samples), with `predict`'s mean and covariance.
+
+        A seed gives the same draws every time, and independent ones for models of different targets.
+        """
         check_integer("n_samples", n_samples, minimum=1)
+        if isinstance(random_state, Integral):
+            order = self._fitted.likelihood.y.cpu().numpy().argsort(kind="stable")
+            random_state = np.random.RandomState([random_state, zlib.crc32(order.astype("<i8").tobytes())])
         random = check_random_state(random_state)
         with self._queries(X) as queries:
             return predictions.samples(queries, self.predictor, int(n_samples), random)
@@ -200,7 +211,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
             return predictions.gradients(queries, self.predictor)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of an interval for a new y. It allows for skew and for gross errors."""
+        """The lower and upper ends of an interval for a new y. It allows for skew and for far rows."""
         level = check_level(level)
         with self._queries(X) as queries:
             lower, upper = predictions.interval(queries, self.predictor, level)
@@ -228,8 +239,8 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
             )
         return self.likelihood
 
-    def _adopt(self, solution: Solution, metadata: Any) -> Self:
+    def _adopt(self, solution: Solution, metadata: Any, stored: Stored | None = None) -> Self:
         plain = solution.likelihood.as_gaussian()
         self.y_mean_, self.y_scale_ = plain.centre, plain.scale
         self.likelihood_, self.noise_std_ = solution.likelihood_name, solution.noise_std
-        return super()._adopt(solution, metadata)
+        return super()._adopt(solution, metadata, stored)

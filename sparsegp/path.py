@@ -51,8 +51,14 @@ class Path(Sequence[PathPoint]):
     """A sequence of `PathPoint`, made by `FSEG`, any of which can be loaded into its model."""
 
     def __init__(
-        self, steps: list[Step], parameters: ModelParameters, n_rows: int, chosen: int | None = None
+        self,
+        steps: list[Step],
+        parameters: ModelParameters,
+        n_rows: int,
+        chosen: int | None = None,
+        lacking: Sequence[int] = (),
     ) -> None:
+        self._lacking = list(lacking)  # The inputs whose training rows the model does not have.
         self._steps, self._parameters, self._n_rows, self._chosen = list(steps), parameters, n_rows, chosen
 
     def __len__(self) -> int:
@@ -89,6 +95,10 @@ class Path(Sequence[PathPoint]):
 
     def load(self, index: int) -> None:
         """Put point ``index`` into the model. Its predictions then follow that point."""
+        if self._lacking and self[index].S[..., self._lacking].any():
+            raise ValueError(
+                f"point {index} uses a rejected input, whose rows a file lacks: fit again to load it"
+            )
         self._parameters.load(self._steps[index].theta)
 
     def to_frame(self, names: Sequence[str] | None = None) -> "pd.DataFrame":

@@ -209,10 +209,15 @@ def score_on(
     bounds = bounds or (mean - Z_95 * std, mean + Z_95 * std)
     coverage = float(np.mean((bounds[0] <= observed) & (observed <= bounds[1])))
 
-    sound_rows = np.delete(train_rows, getattr(fitted, "outliers_", []))
+    sound_rows = np.delete(train_rows, fitted._fitted.gross_errors if hasattr(fitted, "outliers_") else [])
     baseline = float(np.mean((observed - y[sound_rows[counts[sound_rows]]].mean()) ** 2))
     cautions = _cautions(mse, baseline, coverage, len(observed), is_forecast)
-    if noise is not None and facts.weights is None and is_normal:
+    if (
+        noise is not None
+        and facts.weights is None
+        and is_normal
+        and not len(getattr(fitted, "outliers_", ()))
+    ):
         cautions += noise_caution(noise, math.sqrt(mse), math.sqrt(baseline), "held-out")
     return HoldoutScore(
         mse, nlpd, coverage, fitted, test_rows, observed, mean, std, tuple(cautions), bounds, baseline

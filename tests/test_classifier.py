@@ -14,7 +14,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp._search.samples.base import Sample
-from sparsegp._solution.recurrence import Urn
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
 from tests.support import finite_differences
@@ -201,29 +200,45 @@ def test_soft_and_lenient_selections():
     assert np.abs(soft.predict_gradient(X[:5])[:, 1, ~soft.get_support()]).max() > 0
 
 
-def test_a_soft_fit_recalls_the_rows_of_a_table_that_comes_in_copies(tmp_path):
-    X, y, _ = draw(3, 90)
-    X[::9, 0] = np.nan
-    rows = np.random.default_rng(0).integers(0, 90, 220)
-    (seen, times), new = np.unique(rows, return_counts=True), draw(3, 30, seed=1)[0]
-    gp = SparseProjectionClassifier(selection="soft").fit(X[rows], y[rows])
-    assert "Rows recur" in gp.summary()
-    smooth, weight = gp.predict_proba(X[seen] * (1 + 1e-5)), gp._fitted.urn.concentration
-    expected = (times[:, None] * (y[seen, None] == NAMES) + weight * smooth) / (times + weight)[:, None]
-    np.testing.assert_allclose(gp.predict_proba(X[seen]), expected, atol=1e-3)
-    assert log_loss(y[seen], expected) < 0.1 * log_loss(y[seen], smooth)
-    gp.save(tmp_path / "model.sgp")
-    queries = np.r_[X, new]
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_class_without_weight_keeps_its_place_and_changes_nothing_else(count, tmp_path):
+    X, y, _ = draw(count)
+    y = np.where(np.arange(len(y)) < 9, "bee", y)
+    SparseProjectionClassifier().fit(X, y, sample_weight=y != "bee").save(tmp_path / "model.sgp")
+    gp, without = SparseProjectionClassifier.load(tmp_path / "model.sgp"), SparseProjectionClassifier()
+    others = gp.classes_ != "bee"
+    assert gp.classes_.tolist() == sorted({*y}) and not gp.predict_proba(X)[:, ~others].any()
+    np.testing.assert_allclose(gp.predict_proba(X)[:, others], without.fit(X[9:], y[9:]).predict_proba(X))
+    np.testing.assert_array_equal(gp.classes_[gp.decision_function(X).argmax(axis=1)], without.predict(X))
+    rise = gp.predict_proba(X[:1]) - gp.predict_proba(X[1:2])
+    np.testing.assert_allclose(gp.contrast(X[:1], X[1:2]).mean, rise[0], atol=1e-9)
+    assert gp.predict_gradient(X[:2]).shape == (2, count + 1, X.shape[1])
+
+
+@pytest.mark.parametrize(
+    "recode",
+    [
+        lambda y: y + 0.5,
+        lambda y: y.astype(object),
+        lambda y: np.array([b"a", b"\xff"])[y],
+        lambda y: np.datetime64("2020-01-01") + y,
+        lambda y: np.array(["a", "b"], "T" if hasattr(np.dtypes, "StringDType") else "U")[y],
+    ],
+)
+def test_any_labels_that_fit_takes_are_scored_and_saved(recode, tmp_path):
+    X, y, _ = draw(2, 40, p=3)
+    labels = recode((y == "dog").astype(int))
+    (gp := SparseProjectionClassifier().fit(X, labels)).save(tmp_path / "model.sgp")
     loaded = SparseProjectionClassifier.load(tmp_path / "model.sgp")
-    np.testing.assert_allclose(loaded.predict_proba(queries), gp.predict_proba(queries))
+    assert loaded.classes_.dtype == gp.classes_.dtype and loaded.classes_.tolist() == gp.classes_.tolist()
+    assert loaded.score(X, labels) == np.mean(gp.predict(X) == labels) > 0.6
 
 
-def test_an_urn_finds_how_far_copies_agree():
-    rng = np.random.default_rng(0)
-    chances = rng.beta(3 * 0.3, 3 * 0.7, 800).repeat(6)
-    X, labels = torch.arange(800.0).repeat_interleave(6)[:, None], torch.tensor(rng.random(4800) < chances)
-    urn = Urn(X, labels, torch.ones(4800), lambda rows: torch.tensor([[0.7], [0.3]]).log() + 0 * rows.T)
-    assert urn.concentration == pytest.approx(3, rel=0.2)
+def test_a_score_skips_rows_without_a_label_and_refuses_labels_of_another_kind():
+    X, y, _ = draw(2)
+    assert fit(2).score(X, [None] * 20 + list(y[20:])) == np.mean(fit(2).predict(X[20:]) == y[20:])
+    with pytest.raises(ValueError, match="labels of the fit's kind"):
+        fit(2).score(X, y == "dog")
 
 
 def test_blocks_and_local_predictors():

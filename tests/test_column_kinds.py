@@ -53,10 +53,8 @@ def test_spellings_in_free_text_are_merged_unless_y_tells_them_apart():
 def test_the_command_and_the_estimator_read_a_column_alike(cells, flags, levels, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (X := FRAME.assign(c=np.array(cells)[CODES])).assign(y=Y).to_csv("t.csv", index=False)
-    assert (
-        main([*["fit", "t.csv", "--target", "y", "--holdout", "0", "--max-rank", "1", "--out", "m"], *flags])
-        == 0
-    )
+    options = "--target y --holdout 0 --max-rank 1 --include c --out m"  # A file has no unused levels.
+    assert main(["fit", "t.csv", *options.split(), *flags]) == 0
     assert SparseProjectionRegressor.load("m").levels_.get("c") == levels
     assert flags or fit(X, Y).levels_.get("c") == levels
 

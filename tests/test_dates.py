@@ -1,5 +1,6 @@
 """Dates as inputs, in frames and on the command."""
 
+import datetime
 import io
 import json
 from functools import cache
@@ -11,6 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from sparsegp import SparseProjectionRegressor
+from sparsegp._data.dates import DateForm, count_days
 from sparsegp.cli import main
 from sparsegp.plots import plot_effects
 from tests.support import holds_on
@@ -143,3 +145,83 @@ def test_the_command_reads_dates_and_reads_new_ones_alike(form, flag, tmp_path, 
     written = pd.read_csv(io.StringIO(capsys.readouterr().out))
     np.testing.assert_allclose(written["mean"], EFFECTS["season"](new["when"].dt), atol=0.2)
     assert written["far"].tolist() == [0, 1]
+
+
+def count(cells, form=None):
+    return count_days(pd.Series(cells), form or DateForm())
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%m/%d/%Y %I:%M %p",
+        "%d.%m.%y %H:%M",
+        "%d-%b-%y %I:%M%p",
+        "%d %B %Y, %H:%M:%S",
+        "%b %d, %Y %H:%M",
+        "%Y/%m/%d %H.%M.%S",
+        "%Y-%m-%dT%H:%M:%S.%f",
+    ],
+)
+def test_text_gives_the_times_that_were_written_whichever_comes_first(form):
+    times = pd.Series(pd.date_range("1966-01-13", "1972", freq="331h"))
+    expected, learned = count(times)[0], count(times.dt.strftime(form))[1]
+    np.testing.assert_array_equal(count(times.dt.strftime(form))[0], expected)
+    for i in range(8):
+        assert count(times[i : i + 1].dt.strftime(form), learned)[0] == expected[i]
+
+
+def test_times_of_day_may_pass_24_hours_and_have_fractions():
+    cells = ["0:00", "12:30 AM", "1:30 PM", "24:00", "26:00", "120:15", datetime.time(1, 0, 0, 360000)]
+    days = count(cells)[0]
+    np.testing.assert_allclose(24 * (days - days[0]), [0, 0.5, 13.5, 24, 26, 120.25, 1.0001])
+    assert count([datetime.date(9999, 12, 31)])[0] == np.datetime64("9999-12-31").astype(int)
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (["03/04/2024"], "'03/04/2024' may have the day or the month first"),
+        (["13/01/2024", "01/14/2024", "01/15/2024"], "'13/01/2024' is not a date"),
+        (["1:00 PM", "13:00 PM"], "'13:00 PM' is not a date"),
+        (["2024-02-30"], "'2024-02-30' is not a date"),
+    ],
+)
+def test_a_date_in_doubt_is_refused_by_name(cells, cause):
+    with pytest.raises(ValueError, match=cause):
+        count(cells)
+
+
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Australia/Adelaide", "Asia/Kolkata"])
+def test_an_instant_is_the_same_as_text_as_a_type_and_in_any_zone(zone):
+    times = pd.Series(pd.date_range("2024-01-01", "2025", freq="41h", tz=zone))
+    utc = times.dt.tz_convert("UTC")
+    forms = [times, times.astype(str), utc, utc.dt.strftime("%Y-%m-%dT%H:%M:%SZ"), [*times[:9], *utc[9:]]]
+    for fitted in forms[:2]:
+        for cells in forms:
+            np.testing.assert_array_equal(
+                count(cells, count(fitted)[1])[0], count(times.dt.tz_localize(None))[0]
+            )
+    naive = count(times.dt.tz_localize(None))
+    for cells in forms[:2]:  # A fit without a zone knows only clocks.
+        np.testing.assert_array_equal(count(cells, naive[1])[0], naive[0])
+
+
+def test_the_command_and_python_agree_on_a_parquet_file_with_a_zone(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    X, y = draw("time of day")
+    X["when"] = X["when"].dt.tz_localize("Europe/Berlin", ambiguous=True, nonexistent="shift_forward")
+    X.assign(y=y).to_parquet("t.parquet")
+    X.assign(when=X["when"].dt.tz_convert("Asia/Tokyo")).to_csv("new.csv", index=False)
+    assert main(["fit", "t.parquet", "--target", "y", "--holdout", "0", "--out", "m"]) == 0
+    assert main(["predict", "m", "new.csv", "--out", "p.csv"]) == 0
+    expected = SparseProjectionRegressor().fit(X, y).predict(X)
+    np.testing.assert_allclose(SparseProjectionRegressor.load("m").predict(X), expected, atol=1e-6)
+    np.testing.assert_allclose(pd.read_csv("p.csv")["mean"], expected, atol=1e-6)
+
+
+def test_a_date_still_orders_the_rows_where_the_clocks_go_back():
+    X, y = draw("season", n=40)
+    X["when"] = pd.date_range("2024-10-26 20:00", periods=40, freq="20min", tz="Europe/Berlin")
+    assert "Left out 'when'" in SparseProjectionRegressor().fit(X, y, order=X["when"]).summary()
+    assert "Left out" not in SparseProjectionRegressor().fit(X, y, order=np.arange(40) ^ 1).summary()

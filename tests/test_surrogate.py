@@ -222,8 +222,15 @@ def test_gradients_survive_inference_mode(tmp_path):
 def test_samples_have_the_shape_and_seeding_of_scikit_learns():
     gp = plain()
     assert gp.sample_y(QUERIES).shape == (8, 1) and gp.sample_y(QUERIES[:1], 3).shape == (1, 3)
-    np.testing.assert_array_equal(gp.sample_y(QUERIES), gp.sample_y(QUERIES, 1, np.random.RandomState(0)))
+    np.testing.assert_array_equal(gp.sample_y(QUERIES), gp.sample_y(QUERIES, 1, 0))
+    np.testing.assert_array_equal(*(gp.sample_y(QUERIES, 1, np.random.RandomState(3)) for _ in range(2)))
     assert (gp.sample_y(QUERIES, random_state=1) != gp.sample_y(QUERIES)).all()
+
+
+def test_the_draws_of_two_outputs_are_independent():
+    X = (rng := np.random.default_rng(0)).normal(size=(40, 2))
+    fits = [SparseProjectionRegressor().fit(X, x + 0.3 * rng.normal(size=40)) for x in X.T]
+    assert abs(np.corrcoef([gp.sample_y(X[:1], 2000)[0] for gp in fits])[0, 1]) < 0.1
 
 
 def test_bad_requests_are_refused():

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -104,6 +106,22 @@ def test_a_forked_process_does_not_wait_for_its_parents_helpers(allow):
         child.start()
         child.join()
         assert (workers.count_workers(), queue.get()) == (2, 1)
+
+
+def test_a_thread_has_helpers_after_the_main_one_has_ended():
+    program = """
+import threading, torch
+from sparsegp._data import workers
+def work():
+    threading.main_thread().join()
+    with workers.share_by_batches():
+        print(workers.count_workers(), workers.map_batches(abs, [-1, -2]))
+torch.set_num_threads(2)
+threading.Thread(target=work).start()
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "2 [1, 2]\n"
+    )
 
 
 def test_what_a_fit_keeps_can_serve_a_gradient():

@@ -6,6 +6,8 @@ import torch
 from scipy import stats
 from sklearn.linear_model import BayesianRidge
 from sklearn.metrics import mean_squared_error
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from sparsegp.validation import holdout_score, predictive_scores
 
@@ -85,3 +87,11 @@ def test_the_clone_has_its_own_checkpoint():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         holdout_score(BayesianRidge(), X, **({"y": y} | arguments))
+
+
+def test_weights_reach_the_last_step_of_a_pipeline():
+    alone, piped = (
+        holdout_score(each, X, y, sample_weight=np.arange(1, 51), random_state=0)
+        for each in (BayesianRidge(), make_pipeline(FunctionTransformer(), BayesianRidge()))
+    )
+    assert alone.mse == piped.mse != holdout_score(BayesianRidge(), X, y, random_state=0).mse

@@ -1,40 +1,49 @@
 """Dates and times: recognising them in text, and reading a column of them as days since 1970."""
 
+import datetime
 import re
-import warnings
+import zoneinfo
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (
     r"\d{4}([-/.]\d\d?){2}|\d{4}-\d\d|(\d\d?[-/.]){2}(\d\d){1,2}"
     rf"|\d\d?[-. ]+{_MONTH}[-, ]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
 )
-_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d:?(\d\d)?))?"
-_DATE = re.compile(rf"({_DAY})((t|,? +)({_TIME}|\d\d\.\d\d\.\d\d))?|{_TIME}", re.IGNORECASE)
-_MAX_FORMATS = 3
+_TIME = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
+_OFFSET = r"z|utc|gmt|(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?"
+_DATE = re.compile(
+    rf"(?P<day>{_DAY})?((^|t|,? +)(?P<time>{_TIME}|(?<=.)\d\d\.\d\d\.\d\d) ?(?P<offset>{_OFFSET})?)?",
+    re.IGNORECASE,
+)
+_IN_FIGURES = r"^(\d\d?)[-/.](\d\d?)[-/.](\d+)$"
 _CELLS_TO_JUDGE = 200
+# Years of two digits end at most this far ahead. More would put old dates in the future.
+_YEARS_AHEAD = 10
 
 
 class DateForm(NamedTuple):
-    """How a column's dates were given, so that new ones are read alike."""
+    """How a column's dates were given, so that new ones are read alike. What is None is yet to be seen."""
 
     day_first: bool | None = None
-    """None if the column did not show it."""
     zone: str | None = None
-    """The time zone whose clock the fit went by."""
+    """The time zone whose clock the fit went by, or "" if its dates had none."""
+    year: int | None = None
+    """The middle of the fit's years. A year of two digits is the one nearest to it."""
 
 
 Dates = dict[int, DateForm]
 """By column."""
+FORMAT_3_FORM = DateForm(zone="UTC", year=2019)
+"""What files of formats 1 to 3 leave unsaid: offsets led to UTC, and years ran from 1969 to 2068."""
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell has the shape of a date, a time of day, or both."""
-    return bool(_DATE.fullmatch(cell))
+    return bool(cell and _DATE.fullmatch(cell))
 
 
 def are_dates(cells: pd.Series) -> bool:
@@ -49,74 +58,102 @@ def holds_dates(column: pd.Series) -> bool:
     return kind in ("date", "datetime", "datetime64", "period", "time")
 
 
-def parse_dates(cells: pd.Series, day_first: bool | None = None) -> tuple[pd.Series, bool | None]:
-    """The times of text without gaps, in UTC, and whether it shows the day to come first.
+def parse_dates(cells: pd.Series, form: DateForm | None = None) -> tuple[pd.Series, DateForm]:
+    """The times of text without gaps, and ``form`` with what the text shows.
 
-    ``day_first`` settles a doubt. Otherwise that raises ValueError, as a cell that is no date does.
+    They are in a zone if the text has offsets. A cell that is no date, or is in doubt, raises ValueError.
     """
-    month, day = readings = [guess_dates(cells, own) for own in (False, True)]
-    if not (complete := [own for own in (False, True) if readings[own].notna().all()]):
-        unread = min((times.isna() for times in readings), key=lambda unread: unread.sum())
-        raise ValueError(f"{cells[unread].iloc[0]!r} is not a date in a known form")
-    if len(complete) == 1:
-        return readings[complete[0]], complete[0]
-    if day_first is None and (differs := month != day).any():
-        raise ValueError(f"{cells[differs].iloc[0]!r} may have the day or the month first")
-    return readings[bool(day_first)], day_first
+    form, (codes, distinct) = form or DateForm(), pd.factorize(cells.astype(object))
+    parts = pd.Series(distinct, distinct, object).str.extract(rf"^(?:{_DATE.pattern})$", re.IGNORECASE)
+    days, day_first = _put_year_first(parts["day"].fillna("1900-01-01"), form.day_first)
+    clocks = parts["time"].fillna("0:00").str.replace(r"^(\d\d)\.(\d\d)\.", r"\1:\2:", regex=True)
+    # No clock shows 26:00, which is that many hours into the day.
+    hours = pd.to_numeric(clocks.str.extract(r"^(\d+):[^m]*$", re.IGNORECASE)[0]).where(lambda own: own > 23)
+    clocks = clocks.mask(hours.notna(), clocks.str.replace(r"^\d+", "0", regex=True))
+    times = pd.to_datetime(days + " " + clocks, format="mixed", errors="coerce")
+    if (unread := times.isna() | (parts["day"].isna() & parts["time"].isna())).any():
+        raise ValueError(f"{unread.idxmax()!r} is not a date in a known form")
+    if (is_short := parts["day"].str.fullmatch(r"\d\d?\D.*\D\d\d", na=False)).any():
+        times[is_short] = settle_centuries(times[is_short], form.year)
+    times += pd.to_timedelta(hours.fillna(0).astype(int), "h")
+    if parts["offset"].notna().any() and form.zone != "":
+        times = _apply_offsets(times, parts, form.zone)
+    times = times.iloc[codes].set_axis(cells.index)
+    return times, complete_form(form._replace(day_first=day_first), times)
+
+
+def settle_centuries(times: pd.Series, year: int | None) -> pd.Series:
+    """Move times into the hundred years around ``year``, or else into the shortest recent span."""
+    if year is None:
+        endings = np.unique(times.dt.year % 100)
+        gaps = np.diff(endings, append=endings[0] + 100)
+        horizon = datetime.date.today().year + _YEARS_AHEAD
+        year = horizon - (horizon - endings[gaps.argmax()]) % 100 - (100 - gaps.max()) // 2
+    centuries = (year + 49 - times.dt.year) // 100
+    return times.groupby(centuries).transform(lambda own: own + pd.DateOffset(years=100 * int(own.name)))
 
 
 def count_days(column: pd.Series, form: DateForm) -> tuple[np.ndarray, DateForm]:
-    """The days since 1970 by the local clock, with NaN for a gap, and ``form`` with what the column shows."""
+    """The days since 1970 by the fit's clock, with NaN for a gap, and ``form`` with what the column shows."""
     known = column.reset_index(drop=True).dropna()
-    kind = pd.api.types.infer_dtype(known)
-    if kind == "period":
-        times = pd.Series(pd.PeriodIndex(known).to_timestamp(), known.index)
-    elif kind in ("date", "datetime", "datetime64"):
-        zones = {getattr(cell, "tzinfo", None) for cell in known} if known.dtype == object else set()
-        times = pd.to_datetime(known, utc=len(zones) > 1)
-    elif len(known):
-        times, day_first = parse_dates(known.astype(str).str.strip(), form.day_first)
-        times, form = times.dt.tz_localize(None), form._replace(day_first=day_first)
-    else:
+    if known.empty:
         return np.full(len(column), np.nan), form
+    if (kind := pd.api.types.infer_dtype(known)) == "period":
+        times = pd.Series(pd.PeriodIndex(known).to_timestamp(), known.index)
+    elif kind == "date":
+        times = pd.Series(np.array(known, "datetime64[us]"), known.index)
+    elif (times := known.infer_objects()).dtype.kind != "M":  # Times in several zones are read as text.
+        times, form = parse_dates(known.astype(str).str.strip(), form)
+    form = complete_form(form, times)
     if times.dt.tz is not None:
-        form = form._replace(zone=form.zone or _name_zone(times))
-        times = times.dt.tz_convert(form.zone).dt.tz_localize(None)
+        times = (times.dt.tz_convert(form.zone) if form.zone else times).dt.tz_localize(None)
     days = (times - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1).as_unit("s")
     return np.asarray(days.reindex(range(len(column))), dtype=float), form
 
 
+def complete_form(form: DateForm, times: pd.Series) -> DateForm:
+    """``form`` with the zone and the middle year of these times, unless it has its own."""
+    middle = (int(times.dt.year.min()) + int(times.dt.year.max())) // 2
+    return form._replace(zone=_name_zone(times) if form.zone is None else form.zone, year=form.year or middle)
+
+
+def _put_year_first(days: pd.Series, day_first: bool | None) -> tuple[pd.Series, bool | None]:
+    """Rewrite dates such as 31/12/24, and say whether the day came first. ``day_first`` settles a doubt."""
+    first, second = (days.str.extract(_IN_FIGURES)[i].astype(float) for i in range(2))
+    if (first > 12).any() or (second > 12).any():
+        day_first = bool((first > 12).sum() > (second > 12).sum())
+    elif day_first is None and (differs := (first - second).abs() > 0).any():
+        raise ValueError(f"{differs.idxmax()!r} may have the day or the month first")
+    days = days.str.replace(_IN_FIGURES, r"\3-\2-\1" if day_first else r"\3-\1-\2", regex=True)
+    return days.mask(first.notna(), days.str.replace(r"^(\d\d-)", r"20\1", regex=True)), day_first
+
+
+def _apply_offsets(clocks: pd.Series, parts: pd.DataFrame, zone: str | None) -> pd.Series:
+    """The instants, in ``zone`` or else in one that has these offsets. A cell without one is in that zone."""
+    minutes = (60 * parts["hours"].astype(float) + parts["minutes"].astype(float).fillna(0)).fillna(0)
+    offsets = pd.to_timedelta(minutes.mask(parts["sign"] == "-", -minutes).astype(int), "min")
+    instants, is_given = (clocks - offsets).dt.tz_localize("UTC"), parts["offset"].notna()
+    zone = zone or _find_zone(instants[is_given], offsets[is_given])
+    local = clocks.dt.tz_localize(zone, ambiguous=np.ones(len(clocks), bool), nonexistent="shift_forward")
+    return instants.dt.tz_convert(zone).where(is_given, local)
+
+
+def _find_zone(instants: pd.Series, offsets: pd.Series) -> str:
+    """A zone whose clocks change as these offsets do, or else the commonest offset."""
+    some = slice(None, None, 1 + len(offsets) // _CELLS_TO_JUDGE)
+    pairs = list(zip(instants[some], offsets[some], strict=True))
+    for name in sorted(zoneinfo.available_timezones()) if offsets.nunique() > 1 else ():
+        if all(instant.tz_convert(name).utcoffset() == offset for instant, offset in pairs):
+            return name
+    return str(datetime.timezone(offsets.mode()[0].to_pytimedelta()))
+
+
 def _name_zone(times: pd.Series) -> str:
     """A name that a file can hold. A zone that has none is taken for UTC."""
+    if times.dt.tz is None:
+        return ""
     try:
         times.dt.tz_convert(name := str(times.dt.tz))
     except (KeyError, ValueError):
         return "UTC"
     return name
-
-
-def guess_dates(cells: pd.Series, day_first: bool) -> pd.Series:
-    """Times, or NaT. A column may need several formats: spreadsheets leave out the time at midnight."""
-    parts: list[pd.Series] = []
-    unread = cells
-    while len(unread) and len(parts) < _MAX_FORMATS:
-        format_ = _guess_format(unread.iloc[0], day_first)
-        parts.append(pd.to_datetime(unread, format=format_, errors="coerce", utc=True).dropna())
-        unread = unread.drop(parts[-1].index)
-    return pd.concat([part for part in parts if len(part)] or parts).reindex(cells.index)
-
-
-def _guess_format(cell: str, day_first: bool) -> str:
-    if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", cell):
-        return "%H:%M:%S" if cell.count(":") == 2 else "%H:%M"
-    if re.match(r"\d{4}-", cell):
-        return "ISO8601"
-    if short := re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})( \d\d?:\d\d(:\d\d)?)?", cell):
-        # Written out, since pandas does not guess years of two digits.
-        fields = [*(("%d", "%m") if day_first else ("%m", "%d")), "%y" if len(short[2]) == 2 else "%Y"]
-        return short[1].join(fields) + (" %H:%M" if short[3] else "") + (":%S" if short[4] else "")
-    with warnings.catch_warnings(action="ignore"):
-        # Nobody writes year, day, month.
-        guess = guess_datetime_format(cell, dayfirst=day_first and not re.match(r"\d{4}", cell))
-    contradicts = guess and re.match("%m.%d" if day_first else "%d.%m", guess)
-    return guess if guess and not contradicts else "ISO8601"

@@ -53,7 +53,7 @@ def check_labels(y: Any) -> np.ndarray:
 
 
 def keep_fitted(classes: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The classes that the fitted ``rows`` have, and the codes among those. Refuses too few or too many."""
+    """The numbers of the classes that ``rows`` have, and the codes among those. Refuses too few or many."""
     present, counts = np.unique(codes[rows].astype(int), return_counts=True)
     if len(present) == 1:
         raise ValueError(
@@ -72,4 +72,19 @@ def keep_fitted(classes: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tup
             RareClassWarning,
             stacklevel=5,
         )
-    return classes[present], np.where(np.isin(codes, present), np.searchsorted(present, codes), np.nan)
+    return present, np.where(np.isin(codes, present), np.searchsorted(present, codes), np.nan)
+
+
+def write_labels(classes: np.ndarray) -> dict[str, Any]:
+    """As JSON can hold them. Dates and durations are their counts, and bytes are Latin-1."""
+    kind = classes.dtype.kind
+    plain = (
+        classes.view("i8") if kind in "mM" else np.char.decode(classes, "latin1") if kind == "S" else classes
+    )
+    return {"labels": plain.tolist(), "type": kind if kind == "T" else classes.dtype.str}
+
+
+def read_labels(fields: dict[str, Any]) -> np.ndarray:
+    """The inverse of `write_labels`."""
+    labels, dtype = fields["labels"], np.dtype(fields["type"])
+    return np.array([label.encode("latin1") for label in labels] if dtype.kind == "S" else labels, dtype)

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from sparsegp._checks.vectors import finite_vector, label_ranks
@@ -15,8 +17,8 @@ REPLICATE, GROUP, TIME, WEIGHT = range(N_KEYS)
 """The columns of a table of *keys*, which has a row for each row of the data."""
 
 _ROWS_AT_ONCE = 2**15
-# With fewer settings than this, of a design that crosses them, repeats are what shows an effect at all.
-_FEW_SETTINGS = 20
+FEW_SETTINGS = 20
+"""Where the inputs have fewer settings than this, repeats are what shows an effect at all."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class RowFacts:
 
     def arguments_for(self, estimator: Any) -> dict[str, np.ndarray]:
         """For its `fit`. One that takes no groups or order goes without, but weights must not be lost."""
+        if isinstance(estimator, Pipeline) and not get_config()["enable_metadata_routing"]:
+            step, last = estimator.steps[-1]
+            return {f"{step}__{name}": values for name, values in self.arguments_for(last).items()}
         named = {"sample_weight": self.weights, "groups": self.groups, "order": self.times}
         given = {name: values for name, values in named.items() if values is not None}
         # Some of the rows may have one group or time alone, which says nothing.
@@ -97,7 +102,7 @@ def replicates(X: np.ndarray, columns: list[int], fills: dict[int, float]) -> np
     numbers, distinct = pd.factorize(hashes)
     if len(distinct) == len(X):
         return None
-    if len(distinct) < _FEW_SETTINGS:
+    if len(distinct) < FEW_SETTINGS:
         cells = math.prod(len(np.unique(X[:, column])) for column in columns)
         if 4 * len(distinct) >= cells:
             return None

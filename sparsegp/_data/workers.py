@@ -7,18 +7,53 @@ runs on one thread, and the batches and the order of their sum do not depend on 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Self, TypeVar
 
 import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+
+class _Helpers:
+    """Threads that take jobs in turn. The standard pool would refuse them once the main thread has ended."""
+
+    def __init__(self, count: int) -> None:
+        self._jobs: SimpleQueue[tuple[Callable[[], object], Future[object]] | None] = SimpleQueue()
+        self._threads = [
+            threading.Thread(target=self._serve, name="sparsegp", daemon=True) for _ in range(count)
+        ]
+
+    def __enter__(self) -> Self:
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for _thread in self._threads:
+            self._jobs.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def submit(self, job: Callable[[], object]) -> Future[object]:
+        self._jobs.put((job, future := Future[object]()))
+        return future
+
+    def _serve(self) -> None:
+        _set_own_threads(1)
+        for job, future in iter(self._jobs.get, None):
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
+
+
 _setting_threads = threading.Lock()
 # For each thread that is fitting: its helpers, and how many threads PyTorch allows it.
-_fits: dict[int, tuple[ThreadPoolExecutor, int]] = {}
+_fits: dict[int, tuple[_Helpers, int]] = {}
 if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's helpers.
     os.register_at_fork(after_in_child=_fits.clear)
 
@@ -26,11 +61,12 @@ if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's
 @contextmanager
 def share_by_batches() -> Iterator[None]:
     """Within this, the caller's operations run on one thread, and `map_batches` has the others."""
-    allowed, caller = torch.get_num_threads(), threading.get_ident()
+    with _setting_threads:  # A thread's first call takes the default, which another fit may be changing.
+        allowed, caller = torch.get_num_threads(), threading.get_ident()
     if allowed == 1 or not torch.backends.openmp.is_available():  # Only OpenMP has a count for each thread.
         yield
         return
-    with ThreadPoolExecutor(allowed - 1, "sparsegp", _set_own_threads, (1,)) as helpers:
+    with _Helpers(allowed - 1) as helpers:
         try:
             _fits[caller] = helpers, allowed
             _set_own_threads(1)
@@ -82,8 +118,14 @@ def stream_batches(function: Callable[[Item], Result], items: Sequence[Item]) ->
 
 def _set_own_threads(count: int) -> None:
     """PyTorch also makes ``count`` the default of threads that start later, so another thread undoes that."""
-    with _setting_threads, ThreadPoolExecutor(1) as other:
+
+    def in_new_thread(job: Callable[[], object]) -> None:
+        (thread := threading.Thread(target=job)).start()
+        thread.join()
+
+    with _setting_threads:
         torch.get_num_threads()  # A thread takes the default at its first call, which must not come later.
-        default = other.submit(torch.get_num_threads).result()
+        default: list[int] = []
+        in_new_thread(lambda: default.append(torch.get_num_threads()))
         torch.set_num_threads(count)
-        other.submit(torch.set_num_threads, default).result()
+        in_new_thread(lambda: torch.set_num_threads(*default))

@@ -3,9 +3,13 @@
 import math
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from sparsegp._inference.chances import Chances
+from sparsegp._inference.coefficients import Coefficients, estimate_coefficients
+from sparsegp._inference.contrasts import Doubt
 from sparsegp._inference.inclusion import Inclusion, weigh_inputs
 from sparsegp._inference.interactions import find_interactions
 from sparsegp._inference.neighbourhood import Neighbourhood
@@ -14,14 +18,44 @@ from sparsegp._search.fitter import share_cores
 from sparsegp._solution.solution import Solution
 
 
+class Stored(NamedTuple):
+    """The answers that need the rows of rejected inputs, which a file holds in place of those rows."""
+
+    importance: np.ndarray
+    chances: Chances
+    coefficients: Coefficients
+    doubt: Doubt
+
+
 class Inference:
     """Works out each answer from a solution on first use, and keeps it. Columns are the user's."""
 
-    def __init__(self, solution: Solution, n_jobs: int | None = None) -> None:
-        self.solution, self.n_jobs = solution, n_jobs
+    def __init__(
+        self, solution: Solution, names: list[str], n_jobs: int | None = None, stored: Stored | None = None
+    ) -> None:
+        self.solution, self.names, self.n_jobs, self.stored = solution, names, n_jobs, stored
 
-    def __reduce__(self) -> tuple[type, tuple[Solution, int | None]]:
-        return type(self), (self.solution, self.n_jobs)  # The answers hold factors, and are quick to remake.
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # The other answers hold factors, and are quick to remake.
+        return type(self), (self.solution, self.names, self.n_jobs, self.stored)
+
+    def store(self) -> Stored:
+        return self.stored or Stored(
+            self.importance, self.chances, self.coefficients, Doubt.of(self.inclusion)
+        )
+
+    @property
+    def chances(self) -> Chances:
+        return (self.stored or self.inclusion).chances
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return self.stored.coefficients if self.stored else estimate_coefficients(self.inclusion, self.names)
+
+    @property
+    def doubt(self) -> Inclusion | Doubt:
+        """What a contrast needs to know of the doubt about the selection."""
+        return self.stored.doubt if self.stored else self.inclusion
 
     @cached_property
     def neighbourhood(self) -> Neighbourhood:
@@ -31,6 +65,8 @@ class Inference:
     @cached_property
     def importance(self) -> np.ndarray:
         """NaN for an input that was rejected or is a covariate."""
+        if self.stored:
+            return self.stored.importance
         solution = self.solution
         values = np.full(len(solution.x_mean), math.nan)
         values[solution.selected] = 0.0
@@ -38,7 +74,7 @@ class Inference:
         with self._share_cores():
             for position, rise in around.measure_importances().items():
                 values[solution.columns[position]] = rise
-        for curve in solution.likelihood.noise_scale.curves:
+        for curve in solution.likelihood.noise_curves:
             values[solution.columns[curve.column]] += curve.gain
         values[solution.adjusted] = math.nan
         return values

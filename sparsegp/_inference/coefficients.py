@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,22 +19,62 @@ from sparsegp._solution.solution import Solution
 
 _AVERAGED_ROWS = 500
 
-Estimate = tuple[str, np.ndarray, np.ndarray]
-"""A name, and for each response the latent coefficient and its variance."""
+
+class Coefficients(NamedTuple):
+    """The arrays have a row for each response."""
+
+    names: list[str]
+    estimates: np.ndarray
+    stds: np.ndarray
+
+    def tabulate(self, level: float) -> list[pd.DataFrame]:
+        """A frame for each response."""
+        z, index = NormalDist().inv_cdf((1 + level) / 2), pd.Index(self.names, name="variable", dtype=object)
+        return [
+            pd.DataFrame({"estimate": own, "std": std, "lower": own - z * std, "upper": own + z * std}, index)
+            for own, std in zip(self.estimates, self.stds, strict=True)
+        ]
 
 
-def tabulate_coefficients(inclusion: Inclusion, names: list[str], level: float) -> list[pd.DataFrame]:
-    """A frame for each response."""
-    solution, z = inclusion.around.solution, NormalDist().inv_cdf((1 + level) / 2)
+class _Estimate(NamedTuple):
+    """For each response, a latent coefficient and its variance."""
+
+    name: str
+    means: np.ndarray
+    variances: np.ndarray
+    position: int
+    levels: tuple[float, float] | None = None
+    """The standardised values that it compares, unless it is a slope."""
+
+
+def estimate_coefficients(inclusion: Inclusion, names: list[str]) -> Coefficients:
+    solution = inclusion.solution
     found = [*_estimate_covariates(inclusion, names), *_estimate_trend(inclusion, names)]
-    index, frames = pd.Index([name for name, *_ in found], name="variable", dtype=object), []
-    for i, own in enumerate(solution.responses):
-        gain = _measure_gain(own)
-        estimate = gain * np.array([estimates[i] for _, estimates, _ in found])
-        std = gain * np.sqrt([variances[i] for *_, variances in found])
-        columns = {"estimate": estimate, "std": std, "lower": estimate - z * std, "upper": estimate + z * std}
-        frames.append(pd.DataFrame(columns, index))
-    return frames
+    gains = np.array([_measure_gain(own) for own in solution.responses]) if found else np.ones(0)
+    estimates, variances = np.zeros((2, len(solution.responses), len(found)))
+    for i, own in enumerate(found):
+        of_tail, doubt = _measure_tail(solution, own)
+        estimates[:, i], variances[:, i] = gains * own.means + of_tail, gains**2 * own.variances + doubt
+    return Coefficients([own.name for own in found], estimates, np.sqrt(variances))
+
+
+def _measure_tail(solution: Solution, estimate: _Estimate) -> tuple[float, float]:
+    """What the rate of any tail adds to a coefficient, and to its variance, in the user's units."""
+    if (tail := solution.likelihood.tail) is None:
+        return 0.0, 0.0
+    X, scale = solution.X[:: math.ceil(len(solution.X) / _AVERAGED_ROWS)], solution.likelihood.scale
+    x = X[:, estimate.position]
+    high, low = estimate.levels or x.quantile(x.new_tensor([0.98, 0.02])).tolist()
+    span = (
+        1.0
+        if estimate.levels
+        else (high - low or 1.0) * solution.x_scale[solution.columns[estimate.position]]
+    )
+    is_moved = torch.arange(X.shape[1], device=X.device) == estimate.position
+    rise = float(
+        (tail.rates(X.masked_fill(is_moved, high)) - tail.rates(X.masked_fill(is_moved, low))).mean()
+    )
+    return scale * tail.mean * rise / span, tail.slope_variance * (scale * (high - low) / span) ** 2
 
 
 def _measure_gain(solution: Solution) -> float:
@@ -44,7 +85,7 @@ def _measure_gain(solution: Solution) -> float:
     return float(measure_slopes(solution, rows, "auto").mean())
 
 
-def _estimate_covariates(inclusion: Inclusion, names: list[str]) -> Iterator[Estimate]:
+def _estimate_covariates(inclusion: Inclusion, names: list[str]) -> Iterator[_Estimate]:
     """Each is a contrast: of a level with the first, or of a line over one standard deviation."""
     around, solution = inclusion.around, inclusion.around.solution
     steps: list[tuple[str, int, float, float, float]] = []
@@ -68,11 +109,12 @@ def _estimate_covariates(inclusion: Inclusion, names: list[str]) -> Iterator[Est
     means = torch.stack([own.latent_moments(used, "auto", False)[0] for own in solution.responses], dim=1)
     differences = to_host(means[::2] - means[1::2])
     variances = measure_variances(inclusion, pairs, "auto", in_y=False)
-    for (name, *_, span), difference, variance in zip(steps, differences, variances, strict=True):
-        yield name, difference / span, variance / span**2
+    for (name, position, high, low, span), *found in zip(steps, differences, variances, strict=True):
+        compared = (high, low) if solution.levels.get(solution.columns[position]) else None
+        yield _Estimate(name, found[0] / span, found[1] / span**2, position, compared)
 
 
-def _estimate_trend(inclusion: Inclusion, names: list[str]) -> Iterator[Estimate]:
+def _estimate_trend(inclusion: Inclusion, names: list[str]) -> Iterator[_Estimate]:
     around, solution, lines = inclusion.around, inclusion.around.solution, inclusion.lines
     if lines is None or inclusion.chain is None:
         return
@@ -84,4 +126,5 @@ def _estimate_trend(inclusion: Inclusion, names: list[str]) -> Iterator[Estimate
     gains = to_host(solution.measure_gains(replace(lines.term, columns=chosen)))
     for i in sorted(range(len(chosen)), key=lambda i: around.columns[chosen[i]]):
         unit = gains[i] / solution.x_scale[column := around.columns[chosen[i]]]
-        yield names[column], centre.mean[:, i] * unit, (inflation * own[:, i] + doubt[:, i].clip(0)) * unit**2
+        variances = (inflation * own[:, i] + doubt[:, i].clip(0)) * unit**2
+        yield _Estimate(names[column], centre.mean[:, i] * unit, variances, chosen[i])

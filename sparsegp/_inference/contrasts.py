@@ -29,6 +29,8 @@ from sparsegp._solution.solution import Solution
 _MAX_POINTS = 1500
 # A model that is less probable than this is not worth a factorisation.
 _NEGLIGIBLE = 0.002
+# The rows at which each input is moved, to measure the doubt that a file keeps.
+_PROBES = 16
 
 
 class Contrast(NamedTuple):
@@ -38,45 +40,88 @@ class Contrast(NamedTuple):
     std: float | np.ndarray
 
 
-def contrast_rows(inclusion: Inclusion, X1: np.ndarray, X0: np.ndarray, predictor: str) -> np.ndarray:
+class Doubt(NamedTuple):
+    """The doubt about the selection, as far as it is linear in each input. It needs no training rows."""
+
+    solution: Solution
+    variances: np.ndarray
+    """What a step of one standard deviation adds to a contrast's variance, by response and user's column."""
+
+    @classmethod
+    def of(cls, inclusion: Inclusion) -> "Doubt":
+        around, solution = inclusion.around, inclusion.around.solution
+        X, variances = around.table.X, np.zeros((len(solution.responses), len(solution.x_mean)))
+        rows = X[:: math.ceil(len(X) / max(1, min(_PROBES, _MAX_POINTS // (2 * X.shape[1] + 1))))]
+        moved = torch.eye(X.shape[1], dtype=torch.bool, device=X.device)[:, None, None]
+        # Between two of its own values, since a level or a gap has no half step.
+        ends = X.sort(dim=0).values[[len(X) * 9 // 10, len(X) // 10]]
+        ends = torch.where(ends[0] > ends[1], ends, torch.stack([X.amax(dim=0), X.amin(dim=0)]))
+        pairs, steps = torch.where(moved, ends[:, None], rows), to_host(ends[0] - ends[1]).clip(1e-3)
+        for response, own in enumerate(variances if around.columns else ()):
+            doubt = _measure_selection_doubt(inclusion, response, pairs.flatten(0, 2), _signs(pairs))
+            own[around.columns] = doubt / steps**2
+        return cls(solution, variances)
+
+
+def contrast_rows(source: Inclusion | Doubt, X1: np.ndarray, X0: np.ndarray, predictor: str) -> np.ndarray:
     """The means and the sds of the average of f(X1) − f(X0), of shape (2, contrasts, responses).
 
     Both hold the user's columns as numbers, in the shape (contrasts, rows, columns). f is the mean of y.
     """
-    solution, (count, n_rows, n_columns) = inclusion.around.solution, X1.shape
+    solution, (count, n_rows, n_columns) = source.solution, X1.shape
     queries = Queries(solution, np.stack([X1, X0], axis=1).reshape(-1, n_columns))
     if len(solution.responses) > 1:
-        values = np.exp(predict_logs(queries, predictor, recall=False))
+        values = np.exp(predict_logs(queries, predictor))
     else:
         values = moments(queries, predictor, with_std=False)[0]
     first, second = values.reshape(count, 2, n_rows, -1).mean(axis=2).swapaxes(0, 1)
     rows = np.random.default_rng(0).permutation(n_rows)[: _MAX_POINTS // 2]
-    pairs = standardise(inclusion, np.stack([X1[:, rows], X0[:, rows]], axis=1))
+    pairs = standardise(source, np.stack([X1[:, rows], X0[:, rows]], axis=1))
     parts = pairs.split(max(1, _MAX_POINTS // (2 * len(rows))))
-    variances = np.concatenate([measure_variances(inclusion, part, predictor, in_y=True) for part in parts])
+    variances = np.concatenate([measure_variances(source, part, predictor, in_y=True) for part in parts])
+    if tail := solution.likelihood.tail:  # Its rate may move with any input, whether or not that showed.
+        steps = np.nan_to_num((X1 - X0) / solution.x_scale).mean(axis=1)
+        variances += (
+            solution.likelihood.scale**2 * tail.slope_variance * np.square(steps).sum(axis=1)[:, None]
+        )
     return np.stack([first - second, np.sqrt(variances)])
 
 
-def standardise(inclusion: Inclusion, X: np.ndarray) -> Tensor:
-    """From the user's columns to the neighbourhood's. A gap takes the value that it had in the fit."""
-    around, solution = inclusion.around, inclusion.around.solution
-    values = (X[..., around.columns] - solution.x_mean[around.columns]) / solution.x_scale[around.columns]
-    fills = [around.table.fills.get(j, 0.0) for j in range(len(around.columns))]
-    return solution.X.new_tensor(np.where(np.isnan(values), fills, values.clip(-1e100, 1e100)))
+def standardise(source: Inclusion | Doubt, X: np.ndarray) -> Tensor:
+    """From the user's columns to the solution's, and then the others. A gap takes its value in the fit."""
+    solution, columns = source.solution, _list_columns(source)
+    values = (X[..., columns] - solution.x_mean[columns]) / solution.x_scale[columns]
+    fills = solution.fills if isinstance(source, Doubt) else source.around.table.fills
+    marks = [fills.get(j, 0.0) for j in range(len(columns))]
+    return solution.X.new_tensor(np.where(np.isnan(values), marks, values.clip(-1e100, 1e100)))
 
 
-def measure_variances(inclusion: Inclusion, pairs: Tensor, predictor: str, in_y: bool) -> np.ndarray:
+def _list_columns(source: Inclusion | Doubt) -> list[int]:
+    if isinstance(source, Inclusion):
+        return source.around.columns
+    return list(dict.fromkeys([*source.solution.columns, *np.flatnonzero(source.variances.any(axis=0))]))
+
+
+def _signs(pairs: Tensor) -> Tensor:
+    """For each contrast, the weight of every point of ``pairs``."""
+    count, _, n_rows, _ = pairs.shape
+    return torch.block_diag(*[pairs.new_tensor([1, -1]).repeat_interleave(n_rows) / n_rows] * count)
+
+
+def measure_variances(source: Inclusion | Doubt, pairs: Tensor, predictor: str, in_y: bool) -> np.ndarray:
     """Of each contrast and response, for standardised ``pairs`` of shape (contrasts, 2, rows, columns).
 
     Without ``in_y`` they are of the latent function. With it, they are linearised about the fitted one.
     """
-    solution, (count, _, n_rows, _) = inclusion.around.solution, pairs.shape
-    points, variances = pairs.flatten(0, 2), []
-    signs = torch.block_diag(*[points.new_tensor([1, -1]).repeat_interleave(n_rows) / n_rows] * count)
-    for response, own in enumerate(solution.responses):
+    points, signs, variances = pairs.flatten(0, 2), _signs(pairs), []
+    for response, own in enumerate(source.solution.responses):
         used = points[:, : len(own.used)]
         weights = signs * measure_slopes(own, used, predictor) if in_y else signs
-        variance = _measure_selection_doubt(inclusion, response, points, weights)
+        if isinstance(source, Inclusion):
+            variance = _measure_selection_doubt(source, response, points, weights)
+        else:
+            centred = points - (signs.abs().mT @ (signs.abs() @ points)) / 2
+            variance = to_host(weights @ centred) ** 2 @ source.variances[response, _list_columns(source)]
         if own.average.inputs:
             of_model = (weights @ own.latent_covariance(used, predictor) * weights).sum(dim=1).clamp_min(0)
             variance += to_host(of_model) * own.likelihood.calibration.inflation
@@ -113,7 +158,7 @@ def _measure_selection_doubt(
         return doubt
     if inclusion.chain is None:  # A fit puts a doubtful input's scale at zero, which hides the doubt in it.
         estimates, variances = (part[response] for part in lines.fit_alone())
-        shares = inclusion.probabilities[[around.columns[j] for j in columns]]
+        shares = inclusion.chances.probabilities[[around.columns[j] for j in columns]]
         errors = np.diag(shares * (estimates**2 + np.minimum(variances, 1.0)))
     else:
         centre, errors = condition(lines.base), measure_line_doubt(inclusion)[response]

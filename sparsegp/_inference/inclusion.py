@@ -1,4 +1,4 @@
-"""The posterior probability that each input matters, and the sets that hold one which does.
+"""Weighing each input by the evidence of the models around the winner.
 
 Inputs that look alike compete, so they are weighed as a group. Different groups are taken for independent.
 """
@@ -6,14 +6,13 @@ Inputs that look alike compete, so they are weighed as a group. Different groups
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import expit, softmax
 
+from sparsegp._inference.chances import Chances, Group
 from sparsegp._inference.lines import Chain, Lines, sample_lines
 from sparsegp._inference.neighbourhood import Move, Neighbourhood
 from sparsegp._model.candidate import Candidate
@@ -22,6 +21,7 @@ from sparsegp._objectives.fitted import pool_scores
 from sparsegp._search.uneven_noise import price_curve
 from sparsegp._solution.alternatives import LOOK_ALIKE
 from sparsegp._solution.evidence import expect_gain
+from sparsegp._solution.solution import Solution
 
 # In log odds. A selected input whose drop is less likely than this is not weighed together with others.
 _CERTAIN = -8
@@ -29,109 +29,29 @@ _CERTAIN = -8
 # odds for a selected input, and the log Bayes factor for a rejected one, are divided by this. It trades false
 # certainty against needless doubt.
 _TEMPERATURE = 1.5
-# A priori, a signal in up to this many inputs is too faint or too sharp to tell from noise, with a chance of
-# the second figure over the number of rows. More would leave an empty fit saying less.
-_HIDDEN_INPUTS, _HIDDEN_ROWS = 10, 25
-
-
-class Group(NamedTuple):
-    """Some of the user's ``columns``, with a row for each of their possible ``states`` and its share."""
-
-    columns: list[int]
-    states: np.ndarray
-    conditionals: np.ndarray
-    """What ``states`` averages to, with less noise if they were sampled."""
-    shares: np.ndarray
-    is_joint: bool = True
-    """False if the states are too few to show how the columns go together."""
-
-    def exclude(self, lead: int, others: set[int]) -> float:
-        """The probability that neither ``lead`` nor any of ``others`` is in."""
-        free = ~self.states[:, [self.is_joint and j in others for j in self.columns]].any(axis=1)
-        own = self.conditionals[:, self.columns.index(lead)] if lead in self.columns else 0.0
-        return float(self.shares @ (free * (1 - own)))
 
 
 @dataclass(frozen=True, eq=False)
 class Inclusion:
-    """An approximate posterior over the sets of inputs."""
+    """An approximate posterior over the sets of inputs, with the models that it rests on."""
 
     around: Neighbourhood
-    alone: np.ndarray
-    """For each of the user's columns, the probability that it is in apart from any group."""
-    groups: list[Group]
+    chances: Chances
     models: list[tuple[float, Candidate]]
     """Models beside the centre, after their probabilities."""
-    empty: float = 0.0
-    """The probability of the model with no inputs."""
     lines: Lines | None = None
     chain: Chain | None = None
 
-    @cached_property
-    def probabilities(self) -> np.ndarray:
-        absent = 1 - self.alone
-        for group in self.groups:
-            absent[group.columns] *= 1 - group.shares @ group.conditionals
-        share, rate = self._hidden
-        chances = (1 - absent).clip(0, 1)
-        is_open = np.isfinite(self.around.solution.shortfall)
-        is_open[self.around.solution.alternatives.forced] = False
-        return np.where(is_open, chances + share * (rate - chances), chances)
-
-    @cached_property
-    def _hidden(self) -> tuple[float, float]:
-        """The probability of a signal that looks like noise, and each input's chance of being part of it."""
-        solution = self.around.solution
-        sizes = min(n_candidates := solution.alternatives.n_candidates, _HIDDEN_INPUTS)
-        # Each size is as likely a priori as the empty model, and a hidden signal fits as well as that does.
-        odds = self.empty * sizes * min(_HIDDEN_ROWS / solution.n_rows, 0.5)
-        return odds / (1 + odds), sizes / max(2 * n_candidates, 1)
-
-    def find_sets(self, level: float) -> list[list[int]]:
-        """Disjoint sets, each of which holds an input that matters with this probability. Surest first.
-
-        A set begins with the likeliest input left, and takes its look-alikes until it is sure enough.
-        """
-        solution, chances = self.around.solution, self.probabilities
-        taken, found = {*solution.adjusted, *solution.alternatives.forced}, []
-        known = {*self.around.columns, *(j for group in self.groups for j in group.columns)}
-        for lead in sorted(known, key=lambda j: (-chances[j], j)):
-            if lead in taken or not chances[lead] > 0:
-                continue
-            members, others = set[int](), [] if chances[lead] >= level else self._list_look_alikes(lead)
-            others, absent = [j for j in others if j not in taken], 1 - chances[lead]
-            if others and self._exclude(lead, set(others)) > 1 - level:
-                continue
-            while absent > 1 - level and others:
-                absent, best = min((self._exclude(lead, {*members, j}), j) for j in others)
-                members.add(others.pop(others.index(best)))
-            if absent <= 1 - level:
-                found.append(sorted({lead, *members}, key=lambda j: (-chances[j], j)))
-                taken.update(found[-1])
-        return found
-
-    def _exclude(self, lead: int, others: set[int]) -> float:
-        alone = float((1 - self.alone[[lead, *others]]).prod())
-        seen, (share, rate) = (
-            alone * math.prod(own.exclude(lead, others) for own in self.groups),
-            self._hidden,
-        )
-        return seen + share * ((1 - rate) ** (1 + len(others)) - seen)
-
-    def _list_look_alikes(self, lead: int) -> list[int]:
-        around = self.around
-        found = list(around.solution.substitutes.get(lead, []))
-        if (position := around.position.get(lead)) is not None and (pool := around.table.space.pool):
-            is_alike = (around.correlate([position], pool)[0].abs() >= LOOK_ALIKE).tolist()
-            found += [around.columns[j] for j in compress(pool, is_alike)]
-        return [j for j in dict.fromkeys(found) if j != lead]
+    @property
+    def solution(self) -> Solution:
+        return self.around.solution
 
 
 def weigh_inputs(around: Neighbourhood) -> Inclusion:
     """Weigh every input by the evidence of the models around the centre."""
     solution, columns = around.solution, around.columns
     if solution.interrupted:  # The search has not said what else came close.
-        return Inclusion(around, np.full(len(solution.x_mean), math.nan), [], [])
+        return Inclusion(around, Chances(solution, np.full(len(solution.x_mean), math.nan), [], 0.0, {}), [])
     log_odds, groups, models = -solution.shortfall, [], []
     lines = Lines.of(around) if around.table.has_inputs else None
     chain = sample_lines(lines, around) if lines and lines.n_chosen else None
@@ -160,7 +80,7 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
         members = [columns[j] for j in compress(lines.term.columns, is_free)]
         states, conditionals = chain.states[:, is_free], chain.conditionals[:, is_free]
         groups.append(Group(members, states, conditionals, chain.shares, is_joint=chain.has_mixed))
-    for curve in solution.likelihood.noise_scale.curves:
+    for curve in solution.likelihood.noise_curves:
         price, j = price_curve(solution.alternatives.n_candidates, n_rows=0), columns[curve.column]
         alone[j] += (1 - alone[j]) * expit(curve.gain - price / 2)
     alone[[*solution.adjusted, *solution.alternatives.forced]] = 1.0
@@ -169,7 +89,20 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
     # The groups are not independent where the whole model is in doubt.
     for rival in (rival for rival in solution.alternatives.rivals if not rival.inputs):
         empty = max(empty, float(expit(-rival.gap / (2 * _TEMPERATURE))))
-    return Inclusion(around, alone, groups, models, empty, lines, chain)
+    chances = Chances(solution, alone, groups, empty, _list_look_alikes(around, groups))
+    return Inclusion(around, chances, models, lines, chain)
+
+
+def _list_look_alikes(around: Neighbourhood, groups: list[Group]) -> dict[int, list[int]]:
+    columns, pool = around.columns, around.table.space.pool
+    known = dict.fromkeys([*columns, *(j for group in groups for j in group.columns)])
+    found = {j: list(around.solution.substitutes.get(j, [])) for j in known}
+    are_alike = (
+        (around.correlate(list(range(len(columns))), pool).abs() >= LOOK_ALIKE).tolist() if pool else []
+    )
+    for column, own in zip(columns, are_alike, strict=False):
+        found[column] += [columns[j] for j in compress(pool, own)]
+    return {lead: [j for j in dict.fromkeys(own) if j != lead] for lead, own in found.items()}
 
 
 def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, Move]:

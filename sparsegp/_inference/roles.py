@@ -41,6 +41,9 @@ def name_roles(solution: Solution) -> dict[int, str]:
         phrases[column] = (
             f"{phrases[column]} and on the noise" if phrases.get(column) else "on the noise alone"
         )
+    for j in tail.odds.columns if (tail := solution.likelihood.tail) else ():
+        own = phrases.get(solution.columns[j], "").removesuffix(" alone")
+        phrases[solution.columns[j]] = f"{own} and " * bool(own) + "on the chance of a far value"
     return phrases
 
 

@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._data.rows import TIME, RowFacts
+from sparsegp._data.rows import GROUP, TIME, RowFacts
 from sparsegp._data.shards import gathered
 from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._likelihoods.tail import Tail, find_codes, mark_real
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.noise import Noise, plain_keys
-from sparsegp._model.noise_scale import NoiseScale
+from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
@@ -82,12 +83,15 @@ class Likelihood(ABC):
     centre: float = 0.0
     scale: float = 1.0
     aside: Tensor | None = None
-    """Marks any rows that are left out of the fit as gross errors."""
+    """Marks any rows that lie far from the fit, and are left out of that of f."""
     robust: bool = False
     """Whether `review` may set rows aside."""
     calibration: Calibration = field(default_factory=Calibration)
     noise_scale: NoiseScale = field(default_factory=NoiseScale)
     """How a new row's own noise varies with its inputs. The weights in ``keys`` already have it."""
+    tail: Tail | None = None
+    """Once frozen: what the rows ``aside`` add to a prediction, if they may be real."""
+    allows_tail: bool = True
 
     name: ClassVar[str]
     is_normal: ClassVar[bool] = False
@@ -216,6 +220,12 @@ class Likelihood(ABC):
         noise = replace(self.noise, shared=(*self.noise.shared, "rough drift", "smooth drift"))
         return replace(self, keys=keys, noise=noise)
 
+    def with_groups(self, groups: Tensor) -> Self:
+        """The same likelihood, with an error that the rows of each of these groups share."""
+        keys = self.row_keys.clone()
+        keys[:, GROUP] = groups
+        return replace(self, keys=keys, noise=replace(self.noise, shared=(*self.noise.shared, "groups")))
+
     @property
     def row_keys(self) -> Tensor:
         """``keys``, or those of plain rows."""
@@ -231,6 +241,11 @@ class Likelihood(ABC):
         )
 
     @cached_property
+    def codes(self) -> Tensor:
+        """Marks the rows whose y may stand for a gap. It does so in those that are ``aside``."""
+        return torch.from_numpy(find_codes(self.y.cpu().numpy(), -self.centre / self.scale)).to(self.y.device)
+
+    @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least and the greatest y of the kept rows, over all processes."""
         signed = torch.stack([-self.y, self.y])
@@ -244,13 +259,28 @@ class Likelihood(ABC):
 
     # Predicting
 
+    @property
+    def noise_curves(self) -> tuple[NoiseCurve, ...]:
+        """Of the inputs that move the noise's size, or the rate of its tail."""
+        return self.noise_scale.curves + (self.tail.odds.curves if self.tail else ())
+
+    @property
+    def noise_columns(self) -> list[int]:
+        return [curve.column for curve in self.noise_curves]
+
+    def find_tail(self, rows: Tensor, errors: Tensor, spread: float, n_rows: int) -> Tail | None:
+        """Among these ``rows`` aside, of ``n_rows`` in all. The others' errors have this ``spread``."""
+        sizes, own = torch.stack([self.y[rows] + self.centre / self.scale, errors]).cpu().numpy()
+        is_real = mark_real(sizes, own, spread) & self.allows_tail
+        return Tail.of(rows.cpu().numpy()[is_real], own[is_real], n_rows)
+
     @abstractmethod
     def freeze(
         self, table: Data, average: Average, counts: Tensor, n_rows: int, n_fitted: float
     ) -> tuple[Self, Average]:
         """The likelihood and the model that predict. That likelihood has this process's kept rows alone.
 
-        Each row stands for ``counts`` exact copies, and the user's table has ``n_rows`` in all. Making the
+        Each row stands for ``counts`` copies, and all processes have ``n_rows`` between them. Making the
         model flattered its errors as much as fitting ``n_fitted`` values would.
         """
 

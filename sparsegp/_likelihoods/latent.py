@@ -131,7 +131,9 @@ class LatentLikelihood(Likelihood):
                 )[:, :, 0]
         kept = self
         if self.aside is not None:
-            kept = replace(self, y=self.y[self.kept], keys=self.row_keys[self.kept], aside=None)
+            far, usual = (self.aside & ~self.codes).nonzero()[:, 0], self.y[self.kept]
+            tail = self.find_tail(far, self.y[far] - usual.mean(), float(usual.std()), len(far) + len(usual))
+            kept = replace(self, y=self.y[self.kept], keys=self.row_keys[self.kept], aside=None, tail=tail)
         sites = Sites(*found[..., self.kept])
         precisions = kept.row_keys[:, WEIGHT] * sites.own_noise / (sites.own_noise + sites.variance)
         kept = replace(kept, sites=torch.stack([sites.response, precisions], dim=1))

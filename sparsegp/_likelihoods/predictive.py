@@ -28,7 +28,7 @@ class Calibration:
     inflation: float = 1.0
     """The factor on the GP's variance, for a row that is no gross error."""
     widening: float = 1.0
-    """The further factor on the standard deviation that gross errors bring."""
+    """The further factor on the standard deviation that gross errors bring. A tail is apart from those."""
     sizes: list[float] = field(default_factory=list)
     """Evenly spaced quantiles of the absolute errors, gross ones included, unless the errors look normal."""
     mean_variance: float = 0.0
@@ -38,8 +38,6 @@ class Calibration:
     whole_error: float | None = None
     whole_spread: float | None = None
     """If any rows were set aside: that error over all the rows, and the standard deviation of their y."""
-    bias: float = 0.0
-    """If those rows clearly err one way, what they add to the mean error of all the rows."""
     noise: float = 0.0
     """Where the noise is not one number: the root mean square of y's spread where f is known."""
     log_loss: float | None = None

@@ -65,7 +65,7 @@ def refutes_rounding(search: Search[TableSample]) -> bool:
     The error of rounding cannot be predicted, so no fit to a rounded y has errors below the floor.
     """
     sample, model = search.sample, search.best
-    if not (model.columns and sample.likelihood.is_normal and sample.is_held(model, sample.least_noise)):
+    if not (model.inputs and sample.likelihood.is_normal and sample.is_held(model, sample.least_noise)):
         return False
     exact = replace(sample.table, likelihood=sample.likelihood.without_floor()).sample(
         SEARCH_ROWS, model, is_quick=True

@@ -36,12 +36,16 @@ def choose_likelihood(search: Search[TableSample], rivals: Rivals) -> Likelihood
 
 
 def _offer(own: Likelihood, rivals: Rivals) -> Iterator[Likelihood]:
-    yield from rivals(None)
     # A distributed fit has no rivals, and its processes must not branch on their own rows.
-    if not own.distributed and own.aside is not None and len(own.kept) < len(own.y) and own.varies:
-        low, high = own.extremes
-        if (is_blatant := (own.y - own.y.clamp(low, high)).abs() > _BLATANT * (high - low)).any():
-            yield from rivals(is_blatant)
+    if own.distributed or own.aside is None or len(own.kept) == len(own.y) or not own.varies:
+        yield from rivals(None)
+        return
+    # A code would pass for a pile, whose one value is far likelier than any density.
+    is_code, (low, high) = own.aside & own.codes, own.extremes
+    yield from rivals(is_code if is_code.any() else None)
+    is_blatant = (own.y - own.y.clamp(low, high)).abs() > _BLATANT * (high - low)
+    if (is_blatant & ~is_code).any():
+        yield from rivals(is_blatant | is_code)
 
 
 def _sample_aside(own: TableSample) -> Tensor:

@@ -1,20 +1,33 @@
-"""Noticing rows that follow one another in time, or come in batches, when the user has not said so."""
+"""Noticing rows that are not independent, when the user has not said so."""
 
+import math
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from sparsegp._data.rows import REPLICATE
+from sparsegp._data.rows import REPLICATE, row_hashes
+from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.stages import screen
-from sparsegp._search.table import Table
+from sparsegp._search.state import Search
+from sparsegp._search.table import CONFIRMATION_ROWS, Table
 
-DRIFT_CAUTION = (
+_TIES_CAUTION = (
+    "Rows that share a value of {!r} are alike in y too, as one subject's visits or stacked imputations are. "
+    "They are not independent, and some inputs may only tell the subjects apart. Pass groups= (--group-by)."
+)
+_INTERPOLATION_CAUTION = (
+    "Many rows lie exactly between two others, as synthetic rows from oversampling or interpolation do. They "
+    "are not independent, so idle inputs may seem sure. Fit the real rows alone, with weights if need be."
+)
+_DRIFT_CAUTION = (
     "Neighbouring rows are alike, so inputs that merely drift along with y may have been selected, and the "
     "intervals may be too narrow. Pass order= (--order-by or --file-order) if the rows are in time order, or "
     "groups= (--group-by) if they come in batches."
@@ -27,20 +40,38 @@ _MAX_ROWS = 1000
 # Stretches of rows are left out in turn. Their error may be this many times that of single rows. Lower would
 # warn of sound selections whose inputs drift.
 _STRETCHES, _MAX_GROWTH = 10, 2.0
+# A column with fewer values is a setting more than a subject's mark, and its rows line up by design.
+_FINE_VALUES, _MANY_GROUPS = 12, 25
+# Groups mislead if they have this many rows on average, which share this much of their noise.
+_ROWS_PER_GROUP, _SHARED = 1.5, 0.25
+# A row is between two of its nearest if it is off their line by less than this angle. In two dimensions a
+# few rows are so by chance, so it takes this share of them.
+_NEAREST, _STRAIGHT, _INTERPOLATED = 12, 0.003, 0.1
+_MAX_COLUMNS, _MAX_QUERIES = 20, 200
 
 
-def detect_drift(table: Table, model: Candidate) -> bool:
+def caution_dependence(table: Table, model: Candidate, names: list[str]) -> tuple[str, ...]:
+    """A sentence on the kind of dependence that the selection may rest on, if there is any."""
+    likelihood = table.likelihood
+    if table.distributed or not model.inputs or set(likelihood.noise.shared) - {"replicates"}:
+        return ()
+    if _has_interpolated_rows(table):
+        return (_INTERPOLATION_CAUTION,)
+    if likelihood.n_responses > 1:
+        return ()
+    if not likelihood.is_normal:  # What rows share shows in y itself as well.
+        table = replace(table, likelihood=replace(likelihood.as_gaussian(), aside=likelihood.aside))
+    if _drifts(table, model):
+        return (_DRIFT_CAUTION,)
+    return () if (column := _find_mark(table, model)) is None else (_TIES_CAUTION.format(names[column]),)
+
+
+def _drifts(table: Table, model: Candidate) -> bool:
     """Whether y and a selected input both drift along the rows, and the fit may rest on that.
 
     It may if it predicts a stretch of rows far worse than single rows, or if a drifting noise fits better.
     """
-    likelihood = table.likelihood
-    is_untold = likelihood.n_responses == 1 and not set(likelihood.noise.shared) - {"replicates"}
-    if table.distributed or not (is_untold and model.inputs):
-        return False
-    rows = likelihood.kept
-    if not likelihood.is_normal:  # A drift shows in y itself as well.
-        table = replace(table, likelihood=(likelihood := likelihood.as_gaussian()))
+    likelihood, rows = table.likelihood, table.likelihood.kept
     if likelihood.noise.shared:  # Repeated readings are alike for a reason that the fit already knows.
         specimens = likelihood.row_keys[rows, REPLICATE]
         rows = rows[specimens.diff(prepend=specimens[:1] - 1) != 0]
@@ -56,12 +87,77 @@ def detect_drift(table: Table, model: Candidate) -> bool:
     model = steady.fit(model, max_iterations=5)
     if not sorted_by and _rests_on_neighbours(steady.factorise(model), y):
         return True
+    search = _screen_again(table, likelihood.with_drift(rows), rows, model, sorted_by)
+    return search.rule(search.best) + _EVIDENT < (2 * model.loss if sorted_by else search.rule(model))
+
+
+def _find_mark(table: Table, model: Candidate) -> int | None:
+    """A selected input whose values mark groups of rows that evidently share an error."""
+    likelihood, rows = table.likelihood, table.likelihood.kept[:CONFIRMATION_ROWS]
+    inputs = [j for j in model.inputs if j in table.space.numeric][:_MAX_COLUMNS]
+    X = table.X[rows[:, None], rows.new_tensor(inputs)].cpu().numpy()
+    y, lines = likelihood.observations[0][rows].cpu().numpy(), np.c_[np.ones(len(X)), X]
+    residuals = y - lines @ np.linalg.lstsq(lines, y, rcond=None)[0]
+    roughness = np.array([_measure_roughness(x, residuals) for x in X.T])
+    if not (marks := [i for i in np.argsort(-roughness) if roughness[i] > 1]):
+        return None
+    while (numbers := pd.factorize(row_hashes(X, marks))[0]).max() > len(X) / _ROWS_PER_GROUP:
+        marks.pop()  # Several marks tell subjects apart better, unless they mark different things.
+    # A setting, such as the hour, has effects of its own too. Subjects are more, or share other measurements.
+    shared = (
+        pd.DataFrame(_gather_fine_columns(table, rows)).groupby(numbers).nunique().mean() < _ROWS_PER_GROUP
+    )
+    if numbers.max() < _MANY_GROUPS and shared.sum() < 2:
+        return None
+    groups = torch.zeros_like(likelihood.y).index_put_((rows,), likelihood.y.new_tensor(numbers))
+    rows = rows[groups[rows].sin().argsort(stable=True)[:_MAX_ROWS]]  # Whole groups, from all over.
+    search = _screen_again(table, grouped := likelihood.with_groups(groups), rows, model, [])
+    if grouped.noise.shares(search.best.parameters["shared_errors"])[-1] < _SHARED:
+        return None
+    # A kernel that tells the subjects apart fits them about as well as their own errors do.
+    model = TableSample(table, [rows]).fit(model, max_iterations=5)
+    return inputs[marks[0]] if search.rule(search.best) < search.rule(model) + _EVIDENT else None
+
+
+def _measure_roughness(x: np.ndarray, residuals: np.ndarray) -> float:
+    """Over 1 if the residuals differ more between one value of x and the next than their ties allow."""
+    _, sets, counts = np.unique(x, return_inverse=True, return_counts=True)
+    if not _FINE_VALUES <= len(counts) <= len(x) / _ROWS_PER_GROUP:
+        return 0.0
+    means = np.bincount(sets, residuals) / counts
+    within = np.square(residuals - means[sets]).sum() / (len(x) - len(counts))
+    between = np.mean(np.diff(means) ** 2 / (1 / counts[1:] + 1 / counts[:-1]))
+    return float(between / (within + 1e-12) / (1.5 + 4 / math.sqrt(len(counts))))
+
+
+def _gather_fine_columns(table: Table, rows: Tensor) -> np.ndarray:
+    X = table.X[rows[:, None], rows.new_tensor(table.space.numeric[:_MAX_COLUMNS])].cpu().numpy()
+    return X[:, [len(np.unique(x)) >= _FINE_VALUES for x in X.T]]
+
+
+def _has_interpolated_rows(table: Table) -> bool:
+    X = np.unique(_gather_fine_columns(table, table.likelihood.kept[:CONFIRMATION_ROWS]), axis=0)
+    if X.shape[1] < 3 or len(X) <= _NEAREST:
+        return False
+    queries = X[:: math.ceil(len(X) / _MAX_QUERIES)]
+    nearest = (np.square(X).sum(axis=1) - 2 * queries @ X.T).argpartition(_NEAREST)[:, : _NEAREST + 1]
+    steps = X[nearest] - queries[:, None]
+    steps *= (steps != 0).all(axis=2, keepdims=True)  # A sweep of some inputs is a design.
+    steps /= np.linalg.norm(steps, axis=2, keepdims=True).clip(1e-300)
+    cosines = (steps @ steps.swapaxes(1, 2)).min(axis=(1, 2))
+    return bool((cosines < -math.cos(_STRAIGHT)).mean() > _INTERPOLATED)
+
+
+def _screen_again(
+    table: Table, likelihood: Likelihood, rows: Tensor, model: Candidate, forced: list[int]
+) -> Search[TableSample]:
+    """Screen the model's own inputs on these rows, under a likelihood with a further shared error."""
     pool = table.space.sort(model.inputs)
     levels = tuple(term for term in table.space.levels if term.columns[0] in pool)
-    space = replace(table.space, pool=pool, forced=sorted_by, levels=levels)
-    drifting = Table(table.X, likelihood.with_drift(rows), space, covariates=table.covariates)
-    search = screen(TableSample(drifting, [rows]), Fitter())
-    return search.rule(search.best) + _EVIDENT < (2 * model.loss if sorted_by else search.rule(model))
+    space = replace(table.space, pool=pool, forced=forced, levels=levels)
+    return screen(
+        TableSample(Table(table.X, likelihood, space, covariates=table.covariates), [rows]), Fitter()
+    )
 
 
 def _rests_on_neighbours(fitted: FittedModel, y: Tensor) -> bool:

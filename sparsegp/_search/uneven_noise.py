@@ -1,16 +1,19 @@
-"""Finding the inputs with which the noise varies, from the sizes of the best model's leave-one-out errors."""
+"""Finding the inputs with which the noise varies: in its size, or in the rate of its tail."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from sparsegp._likelihoods import Gaussian
+from sparsegp._likelihoods.tail import Tail
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale, interpolate
+from sparsegp._model.terms import Levels
 from sparsegp._search.proposals.screening import slow_wave_scores
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -25,7 +28,8 @@ _PRICE, _PRICE_PER_ROW = 6.0, 0.06
 _LEAST_SHARE = 0.33
 # The quantiles of a number's knots, and the most levels that each get one. More would follow accidents.
 _KNOTS, _MAX_LEVELS = (0.02, 0.25, 0.5, 0.75, 0.98), 30
-_NOMINEES, _ITERATIONS = 3, 8
+_NOMINEES, _ITERATIONS = 3, 12
+_LEVEL_SPREAD = 10.0  # A wide prior.
 
 
 def weigh_noise(search: Search[TableSample], table: Table) -> Table:
@@ -57,14 +61,18 @@ def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table
     for turn in range(2):
         if turn:
             model = search.fitter.fit(weighed.explore(model), model, tolerance=1.0)
-        fitted, own = next(weighed.cover(model)).factorise(model), cast(Gaussian, weighed.likelihood)
+        sample, own = next(weighed.cover(model)), cast(Gaussian, weighed.likelihood)
         assert own.aside is not None
-        rows = fitted.rows
+        rows = (fitted := sample.factorise(model)).rows
         left_out = fitted.leave_one_out(own.targets[rows], own.aside[rows])
         sizes = left_out.standardised.abs() * factors[rows].sqrt()
         # Gross errors would lend their chance pattern to the noise.
         some = (~own.aside[rows]).nonzero()[:: math.ceil(len(rows) / SEARCH_ROWS), 0]
-        if not (curves := _select_curves(table, rows[some], sizes[some].square().cpu())):
+        # An error is known only to within y's own step. Tiny ones would pass for a far lower noise.
+        squares = (sizes.square() + sample.rounding * factors[rows] / left_out.variances)[some].cpu()
+        squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)
+        price = price_curve(len(table.space.pool), len(some))
+        if not (curves := _select_curves(table, rows[some], _Sizes(squares), price)[0]):
             return table
         # At a mean of 1, the noise variance is still that of the table as a whole.
         level = math.log(float(NoiseScale(curves)(table.X).mean()))
@@ -78,42 +86,79 @@ def price_curve(n_candidates: int, n_rows: int) -> float:
     return _PRICE + 2 * math.log(n_candidates) + _PRICE_PER_ROW * n_rows
 
 
-def _select_curves(table: Table, rows: Tensor, squares: Tensor) -> tuple[NoiseCurve, ...]:
-    """Forward selection by the evidence. All the chosen curves are fitted again with each new one."""
-    space = table.space
-    levels = {
-        term.columns[0]: sorted(term.values)
-        for term in space.levels
-        if term.is_category and len(term.values) <= _MAX_LEVELS
-    }
-    price = price_curve(len(space.pool), len(rows))
-    squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)
-    design = 10 * squares.new_ones(len(rows), 1)  # The level, with a wide prior.
-    score, coefficients = _fit_sizes(design, squares)
+def fit_rate(table: Table, tail: Tail) -> Tail:
+    """``tail``, with a curve for each input or covariate on which its rate depends."""
+    step = math.ceil(len(table.X) / tail.n_rows)  # On a very large table it was measured on a sample.
+    own, others = table.likelihood.kept.new_tensor(tail.rows), table.likelihood.kept[::step]
+    is_far = (torch.arange(len(own) + len(others), device="cpu") < len(own)).double()
+    price = price_curve(len(table.columns), len(own))
+    curves, level = _select_curves(table, torch.cat([own, others]), _Events(is_far), price, table.covariates)
+    level += math.log(len(others) / (tail.n_rows - len(own)))
+    return replace(tail, log_odds=level, odds=NoiseScale(curves)) if curves else tail
+
+
+class _Sizes(NamedTuple):
+    """Squared errors, which follow Student's t. Their curves add up to a log variance."""
+
+    squares: Tensor
+
+    def misfit(self, logs: Tensor) -> Tensor:
+        """Each row's part of 2 L."""
+        return logs + (_FREEDOM + 1) * (self.squares * (-logs).exp() / _FREEDOM).log1p()
+
+    def pull(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of each row's log density in its sum of curves, and the information there."""
+        own = self.squares * (-logs).exp()
+        slopes = ((_FREEDOM + 1) * own / (_FREEDOM + own) - 1) / 2
+        return slopes, torch.full_like(logs, _FREEDOM / (_FREEDOM + 3) / 2)
+
+
+class _Events(NamedTuple):
+    """1 for a row in the tail, and 0 for any other. Their curves add up to log odds."""
+
+    is_far: Tensor
+
+    def misfit(self, logs: Tensor) -> Tensor:
+        return 2 * (torch.nn.functional.softplus(logs) - self.is_far * logs)
+
+    def pull(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        return self.is_far - logs.sigmoid(), logs.sigmoid() * (-logs).sigmoid()
+
+
+def _select_curves(
+    table: Table, rows: Tensor, observed: _Sizes | _Events, price: float, covariates: Sequence[Levels] = ()
+) -> tuple[tuple[NoiseCurve, ...], float]:
+    """Forward selection by the evidence, and the level. Each new curve is fitted with all the chosen ones."""
+    categories = [term for term in (*table.space.levels, *covariates) if term.is_category]
+    levels = {own.columns[0]: sorted(own.values) for own in categories if 1 < len(own.values) <= _MAX_LEVELS}
+    numeric = [*table.space.numeric, *(own.columns[0] for own in covariates if len(own.values) < 2)]
+    design = _LEVEL_SPREAD * observed[0].new_ones(len(rows), 1)
+    score, coefficients = _fit_curves(design, observed)
     chosen: dict[int, tuple[Tensor, Tensor, float]] = {}
     while True:
-        pulls = _pull(squares * (-design @ coefficients).exp())
-        numbers = _nominate(table, rows, pulls, [j for j in space.numeric if j not in chosen], price / 3)
+        pulls = observed.pull(design @ coefficients)[0]
+        numbers = _nominate(table, rows, pulls, [j for j in numeric if j not in chosen], price / 3)
         trials = []
         for column in [*numbers, *(j for j in levels if j not in chosen)]:
             x = table.X[rows, column].cpu()
             knots, root = _place_knots(x, levels.get(column))
             wider = torch.cat([design, interpolate(x, knots) @ root], dim=1)
-            trials.append((*_fit_sizes(wider, squares), wider, column, knots, root))
+            trials.append((*_fit_curves(wider, observed), wider, column, knots, root))
         if not trials:
             break
         lower, found, wider, column, knots, root = min(trials, key=lambda trial: trial[0])
         # Tails that are heavier still make any gain that much likelier.
-        dispersion = float(_pull(squares * (-wider @ found).exp()).var()) * (_FREEDOM + 3) / (2 * _FREEDOM)
-        if score - lower < price * max(dispersion, 1.0):
+        pulls, information = observed.pull(wider @ found)
+        if score - lower < price * max(float(pulls.var() / information.mean()), 1.0):
             break
         design, coefficients = wider, found
         chosen[column], score = (knots, root, (score - lower) / 2), lower
-    parts = coefficients[1:].split([root.shape[1] for _, root, _ in chosen.values()]) if chosen else ()
-    return tuple(
+    level, *parts = coefficients.split([1, *(root.shape[1] for _, root, _ in chosen.values())])
+    curves = tuple(
         NoiseCurve(column, knots.tolist(), (root @ own).tolist(), gain)
         for (column, (knots, root, gain)), own in zip(chosen.items(), parts, strict=True)
     )
+    return curves, _LEVEL_SPREAD * float(level)
 
 
 def _nominate(table: Table, rows: Tensor, pulls: Tensor, columns: list[int], least: float) -> list[int]:
@@ -134,19 +179,14 @@ def _place_knots(x: Tensor, levels: list[float] | None) -> tuple[Tensor, Tensor]
     return knots, torch.stack([1.5 * places, places.square() - 0.5, places**3 - 0.6 * places], dim=1)
 
 
-def _pull(squares: Tensor) -> Tensor:
-    """Twice the slope of each row's log density in its log variance, given its squared standardised error."""
-    return (_FREEDOM + 1) * squares / (_FREEDOM + squares) - 1
-
-
-def _fit_sizes(design: Tensor, squares: Tensor) -> tuple[float, Tensor]:
-    """2 L by Laplace's approximation, and the coefficients of the log variance, whose prior is standard."""
-    information = design.mT @ design * (_FREEDOM / (_FREEDOM + 3) / 2)
-    information.diagonal().add_(1)
-    root, coefficients = torch.linalg.cholesky(information), design.new_zeros(design.shape[1])
+def _fit_curves(design: Tensor, observed: _Sizes | _Events) -> tuple[float, Tensor]:
+    """2 L by Laplace's approximation, and the coefficients of the curves, whose prior is standard."""
+    coefficients = design.new_zeros(design.shape[1])
     for _ in range(_ITERATIONS):  # Fisher's scoring.
-        slope = _pull(squares * (-design @ coefficients).exp()) @ design / 2 - coefficients
-        coefficients = coefficients + torch.cholesky_solve(slope[:, None], root)[:, 0]
-    logs = design @ coefficients
-    misfit = (logs + (_FREEDOM + 1) * (squares * (-logs).exp() / _FREEDOM).log1p()).sum()
+        pulls, information = observed.pull(design @ coefficients)
+        root = torch.linalg.cholesky((design.mT * information) @ design + torch.diag(coefficients**0))
+        coefficients = (
+            coefficients + torch.cholesky_solve((pulls @ design - coefficients)[:, None], root)[:, 0]
+        )
+    misfit = observed.misfit(design @ coefficients).sum()
     return float(misfit + coefficients.square().sum() + 2 * root.diagonal().log().sum()), coefficients

@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.stats import rankdata
 from torch import Tensor
 
+from sparsegp._checks.words import counted
+from sparsegp._data.categories import Levels as LevelsByColumn
 from sparsegp._data.columns import canonicalise
-from sparsegp._data.copies import coincide_by_chance, without_copies
+from sparsegp._data.copies import coincide_by_chance, find_originals
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
-from sparsegp._data.rows import RowFacts, replicates, row_hashes
+from sparsegp._data.rows import RowFacts, replicates
 from sparsegp._data.shards import total_count
+from sparsegp._data.studies import MATCHED_CAUTION, are_matched_sets, average_groups, find_confounded
 from sparsegp._likelihoods import Binary, Gaussian, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
@@ -42,7 +44,7 @@ class Request:
     max_rank: int | None
     criterion: str
     selection: str
-    robust: bool
+    robust: bool | str
     include: list[int]
     exclude: list[int]
     adjust: list[int]
@@ -70,37 +72,44 @@ class Design:
     positions: np.ndarray
     """Of each of the table's rows in the user's."""
     counts: np.ndarray
-    """How many exact copies each stands for."""
+    """How many copies each stands for."""
     n_rows: int
     n_copies: int
-    """Over all processes. The rows include the copies, but not those without a target or a weight."""
+    n_distinct: int
+    """Over all processes: the rows with a target and a weight, the copies among them, and the table's own."""
     identity: str
     """What a checkpoint must agree in, if one was asked for."""
+    names: list[str]
+    levels: LevelsByColumn
     notes: list[str]
-
-    @property
-    def rows_recur(self) -> bool:
-        """Whether any of the user's rows have the same inputs."""
-        hashes = row_hashes(self.table.X.cpu().numpy(), self.table.columns or slice(None))
-        return len(np.unique(hashes)) < self.counts.sum()
+    cautions: list[str]
 
 
 def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
-    """Fill the gaps, set copies aside, standardise and rank the columns, and give y to its likelihood."""
-    X, positions = given.values, facts.rows_to_fit(y)
+    """Choose the rows, fill the gaps, standardise and rank the columns, and give y to its likelihood."""
+    device, distributed = request.device, request.distributed
     clocks = [j for j in _find_clocks(given, facts) if j not in request.include + request.adjust]
-    n_given, device, distributed = len(positions), request.device, request.distributed
-    if n_given < len(y):
-        X, y = X[positions], y[positions]
+    notes = [
+        f"Left out {names[j]!r}, which orders the rows. Include it to make it an input too." for j in clocks
+    ]
+    readable = [j for j in range(len(names)) if j not in request.exclude]
+    given, positions = _leave_out_confounded(given, y, facts.rows_to_fit(y), request, names, notes)
+    X, y = (given.values, y) if len(positions) == len(y) else (given.values[positions], y[positions])
+    n_rows = total_count(len(y), device, distributed)
+    cautions = [MATCHED_CAUTION] * are_matched_sets(y, facts[positions].groups)
+    if averaged := average_groups(X, y, facts[positions].groups, given.levels):
+        X, y, positions = averaged[1], y[averaged[0]], positions[averaged[0]]
+        notes.append(
+            f"The target is the same within each group, so the fit is of the {len(y):,} groups' mean inputs. "
+            "Its errors and intervals are for such means."
+        )
     X, fills = filled(X, device, distributed)
     kinds = list_offers(request.likelihood, y)
-    # Where most rows share their y, two with the same few-valued inputs agree by chance, and are no copies.
-    is_coarse = issubclass(kinds[0], Binary) or (len(kinds) > 1 and (y == np.median(y)).mean() > 0.5)
-    by_chance = is_coarse and coincide_by_chance(X)
-    distinct, counts = (np.arange(len(y)), np.ones(len(y))) if by_chance else without_copies(X, y)
-    if len(distinct) < n_given:
+    originals = find_originals(X[:, readable] if request.exclude and readable else X, y)
+    distinct, counts = np.unique(originals, return_counts=True)
+    n_copies = total_count(len(y) - len(distinct), device, distributed)
+    if len(distinct) < len(y):
         X, y, positions = X[distinct], y[distinct], positions[distinct]
-    n_rows, n_distinct = (total_count(count, device, distributed) for count in (n_given, len(y)))
 
     inputs, x_mean, x_scale = standardised(X, device, distributed)
     target = standardised(y[:, None], device, distributed)[0][:, 0].float().double()
@@ -109,11 +118,14 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     )
     if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
-    may_repeat = request.criterion == "auto" and not (by_chance and issubclass(kinds[0], Binary))
     read = ranking.pool + request.adjust
+    # An error that the rows of a setting share could not be told from a lone category's own effect.
+    are_cells = len(read) == 1 and read[0] in given.levels
+    are_cells = are_cells or (issubclass(kinds[0], Binary) and coincide_by_chance(X))
+    may_repeat = request.criterion == "auto" and not are_cells
     facts = replace(facts[positions], replicates=replicates(X, read if may_repeat else [], fills))
     has_gaps = not fills.keys().isdisjoint(read)
-    options = {"has_gaps": has_gaps, "robust": request.robust, "distributed": distributed}
+    options = {"has_gaps": has_gaps, "robust": bool(request.robust), "distributed": distributed}
     likelihood, *variants = kinds[0].of(y, facts, device, **options).variants
 
     def rivals(aside: Tensor | None) -> list[Likelihood]:
@@ -168,19 +180,46 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         positions,
         counts,
         n_rows,
-        n_rows - n_distinct,
+        n_copies,
+        total_count(len(y), device, distributed),
         identity,
-        [
-            f"Left out {names[j]!r}, which orders the rows. Include it to make it an input too."
-            for j in clocks
-        ],
+        names,
+        given.levels,
+        notes,
+        cautions,
     )
+
+
+def _leave_out_confounded(
+    given: Inputs, y: np.ndarray, positions: np.ndarray, request: Request, names: list[str], notes: list[str]
+) -> tuple[Inputs, np.ndarray]:
+    """Of the rows at ``positions``, those that can be adjusted for. A category may lose its blank level."""
+    pool = [j for j in range(len(names)) if j not in request.exclude + request.adjust]
+    for j in request.adjust:
+        has_blank = given.levels.get(j, [])[:1] == [""]
+        gaps = given.values[positions, j] == 0 if has_blank else np.isnan(given.values[positions, j])
+        if gaps.any() and find_confounded(given.values[positions], y[positions], j, gaps, pool, given.levels):
+            notes.append(
+                f"Left out {counted(gaps.sum(), 'row')} with a gap in the covariate {names[j]!r}, for which "
+                f"other inputs would have stood in."
+            )
+            positions = positions[~gaps]
+            if has_blank:
+                given.values[:, j] -= 1
+                given = given._replace(levels=given.levels | {j: given.levels[j][1:]})
+    return given, positions
 
 
 def _find_clocks(given: Inputs, facts: RowFacts) -> Iterator[int]:
     """Yield the dates that give the rows their order. The noise drifts along those, in place of f."""
-    for j in given.dates if facts.times is not None else ():
-        if np.array_equal(rankdata(given.values[:, j]), rankdata(facts.times)):
+    if facts.times is None:
+        return
+    order = np.argsort(facts.times)
+    for j in given.dates:
+        steps = np.diff(given.values[order, j])
+        odd = steps[np.sign(steps) != np.sign(np.diff(facts.times[order]))]
+        # A local clock goes back by an hour, once a year.
+        if len(odd) <= bool(given.dates[j].zone) * (1 + steps.sum() / 365) and (abs(odd) < 1.01 / 24).all():
             yield j
 
 

@@ -17,7 +17,7 @@ from sparsegp._checks.words import counted
 from sparsegp._data.copies import recurrences
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.rows import RowFacts
-from sparsegp._likelihoods import Classes
+from sparsegp._likelihoods import Likelihood
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
@@ -25,7 +25,7 @@ from sparsegp._model.profiles import KernelProfile
 from sparsegp._model.rotation import row_arrangement
 from sparsegp._search.averaging import average_with_broad
 from sparsegp._search.decision import decide
-from sparsegp._search.dependence import DRIFT_CAUTION, detect_drift
+from sparsegp._search.dependence import caution_dependence
 from sparsegp._search.fitter import Fitter, Progress, share_cores
 from sparsegp._search.journal import Journal
 from sparsegp._search.leniency import add_doubtful
@@ -37,10 +37,12 @@ from sparsegp._search.stages import search_table
 from sparsegp._search.state import Search
 from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
 from sparsegp._search.trend import assess_trend, trend_of
+from sparsegp._search.uneven_noise import fit_rate
 from sparsegp._solution import evidence, paths
 from sparsegp._solution.alternatives import Alternatives, list_rivals, nominate
 from sparsegp._solution.design import Design, Request, prepare
 from sparsegp._solution.leaks import caution_leaks
+from sparsegp._solution.privacy import withhold_values
 from sparsegp._solution.solution import Solution, refit_without_warp
 
 # The measured peaks of a fit with a built-in kernel, in N x N matrices.
@@ -84,7 +86,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     _check_memory(design.table)
     selection, signs = _select(design, request), design.signs
     table, search, winner = selection.table, selection.search, selection.average.winner
-    for caution in selection.cautions:
+    for caution in (cautions := [*design.cautions, *selection.cautions]):
         warnings.warn(caution, DependenceWarning, stacklevel=5)
 
     # A refinement took the selection as given, and its prices would be unfair to any one input.
@@ -99,12 +101,15 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     counts, kept = torch.from_numpy(design.counts).to(table.X), table.likelihood.kept
     n_fitted = selection.n_fitted or count_entries(winner)
     average = _adjust(selection.average, table).to(table.X.device)
-    likelihood, average = table.likelihood.freeze(table, average, counts, design.n_rows, n_fitted)
-    average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_scale.columns)
-    likelihood = replace(likelihood, noise_scale=likelihood.noise_scale.renumber(columns, signs))
+    likelihood = replace(table.likelihood, allows_tail=request.robust is not True)
+    likelihood, average = likelihood.freeze(table, average, counts, design.n_distinct, n_fitted)
+    # An input that moves a tail's rate needs a row of the projection, and would differ between processes.
+    may_vary = table.space.any_terms and not (request.max_rank or request.distributed)
+    likelihood = _complete_tail(likelihood, table, may_vary)
+    average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_columns)
+    likelihood = _detach_noise(likelihood, design, columns)
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
     shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))
-    recalls = request.selection == "soft" and isinstance(likelihood, Classes) and design.rows_recur
     solution = Solution(
         average=average,
         likelihood=likelihood,
@@ -119,11 +124,11 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         n_rows=design.n_rows,
         n_copies=design.n_copies,
         outliers=np.delete(design.positions, kept.cpu().numpy()).tolist(),
-        cautions=list(selection.cautions),
+        cautions=cautions,
         notes=X.notes
         + design.notes
         + [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown),
-        levels=X.levels,
+        levels=design.levels,
         dates=X.dates,
         fills={i: float(signs[j]) * table.fills[j] for i, j in enumerate(columns) if j in table.fills},
         n_blocks=table.n_blocks,
@@ -135,9 +140,9 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         interrupted=selection.interrupted,
         alternatives=_keep_alternatives(selection, shortfall, columns, signs),
         trace=trace,
-        copies=counts[kept] if recalls else None,
     )
     solution.cautions += caution_leaks(solution, names)
+    solution.notes = withhold_values(solution, names)
     return solution
 
 
@@ -173,6 +178,19 @@ def _adjust(average: Average, table: Table) -> Average:
         winner = winner.with_values(log_signal=-math.log(len(table.X)))
     broad = average.broad and average.broad.adjust_for(table.covariates)
     return Average(winner.adjust_for(table.covariates), broad, average.weight)
+
+
+def _complete_tail(likelihood: Likelihood, table: Table, may_vary: bool) -> Likelihood:
+    """With the inputs that move the rate of any tail, and a stated error that allows for the tail's mean."""
+    if (tail := likelihood.tail) is None:
+        return likelihood
+    tail, calibration = fit_rate(table, tail) if may_vary else tail, likelihood.calibration
+    if calibration.whole_error:
+        explained = tail.mean**2 * float(tail.rates(table.X).square().mean())
+        calibration = replace(
+            calibration, whole_error=math.sqrt(max(calibration.whole_error**2 - explained, 0))
+        )
+    return replace(likelihood, tail=tail, calibration=calibration)
 
 
 def _check_memory(table: Table) -> None:
@@ -227,7 +245,7 @@ def _select_by_default(design: Design, fitter: Fitter, selection: str) -> _Selec
     doubtful = tuple(set(model.inputs) - set(strict.inputs))
     others = [(other, search.rule(other)) for other in search.compared if search.space.allows(other)]
     scores = [(model, search.rule(search.best)), *others]
-    cautions = (DRIFT_CAUTION,) * detect_drift(table, model)
+    cautions = caution_dependence(table, model, design.names)
     # The paper's model is of y itself.
     if table.likelihood.is_normal and table.likelihood.is_warped and not table.space.any_terms:
         table = replace(table, likelihood=table.likelihood.as_gaussian())
@@ -316,6 +334,14 @@ def _detach(
         )
         steps.append(step._replace(theta=template.theta))
     return average, paths.Trace(template, steps, trace.chosen), columns
+
+
+def _detach_noise(likelihood: Likelihood, design: Design, columns: list[int]) -> Likelihood:
+    """`_detach`, for the noise's curves and the rows of its tail."""
+    if tail := likelihood.tail:
+        rows = sorted(design.positions[tail.rows].tolist())
+        tail = replace(tail, rows=rows, odds=tail.odds.renumber(columns, design.signs))
+    return replace(likelihood, noise_scale=likelihood.noise_scale.renumber(columns, design.signs), tail=tail)
 
 
 def _records(scores: list[tuple[Candidate, float]]) -> list[dict[str, Any]]:

@@ -50,19 +50,24 @@ class HotDeck:
         return torch.where(gaps[:, None], X[nearest], queries[:, None])
 
     def average(
-        self, queries: Tensor, predict: Callable[[Tensor], Tensor], informative: Callable[[], list[int]]
+        self,
+        queries: Tensor,
+        predict: Callable[[Tensor], Tensor],
+        n_results: int,
+        informative: Callable[[], list[int]],
     ) -> Tensor:
-        """``predict``'s rows of means, variances and noises, over what the queries' gaps may hide.
+        """``predict``'s rows of means, variances and any others, over what the queries' gaps may hide.
 
         ``informative`` gives `informative_gaps`, which cost predictions, so only a gap calls for them.
         """
 
         def over(draws: Tensor) -> Tensor:
-            means, variances, noises = predict(draws.flatten(0, 1)).unflatten(1, draws.shape[:2])
-            between = means.var(dim=1) * (1 + 1 / draws.shape[1])
-            return torch.stack([means.mean(dim=1), variances.mean(dim=1) + between, noises.mean(dim=1)])
+            found = predict(draws.flatten(0, 1)).unflatten(1, draws.shape[:2])
+            mean, variance, *others = found.mean(dim=2)
+            return torch.stack([mean, variance + found[0].var(dim=1) * (1 + 1 / draws.shape[1]), *others])
 
-        result, is_whole = queries.new_empty(3, len(queries)), ~queries.isnan().any(dim=1)
+        is_whole = ~queries.isnan().any(dim=1)
+        result = queries.new_empty(n_results, len(queries))
         if is_whole.any():
             result[:, is_whole] = predict(queries[is_whole])
         for rows in () if is_whole.all() else (~is_whole).nonzero()[:, 0].split(_GAPS_AT_ONCE):

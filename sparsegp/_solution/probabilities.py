@@ -6,13 +6,10 @@ from sparsegp._solution.predictions import find_slopes
 from sparsegp._solution.queries import Queries
 
 
-def predict_logs(queries: Queries, predictor: str, recall: bool = True) -> np.ndarray:
-    """Log probabilities, of shape (rows, classes). Without ``recall``, a recurring row counts as new."""
-    solution, parts = queries.solution, []
-    for _, inputs in queries.chunks():
-        logs = solution.predict_classes(inputs, predictor).mT.cpu().numpy()
-        parts.append(solution.urn.update(inputs, logs) if recall and solution.urn else logs)
-    return np.concatenate(parts)
+def predict_logs(queries: Queries, predictor: str) -> np.ndarray:
+    """Log probabilities, of shape (rows, classes)."""
+    parts = (queries.solution.predict_classes(inputs, predictor) for _, inputs in queries.chunks())
+    return np.concatenate([logs.mT.cpu().numpy() for logs in parts])
 
 
 def differentiate(queries: Queries, predictor: str) -> np.ndarray:

@@ -4,6 +4,7 @@ import io
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.dates import Dates
-from sparsegp._data.gaps import gaps_in
 from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods import Classes, Likelihood
 from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._likelihoods.predictive import Predictive
+from sparsegp._likelihoods.tail import WithTail
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
@@ -32,7 +33,6 @@ from sparsegp._search.trend import trend_of
 from sparsegp._solution.alternatives import Alternatives
 from sparsegp._solution.imputation import HotDeck
 from sparsegp._solution.paths import Trace, trace_to
-from sparsegp._solution.recurrence import Urn
 from sparsegp.path import Path
 
 
@@ -42,7 +42,7 @@ class Solution:
 
     average: Average
     likelihood: Likelihood
-    """Frozen, with the y of each row of ``X``. Gross errors and copies are left out of both."""
+    """Frozen, with the y of each row of ``X``. Far rows and copies are left out of both."""
     X: Tensor
     repeats: Tensor
     """How many times each row counts in a prediction."""
@@ -54,7 +54,7 @@ class Solution:
     """Over all processes."""
     n_copies: int
     outliers: list[int]
-    """Positions in the user's table."""
+    """The positions in the user's table of the far rows. Those of the likelihood's tail are among them."""
     cautions: list[str]
     notes: list[str]
     """On how the table was read."""
@@ -80,8 +80,6 @@ class Solution:
     alternatives: Alternatives
     trace: Trace | None = None
     """The path that chose the model, if one did."""
-    copies: Tensor | None = None
-    """How many exact copies each row stands for, if a soft classifier's table has rows that recur."""
     share: float = 1.0
     """Of a predictor's time and memory, which the responses of one fit divide."""
     _posteriors: dict[tuple[str, int], Posterior] = field(default_factory=dict, init=False)
@@ -128,7 +126,7 @@ class Solution:
     @property
     def selected(self) -> list[int]:
         """The winner's inputs, and then any that move only the noise."""
-        return self.columns[: len({*self.model.inputs, *self.likelihood.noise_scale.columns})]
+        return self.columns[: len({*self.model.inputs, *self.likelihood.noise_columns})]
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -142,7 +140,12 @@ class Solution:
     @property
     def used(self) -> list[int]:
         """The columns that a prediction reads: the selected ones, and then any that only a soft fit has."""
-        return self.columns[: len({*self.average.inputs, *self.likelihood.noise_scale.columns})]
+        return self.columns[: len({*self.average.inputs, *self.likelihood.noise_columns})]
+
+    @property
+    def gross_errors(self) -> list[int]:
+        """The ``outliers`` that no prediction counts."""
+        return sorted({*self.outliers} - {*(self.likelihood.tail.rows if self.likelihood.tail else ())})
 
     @property
     def projection(self) -> np.ndarray:
@@ -203,27 +206,23 @@ class Solution:
         with_variance = with_variance or self.likelihood.mean_needs_variance
 
         def at(whole_rows: Tensor) -> Tensor:
-            return torch.stack(self.latent_moments(whole_rows, predictor, with_variance))
+            moments = self.latent_moments(whole_rows, predictor, with_variance)
+            return torch.stack([*moments, tail.rates(whole_rows)] if tail else moments)
 
-        has_gaps = queries.isnan().any()
-        moments = (
-            self.hot_deck.average(queries, at, lambda: self.informative_gaps) if has_gaps else at(queries)
+        has_gaps, tail = queries.isnan().any(), self.likelihood.tail
+        mean, variance, noise, *rates = (
+            self.hot_deck.average(queries, at, 3 + bool(tail), lambda: self.informative_gaps)
+            if has_gaps
+            else at(queries)
         )
-        return self.likelihood.predict(self.average, *moments)
+        usual = self.likelihood.predict(self.average, mean, variance, noise)
+        return WithTail(usual, tail, *rates) if tail else usual
 
     def predict_classes(self, queries: Tensor, predictor: str) -> Tensor:
         """The log probabilities at the same queries, with a row for each class."""
         assert isinstance(self.likelihood, Classes)
         each = (own.predict(queries, predictor, with_variance=True) for own in self.responses)
         return self.likelihood.log_probabilities(torch.stack([u.latent_mean / u.latent_std for u in each]))
-
-    @cached_property
-    def urn(self) -> Urn | None:
-        if self.copies is None or not self.used:
-            return None
-        X = self.X[:, : len(self.used)]
-        X = X.masked_fill(gaps_in(X, self.fills, list(range(X.shape[1]))), math.nan)
-        return Urn(X, self.likelihood.y, self.copies, lambda rows: self.predict_classes(rows, "auto"))
 
     def latent_moments(
         self, queries: Tensor, predictor: str, with_variance: bool
@@ -331,7 +330,8 @@ class Solution:
         for i, step in enumerate(trace.steps):
             model, weight = trace.model(i), average.weight * (i == trace.chosen)
             steps.append(step._replace(theta=self.gp.theta(self.full_S(model), model, weight)))
-        return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen)
+        lacking = list(compress(self.columns, (~self.X.any(dim=0)).tolist())) if self.trace else []
+        return Path(steps, ModelParameters(self.gp), sample.n_rows, trace.chosen, lacking)
 
     def _sample(self, max_rows: int) -> TableSample:
         """Rows with y itself, and not any warp of it."""

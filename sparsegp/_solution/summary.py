@@ -89,7 +89,7 @@ def leave_one_out(solution: Solution) -> list[str]:
     whole = f"{number(scale * calibration.whole_error)}, against {number(scale * calibration.whole_spread)}"
     return [
         f"Leave-one-out error (RMSE): {whole} for predicting the mean.",
-        f"Without the gross errors it is {figures}.",
+        f"Without the {'far rows' if solution.likelihood.tail else 'gross errors'} it is {figures}.",
     ]
 
 
@@ -109,11 +109,12 @@ def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
     has_one_noise = solution.likelihood.is_normal and not solution.likelihood.noise.weighted
     if error is not None and solution.selected and has_one_noise and not has_holdout:
         found += noise_caution(solution.noise_std, scale * error, scale, "leave-one-out")
-    if bias := scale * solution.likelihood.calibration.bias:
-        side, result = ("above", "low") if bias > 0 else ("below", "high")
+    if (tail := solution.likelihood.tail) and tail.mean:
+        share, side = len(tail.rows) / tail.n_rows, "above" if tail.mean > 0 else "below"
         found.append(
-            f"Most of the rows that were set aside lie {side} the fit. If they are real, predictions are too "
-            f"{result} by {number(abs(bias))} on average, and robust=False (--keep-outliers) mends that."
+            f"{share:.1%} of the rows lie far {side} the fit. They are taken to be real, which moves the "
+            f"predictions by {number(abs(scale * share * tail.mean))} on average. If they are errors, "
+            "robust=True (--drop-outliers) sets them aside."
         )
     return found + solution.cautions
 
@@ -130,17 +131,21 @@ def remarks(solution: Solution, labels: Sequence[object] | None = None, noun: st
 
 def softness(solution: Solution) -> list[str]:
     is_soft = len(solution.used) > len(solution.selected)
-    found = ["The selection is soft, so predictions also use the other inputs a little."] * is_soft
-    recall = "Rows recur, so one that equals a training row also leans towards that row's class."
-    return found + [recall] * (solution.copies is not None and bool(solution.used))
+    return ["The selection is soft, so predictions also use the other inputs a little."] * is_soft
 
 
 def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: str) -> list[str]:
+    def name(rows: list[int]) -> str:
+        return f"{noun} {listed(rows if labels is None else [labels[row] for row in rows], 20)}"
+
     found = []
-    if rows := solution.outliers:
-        names = rows if labels is None else [labels[row] for row in rows]
+    if rows := solution.gross_errors:
         errors = "a gross error" if len(rows) == 1 else "gross errors"
-        found.append(f"{counted(len(rows), 'row')} set aside as {errors}: {noun} {listed(names, 20)}.")
+        found.append(f"{counted(len(rows), 'row')} set aside as {errors}: {name(rows)}.")
+    if tail := solution.likelihood.tail:
+        found.append(
+            f"{len(tail.rows):,} rows lie far from the fit, and count as its tail: {name(tail.rows)}."
+        )
     if solution.n_copies:
         copies = "a copy of another" if solution.n_copies == 1 else "copies of others"
         found.append(f"{counted(solution.n_copies, 'row')} set aside as {copies}.")

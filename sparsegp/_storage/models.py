@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,10 +10,13 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 
-from sparsegp._data.dates import DateForm
+from sparsegp._checks.words import number
+from sparsegp._data.dates import FORMAT_3_FORM, DateForm
 from sparsegp._data.inputs import column_numbers
 from sparsegp._files.archive import read_archive, write_archive
+from sparsegp._inference import Stored
 from sparsegp._likelihoods import LIKELIHOODS, Gaussian, Likelihood
+from sparsegp._likelihoods.tail import Tail
 from sparsegp._model.average import Average, Broad
 from sparsegp._model.candidate import Candidate, declare_blocks
 from sparsegp._model.marginals import Marginals
@@ -25,10 +28,11 @@ from sparsegp._model.two_scales import TwoScales
 from sparsegp._solution.alternatives import Alternatives, Rival
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Solution
+from sparsegp._storage import answers
 
 FORMAT_VERSION = 4
 _BROAD, _SELECTOR = "broad_", "selector_"
-_ALTERNATIVES = ("nominees", "columns", "forced", "n_candidates", "dispersion")
+_ALTERNATIVES = ("nominees", "forced", "n_candidates", "dispersion")
 _PLAIN_FIELDS = (
     "columns",
     "n_rows",
@@ -51,7 +55,8 @@ def save(
     arguments: dict[str, Any],
     names: list[str] | None,
     metadata: Any,
-    classes: np.ndarray | None,
+    classes: dict[str, Any] | None,
+    stored: Stored | None,
 ) -> None:
     try:
         json.dumps(metadata)
@@ -64,7 +69,8 @@ def save(
         "arguments": {name: _plain(value) for name, value in arguments.items()},
         "feature_names": names,
         "metadata": metadata,
-        "classes": None if classes is None else {"labels": classes.tolist(), "type": classes.dtype.str},
+        "classes": classes,
+        "tail": solution.likelihood.tail and asdict(solution.likelihood.tail),
         **_model_fields(average.winner),
         "broad": average.broad
         and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
@@ -76,7 +82,6 @@ def save(
         "substitutes": list(solution.substitutes.items()),
         "alternatives": {
             **{name: getattr(others, name) for name in _ALTERNATIVES},
-            "fills": list(others.fills.items()),
             "rivals": others.rivals,
         },
         "path": trace and {"rank": trace.template.rank, "chosen": trace.chosen},
@@ -93,30 +98,33 @@ def save(
         }
     tensors |= {
         "X": solution.X,
-        "alternative_X": others.X,
         "knots": solution.marginals.knots,
         "slopes": solution.slopes,
         "repeats": solution.repeats,
     }
     if trace is not None:
         tensors["path"] = pack_steps(trace.steps)
-    if solution.copies is not None:
-        tensors["copies"] = solution.copies
+    if stored is not None:
+        header["answers"], of_answers = answers.pack(stored)
+        tensors |= of_answers
     write_archive(path, "model", FORMAT_VERSION, header, tensors)
 
 
 def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, dict[str, Any]]:
-    """The solution, and the header with its "arguments", "feature_names", "classes" and "metadata"."""
+    """The solution, and the header with the estimator's arguments, names, classes, answers and metadata."""
     header, tensors = read_archive(path, "model", FORMAT_VERSION)
     try:
         if header["version"] == 1:
             _upgrade_version_1(header, tensors)
         _add_defaults(header, tensors)
+        _caution_of_bias(header)
         x_mean, x_scale, shortfall = (
             tensors.pop(name).numpy() for name in ("x_mean", "x_scale", "shortfall")
         )
         tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
         likelihood = LIKELIHOODS[header.get("likelihood", Gaussian.name)].load(header, tensors)
+        if header.get("tail"):
+            likelihood = replace(likelihood, tail=Tail.from_json(header["tail"]))
         average, X, trace = _load_average(header, tensors, likelihood), tensors["X"], None
         model = average.winner
         if header["path"]:
@@ -131,24 +139,30 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             x_mean=x_mean,
             x_scale=x_scale,
             levels=dict(header["levels"]),
-            dates={column: DateForm(*form) for column, form in header.get("dates", ())},
+            dates={column: _date_form(*form) for column, form in header.get("dates", ())},
             fills=dict(header["fills"]),
             shortfall=shortfall,
             substitutes=dict(header["substitutes"]),
             alternatives=_load_alternatives(header, tensors, shortfall, likelihood),
             trace=trace,
-            copies=tensors.get("copies"),
             marginals=Marginals(tensors["knots"]),
             slopes=tensors["slopes"],
             **{name: header[name] for name in _PLAIN_FIELDS},
         )
-        classes = header.get("classes")
-        header["classes"] = classes and np.array(classes["labels"], dtype=classes["type"])
+        header.setdefault("classes", None)
+        header["answers"] = header.get("answers") and answers.unpack(header["answers"], tensors, solution)
         if header["arguments"]["kernel"] == "rq":
             header["arguments"]["kernel"] = _kernel_object("rq")
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is a damaged sparsegp model: {error!r}") from error
     return solution, header
+
+
+def holds_finished_model(path: str | os.PathLike[str]) -> bool:
+    try:
+        return os.path.isfile(path) and not read_archive(path, "model", FORMAT_VERSION)[0]["interrupted"]
+    except (OSError, ValueError):
+        return False
 
 
 def _model_fields(model: Candidate) -> dict[str, Any]:
@@ -206,8 +220,9 @@ def _load_alternatives(
     selector = header.get("selector")
     return Alternatives(
         selector=selector and _load_model(Candidate, selector, tensors, _SELECTOR, likelihood),
-        X=tensors["alternative_X"],
-        fills=dict(fields["fills"]),
+        columns=fields.get("columns", []),  # Format 3 has the rows of rejected inputs.
+        X=tensors.get("alternative_X", tensors["X"][:, :0]),
+        fills=dict(fields.get("fills", ())),
         rivals=[Rival(*rival) for rival in fields["rivals"]],
         **{name: fields[name] for name in _ALTERNATIVES},
     )
@@ -232,6 +247,21 @@ def _add_defaults(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> N
         header["spread"] = {"inflation": header["variance_inflation"], "mean_variance": mean_variance}
         header.update(noise=asdict(Noise()), warp=None, n_copies=0, outliers=[], cautions=[])
         header.update(notes=[], levels=[], fills=[])
+
+
+def _caution_of_bias(header: dict[str, Any]) -> None:
+    """Format 3 has no tail, but says how far its predictions are off if the far rows are real."""
+    if bias := header["spread"].pop("bias", 0.0) * header["y_scale"]:
+        side, result = ("above", "low") if bias > 0 else ("below", "high")
+        header["cautions"].insert(
+            0,
+            f"Most of the rows that were set aside lie {side} the fit. If they are real, predictions are too "
+            f"{result} by {number(abs(bias))} on average, and a new fit with robust='auto' mends that.",
+        )
+
+
+def _date_form(day_first: bool | None, zone: str | None, year: int | None = FORMAT_3_FORM.year) -> DateForm:
+    return DateForm(day_first, FORMAT_3_FORM.zone if zone is None else zone, year)
 
 
 def _term(record: dict[str, Any]) -> Term:

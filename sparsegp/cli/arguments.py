@@ -119,7 +119,7 @@ def _add_holdout(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("model").add_argument
+    add = (group := parser.add_argument_group("model")).add_argument
     count = _number(int, lambda n: n >= 1, "a whole number from 1")
     add("--kernel", default="auto", choices=["auto", "exponential", "matern32", "matern52", "rbf"])
     add("--rank", type=count, metavar="N", help="the number of projected directions (default: chosen)")
@@ -137,7 +137,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         choices=["auto", "gaussian", "heteroscedastic", "counts", "bounded", "binary"],
         help="how a numeric target scatters (default: chosen by the evidence)",
     )
-    add("--keep-outliers", action="store_true", help="do not set gross errors in the target aside")
+    add_robust = partial(group.add_mutually_exclusive_group().add_argument, dest="robust", default="auto")
+    add_robust("--keep-outliers", action="store_false", help="fit rows with a far target like any others")
+    add_robust("--drop-outliers", action="store_true", help="set them all aside, even if they may be real")
     add("--blocks", type=count, metavar="K", help="blocks in the likelihood (default: by the number of rows)")
     add("--device", help="cpu (the default) or cuda")
     add(

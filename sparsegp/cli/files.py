@@ -2,12 +2,22 @@
 
 import argparse
 import os
+import re
 import stat
 from collections.abc import Mapping
+from itertools import count
 
-from sparsegp._files.atomic import why_not_writable
+from sparsegp._files.atomic import is_stream, why_not_writable
 from sparsegp.cli.tables.reading import read_table
 from sparsegp.cli.tables.table import ReadOptions, Table
+
+# By kind of output, what the start of such a file has. One of another kind is never replaced.
+_MARKS = {
+    "model": rb'(?s)^.{8}\{.*"sparsegp":"\{\\"kind\\": \\"model',
+    "report": rb'^<!DOCTYPE html>\n<html lang="en"><head>.*</title><link rel="icon" href="data:,">',
+    "table of predictions": rb"(mean.std.lower.upper|class.\"?p_.*).far\r?\n",
+}
+_START = 2**16
 
 
 def read_input(args: argparse.Namespace) -> Table:
@@ -26,6 +36,24 @@ def check_outputs(outputs: Mapping[str, str | None], inputs: Mapping[str, str]) 
     for role, name in outputs.items():
         if name is not None and (problem := why_not_writable(name)):
             raise ValueError(f"cannot write {role} {name}: {problem}")
+
+
+def check_kind(role: str, name: str | None, kind: str) -> None:
+    """Refuse an output that would replace a file which is not of its ``kind``, and is not empty."""
+    if name is not None and os.path.isfile(name) and not is_stream(name):
+        with open(name, "rb") as file:
+            start = file.read(_START)
+        if start and not re.search(_MARKS[kind], start):
+            raise ValueError(
+                f"{role} {name} would overwrite a file that is no sparsegp {kind}: delete or rename it"
+            )
+
+
+def find_free_name(name: str) -> str:
+    """A name beside ``name`` for the result of an interrupted fit, which no file has."""
+    stem, suffix = os.path.splitext(name)
+    names = (f"{stem}.interrupted{f'-{i}' * (i > 1)}{suffix}" for i in count(1))
+    return next(own for own in names if not os.path.lexists(own))
 
 
 def check_distinct(outputs: Mapping[str, str | None], inputs: Mapping[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import warnings
 from dataclasses import fields, replace
@@ -12,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._checks.warnings import DependenceWarning, RareClassWarning
-from sparsegp._checks.words import counted
-from sparsegp._files.atomic import write_atomically
+from sparsegp._checks.words import counted, listed
+from sparsegp._files.atomic import is_stream, write_atomically
 from sparsegp.cli.tables.doubts import Doubt, doubts
 from sparsegp.cli.tables.training import Roles, TrainingData, prepare
 
 from .console import INTERRUPTED, say, say_notes
-from .files import check_distinct, check_outputs, read_input
+from .files import check_distinct, check_kind, check_outputs, find_free_name, read_input
 from .findings import collect_findings, format_findings
 from .outputs import Outputs
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from sparsegp.validation import ClassScore, HoldoutScore
 
 _MIN_ROWS_TO_SCORE = 20
+_MAX_HELD = 100
 
 
 class Split(NamedTuple):
@@ -58,15 +60,20 @@ def check_results(args: argparse.Namespace, inputs: dict[str, str]) -> None:
     results = {"--out": args.out, "--report": args.report}
     check_distinct(results | {"--checkpoint": args.checkpoint}, inputs)
     check_outputs(results, inputs)
+    check_kind("--out", args.out, "model")
+    check_kind("--report", args.report, "report")
 
 
 def random_split(data: TrainingData, share: float = 0.2) -> Split:
     """Copies of a row stay on one side, or the score would reward remembering them."""
-    copies, distinct = pd.factorize(
-        pd.util.hash_pandas_object(pd.concat([data.X, data.y], axis=1), index=False), sort=True
-    )
-    if 1 < len(distinct) < len(data.y):
-        return Split(share, "at random, repeats together", groups=copies)
+    from sparsegp._data.copies import find_originals
+
+    inputs = data.X.drop(columns=data.exclude)
+    numbers = inputs.apply(lambda cells: pd.factorize(cells, sort=True)[0]).to_numpy(float)
+    target = pd.factorize(data.y, sort=True)[0] if data.is_of_classes else data.y.to_numpy()
+    originals = find_originals(numbers, target) if numbers.size else np.arange(len(target))
+    if len(np.unique(originals)) < len(target):
+        return Split(share, "at random, copies together", groups=originals)
     return Split(share, "at random")
 
 
@@ -86,16 +93,26 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
     lines = data.y.index.rename("line")
     if score is not None and model is score.estimator:
         lines = lines.delete(score.test_rows)
-    outputs = Outputs([args.out, args.report])
+    out, report = (_spare(name) if interruption else name for name in (args.out, args.report))
+    outputs, stored = Outputs([out, report]), None
     try:
-        outputs.save(
-            "--out", args.out, lambda path: model.save(path, metadata={"recipe": data.recipe.to_json()})
+        answers = None if interruption else model._answers()  # It refits, which takes a while.
+        stored = model._store() if out and answers else None
+    except KeyboardInterrupt:
+        answers, interruption = None, "interrupted: the fit is finished, but lacks its importances"
+        out, report = map(_spare, (out, report))
+
+    def write_model(path: str) -> None:
+        model._write(path, {"recipe": data.recipe.to_json()}, stored)
+        held = [data.y.name, *(data.X.columns[j] for j in sorted(model._fitted.used))]
+        say(
+            "note",
+            f"the model file holds the training rows of {listed(held, _MAX_HELD)}, and of no other column",
         )
+
+    try:
+        outputs.save("--out", out, write_model)
     finally:  # Ctrl-C while a pipe waits for its reader must not cost the findings.
-        try:
-            answers = None if interruption else model._answers()  # It refits, which takes a while.
-        except KeyboardInterrupt:
-            answers, interruption = None, "interrupted: the fit is finished, but lacks its importances"
         if interruption:
             notes.append(Doubt(interruption))
             say("note", interruption)
@@ -121,8 +138,14 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
         )
         write_atomically(path, page.encode())
 
-    outputs.save("--report", args.report, write_report)
+    outputs.save("--report", report, write_report)
     return outputs.status or (INTERRUPTED if interruption else 0)
+
+
+def _spare(name: str | None) -> str | None:
+    """Where an interrupted fit's result goes, so that it replaces no earlier one."""
+    is_taken = name and os.path.isfile(name) and not is_stream(name) and os.path.getsize(name)
+    return find_free_name(name) if name and is_taken else name
 
 
 def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectionEstimator":
@@ -131,7 +154,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
 
     if data.is_of_classes and args.likelihood != "auto":
         raise ValueError(f"--likelihood is for a numeric target, and {data.y.name!r} is read as classes")
-    regressor = partial(SparseProjectionRegressor, likelihood=args.likelihood, robust=not args.keep_outliers)
+    regressor = partial(SparseProjectionRegressor, likelihood=args.likelihood, robust=args.robust)
     return (SparseProjectionClassifier if data.is_of_classes else regressor)(
         kernel=args.kernel,
         rank=args.rank,

@@ -17,7 +17,7 @@ from sparsegp.cli.tables.recipe import Column, Recipe
 from sparsegp.cli.tables.table import Table, tidy
 
 from .console import say, say_notes
-from .files import check_outputs, read_input
+from .files import check_kind, check_outputs, read_input
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
@@ -30,6 +30,7 @@ def run(args: argparse.Namespace) -> int:
     suffix = Path(args.out or "").suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise ValueError(f"--out writes CSV or TSV, not {suffix}")
+    check_kind("--out", args.out, "table of predictions")
     Path(args.model).stat()  # A mistyped name should not wait for the table and for torch.
     table = read_input(args)
     kept = {name: table.cells[name] for name in table.find_all(args.keep)}
@@ -61,7 +62,7 @@ def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
     if not isinstance(metadata.get("recipe"), dict):  # Saved from Python.
         columns = [Column(tidy(name), is_whole=name in model.levels_) for name in model.variable_names()]
         for j, form in model._fitted.dates.items():
-            columns[j] = Column(columns[j].name, is_date=True, day_first=form.day_first)
+            columns[j] = Column(columns[j].name, is_date=True, **form._asdict())
         return Recipe(columns, [column.name for column in columns], hasattr(model, "feature_names_in_"))
     recipe = Recipe.from_json(metadata["recipe"])
     if recipe.features != model.variable_names():
@@ -71,9 +72,11 @@ def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
 
 def _predict(model: "SparseProjectionEstimator", table: Table, missing: list[str]) -> pd.DataFrame:
     recipe, is_of_classes = _recipe_of(model), hasattr(model, "classes_")
+    if model.interrupted_:
+        table.notes.append("the model's fit was interrupted, so it is only the best that had been found")
     used = [recipe.features[column] for column in sorted(model._fitted.used)]
     given = recipe.apply(table, recipe.columns_of(set(used)), missing)[used]
-    lines, gaps = given.index, given.select_dtypes(["number", "datetime"]).isna()
+    lines, gaps = given.index, given.select_dtypes(["number", "datetime", "datetimetz"]).isna()
     if gaps.any(axis=None):
         table.notes.append(
             f"{counted(gaps.any(axis=1).sum(), 'row')} without a usable {listed(gaps.columns[gaps.any()])} "

@@ -225,7 +225,7 @@ class _Moves:
         """A row of means and a row of standard deviations, with a column for each row of ``X1``."""
         estimator, (first, second) = self.rows.estimator, np.broadcast_arrays(X1, X0)
         found = contrast_rows(
-            estimator._inference.inclusion, first[:, None], second[:, None], estimator.predictor
+            estimator._inference.doubt, first[:, None], second[:, None], estimator.predictor
         )
         if len(self.rows.classes) == 2 and not self._class:
             found[0] *= -1

@@ -27,7 +27,7 @@ class Rows:
         self.estimator = estimator
         self.levels = {column: levels for column, levels in solution.levels.items() if levels}
         self.X = estimator._read_queries(X)[0]
-        self.classes: Sequence[object] = getattr(estimator, "classes_", ())
+        self.classes: Sequence[object] = getattr(estimator, "_fitted_classes", ())
         # A class has no residual to draw.
         self.y = None if y is None or len(self.classes) else finite_vector(y, "y", gaps=True)
         if self.y is not None and len(self.y) != len(self.X):
@@ -49,7 +49,7 @@ class Rows:
     def probabilities_at(self, X: np.ndarray) -> np.ndarray:
         """A column for each class."""
         queries = Queries(self.estimator._fitted, X)
-        return np.asarray(np.exp(predict_logs(queries, self.estimator.predictor, recall=False)))
+        return np.asarray(np.exp(predict_logs(queries, self.estimator.predictor)))
 
     def mean_at(self, X: np.ndarray) -> np.ndarray:
         """Unlike `predict` it never warns: a plot's grid is bound to reach beyond the data."""

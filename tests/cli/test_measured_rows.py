@@ -38,6 +38,24 @@ def test_an_outlier_is_named_by_its_line_and_a_far_query_is_flagged(frame, capsy
     assert "1 row far outside the training data" in err and "warning" not in err
 
 
+def test_a_tail_counts_unless_the_outliers_are_dropped(frame, capsys):
+    frame.assign(y=frame.y + (frame.index < 8) * (5 + frame.index / 4)).to_csv("t.csv", index=False)
+    assert "count as its tail: line 2, 3," in run(capsys, "fit t.csv --target y --holdout 0")[1]
+    assert "8 rows set aside as gross" in run(capsys, "fit t.csv --target y --holdout 0 --drop-outliers")[1]
+
+
+def test_copies_are_held_out_together_and_rows_that_agree_by_chance_are_not(frame, capsys):
+    def hold_out(table):
+        table.to_csv("t.csv", index=False)
+        return json.loads(run(capsys, "fit t.csv --target y --json")[1])["holdout"]
+
+    assert hold_out(pd.concat([frame, frame[:30]]))["split"] == "at random, copies together"
+    rng = np.random.default_rng(0)
+    sex = rng.choice(["f", "m"], 400)
+    y = np.where(rng.random(400) < np.where(sex == "f", 0.8, 0.2), "yes", "no")
+    assert hold_out(pd.DataFrame({"sex": sex, "y": y}))["auc"] == pytest.approx(0.8, abs=0.1)
+
+
 @pytest.mark.parametrize(("option", "power"), [("--weights", -2), ("--standard-errors", 1)])
 def test_known_noise_reaches_the_fit(frame, capsys, option, power):
     errors = np.where(frame.index % 3, 0.1, 3)

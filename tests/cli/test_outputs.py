@@ -1,4 +1,4 @@
-"""Outputs that fail, and outputs that are pipes."""
+"""Outputs that fail, that are pipes, or that would replace another file."""
 
 import json
 import os
@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 from sparsegp import SparseProjectionRegressor
+from sparsegp._report.markup import page
+from sparsegp._solution import paths
 from sparsegp.cli import main
 from tests.support import make_data
 
@@ -89,3 +91,48 @@ def test_a_pipe_without_a_reader_is_named(capsys):
     assert main(["predict", str(MODEL), "table.csv", "--out", f"/dev/fd/{writing}"]) == 1
     os.close(writing)
     assert f"/dev/fd/{writing}: Broken pipe" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "own"),
+    [
+        (f"{FIT} --out", "model"),
+        (f"{FIT} --report", "report"),
+        ("predict model table.csv --out", "predictions"),
+    ],
+)
+def test_an_output_replaces_only_a_file_of_its_own_kind(command, own, capsys):
+    assert fit("--out model --checkpoint checkpoint") == 0
+    assert "holds the training rows of 'y', 'a', and of no other column" in capsys.readouterr().err
+    assert main(["predict", "model", "table.csv", "--keep", "b", "--out", "predictions"]) == 0
+    Path("report").write_text(page("Title", []))
+    Path("page").write_text("<!DOCTYPE html>\n<html></html>")
+    Path("empty").touch()
+    for name in ("model", "report", "predictions", "checkpoint", "table.csv", "page", "empty"):
+        Path("copy").write_bytes(before := Path(name).read_bytes())
+        if name in (own, "empty"):
+            assert main([*command.split(), "copy"]) == 0
+        else:
+            assert main([*command.split(), "copy"]) == 1 and Path("copy").read_bytes() == before
+            assert "copy would overwrite a file that is no sparsegp" in capsys.readouterr().err
+
+
+def test_an_interrupted_fit_replaces_no_finished_model(monkeypatch, capsys):
+    def press_ctrl_c(*_):
+        raise KeyboardInterrupt
+
+    assert fit("--out m.sgp") == 0
+    finished = Path("m.sgp").read_bytes()
+    monkeypatch.setattr(paths, "select_by_bic", press_ctrl_c)
+    assert [fit("--out m.sgp"), fit("--out m.sgp")] == [130, 130]
+    assert sorted(path.name for path in Path().glob("m*")) == [
+        "m.interrupted-2.sgp",
+        "m.interrupted.sgp",
+        "m.sgp",
+    ]
+    capsys.readouterr()
+    assert main(["predict", "m.interrupted.sgp", "table.csv"]) == 0
+    assert "fit was interrupted" in capsys.readouterr().err
+    with pytest.raises(FileExistsError, match="holds a finished model"):
+        SparseProjectionRegressor.load("m.interrupted.sgp").save("m.sgp")
+    assert Path("m.sgp").read_bytes() == finished

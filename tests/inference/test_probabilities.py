@@ -52,7 +52,7 @@ def test_the_probabilities_of_lines_are_those_of_all_their_sets_summed_in_numpy(
         prior = sum(np.log(min(1, (k + 1) / (6 - k))) for k in range(inside.sum())) - offset**2 / 8
         logs.append(prior - (80 * np.log(y @ np.linalg.solve(K, y)) + np.linalg.slogdet(K)[1]) / 2)
     expected = softmax(logs).reshape(len(sets), -1).sum(axis=1) @ sets
-    (group,) = inclusion.groups
+    (group,) = inclusion.chances.groups
     np.testing.assert_allclose(group.shares @ group.conditionals, expected[group.columns], atol=0.07)
 
 
@@ -85,8 +85,8 @@ def test_a_twin_that_only_the_trend_has_may_take_the_others_curve(both_have_line
     around._start = model.with_term(Trend(columns=lines), [-1.0])
     around.nominees.remove(twin)
     assert around.line_inputs[-1] == twin
-    inclusion = weigh_inputs(around)
-    assert inclusion.probabilities[kept] < 0.85 and inclusion.probabilities[5 - kept] > 0.4
+    probabilities = weigh_inputs(around).chances.probabilities
+    assert probabilities[kept] < 0.85 and probabilities[5 - kept] > 0.4
 
 
 def test_a_set_lists_its_likeliest_input_first():
@@ -157,7 +157,9 @@ def test_they_survive_a_file_and_a_pickle(options, tmp_path):
     for twin in (SparseProjectionRegressor.load(tmp_path / "model.sgp"), pickle.loads(pickle.dumps(gp))):
         np.testing.assert_allclose(chances(twin), chances(gp), atol=1e-6)
         assert twin.credible_sets() == gp.credible_sets()
-        assert twin.contrast(X[:3], X[3:6]) == pytest.approx(gp.contrast(X[:3], X[3:6]))
+        assert twin.contrast(X[:3], X[3:6]).mean == pytest.approx(gp.contrast(X[:3], X[3:6]).mean)
+    # A pickle has the rejected inputs' rows. tests/test_privacy.py has the sd from a file, which lacks them.
+    assert twin.contrast(X[:3], X[3:6]).std == pytest.approx(gp.contrast(X[:3], X[3:6]).std)
 
 
 @pytest.mark.parametrize("name", ["version1_auto", "version2_curves", "version2_trend", "version2_measured"])

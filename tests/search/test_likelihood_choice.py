@@ -94,7 +94,7 @@ def test_all_predictions_are_of_one_distribution(name):
     (mean, std), (_, cov), draws = (
         gp.predict(X, return_std=True),
         gp.predict(X, return_cov=True),
-        gp.sample_y(X, 100_000),
+        gp.sample_y(X, 1_000_000),
     )
     np.testing.assert_allclose(np.diag(cov), std**2)
     np.testing.assert_allclose((draws.mean(axis=1) - mean) / std, 0, atol=0.02)

@@ -144,9 +144,11 @@ def test_gross_errors_in_a_tenth_of_the_rows_hide_no_signal_and_count_in_the_sta
     errors = {"wide": 6 * rng.standard_normal(400), "one-sided": rng.uniform(1, 3, 400), "typos": 9 * y}
     y = y + errors[kind] * (np.arange(400) % 10 == 0)
     gp = fit(X[:130], y[:130])
-    assert measure_error(gp, X[130:], f[130:]) < 0.06
+    # One-sided errors cannot be told from a real tail, so their mean is part of the prediction.
+    expected = f + errors[kind][:130:10].mean() / 10 * (kind == "one-sided")
+    assert measure_error(gp, X[130:], expected[130:]) < 0.06
     assert read_stated_error(gp.summary()) == pytest.approx(np.sqrt(np.mean((y - f)[:130] ** 2)), rel=0.1)
-    assert ("set aside lie above the fit" in gp.summary()) == (kind != "wide")
+    assert ("lie far above the fit" in gp.summary()) == (kind == "one-sided")
 
 
 @holds_on(3, of=4)  # Measured: 20 of 20.

@@ -1,4 +1,4 @@
-"""y, or a warp of it, is f plus normal noise, except in the rows that are set aside as gross errors."""
+"""y, or a warp of it, is f plus normal noise, except in the rows that lie far from the fit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -56,7 +56,7 @@ class Gaussian(Likelihood):
     given: "Gaussian | None" = None
     """The likelihood before any `revise`, for as long as it can be revised."""
     n_rows: int = 0
-    """Once frozen: the rows of the user's table."""
+    """Once frozen: the rows that were fitted, in all processes."""
 
     name = "gaussian"
     is_normal: ClassVar = True
@@ -261,7 +261,7 @@ class Gaussian(Likelihood):
     def freeze(
         self, table: Data, average: Average, counts: Tensor, n_rows: int, n_fitted: float
     ) -> tuple[Self, Average]:
-        calibration, kept = calibrate(self, table, average, n_rows, n_fitted), self.kept
+        (calibration, tail), kept = calibrate(self, table, average, n_rows, n_fitted), self.kept
         if not (average.inputs or self.noise.shared or self.is_warped):
             parameters = average.winner.parameters.replace({"mean": self._mean_with_copies(counts)})
             average = Average(replace(average.winner, parameters=parameters))
@@ -273,6 +273,7 @@ class Gaussian(Likelihood):
             scale=self.scale,
             calibration=calibration,
             noise_scale=self.noise_scale,
+            tail=tail,
             warp=self.warp,
             n_rows=n_rows,
         )
@@ -349,6 +350,7 @@ class Gaussian(Likelihood):
             "warp": self.warp and asdict(self.warp),
             "spread": asdict(self.calibration),
             "noise_scale": self.noise_scale.curves,
+            "n_distinct": self.n_rows,
         }
         return fields, {"y": self.y} | ({} if self.keys is None else {"keys": self.keys})
 
@@ -364,7 +366,7 @@ class Gaussian(Likelihood):
             calibration=Calibration(**header["spread"]),
             noise_scale=NoiseScale(tuple(NoiseCurve(*own) for own in header.get("noise_scale", ()))),
             warp=header["warp"] and Warp(**header["warp"]),
-            n_rows=header["n_rows"],
+            n_rows=header.get("n_distinct", header["n_rows"]),
         )
 
 

@@ -35,11 +35,12 @@ Positions = Callable[[Tensor], Tensor]
 
 
 def find_gross_errors(
-    fitted: FittedModel, y: Tensor, aside: Tensor, metrics: Sequence[Positions], growth: Tensor
+    fitted: FittedModel, y: Tensor, aside: Tensor, metrics: Sequence[Positions], growth: Tensor, codes: Tensor
 ) -> Tensor:
     """Which rows to set aside, starting from ``aside``. All are in the order of ``fitted.rows``.
 
-    ``growth`` is how many times noisier each row is now thought to be than ``fitted`` has it.
+    ``growth`` is how many times noisier each row is now thought to be than ``fitted`` has it. Any number
+    of the rows that may be ``codes`` can be set aside.
 
     A gross error strikes anywhere. So where suspects lie among other large errors, by one of ``metrics`` or
     by their predictions, they may be a peak or a noisy region, and each is measured against its neighbours.
@@ -47,9 +48,9 @@ def find_gross_errors(
     """
     judged = _informative(y)
     for _ in range(_PASSES):
-        sizes, predictions = _sizes(fitted, y, aside, judged, growth)
+        sizes, predictions = _sizes(fitted, y, aside, judged, growth, codes)
         limit = fit_tails(sizes[judged]).limit
-        before, aside = aside, _worst(sizes, limit)
+        before, aside = aside, _worst(sizes, limit, codes)
         if torch.equal(before, aside):
             break
     if not (metrics and aside.any()):
@@ -64,7 +65,7 @@ def find_gross_errors(
         scores = torch.special.ndtri((ranks.sum(dim=1) + 0.5) / (ranks.shape[1] + 1))
         if scores.sum() > _CLUSTERED * math.sqrt(len(scores)):
             allowance = allowance.maximum(local / MEDIAN_SIZE)
-    return _worst(sizes / allowance, limit)
+    return _worst(sizes / allowance, limit, codes)
 
 
 def _informative(y: Tensor) -> Tensor:
@@ -74,7 +75,7 @@ def _informative(y: Tensor) -> Tensor:
 
 
 def _sizes(
-    fitted: FittedModel, y: Tensor, aside: Tensor, judged: Tensor, growth: Tensor
+    fitted: FittedModel, y: Tensor, aside: Tensor, judged: Tensor, growth: Tensor, codes: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each row's absolute error, in robust standard deviations, and its prediction."""
     left_out = fitted.leave_one_out(y, aside)
@@ -82,12 +83,12 @@ def _sizes(
     centred = (errors - errors.median()).abs()
     spreads = spreads * (centred / spreads)[judged].median() / MEDIAN_SIZE
     harmless = _HARMLESS * float((y - y.median()).abs()[judged].median()) / MEDIAN_SIZE
-    step = math.sqrt(12 * rounding_variance(y[~aside], distributed=False))
+    step = math.sqrt(12 * rounding_variance(y[~aside & ~codes], distributed=False))
     return centred / spreads.clamp_min(max(harmless, step, 1e-300)), y - errors
 
 
-def _worst(sizes: Tensor, limit: float) -> Tensor:
-    spared = sizes.topk(1 + math.ceil(_MAX_SHARE * len(sizes))).values[-1]
+def _worst(sizes: Tensor, limit: float, codes: Tensor) -> Tensor:
+    spared = sizes.masked_fill(codes, 0).topk(1 + math.ceil(_MAX_SHARE * len(sizes))).values[-1]
     return sizes > spared.clamp_min(limit)
 
 

@@ -1,5 +1,6 @@
 """A fitted model's second look at y: the rows to set aside, the warp, and the weights of rows with gaps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
@@ -27,6 +28,9 @@ _ITERATIONS = 25
 _MAX_SQUARE = 16.0
 # The noise is taken for at least this share of a whole row's error. Less would all but drop the others.
 _LEAST_NOISE = 0.2
+# Far rows that predict each other are part of f. Fitting them must lower the squared error by this share, and
+# by this many standard errors. Less would give up the sharper fit that a tail allows.
+_FALL, _EVIDENT = 0.2, 3.0
 
 AnyGaussian = TypeVar("AnyGaussian", bound="Gaussian")
 
@@ -69,7 +73,8 @@ def review(
     def set_aside(aside: Tensor, fitted: FittedModel, y: Tensor) -> Tensor:
         aside, rows = aside.clone(), fitted.rows
         if is_robust:
-            aside[rows] = find_gross_errors(fitted, y[rows], aside[rows], metrics, growth[rows].clamp_min(1))
+            noisier, codes = growth[rows].clamp_min(1), current.codes[rows]
+            aside[rows] = find_gross_errors(fitted, y[rows], aside[rows], metrics, noisier, codes)
         return aside
 
     # A long tail can pass for gross errors until y is warped, and gross errors for a long tail.
@@ -102,27 +107,35 @@ def review(
 def _are_gross(likelihood: "Gaussian", models: Sequence[Candidate], refit: Refit) -> bool:
     """Whether the rows that are aside may stay so, or there are none.
 
-    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher, and
-    none may do better in both of two ways: by the mean absolute error of all the rows, and by lowering the
-    suspects' errors by a larger factor than it raises the other rows' RMSE.
+    The first of ``models`` is fitted without them. Each is then fitted with them, free to be rougher. A few
+    rows are sound if that lowers the mean absolute error of all the rows, and lowers the suspects' errors by
+    a larger factor than it raises the other rows' RMSE. Many are if it clearly lowers the squared error.
     """
     aside = likelihood.aside
     assert aside is not None
     if not total(aside.sum()[None], likelihood.distributed):
         return True
 
-    def measure(each: "Gaussian", model: Candidate) -> Tensor:
+    def measure(each: "Gaussian", model: Candidate) -> tuple[Tensor, Tensor]:
+        """The two figures for a few rows, and each row's squared error."""
         fitted = refit(each, model)
         assert each.aside is not None
         left_out = fitted.leave_one_out(each.targets[rows := fitted.rows], each.aside[rows])
-        errors, is_suspect = each.scale * each.errors_in_y(rows, left_out.errors).abs(), aside[rows]
-        parts = errors.square() * ~is_suspect, errors * is_suspect, errors
+        errors, is_suspect = each.scale * each.errors_in_y(rows, left_out.errors), aside[rows]
+        parts = errors.square() * ~is_suspect, errors.abs() * is_suspect, errors.abs()
         squares, of_suspects, of_all = total(torch.stack(parts).sum(dim=1), likelihood.distributed)
-        return torch.stack([of_all, squares.sqrt() * of_suspects])
+        by_row = (errors - errors.mean())[rows.argsort()].square()  # A tail makes up for their mean.
+        return torch.stack([of_all, squares.sqrt() * of_suspects]), by_row
 
-    without = measure(likelihood, models[0])
+    def acquits(model: Candidate) -> bool:
+        figures, squares = measure(whole, model)
+        parts = before - squares, (before - squares).square(), before
+        fall, variance, size = total(torch.stack(parts).sum(dim=1), likelihood.distributed).tolist()
+        return bool((figures < without).all()) or fall > max(_FALL * size, _EVIDENT * math.sqrt(variance))
+
+    without, before = measure(likelihood, models[0])
     whole = likelihood.revise(torch.zeros_like(aside), likelihood.bend, likelihood.gap_noise)
-    return all((measure(whole, model) >= without).any() for model in dict.fromkeys(models))
+    return not any(map(acquits, dict.fromkeys(models)))
 
 
 def _misfit(fitted: FittedModel, y: Tensor, aside: Tensor, distributed: bool) -> Tensor:

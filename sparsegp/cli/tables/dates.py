@@ -2,31 +2,28 @@
 
 import pandas as pd
 
-from sparsegp._data.dates import are_dates, guess_dates, parse_dates
+from sparsegp._data.dates import DateForm, are_dates, complete_form, parse_dates, settle_centuries
 
 from .table import Table
 
 
 def read_times(table: Table, name: str, cells: pd.Series, date_format: str | None) -> pd.Series:
     """Times for ``cells``, which has no missing ones. Day and month may be in doubt if their order is not."""
-    if date_format:
-        readings = [_read_as(cells, date_format)]
-    else:
-        readings = [guess_dates(cells, day_first) for day_first in (False, True)]
-    complete = [times for times in readings if times.notna().all()]
-    if not complete:
-        unread = min((times.isna() for times in readings), key=lambda unread: unread.sum())
+    if date_format and (unread := _read_as(cells, date_format).isna()).any():
+        raise ValueError(f"{table.describe_first(name, unread)} does not fit --date-format {date_format!r}")
+    try:
+        month, day = (read_dates(cells, date_format, DateForm(own))[0] for own in (False, True))
+    except ValueError as error:
         raise ValueError(
-            f"{table.describe_first(name, unread)} is not a number or a date in a known form; "
+            f"column {name!r} is not a number or a date in every row: {error}; "
             "pass --date-format, such as '%d/%m/%Y %H:%M'"
+        ) from error
+    if (differs := day.rank() != month.rank()).any():
+        raise ValueError(
+            f"{table.describe_first(name, differs)} may have the day or the month first; "
+            "pass --date-format, such as '%d/%m/%Y'"
         )
-    for other in complete[1:]:
-        if (differs := other.rank() != complete[0].rank()).any():
-            raise ValueError(
-                f"{table.describe_first(name, differs)} may have the day or the month first; "
-                "pass --date-format, such as '%d/%m/%Y'"
-            )
-    return complete[0]
+    return month
 
 
 def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
@@ -36,20 +33,20 @@ def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
     )
 
 
-def read_dates(
-    cells: pd.Series, date_format: str | None, day_first: bool | None
-) -> tuple[pd.Series, bool | None]:
+def read_dates(cells: pd.Series, date_format: str | None, form: DateForm) -> tuple[pd.Series, DateForm]:
     """`parse_dates` for an input, which may have gaps. ``date_format`` is tried first."""
-    known = cells.dropna()
-    times = _read_as(known, date_format) if date_format else None
-    if times is None or times.isna().any():
-        times, day_first = parse_dates(known, day_first) if len(known) else (_read_as(known, "%Y"), day_first)
-    return times.dt.tz_localize(None).reindex(cells.index), day_first
+    if (known := cells.dropna()).empty:
+        return pd.Series(pd.NaT, cells.index), form
+    if date_format and (times := _read_as(known, date_format)).notna().all():
+        times = settle_centuries(times, form.year) if "%y" in date_format else times
+        return times.reindex(cells.index), complete_form(form, times)
+    times, form = parse_dates(known, form)
+    return times.reindex(cells.index), form
 
 
 def _read_as(cells: pd.Series, date_format: str) -> pd.Series:
     """Workbooks and ARFF files give their dates in ISO 8601, whatever form they show."""
-    times = pd.to_datetime(cells, format=date_format, errors="coerce", utc=True)
+    times = pd.to_datetime(cells, format=date_format, errors="coerce", utc="%z" in date_format.lower())
     if times.isna().all() and cells.str.match(r"\d{4}-\d\d-").all():
-        return pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        return parse_dates(cells)[0]
     return times

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._checks.words import MISSING_WORDS, counted, listed
+from sparsegp._data.dates import FORMAT_3_FORM, DateForm
 
 from .dates import read_dates
 from .numbers import read_numbers, require_finite
@@ -30,6 +31,9 @@ class Column:
     """Whether its text has several spellings of a label, which the estimator is left to judge."""
     is_date: bool = False
     day_first: bool | None = None
+    zone: str | None = FORMAT_3_FORM.zone
+    year: int | None = FORMAT_3_FORM.year
+    """The last three are its `DateForm`."""
 
     @property
     def features(self) -> list[str]:
@@ -124,10 +128,9 @@ def _values(
     table: Table, source: str, column: Column, missing: Sequence[str], date_format: str | None
 ) -> pd.Series:
     if column.is_date:
+        form = DateForm(column.day_first, column.zone, column.year)
         try:
-            return read_dates(
-                read_labels(table, source, [*missing, *MISSING_WORDS]), date_format, column.day_first
-            )[0]
+            return read_dates(read_labels(table, source, [*missing, *MISSING_WORDS]), date_format, form)[0]
         except ValueError as error:
             raise ValueError(f"in column {source!r}, {error}; write it as 2024-12-31") from error
     if column.is_whole:

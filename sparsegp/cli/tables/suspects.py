@@ -27,6 +27,8 @@ _NINES = re.compile(r"-?99+(\.9+)?")
 _CODE = re.compile(r"-\d0*|-?(10{3,}|9\.9+|9+[678]|\d9{3,}|77+|88+|666|(\d)\2{3,})")
 # In widths of the rest of the column. No measurement lies so far from it.
 _ABSURD = 1000
+# A correlation between the ranks of the target and the order of the rows.
+_SORTED = 0.5
 
 
 def missing_marker_notes(columns: Mapping[str, pd.Series]) -> list[str]:
@@ -47,15 +49,16 @@ def missing_marker_notes(columns: Mapping[str, pd.Series]) -> list[str]:
     return notes
 
 
-def bookkeeping_notes(inputs: Mapping[str, pd.Series]) -> list[str]:
+def bookkeeping_notes(inputs: Mapping[str, pd.Series], target: pd.Series | None = None) -> list[str]:
     """Point out inputs that look like row numbers, or like dates saved as numbers."""
     notes: list[str] = []
+    is_sorted = target is not None and _follows_rows(target)
     for name, values in inputs.items():
         present = values.dropna().to_numpy()
         in_date_range = any(low < present.min() and present.max() < high for low, high in _DATE_RANGES)
         if in_date_range and re.search("date|day|time|datum", name, re.IGNORECASE):
             kind = "dates saved as numbers"
-        elif _is_counter(name, present):
+        elif _is_counter(name, present, is_sorted):
             kind = "row numbers"
         else:
             continue
@@ -63,7 +66,13 @@ def bookkeeping_notes(inputs: Mapping[str, pd.Series]) -> list[str]:
     return notes
 
 
-def _is_counter(name: str, values: np.ndarray) -> bool:
+def _follows_rows(target: pd.Series) -> bool:
+    """Whether the table is roughly sorted by its target, which any rising number would then seem to cause."""
+    ranks = target.dropna().rank().to_numpy()
+    return bool(len(set(ranks)) > 1 and abs(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]) > _SORTED)
+
+
+def _is_counter(name: str, values: np.ndarray, is_sorted: bool) -> bool:
     """Whether the values count up by one, apart from a logger's restarts, repeats and lost records."""
     if len(values) <= _MIN_DISTINCT:
         return False
@@ -76,7 +85,8 @@ def _is_counter(name: str, values: np.ndarray) -> bool:
         return bool(n_counted > 3 and n_counted >= 0.6 * n_moves)
     if _CALENDAR_NAME.search(name) or _YEARS[0] <= values.min() <= values.max() <= _YEARS[1]:
         return False
-    if n_counted == len(steps) or (is_serial and not _TIME_NAME.search(name) and _is_thinned(values)):
+    may_be_thinned = is_serial and not _TIME_NAME.search(name)
+    if n_counted == len(steps) or (may_be_thinned and _is_thinned(values, is_sorted)):
         return True
     # Hours, a panel's years and a swept setting count up too, but in equal rounds. A sorted column
     # of whole numbers mostly stands still.
@@ -91,18 +101,23 @@ def _split_words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
 
 
-def _is_thinned(values: np.ndarray) -> bool:
-    """Whether distinct whole numbers look like what a filter left of a count from 0 or 1."""
+def _is_thinned(values: np.ndarray, is_sorted: bool) -> bool:
+    """Whether distinct whole numbers look like what a filter left of a count.
+
+    Unless the table ``is_sorted`` by its target, they must also be dense, and begin near 0.
+    """
     steps = np.diff(values) * np.sign(values[-1] - values[0])
-    if (steps <= 0).any() or not 0 <= values.min() <= 5 * steps.mean():
+    if (steps <= 0).any():
         return False
     # Sorted measurements that are this dense would have 3 ties or more on average, and seldom none.
-    would_tie = len(steps) / (2 * steps.mean()) >= 3
+    is_dense = len(steps) / (2 * steps.mean()) >= 3 and 0 <= values.min() <= 5 * steps.mean()
+    if not (is_dense or is_sorted):
+        return False
     # A swept setting has a common step, or steps that only grow, or a finer stretch in the middle.
     turns = np.diff(steps)
     is_irregular = min((turns > 0).sum(), (turns < 0).sum()) >= max(2, len(steps) / 10)
     is_periodic = any((steps[lag:] == steps[:-lag]).all() for lag in range(1, 5))
-    return bool(would_tie and is_irregular and not is_periodic and np.gcd.reduce(steps.astype(int)) == 1)
+    return bool(is_irregular and not is_periodic and np.gcd.reduce(steps.astype(int)) == 1)
 
 
 def _isolated_extremes(values: pd.Series) -> list[float]:

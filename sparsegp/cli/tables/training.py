@@ -8,6 +8,7 @@ import pandas as pd
 
 from sparsegp._checks.words import MISSING_WORDS, counted, listed
 from sparsegp._data.categories import fold, is_category
+from sparsegp._data.dates import DateForm
 
 from .dates import holds_dates, read_dates, read_times
 from .doubts import Doubt
@@ -103,7 +104,7 @@ def prepare(table: Table, roles: Roles) -> TrainingData:
     numeric = {name: values for name, values in inputs.items() if pd.api.types.is_float_dtype(values)}
     table.notes += missing_marker_notes(
         {name: values for name, values in used.items() if pd.api.types.is_float_dtype(values)}
-    ) + bookkeeping_notes(numeric)
+    ) + bookkeeping_notes(numeric, y)
     keys = {name: read_labels(table, name, roles.missing) for name in (order_by, group_by) if name}
     if order_by:
         keys[order_by] = _read_order(table, order_by, roles)
@@ -172,10 +173,10 @@ def _read_input(
         cells := read_labels(table, name, [*roles.missing, *MISSING_WORDS]), roles.date_format
     ):
         try:
-            values, day_first = read_dates(cells, roles.date_format, None)
+            values, form = read_dates(cells, roles.date_format, DateForm())
         except ValueError as error:
             raise _NotAnInput(f"it holds dates, but {error} (--date-format reads them)") from error
-        column = Column(name, is_date=True, day_first=day_first)
+        column = Column(name, is_date=True, **form._asdict())
     else:
         values = read_labels(table, name, roles.missing)
         if not is_declared:
@@ -265,10 +266,7 @@ def _usable_rows(table: Table, needed: pd.DataFrame, used: pd.DataFrame, drop_re
         table.notes.append(f"left out {counted(repeats.sum(), 'repeated row')}")
         return rows & ~repeats
     if repeats.any():
-        table.notes.append(
-            f"kept {counted(repeats.sum(), 'repeated row')}, which the fit ignores if they look like copies "
-            "(--drop-repeats always leaves them out)"
-        )
+        table.notes.append(f"kept {counted(repeats.sum(), 'repeated row')} (--drop-repeats leaves them out)")
     return rows
 
 

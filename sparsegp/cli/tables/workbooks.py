@@ -1,7 +1,6 @@
 """The cells of Excel workbooks, xlsx and the older xls."""
 
 import contextlib
-import datetime
 import io
 import itertools
 import warnings
@@ -65,20 +64,22 @@ def read_xls(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFram
 
 
 def _xlsx_values(sheet: Any) -> Iterator[Iterable[object]]:
-    from openpyxl.utils.datetime import to_excel
+    from openpyxl.styles.numbers import is_date_format
+    from openpyxl.utils.datetime import from_excel
 
     def value_of(cell: Any) -> object:
-        value = cell.value
-        if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-            days = to_excel(value, sheet.parent.epoch)
-        elif cell.data_type == "n" and value is not None and cell.has_style:
-            days = value
-        else:
-            return value
-        with contextlib.suppress(IndexError):  # Then the cell names a style that the workbook lacks.
-            return write_hours(days) if is_elapsed(cell.number_format, days) else value
-        return value
+        if cell.data_type != "n" or cell.value is None or not cell.has_style:
+            return cell.value
+        # A cell may name a style that the workbook lacks, or have a date's format and be none.
+        with contextlib.suppress(IndexError, OverflowError, ValueError):
+            if is_elapsed(cell.number_format, cell.value):
+                return write_hours(cell.value)
+            if is_date_format(cell.number_format):
+                return from_excel(cell.value, sheet.parent.epoch)
+        return cell.value
 
+    # openpyxl would make one date of days 59 and 60, so the cells must reach `value_of` as numbers.
+    sheet.parent._date_formats = set()
     sheet.reset_dimensions()  # Some programs record them wrongly.
     return (map(value_of, row) for row in sheet.iter_rows())
 

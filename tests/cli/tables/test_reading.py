@@ -214,7 +214,7 @@ def formatted_workbook(kind, cells):
     ],
 )
 def test_elapsed_times_are_hours_as_input_target_and_order(read, kind, short, long):
-    hours = [30.5, 1 / 36_000, 1.125, 24, 0, 23.75, 1000, -2]
+    hours = [30.5, 1 / 36_000, 1.125, 24, 0, 23.75, 1000, -2, 1428, 1452]
     content = formatted_workbook(kind, [(h / 24, short if 0 <= h < 24 else long) for h in hours])
     table = read(content)
     np.testing.assert_allclose(prepare(table, Roles("t")).y, hours)

@@ -45,6 +45,12 @@ def test_counters_are_noted_though_they_restart_or_repeat(name, values, is_count
     assert ["looks like row numbers" in note for note in notes] == [True] * is_counter
 
 
+@pytest.mark.parametrize(("noise", "is_counter"), [(0.3, True), (30, False)])
+def test_any_rising_serial_is_noted_in_a_table_that_is_sorted_by_its_target(noise, is_counter):
+    target = pd.Series(np.linspace(0, 3, 90) + noise * np.random.default_rng(1).normal(size=90))
+    assert len(bookkeeping_notes({"ref": pd.Series(SPARSE + 10.0**5)}, target)) == is_counter
+
+
 LEVELS = rng.normal(420, 15, 80).round(1)
 COUNTS = np.repeat(range(14), range(14, 0, -1))
 BELL = np.repeat(range(15), [1, 1, 2, 4, 8, 12, 16, 18, 16, 12, 8, 4, 2, 1, 1])

@@ -1,0 +1,126 @@
+"""The rows that lie far from the fit. They do not steer f, but any that are real are part of y."""
+
+import math
+from dataclasses import dataclass, field, replace
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._likelihoods.predictive import Predictive
+from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
+
+# Fewer rows than this are no tail, and nor is a row whose error is this many times that of so many others.
+_FEWEST, _LONE = 5, 5.0
+# The squared standard errors at which the tail's mean begins to count, and counts in full.
+_DOUBTED, _BELIEVED = 4.0, 7.0
+_MAX_STORED = 200
+# The normal scores at which the quantiles of the other rows are mixed with the tail's.
+_SCORES = np.arange(0.05, 4, 0.1)
+
+
+def find_codes(y: np.ndarray, zero: float) -> np.ndarray:
+    """Mark the values that may stand for gaps, as 9999 does: they recur, with nothing else near them.
+
+    The step to one is longer than twice the way from the middle to the value before. ``zero`` is never one.
+    """
+    values, places, counts = np.unique(y, return_inverse=True, return_counts=True)
+    middle, steps = np.median(values), np.diff(values, prepend=-np.inf, append=np.inf)
+    room, inward = np.minimum(steps[:-1], steps[1:]), np.where(values > middle, steps[:-1], steps[1:])
+    is_apart = (room > 2 * (abs(values - middle) - inward)) & (abs(values - middle) > inward)
+    return np.asarray(((counts > 1) & is_apart & (abs(values - zero) > 1e-5 * room))[places])
+
+
+def mark_real(sizes: np.ndarray, errors: np.ndarray, spread: float) -> np.ndarray:
+    """Mark the far rows that may be real, given how far their y is from zero, and the usual error."""
+    # Where moving the decimal point puts most of them right, they are slips.
+    powers = 10.0 ** np.array([-3, -2, -1, 1, 2, 3])[:, None]
+    tolerance = np.minimum(4 * spread, abs(sizes - errors) / 5)
+    is_slip = (abs(sizes * powers - (sizes - errors)) < tolerance).any(axis=0)
+    is_real = ~is_slip if is_slip.sum() > len(sizes) / 2 else np.ones(len(sizes), bool)
+    if is_real.sum() >= _FEWEST:
+        is_real &= abs(errors) <= _LONE * np.sort(abs(errors[is_real]))[-_FEWEST]
+    return is_real & (is_real.sum() >= _FEWEST)
+
+
+@dataclass(frozen=True)
+class Tail:
+    """With some chance, a row's y has a further error. All is in the likelihood's units of y."""
+
+    rows: list[int]
+    """The tail's own, of the ``n_rows`` on which it was measured."""
+    n_rows: int
+    errors: list[float]
+    """The means of equal slices of their sorted errors."""
+    mean: float
+    variance: float
+    """Of the errors. The mean is shrunk as far as chance could explain it."""
+    log_odds: float
+    odds: NoiseScale = field(default_factory=NoiseScale)
+    """The factor by which a row's inputs change its odds."""
+
+    @classmethod
+    def of(cls, rows: np.ndarray, errors: np.ndarray, n_rows: int) -> Self | None:
+        if not len(rows):
+            return None
+        evidence = errors.sum() ** 2 / (errors @ errors)
+        mean = float(errors.mean() * np.clip((evidence - _DOUBTED) / (_BELIEVED - _DOUBTED), 0, 1))
+        slices = np.sort(errors).repeat(count := min(len(rows), _MAX_STORED)).reshape(count, -1).mean(axis=1)
+        variance, log_odds = (
+            float(np.square(errors - mean).mean()),
+            math.log(len(rows) / (n_rows - len(rows))),
+        )
+        return cls(rows.tolist(), n_rows, slices.tolist(), mean, variance, log_odds)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Self:
+        odds = NoiseScale(tuple(NoiseCurve(*own) for own in fields["odds"]["curves"]))
+        return replace(cls(**fields), odds=odds)
+
+    def rates(self, X: Tensor) -> Tensor:
+        """The chance that each row is in the tail."""
+        return (self.log_odds + self.odds(X).log()).sigmoid()
+
+    @property
+    def slope_variance(self) -> float:
+        """Of what it adds to the slope of y in any one standardised input."""
+        rate = len(self.rows) / self.n_rows
+        return rate * (self.variance + (1 - rate) * self.mean**2) / self.n_rows
+
+
+class WithTail(Predictive):
+    """Rows that are ``usual``, but for a further error from ``tail``, which each has at its own rate."""
+
+    def __init__(self, usual: Predictive, tail: Tail, rates: Tensor) -> None:
+        self.latent_mean, self.latent_std = usual.latent_mean, usual.latent_std
+        self._usual, self._tail, self._rates, self._errors = usual, tail, rates, rates.new_tensor(tail.errors)
+        self._variances = rates * (tail.variance + (1 - rates) * tail.mean**2)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        mean, std = self._usual.moments()
+        return mean + self._rates * self._tail.mean, (std.square() + self._variances).sqrt()
+
+    def interval(self, level: float) -> Tensor:
+        levels = [2 * NormalDist().cdf(score) - 1 for score in _SCORES]
+        parts = [*map(self._usual.interval, levels), self._usual.moments()[0] + self._errors[:, None]]
+        shares = self._rates.new_tensor(np.gradient(levels)).repeat_interleave(2)[:, None]
+        of_tail = (self._rates / len(self._errors)).expand(len(self._errors), -1)
+        values, order = torch.cat(parts).sort(dim=0)
+        below = torch.cat([shares / shares.sum() * (1 - self._rates), of_tail]).gather(0, order).cumsum(dim=0)
+        places = torch.stack([(below < share).sum(dim=0) for share in ((1 - level) / 2, (1 + level) / 2)])
+        return values.gather(0, places.clamp_max(len(values) - 1))
+
+    def mean_band(self, z: float) -> Tensor:
+        band = self._usual.mean_band(z) + self._rates * self._tail.mean
+        halves = ((band - band[0]).square() + z**2 * self._variances / self._tail.n_rows).sqrt()
+        return band[0] + halves * band.new_tensor([[0], [-1], [1]])
+
+    def covariance(self, root: Tensor) -> Tensor:
+        return self._usual.covariance(root) + torch.diag(self._variances)
+
+    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
+        usual, errors = self._usual.sample(root, count, random), np.array(self._tail.errors)
+        drawn = usual.new_tensor(random.choice(errors - errors.mean() + self._tail.mean, usual.shape))
+        return usual + drawn * (usual.new_tensor(random.random_sample(usual.shape)) < self._rates)

@@ -1,0 +1,56 @@
+"""The stored answers of a model file, as header fields and arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparsegp._inference import Stored
+from sparsegp._inference.chances import Chances, Group
+from sparsegp._inference.coefficients import Coefficients
+from sparsegp._inference.contrasts import Doubt
+from sparsegp._solution.solution import Solution
+
+_PREFIX = "answer_"
+_OF_GROUP = ("states", "conditionals", "shares")
+
+
+def pack(stored: Stored) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    importance, chances, coefficients, doubt = stored
+    fields = {
+        "empty": chances.empty,
+        "groups": [{"columns": own.columns, "is_joint": own.is_joint} for own in chances.groups],
+        "look_alikes": list(chances.look_alikes.items()),
+        "coefficients": coefficients.names,
+    }
+    arrays = {
+        "importance": importance,
+        "alone": chances.alone,
+        "estimates": coefficients.estimates,
+        "stds": coefficients.stds,
+        "doubt": doubt.variances,
+        **{f"{name}_{i}": getattr(own, name) for i, own in enumerate(chances.groups) for name in _OF_GROUP},
+    }
+    return fields, {_PREFIX + name: torch.from_numpy(np.array(own, float)) for name, own in arrays.items()}
+
+
+def unpack(fields: dict[str, Any], tensors: dict[str, Tensor], solution: Solution) -> Stored:
+    def read(name: str) -> np.ndarray:
+        return tensors[_PREFIX + name].cpu().numpy()
+
+    groups = [
+        Group(
+            states=read(f"states_{i}") > 0,
+            conditionals=read(f"conditionals_{i}"),
+            shares=read(f"shares_{i}"),
+            **own,
+        )
+        for i, own in enumerate(fields["groups"])
+    ]
+    return Stored(
+        read("importance"),
+        Chances(solution, read("alone"), groups, fields["empty"], dict(fields["look_alikes"])),
+        Coefficients(fields["coefficients"], read("estimates"), read("stds")),
+        Doubt(solution, read("doubt")),
+    )
