@@ -105,10 +105,9 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
     def write_model(path: str) -> None:
         model._write(path, {"recipe": data.recipe.to_json()}, stored)
         held = [data.y.name, *(data.X.columns[j] for j in sorted(model._fitted.used))]
-        say(
-            "note",
-            f"the model file holds the training rows of {listed(held, _MAX_HELD)}, and of no other column",
-        )
+        facts = {"weight": data.weights, "group": data.groups, "place in the order": data.order}
+        others = "".join(f", and each row's {name}" for name, values in facts.items() if values is not None)
+        say("note", f"the model file holds the training rows of {listed(held, _MAX_HELD)}{others}")
 
     try:
         outputs.save("--out", out, write_model)

@@ -103,7 +103,7 @@ def test_a_pipe_without_a_reader_is_named(capsys):
 )
 def test_an_output_replaces_only_a_file_of_its_own_kind(command, own, capsys):
     assert fit("--out model --checkpoint checkpoint") == 0
-    assert "holds the training rows of 'y', 'a', and of no other column" in capsys.readouterr().err
+    assert "holds the training rows of 'y', 'a'\n" in capsys.readouterr().err
     assert main(["predict", "model", "table.csv", "--keep", "b", "--out", "predictions"]) == 0
     Path("report").write_text(page("Title", []))
     Path("page").write_text("<!DOCTYPE html>\n<html></html>")
