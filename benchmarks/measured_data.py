@@ -17,6 +17,7 @@ from sparsegp import SparseProjectionRegressor
 
 _ROWS, _TEST_ROWS, _INPUTS, _RELEVANT, _NOISE = 200, 1000, 12, 3, 0.1
 _ALL_ROWS = _ROWS + _TEST_ROWS
+_SET_ASIDE = ", with `robust=True`"
 
 
 def _response(X: np.ndarray, seed: int) -> np.ndarray:
@@ -26,11 +27,13 @@ def _response(X: np.ndarray, seed: int) -> np.ndarray:
     return 6 + kinds[seed % len(kinds)]
 
 
-def _fitted(X: np.ndarray, y: np.ndarray, **facts: Any) -> tuple[SparseProjectionRegressor, bool]:
-    """A default fit, and whether it warned of dependent rows."""
+def _fitted(
+    X: np.ndarray, y: np.ndarray, robust: bool | str = "auto", **facts: Any
+) -> tuple[SparseProjectionRegressor, bool]:
+    """A fit, and whether it warned of dependent rows."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        gp = SparseProjectionRegressor().fit(X, y, **facts)
+        gp = SparseProjectionRegressor(robust=robust).fit(X, y, **facts)
     if gp.interrupted_:
         raise KeyboardInterrupt
     return gp, any("order=" in str(warning.message) for warning in caught)
@@ -53,7 +56,7 @@ def _scores(gp: SparseProjectionRegressor, X: np.ndarray, y: np.ndarray, f: np.n
 def _gross(case: Case, rng: Generator) -> Row:
     X = rng.uniform(-1, 1, (_ALL_ROWS, _INPUTS))
     f = _response(X, case["seed"])
-    kind, _, percent = case["name"].partition(", ")
+    kind, _, percent = (name := case["name"].removesuffix(_SET_ASIDE)).partition(", ")
     if kind == "Cauchy":
         y = f + (noise := _NOISE * rng.standard_cauchy(len(f)))
         bad = np.abs(noise) > 5 * _NOISE
@@ -67,7 +70,7 @@ def _gross(case: Case, rng: Generator) -> Row:
         }
         y = y + bad * errors[kind]
     good = np.flatnonzero(~bad[:_ROWS])
-    row = _scores(_fitted(X[:_ROWS], y[:_ROWS])[0], X, y, f)
+    row = _scores(_fitted(X[:_ROWS], y[:_ROWS], name != case["name"] or "auto")[0], X, y, f)
     return row | {"ratio": row["error"] / _error(_fitted(X[good], y[good])[0], X, f)}
 
 
@@ -151,11 +154,21 @@ _SCORES: Columns = {
 PARTS: dict[str, tuple[Callable[[Case, Generator], Row], list[str], Columns, str]] = {
     "gross errors": (
         _gross,
-        ["wide, 1%", "wide, 5%", "wide, 10%", "one-sided, 10%", "typos, 1%", "typos, 10%", "Cauchy"],
+        [
+            "wide, 1%",
+            "wide, 5%",
+            "wide, 10%",
+            "one-sided, 10%",
+            "typos, 1%",
+            "typos, 10%",
+            "Cauchy",
+            f"one-sided, 10%{_SET_ASIDE}",
+        ],
         _SCORES,
         "The ratio is to a fit without the bad rows, which for Cauchy noise are those beyond five scales. "
         "`wide` errors have sd 6, `one-sided` ones add 1 to 3, and `typos` multiply y by ten. The test rows "
-        "have gross errors too.",
+        "have gross errors too. By default one-sided errors count as a tail, whose mean the true function "
+        "lacks.",
     ),
     "real features": (
         _real_features,

@@ -66,16 +66,21 @@ def caution_dependence(table: Table, model: Candidate, names: list[str]) -> tupl
     return () if (column := _find_mark(table, model)) is None else (_TIES_CAUTION.format(names[column]),)
 
 
+def _list_specimens(likelihood: Likelihood) -> Tensor:
+    """The first row of each set of repeated readings, which are alike for a reason that the fit knows."""
+    if not likelihood.noise.shared:
+        return likelihood.kept
+    is_repeat = pd.Index(likelihood.row_keys[likelihood.kept, REPLICATE].cpu().numpy()).duplicated()
+    return likelihood.kept[np.flatnonzero(~is_repeat).tolist()]
+
+
 def _drifts(table: Table, model: Candidate) -> bool:
     """Whether y and a selected input both drift along the rows, and the fit may rest on that.
 
     It may if it predicts a stretch of rows far worse than single rows, or if a drifting noise fits better.
     """
-    likelihood, rows = table.likelihood, table.likelihood.kept
-    if likelihood.noise.shared:  # Repeated readings are alike for a reason that the fit already knows.
-        specimens = likelihood.row_keys[rows, REPLICATE]
-        rows = rows[specimens.diff(prepend=specimens[:1] - 1) != 0]
-    if len(rows := rows[:_MAX_ROWS]) < _STRETCHES:
+    likelihood = table.likelihood
+    if len(rows := _list_specimens(likelihood)[:_MAX_ROWS]) < _STRETCHES:
         return False
     y, X = likelihood.observations[0][rows], table.X[rows[:, None], rows.new_tensor(model.inputs)]
     if _is_sorted(y) or _likeness(y) < _ALIKE or _likeness(X) < _ALIKE:
@@ -93,7 +98,7 @@ def _drifts(table: Table, model: Candidate) -> bool:
 
 def _find_mark(table: Table, model: Candidate) -> int | None:
     """A selected input whose values mark groups of rows that evidently share an error."""
-    likelihood, rows = table.likelihood, table.likelihood.kept[:CONFIRMATION_ROWS]
+    likelihood, rows = table.likelihood, _list_specimens(table.likelihood)[:CONFIRMATION_ROWS]
     inputs = [j for j in model.inputs if j in table.space.numeric][:_MAX_COLUMNS]
     X = table.X[rows[:, None], rows.new_tensor(inputs)].cpu().numpy()
     y, lines = likelihood.observations[0][rows].cpu().numpy(), np.c_[np.ones(len(X)), X]

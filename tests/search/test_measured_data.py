@@ -153,7 +153,7 @@ def test_repeated_readings_are_a_group_unasked(seed):
     with warnings.catch_warnings(action="ignore"):
         assert coverage(gp, data.X_test, data.y_test) > 0.9
     assert "shared by rows with identical inputs" in gp.summary()
-    assert "Neighbouring rows" not in gp.summary()
+    assert "are alike" not in gp.summary()
 
 
 def test_the_few_cells_of_an_experiment_are_no_groups():
