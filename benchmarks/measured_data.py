@@ -28,7 +28,7 @@ def _response(X: np.ndarray, seed: int) -> np.ndarray:
 
 
 def _fitted(
-    X: np.ndarray, y: np.ndarray, robust: bool | str = "auto", **facts: Any
+    X: np.ndarray, y: np.ndarray, robust: Any = "auto", **facts: Any
 ) -> tuple[SparseProjectionRegressor, bool]:
     """A fit, and whether it warned of dependent rows."""
     with warnings.catch_warnings(record=True) as caught:

@@ -462,6 +462,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             n_blocks=int(
                 self.n_blocks or max(1, round(default_blocks(all_rows, device) * n_rows / all_rows))
             ),
+            has_default_blocks=self.n_blocks is None,
             device=device,
             distributed=self.distributed,
             checkpoint=self.checkpoint,

@@ -209,7 +209,7 @@ def score_on(
     bounds = bounds or (mean - Z_95 * std, mean + Z_95 * std)
     coverage = float(np.mean((bounds[0] <= observed) & (observed <= bounds[1])))
 
-    sound_rows = np.delete(train_rows, fitted._fitted.gross_errors if hasattr(fitted, "outliers_") else [])
+    sound_rows = np.delete(train_rows, fitted._fitted.gross_errors if hasattr(fitted, "_fitted") else [])
     baseline = float(np.mean((observed - y[sound_rows[counts[sound_rows]]].mean()) ** 2))
     cautions = _cautions(mse, baseline, coverage, len(observed), is_forecast)
     if (

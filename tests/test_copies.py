@@ -74,6 +74,13 @@ def test_a_table_that_was_pasted_in_again_gives_the_fit_of_one(levels, times):
     np.testing.assert_allclose(pasted.predict(X, return_std=True), once.predict(X, return_std=True))
 
 
+def test_copies_do_not_cut_a_small_table_into_blocks():
+    X, y = table(1, 220)
+    assert (
+        SparseProjectionRegressor(rank=1).fit(np.tile(X[:, :2], (5, 1)), np.tile(y, 5))._fitted.n_blocks == 1
+    )
+
+
 def test_a_copy_may_differ_in_an_excluded_column():
     X, y = table(1, 60)
     gp = SparseProjectionRegressor(exclude=[6]).fit(np.c_[np.r_[X, X], np.arange(120)], np.r_[y, y])

@@ -20,6 +20,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _IN_FIGURES = r"^(\d\d?)[-/.](\d\d?)[-/.](\d+)$"
+_FIRST_DAY = "1900-01-01"  # Of a time that has none.
 _CELLS_TO_JUDGE = 200
 # Years of two digits end at most this far ahead. More would put old dates in the future.
 _YEARS_AHEAD = 10
@@ -63,22 +64,27 @@ def parse_dates(cells: pd.Series, form: DateForm | None = None) -> tuple[pd.Seri
 
     They are in a zone if the text has offsets. A cell that is no date, or is in doubt, raises ValueError.
     """
-    form, (codes, distinct) = form or DateForm(), pd.factorize(cells.astype(object))
-    parts = pd.Series(distinct, distinct, object).str.extract(rf"^(?:{_DATE.pattern})$", re.IGNORECASE)
-    days, day_first = _put_year_first(parts["day"].fillna("1900-01-01"), form.day_first)
-    clocks = parts["time"].fillna("0:00").str.replace(r"^(\d\d)\.(\d\d)\.", r"\1:\2:", regex=True)
+    form, cells = form or DateForm(), cells.astype(object)
+    parts = cells.str.extract(rf"^(?:{_DATE.pattern})$", flags=re.IGNORECASE)
+    # Days and clocks are far fewer than the cells, so each is read once.
+    of_day, days = pd.factorize(parts["day"].fillna(_FIRST_DAY))
+    of_clock, clocks = pd.factorize(parts["time"].fillna("0:00"))
+    days, clocks = pd.Series(days, days, object), pd.Series(clocks, dtype=object)
+    clocks = clocks.str.replace(r"^(\d\d)\.(\d\d)\.", r"\1:\2:", regex=True)
     # No clock shows 26:00, which is that many hours into the day.
-    hours = pd.to_numeric(clocks.str.extract(r"^(\d+):[^m]*$", re.IGNORECASE)[0]).where(lambda own: own > 23)
-    clocks = clocks.mask(hours.notna(), clocks.str.replace(r"^\d+", "0", regex=True))
-    times = pd.to_datetime(days + " " + clocks, format="mixed", errors="coerce")
+    hours = clocks.str.extract(r"^(\d+):[^mM]*$")[0].fillna("0").astype(int).where(lambda own: own > 23, 0)
+    clocks = f"{_FIRST_DAY} " + clocks.mask(hours > 0, clocks.str.replace(r"^\d+", "0", regex=True))
+    plain, day_first = _put_year_first(days, form.day_first)
+    read = pd.to_datetime(pd.concat([plain, clocks], ignore_index=True), format="mixed", errors="coerce")
+    midnights, moments = read[: len(days)].copy(), read[len(days) :].reset_index(drop=True)
+    if (is_short := days.str.fullmatch(r"\d\d?\D.*\D\d\d").to_numpy(bool) & midnights.notna()).any():
+        midnights[is_short] = settle_centuries(midnights[is_short], form.year)
+    elapsed = moments - pd.Timestamp(_FIRST_DAY) + pd.to_timedelta(hours, "h")
+    times = pd.Series(midnights.to_numpy()[of_day] + elapsed.to_numpy()[of_clock], cells.index)
     if (unread := times.isna() | (parts["day"].isna() & parts["time"].isna())).any():
-        raise ValueError(f"{unread.idxmax()!r} is not a date in a known form")
-    if (is_short := parts["day"].str.fullmatch(r"\d\d?\D.*\D\d\d", na=False)).any():
-        times[is_short] = settle_centuries(times[is_short], form.year)
-    times += pd.to_timedelta(hours.fillna(0).astype(int), "h")
+        raise ValueError(f"{cells[unread].iloc[0]!r} is not a date in a known form")
     if parts["offset"].notna().any() and form.zone != "":
         times = _apply_offsets(times, parts, form.zone)
-    times = times.iloc[codes].set_axis(cells.index)
     return times, complete_form(form._replace(day_first=day_first), times)
 
 

@@ -84,6 +84,8 @@ class Likelihood(ABC):
     scale: float = 1.0
     aside: Tensor | None = None
     """Marks any rows that lie far from the fit, and are left out of that of f."""
+    recorded: np.ndarray | None = None
+    """The user's y, if ``y`` has a stand-in for each of those rows."""
     robust: bool = False
     """Whether `review` may set rows aside."""
     calibration: Calibration = field(default_factory=Calibration)

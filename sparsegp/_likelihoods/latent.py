@@ -131,9 +131,7 @@ class LatentLikelihood(Likelihood):
                 )[:, :, 0]
         kept = self
         if self.aside is not None:
-            far, usual = (self.aside & ~self.codes).nonzero()[:, 0], self.y[self.kept]
-            tail = self.find_tail(far, self.y[far] - usual.mean(), float(usual.std()), len(far) + len(usual))
-            kept = replace(self, y=self.y[self.kept], keys=self.row_keys[self.kept], aside=None, tail=tail)
+            kept = replace(self, y=self.y[self.kept], keys=self.row_keys[self.kept], aside=None)
         sites = Sites(*found[..., self.kept])
         precisions = kept.row_keys[:, WEIGHT] * sites.own_noise / (sites.own_noise + sites.variance)
         kept = replace(kept, sites=torch.stack([sites.response, precisions], dim=1))
@@ -151,7 +149,23 @@ class LatentLikelihood(Likelihood):
             means = sites.response[:, rows] - errors
             variances = (variances - (sites.own_noise + sites.variance)[:, rows]).clamp_min(0)
         inflation, noise = measure_optimism(n_fitted, n_rows), average.pooled.noise_variance
-        return kept._measure(rows, means, variances, noise, counts[self.kept], inflation), average
+        frozen = kept._measure(rows, means, variances, noise, counts[self.kept], inflation)
+        return self._add_tail(replace(frozen, recorded=None)), average
+
+    def _add_tail(self, frozen: Self) -> Self:
+        """The rows aside are so far out that their errors may be taken from the mean of y."""
+        if self.aside is None or self.recorded is None:
+            return frozen
+        given = replace(self, y=(self.y.new_tensor(self.recorded) - self.centre) / self.scale)
+        counts, error = ~(self.aside & given.codes), frozen.calibration.error or 0.0
+        errors = given.y[far := (self.aside & counts).nonzero()[:, 0]] - frozen.y.mean()
+        if (tail := given.find_tail(far, errors, error, int(counts.sum()))) is None:
+            return frozen
+        whole = math.sqrt(error**2 + float(errors.square().sum()) / tail.n_rows)
+        calibration = replace(
+            frozen.calibration, whole_error=whole, whole_spread=float(given.y[counts].std())
+        )
+        return replace(frozen, tail=tail, calibration=calibration)
 
     def _measure(
         self, rows: Tensor, means: Tensor, variances: Tensor, noise: float, counts: Tensor, inflation: float

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import cumulative_sum
 from sparsegp._likelihoods.predictive import Predictive
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 
@@ -16,7 +17,7 @@ from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 _FEWEST, _LONE = 5, 5.0
 # The squared standard errors at which the tail's mean begins to count, and counts in full.
 _DOUBTED, _BELIEVED = 4.0, 7.0
-_MAX_STORED = 200
+_MAX_STORED, _ROWS_AT_ONCE = 200, 4096
 # The normal scores at which the quantiles of the other rows are mixed with the tail's.
 _SCORES = np.arange(0.05, 4, 0.1)
 
@@ -35,11 +36,12 @@ def find_codes(y: np.ndarray, zero: float) -> np.ndarray:
 
 def mark_real(sizes: np.ndarray, errors: np.ndarray, spread: float) -> np.ndarray:
     """Mark the far rows that may be real, given how far their y is from zero, and the usual error."""
-    # Where moving the decimal point puts most of them right, they are slips.
-    powers = 10.0 ** np.array([-3, -2, -1, 1, 2, 3])[:, None]
-    tolerance = np.minimum(4 * spread, abs(sizes - errors) / 5)
-    is_slip = (abs(sizes * powers - (sizes - errors)) < tolerance).any(axis=0)
-    is_real = ~is_slip if is_slip.sum() > len(sizes) / 2 else np.ones(len(sizes), bool)
+    # They are slips if, with the decimal point moved, most of them follow their predictions as other rows do.
+    predicted, shifted = sizes - errors, sizes * 10.0 ** np.array([-3, -2, -1, 1, 2, 3])[:, None]
+    mended = np.take_along_axis(shifted, abs(shifted - predicted).argmin(axis=0)[None], axis=0)[0]
+    is_slip = abs(mended - predicted) < np.minimum(4 * spread, abs(predicted) / 5)
+    are_slips = 2 * is_slip.sum() > len(sizes) and (mended - predicted)[is_slip].std() < mended[is_slip].std()
+    is_real = ~(is_slip & are_slips)
     if is_real.sum() >= _FEWEST:
         is_real &= abs(errors) <= _LONE * np.sort(abs(errors[is_real]))[-_FEWEST]
     return is_real & (is_real.sum() >= _FEWEST)
@@ -104,13 +106,18 @@ class WithTail(Predictive):
 
     def interval(self, level: float) -> Tensor:
         levels = [2 * NormalDist().cdf(score) - 1 for score in _SCORES]
-        parts = [*map(self._usual.interval, levels), self._usual.moments()[0] + self._errors[:, None]]
+        usual = torch.cat([self._usual.interval(own) for own in levels])
         shares = self._rates.new_tensor(np.gradient(levels)).repeat_interleave(2)[:, None]
-        of_tail = (self._rates / len(self._errors)).expand(len(self._errors), -1)
-        values, order = torch.cat(parts).sort(dim=0)
-        below = torch.cat([shares / shares.sum() * (1 - self._rates), of_tail]).gather(0, order).cumsum(dim=0)
-        places = torch.stack([(below < share).sum(dim=0) for share in ((1 - level) / 2, (1 + level) / 2)])
-        return values.gather(0, places.clamp_max(len(values) - 1))
+
+        def mix(quantiles: Tensor, mean: Tensor, rates: Tensor) -> Tensor:
+            values, order = torch.cat([quantiles, mean + self._errors[:, None]]).sort(dim=0)
+            of_tail = (rates / len(self._errors)).expand(len(self._errors), -1)
+            below = cumulative_sum(torch.cat([shares / shares.sum() * (1 - rates), of_tail]).gather(0, order))
+            places = torch.stack([(below < (1 + side * level) / 2).sum(dim=0) for side in (-1, 1)])
+            return values.gather(0, places.clamp_max(len(values) - 1))
+
+        parts = (own.split(_ROWS_AT_ONCE, dim=-1) for own in (usual, self._usual.moments()[0], self._rates))
+        return torch.cat(list(map(mix, *parts)), dim=1)
 
     def mean_band(self, z: float) -> Tensor:
         band = self._usual.mean_band(z) + self._rates * self._tail.mean

@@ -44,6 +44,8 @@ _STRETCHES, _MAX_GROWTH = 10, 2.0
 _FINE_VALUES, _MANY_GROUPS = 12, 25
 # Groups mislead if they have this many rows on average, which share this much of their noise.
 _ROWS_PER_GROUP, _SHARED = 1.5, 0.25
+# The rows on which such groups are tried: time, against the faintest that are noticed.
+_TRIED_ROWS, _TRIED_ROWS_PER_GROUP = 400, 8
 # A row is between two of its nearest if it is off their line by less than this angle. In two dimensions a
 # few rows are so by chance, so it takes this share of them.
 _NEAREST, _STRAIGHT, _INTERPOLATED = 12, 0.003, 0.1
@@ -115,7 +117,8 @@ def _find_mark(table: Table, model: Candidate) -> int | None:
     if numbers.max() < _MANY_GROUPS and shared.sum() < 2:
         return None
     groups = torch.zeros_like(likelihood.y).index_put_((rows,), likelihood.y.new_tensor(numbers))
-    rows = rows[groups[rows].sin().argsort(stable=True)[:_MAX_ROWS]]  # Whole groups, from all over.
+    some = pd.Series(np.sin(numbers)).groupby(numbers).head(_TRIED_ROWS_PER_GROUP)  # Groups from all over.
+    rows = rows[some.sort_values(kind="stable").index[:_TRIED_ROWS].tolist()]
     search = _screen_again(table, grouped := likelihood.with_groups(groups), rows, model, [])
     if grouped.noise.shares(search.best.parameters["shared_errors"])[-1] < _SHARED:
         return None

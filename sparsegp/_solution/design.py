@@ -17,7 +17,7 @@ from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import RowFacts, replicates
 from sparsegp._data.shards import total_count
 from sparsegp._data.studies import MATCHED_CAUTION, are_matched_sets, average_groups, find_confounded
-from sparsegp._likelihoods import Binary, Gaussian, Likelihood
+from sparsegp._likelihoods import Binary, Classes, Gaussian, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Covariate, Levels, Missing
@@ -25,7 +25,7 @@ from sparsegp._model.terms.cycles import CYCLES
 from sparsegp._search.choice import Rivals
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.space import Space
-from sparsegp._search.table import Table
+from sparsegp._search.table import Table, default_blocks
 from sparsegp._solution.summary import Text
 
 # Bounds the memory of a category's term.
@@ -49,6 +49,7 @@ class Request:
     exclude: list[int]
     adjust: list[int]
     n_blocks: int
+    has_default_blocks: bool
     device: torch.device
     distributed: bool
     checkpoint: str | os.PathLike[str] | None
@@ -134,7 +135,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
             own = np.where(aside.cpu().numpy(), np.sort(y)[len(y) // 2], y)
             others = list_offers(request.likelihood, own)[1:]
         offered = [each for kind in others for each in kind.of(own, facts, device, **options).variants]
-        return [replace(each, aside=aside) for each in (*variants, *offered)]
+        return [replace(each, aside=aside, recorded=y) for each in (*variants, *offered)]
 
     signs = ranking.signs.tolist()
     fills = {j: round(signs[j] * float((fills[j] - x_mean[j]) / x_scale[j]), 6) for j in read if j in fills}
@@ -165,7 +166,9 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         # An input that moves only the noise has a row of its own in the projection.
         uneven_noise=request.likelihood in (AUTO, UNEVEN) and not request.max_rank,
     )
-    table = Table(inputs, likelihood, space, min(request.n_blocks, len(y) // MIN_ROWS), fills, covariates)
+    is_free = request.has_default_blocks and not distributed  # The rows may be fewer than they were.
+    n_blocks = default_blocks(len(y), device) if is_free else min(request.n_blocks, len(y) // MIN_ROWS)
+    table = Table(inputs, likelihood, space, n_blocks, fills, covariates)
     identity = ""
     if request.checkpoint is not None:
         # Released checkpoints know a y of two values by its Gaussian likelihood.
@@ -198,7 +201,13 @@ def _leave_out_confounded(
     for j in request.adjust:
         has_blank = given.levels.get(j, [])[:1] == [""]
         gaps = given.values[positions, j] == 0 if has_blank else np.isnan(given.values[positions, j])
-        if gaps.any() and find_confounded(given.values[positions], y[positions], j, gaps, pool, given.levels):
+        # Every class must keep some rows.
+        may_go = request.likelihood != Classes.name or np.isin(y[positions], y[positions[~gaps]]).all()
+        if (
+            gaps.any()
+            and may_go
+            and find_confounded(given.values[positions], y[positions], j, gaps, pool, given.levels)
+        ):
             notes.append(
                 f"Left out {counted(gaps.sum(), 'row')} with a gap in the covariate {names[j]!r}, for which "
                 f"other inputs would have stood in."

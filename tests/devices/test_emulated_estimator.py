@@ -64,6 +64,9 @@ def cases():
         "counts": Case(X, rng.poisson(np.exp(2 * y)), {"likelihood": "counts", "rank": 1}, {}),
         "bounded": Case(X, np.maximum(y, 0), {"max_rank": 1}, {}),
         "uneven": Case(U, 3 * U[:, 0] + np.exp(4 * U[:, 1] - 4) * rng.normal(size=100), {}, {}),
+        "tail": Case(
+            U, U[:, 0] + 5 * (U[:, 1] > 0.7) * (U[:, 2] * 97 % 1 < 0.4) + np.resize(noise, 100), {}, {}
+        ),
         "shared terms": Case(frame, messy, {"adjust": ["site"], "n_blocks": 4}, {}),
         "empty": Case(X[:20], noise[:20], {"kernel": "rbf", "max_rank": 1}, {}),
     }

@@ -100,6 +100,21 @@ def test_mistakes_and_codes_move_nothing(count, spoil, seed):
     assert std.mean() < (1.3 if np.ptp(y[:count]) == 0 else 4)
 
 
+def test_a_tail_of_counts_is_predicted_as_recorded():
+    X, rng = line(0)[0], np.random.default_rng(1)
+    y = rng.poisson(np.exp(0.5 * X[:, 0])) + (np.arange(150) < 10) * rng.integers(60, 90, 150)
+    gp = SparseProjectionRegressor().fit(X, y)
+    mean, std = gp.predict(X, return_std=True)
+    assert gp.likelihood_ == "counts" and gp.outliers_.tolist() == list(range(10))
+    assert (mean.mean(), std.mean()) == pytest.approx((y.mean(), y.std()), rel=0.05)
+
+
+def test_a_tail_that_lies_near_ten_times_the_fit_is_no_slip_of_the_decimal_point():
+    X, y, _ = line(0)
+    y[:12] += 450
+    assert SparseProjectionRegressor().fit(X, y).predict(X).mean() == pytest.approx(y.mean(), abs=0.3)
+
+
 def test_a_typo_beside_a_tail_is_no_part_of_it():
     X, y, _ = trial(0)
     y[X.t.argmin()] = 1e6
