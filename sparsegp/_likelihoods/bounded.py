@@ -73,7 +73,7 @@ class Bounded(LatentLikelihood):
     def _bend(self, bends: list[float]) -> Self:
         """With the best of these bends by a normal probability plot, whose line then standardises u."""
         _, low, high, *_ = self.shape
-        y = self.y.sort().values[:: math.ceil(len(self.y) / _MAX_ORDERED)]
+        y = self.y.sort().values[:: math.ceil(len(self.y) / _MAX_ORDERED)].contiguous()
         counts = torch.stack([(y < low).sum(), (y <= high).sum()]).to(y)
         inside = y[(y >= low) & (y <= high)]
         ranks = (torch.searchsorted(y, inside) + torch.searchsorted(y, inside, right=True)) / 2

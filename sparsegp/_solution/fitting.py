@@ -98,14 +98,9 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
     if (trend := trend_of(winner)) is not None:
         sample = search.sample if search else table.sample(SEARCH_ROWS)
         slopes = assess_trend(sample, winner).slopes * signs[list(trend.columns)]
-    counts, kept = torch.from_numpy(design.counts).to(table.X), table.likelihood.kept
-    n_fitted = selection.n_fitted or count_entries(winner)
-    average = _adjust(selection.average, table).to(table.X.device)
-    likelihood = replace(table.likelihood, allows_tail=request.robust is not True)
-    likelihood, average = likelihood.freeze(table, average, counts, design.n_distinct, n_fitted)
-    # An input that moves a tail's rate needs a row of the projection, and would differ between processes.
-    may_vary = table.space.any_terms and not (request.max_rank or request.distributed)
-    likelihood = _complete_tail(likelihood, table, may_vary)
+    repeats = torch.from_numpy(recurrences(design.counts)).to(table.X)
+    table, likelihood, average = _freeze(selection, design, request, repeats)
+    selection, kept = replace(selection, table=table), table.likelihood.kept
     average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_columns)
     likelihood = _detach_noise(likelihood, design, columns)
     inputs, n_unknown = table.X[:, columns].mul_(signs[columns]), int(np.isnan(y).sum())
@@ -114,7 +109,7 @@ def _fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: R
         average=average,
         likelihood=likelihood,
         X=inputs[kept] if len(kept) < len(inputs) else inputs,
-        repeats=torch.from_numpy(recurrences(design.counts)).to(inputs)[kept],
+        repeats=repeats[kept],
         columns=columns,
         x_mean=design.x_mean,
         x_scale=design.x_scale,
@@ -180,17 +175,34 @@ def _adjust(average: Average, table: Table) -> Average:
     return Average(winner.adjust_for(table.covariates), broad, average.weight)
 
 
-def _complete_tail(likelihood: Likelihood, table: Table, may_vary: bool) -> Likelihood:
-    """With the inputs that move the rate of any tail, and a stated error that allows for the tail's mean."""
-    if (tail := likelihood.tail) is None:
-        return likelihood
-    tail, calibration = fit_rate(table, tail) if may_vary else tail, likelihood.calibration
-    if calibration.whole_error:
-        explained = tail.mean**2 * float(tail.rates(table.X).square().mean())
-        calibration = replace(
-            calibration, whole_error=math.sqrt(max(calibration.whole_error**2 - explained, 0))
-        )
-    return replace(likelihood, tail=tail, calibration=calibration)
+def _freeze(
+    selection: _Selection, design: Design, request: Request, repeats: Tensor
+) -> tuple[Table, Likelihood, Average]:
+    """The table whose kept rows predict, its frozen likelihood with any tail, and the model."""
+    table, counts = selection.table, repeats.new_tensor(design.counts)
+    average = _adjust(selection.average, table).to(table.X.device)
+    n_fitted = selection.n_fitted or count_entries(selection.average.winner)
+    own = replace(table.likelihood, allows_tail=request.robust is not True)
+    frozen, average = own.freeze(table, average, counts, design.n_distinct, n_fitted)
+    if frozen.tail and own.aside is not None and own.is_normal:
+        # A far row that keeps recurring is no chance event, but what its inputs give.
+        rows = own.kept.new_tensor(frozen.tail.rows)
+        if len(recurring := rows[repeats[rows] > 1]):
+            table = replace(table, likelihood=replace(own, aside=own.aside.index_fill(0, recurring, False)))
+            frozen, average = table.likelihood.freeze(table, average, counts, design.n_distinct, n_fitted)
+    if (tail := frozen.tail) is None:
+        return table, frozen, average
+    # An input that moves the rate needs a row of the projection, and would differ between processes.
+    if table.space.any_terms and not (request.max_rank or request.distributed):
+        tail = fit_rate(table, tail)
+    rates, calibration = tail.rates(table.X), frozen.calibration
+    if calibration.whole_error:  # The tail's mean explains a part of it.
+        squares = calibration.whole_error**2 - tail.mean**2 * float(rates.square().mean())
+        calibration = replace(calibration, whole_error=math.sqrt(max(squares, 0)))
+    # The rate is that of a new setting, which the sd must allow for. The mean is over all rows as they recur.
+    mean = tail.mean * float(rates.sum() / (rates @ repeats))
+    tail = replace(tail, mean=mean, variance=tail.variance + tail.mean**2 - mean**2)
+    return table, replace(frozen, tail=tail, calibration=calibration), average
 
 
 def _check_memory(table: Table) -> None:

@@ -115,6 +115,15 @@ def test_a_tail_that_lies_near_ten_times_the_fit_is_no_slip_of_the_decimal_point
     assert SparseProjectionRegressor().fit(X, y).predict(X).mean() == pytest.approx(y.mean(), abs=0.3)
 
 
+def test_a_far_row_that_keeps_recurring_is_fitted_and_a_tail_counts_by_its_share_of_all_the_rows():
+    X, y, _ = line(0)
+    y[:12] += np.linspace(40, 80, 12)
+    rows = np.r_[:150, [0] * 3, np.arange(50, 150).repeat(3)]
+    gp = SparseProjectionRegressor().fit(X[rows], y[rows])
+    assert gp.outliers_[:11].tolist() == list(range(1, 12))
+    assert gp.predict(X[rows]).mean() == pytest.approx(y[rows].mean(), abs=0.3)
+
+
 def test_a_typo_beside_a_tail_is_no_part_of_it():
     X, y, _ = trial(0)
     y[X.t.argmin()] = 1e6

@@ -68,7 +68,7 @@ def calibrate(
     calibration = Calibration(
         inflation=optimism * misfit,
         widening=math.sqrt(1 + float((gross.square() - 1).sum()) / len(rows)),
-        sizes=[] if is_normal or (is_shared and not len(gross)) else stored.tolist(),
+        sizes=[] if is_normal or (is_shared and not aside.any()) else stored.tolist(),
         mean_variance=mean_variance,
         error=math.sqrt(optimism * squares_in_y / count),
         **_count_gross_errors(likelihood, rows[is_recorded], in_y[is_far], optimism * squares_in_y),
