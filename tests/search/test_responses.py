@@ -147,6 +147,9 @@ def test_gross_errors_in_a_tenth_of_the_rows_hide_no_signal_and_count_in_the_sta
     # One-sided errors cannot be told from a real tail, so their mean is part of the prediction.
     expected = f + errors[kind][:130:10].mean() / 10 * (kind == "one-sided")
     assert measure_error(gp, X[130:], expected[130:]) < 0.06
+    if kind == "one-sided":
+        cleaned = SparseProjectionRegressor(robust=True).fit(X[:130], y[:130])
+        assert measure_error(cleaned, X[130:], f[130:]) < 0.06
     assert read_stated_error(gp.summary()) == pytest.approx(np.sqrt(np.mean((y - f)[:130] ** 2)), rel=0.1)
     assert ("lie far above the fit" in gp.summary()) == (kind == "one-sided")
 
