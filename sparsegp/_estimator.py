@@ -49,7 +49,7 @@ from sparsegp._solution.answers import LEVEL, Answers
 from sparsegp._solution.design import Request
 from sparsegp._solution.formulas import formula
 from sparsegp._solution.input_law import checked_bounds
-from sparsegp._solution.privacy import needs_rejected_rows, without_unused
+from sparsegp._solution.privacy import without_unused
 from sparsegp._solution.queries import Queries
 from sparsegp._solution.sobol import sobol_indices
 from sparsegp._solution.solution import Solution
@@ -334,7 +334,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     @explain_full_gpu()
     def _store(self) -> Stored | None:
-        return self._inference.store() if needs_rejected_rows(self._fitted) else self._inference.stored
+        return self._inference.store()
 
     def _write(self, path: str | os.PathLike[str], metadata: Any, stored: Stored | None) -> None:
         solution, arguments = without_unused(self._fitted, self._names()), self.get_params(deep=False)

@@ -125,7 +125,8 @@ def complete_form(form: DateForm, times: pd.Series) -> DateForm:
 
 def _put_year_first(days: pd.Series, day_first: bool | None) -> tuple[pd.Series, bool | None]:
     """Rewrite dates such as 31/12/24, and say whether the day came first. ``day_first`` settles a doubt."""
-    first, second = (days.str.extract(_IN_FIGURES)[i].astype(float) for i in range(2))
+    figures = days.str.extract(_IN_FIGURES).astype(float)
+    first, second = figures[0], figures[1]
     if (first > 12).any() or (second > 12).any():
         day_first = bool((first > 12).sum() > (second > 12).sum())
     elif day_first is None and (differs := (first - second).abs() > 0).any():

@@ -59,7 +59,7 @@ def find_confounded(
     The proxy would stand in for the covariate in those rows, which then cannot be said to be adjusted for it.
     """
     known, n_known = ~gaps, int((~gaps).sum())
-    if not gaps.any() or n_known < _BINS * MIN_ROWS:
+    if n_known < _BINS * MIN_ROWS:
         return False
 
     def explain(values: np.ndarray, j: int) -> tuple[np.ndarray, float]:

@@ -9,12 +9,13 @@ import numpy as np
 
 from sparsegp._inference.chances import Chances
 from sparsegp._inference.coefficients import Coefficients, estimate_coefficients
-from sparsegp._inference.contrasts import Doubt
+from sparsegp._inference.contrasts import LinearDoubt
 from sparsegp._inference.inclusion import Inclusion, weigh_inputs
 from sparsegp._inference.interactions import find_interactions
 from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._inference.roles import name_roles
 from sparsegp._search.fitter import share_cores
+from sparsegp._solution.privacy import needs_rejected_rows
 from sparsegp._solution.solution import Solution
 
 
@@ -24,7 +25,7 @@ class Stored(NamedTuple):
     importance: np.ndarray
     chances: Chances
     coefficients: Coefficients
-    doubt: Doubt
+    doubt: LinearDoubt
 
 
 class Inference:
@@ -39,10 +40,11 @@ class Inference:
         # The other answers hold factors, and are quick to remake.
         return type(self), (self.solution, self.names, self.n_jobs, self.stored)
 
-    def store(self) -> Stored:
-        return self.stored or Stored(
-            self.importance, self.chances, self.coefficients, Doubt.of(self.inclusion)
-        )
+    def store(self) -> Stored | None:
+        """None if a file can work the answers out from the columns that it holds."""
+        if not needs_rejected_rows(self.solution):
+            return self.stored
+        return Stored(self.importance, self.chances, self.coefficients, LinearDoubt.of(self.inclusion))
 
     @property
     def chances(self) -> Chances:
@@ -53,7 +55,7 @@ class Inference:
         return self.stored.coefficients if self.stored else estimate_coefficients(self.inclusion, self.names)
 
     @property
-    def doubt(self) -> Inclusion | Doubt:
+    def doubt(self) -> Inclusion | LinearDoubt:
         """What a contrast needs to know of the doubt about the selection."""
         return self.stored.doubt if self.stored else self.inclusion
 

@@ -40,7 +40,7 @@ class Contrast(NamedTuple):
     std: float | np.ndarray
 
 
-class Doubt(NamedTuple):
+class LinearDoubt(NamedTuple):
     """The doubt about the selection, as far as it is linear in each input. It needs no training rows."""
 
     solution: Solution
@@ -48,7 +48,7 @@ class Doubt(NamedTuple):
     """What a step of one standard deviation adds to a contrast's variance, by response and user's column."""
 
     @classmethod
-    def of(cls, inclusion: Inclusion) -> "Doubt":
+    def of(cls, inclusion: Inclusion) -> "LinearDoubt":
         around, solution = inclusion.around, inclusion.around.solution
         X, variances = around.table.X, np.zeros((len(solution.responses), len(solution.x_mean)))
         rows = X[:: math.ceil(len(X) / max(1, min(_PROBES, _MAX_POINTS // (2 * X.shape[1] + 1))))]
@@ -57,13 +57,15 @@ class Doubt(NamedTuple):
         ends = X.sort(dim=0).values[[len(X) * 9 // 10, len(X) // 10]]
         ends = torch.where(ends[0] > ends[1], ends, torch.stack([X.amax(dim=0), X.amin(dim=0)]))
         pairs, steps = torch.where(moved, ends[:, None], rows), to_host(ends[0] - ends[1]).clip(1e-3)
-        for response, own in enumerate(variances if around.columns else ()):
+        for response, own in enumerate(variances):
             doubt = _measure_selection_doubt(inclusion, response, pairs.flatten(0, 2), _signs(pairs))
             own[around.columns] = doubt / steps**2
         return cls(solution, variances)
 
 
-def contrast_rows(source: Inclusion | Doubt, X1: np.ndarray, X0: np.ndarray, predictor: str) -> np.ndarray:
+def contrast_rows(
+    source: Inclusion | LinearDoubt, X1: np.ndarray, X0: np.ndarray, predictor: str
+) -> np.ndarray:
     """The means and the sds of the average of f(X1) − f(X0), of shape (2, contrasts, responses).
 
     Both hold the user's columns as numbers, in the shape (contrasts, rows, columns). f is the mean of y.
@@ -87,16 +89,16 @@ def contrast_rows(source: Inclusion | Doubt, X1: np.ndarray, X0: np.ndarray, pre
     return np.stack([first - second, np.sqrt(variances)])
 
 
-def standardise(source: Inclusion | Doubt, X: np.ndarray) -> Tensor:
+def standardise(source: Inclusion | LinearDoubt, X: np.ndarray) -> Tensor:
     """From the user's columns to the solution's, and then the others. A gap takes its value in the fit."""
     solution, columns = source.solution, _list_columns(source)
     values = (X[..., columns] - solution.x_mean[columns]) / solution.x_scale[columns]
-    fills = solution.fills if isinstance(source, Doubt) else source.around.table.fills
+    fills = solution.fills if isinstance(source, LinearDoubt) else source.around.table.fills
     marks = [fills.get(j, 0.0) for j in range(len(columns))]
     return solution.X.new_tensor(np.where(np.isnan(values), marks, values.clip(-1e100, 1e100)))
 
 
-def _list_columns(source: Inclusion | Doubt) -> list[int]:
+def _list_columns(source: Inclusion | LinearDoubt) -> list[int]:
     if isinstance(source, Inclusion):
         return source.around.columns
     return list(dict.fromkeys([*source.solution.columns, *np.flatnonzero(source.variances.any(axis=0))]))
@@ -108,7 +110,9 @@ def _signs(pairs: Tensor) -> Tensor:
     return torch.block_diag(*[pairs.new_tensor([1, -1]).repeat_interleave(n_rows) / n_rows] * count)
 
 
-def measure_variances(source: Inclusion | Doubt, pairs: Tensor, predictor: str, in_y: bool) -> np.ndarray:
+def measure_variances(
+    source: Inclusion | LinearDoubt, pairs: Tensor, predictor: str, in_y: bool
+) -> np.ndarray:
     """Of each contrast and response, for standardised ``pairs`` of shape (contrasts, 2, rows, columns).
 
     Without ``in_y`` they are of the latent function. With it, they are linearised about the fitted one.

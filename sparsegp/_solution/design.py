@@ -201,13 +201,11 @@ def _leave_out_confounded(
     for j in request.adjust:
         has_blank = given.levels.get(j, [])[:1] == [""]
         gaps = given.values[positions, j] == 0 if has_blank else np.isnan(given.values[positions, j])
+        if not gaps.any():
+            continue
         # Every class must keep some rows.
         may_go = request.likelihood != Classes.name or np.isin(y[positions], y[positions[~gaps]]).all()
-        if (
-            gaps.any()
-            and may_go
-            and find_confounded(given.values[positions], y[positions], j, gaps, pool, given.levels)
-        ):
+        if may_go and find_confounded(given.values[positions], y[positions], j, gaps, pool, given.levels):
             notes.append(
                 f"Left out {counted(gaps.sum(), 'row')} with a gap in the covariate {names[j]!r}, for which "
                 f"other inputs would have stood in."

@@ -9,7 +9,7 @@ from torch import Tensor
 from sparsegp._inference import Stored
 from sparsegp._inference.chances import Chances, Group
 from sparsegp._inference.coefficients import Coefficients
-from sparsegp._inference.contrasts import Doubt
+from sparsegp._inference.contrasts import LinearDoubt
 from sparsegp._solution.solution import Solution
 
 _PREFIX = "answer_"
@@ -52,5 +52,5 @@ def unpack(fields: dict[str, Any], tensors: dict[str, Tensor], solution: Solutio
         read("importance"),
         Chances(solution, read("alone"), groups, fields["empty"], dict(fields["look_alikes"])),
         Coefficients(fields["coefficients"], read("estimates"), read("stds")),
-        Doubt(solution, read("doubt")),
+        LinearDoubt(solution, read("doubt")),
     )
