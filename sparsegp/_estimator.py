@@ -242,12 +242,14 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                 raise ValueError(
                     f"X1 has {len(first)} rows and X0 has {len(second)}: they need as many, or a single one"
                 )
-            rows = np.broadcast_arrays(first.X[None], second.X[None])
-            mean, std = contrast_rows(self._inference.doubt, rows[0], rows[1], self.predictor)[:, 0]
+            mean, std = self._contrast_rows(*np.broadcast_arrays(first.X[None], second.X[None]))[:, 0]
         if len(getattr(self, "classes_", ())) <= 2:
             return Contrast(float(mean[0]), float(std[0]))
         both = np.stack([mean, std] if len(mean) > 1 else [np.r_[-mean, mean], np.r_[std, std]])
         return Contrast(*self._for_all_classes(both, 0.0))
+
+    def _contrast_rows(self, X1: np.ndarray, X0: np.ndarray) -> np.ndarray:
+        return contrast_rows(self._fitted, self._inference.doubt, X1, X0, self.predictor)
 
     @explain_full_gpu()
     def interactions(self) -> pd.DataFrame:

@@ -62,12 +62,11 @@ def test_a_file_has_no_rejected_value_and_gives_the_same_answers(name, tmp_path)
 
 
 @pytest.mark.parametrize("moved", ["dose", "age", "twin", "salary"])
-def test_a_loaded_contrast_keeps_its_mean_and_nearly_its_doubt(moved, tmp_path):
+def test_a_loaded_contrast_keeps_its_mean_and_its_doubt(moved, tmp_path):
     fit("default").save(tmp_path / "model.sgp")
     rows = [X.assign(**{moved: X[moved].quantile(share)}) for share in (0.8, 0.2)]
-    mean, std = SparseProjectionRegressor.load(tmp_path / "model.sgp").contrast(*rows)
-    expected = fit("default").contrast(*rows)
-    assert mean == expected.mean and std == pytest.approx(expected.std, rel=0.25)
+    loaded = SparseProjectionRegressor.load(tmp_path / "model.sgp")
+    assert loaded.contrast(*rows) == pytest.approx(fit("default").contrast(*rows), rel=1e-9)
 
 
 def test_a_point_of_the_path_that_needs_a_rejected_input_is_refused(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsegp._inference.chances import Chances
 from sparsegp._inference.coefficients import Coefficients, estimate_coefficients
-from sparsegp._inference.contrasts import LinearDoubt
+from sparsegp._inference.doubt import SelectionDoubt
 from sparsegp._inference.inclusion import Inclusion, weigh_inputs
 from sparsegp._inference.interactions import find_interactions
 from sparsegp._inference.neighbourhood import Neighbourhood
@@ -25,7 +25,7 @@ class Stored(NamedTuple):
     importance: np.ndarray
     chances: Chances
     coefficients: Coefficients
-    doubt: LinearDoubt
+    doubt: SelectionDoubt
 
 
 class Inference:
@@ -44,7 +44,7 @@ class Inference:
         """None if a file can work the answers out from the columns that it holds."""
         if not needs_rejected_rows(self.solution):
             return self.stored
-        return Stored(self.importance, self.chances, self.coefficients, LinearDoubt.of(self.inclusion))
+        return Stored(self.importance, self.chances, self.coefficients, self.doubt)
 
     @property
     def chances(self) -> Chances:
@@ -52,12 +52,13 @@ class Inference:
 
     @cached_property
     def coefficients(self) -> Coefficients:
-        return self.stored.coefficients if self.stored else estimate_coefficients(self.inclusion, self.names)
+        if self.stored:
+            return self.stored.coefficients
+        return estimate_coefficients(self.inclusion, self.doubt, self.names)
 
-    @property
-    def doubt(self) -> Inclusion | LinearDoubt:
-        """What a contrast needs to know of the doubt about the selection."""
-        return self.stored.doubt if self.stored else self.inclusion
+    @cached_property
+    def doubt(self) -> SelectionDoubt:
+        return self.stored.doubt if self.stored else SelectionDoubt.of(self.inclusion)
 
     @cached_property
     def neighbourhood(self) -> Neighbourhood:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from sparsegp._inference.contrasts import measure_line_doubt, measure_slopes, measure_variances
+from sparsegp._inference.contrasts import measure_slopes, measure_variances
+from sparsegp._inference.doubt import SelectionDoubt, measure_line_doubt
 from sparsegp._inference.inclusion import Inclusion
 from sparsegp._inference.lines import fit_centre
 from sparsegp._likelihoods import Classes
@@ -47,14 +48,14 @@ class _Estimate(NamedTuple):
     """The standardised values that it compares, unless it is a slope."""
 
 
-def estimate_coefficients(inclusion: Inclusion, names: list[str]) -> Coefficients:
-    solution = inclusion.solution
-    found = [*_estimate_covariates(inclusion, names), *_estimate_trend(inclusion, names)]
+def estimate_coefficients(inclusion: Inclusion, doubt: SelectionDoubt, names: list[str]) -> Coefficients:
+    solution = inclusion.around.solution
+    found = [*_estimate_covariates(solution, doubt, names), *_estimate_trend(inclusion, names)]
     gains = np.array([_measure_gain(own) for own in solution.responses]) if found else np.ones(0)
     estimates, variances = np.zeros((2, len(solution.responses), len(found)))
     for i, own in enumerate(found):
-        of_tail, doubt = _measure_tail(solution, own)
-        estimates[:, i], variances[:, i] = gains * own.means + of_tail, gains**2 * own.variances + doubt
+        of_tail, spread = _measure_tail(solution, own)
+        estimates[:, i], variances[:, i] = gains * own.means + of_tail, gains**2 * own.variances + spread
     return Coefficients([own.name for own in found], estimates, np.sqrt(variances))
 
 
@@ -85,9 +86,8 @@ def _measure_gain(solution: Solution) -> float:
     return float(measure_slopes(solution, rows, "auto").mean())
 
 
-def _estimate_covariates(inclusion: Inclusion, names: list[str]) -> Iterator[_Estimate]:
+def _estimate_covariates(solution: Solution, doubt: SelectionDoubt, names: list[str]) -> Iterator[_Estimate]:
     """Each is a contrast: of a level with the first, or of a line over one standard deviation."""
-    around, solution = inclusion.around, inclusion.around.solution
     steps: list[tuple[str, int, float, float, float]] = []
     for position, column in (
         (term.columns[0], solution.columns[term.columns[0]]) for term in solution.covariates
@@ -102,13 +102,13 @@ def _estimate_covariates(inclusion: Inclusion, names: list[str]) -> Iterator[_Es
             steps.append((name, position, (code - mean) / scale, (first - mean) / scale, 1.0))
     if not steps:
         return
-    pairs = around.table.X[:1].repeat(len(steps), 2, 1, 1)
+    pairs = solution.X.new_zeros(len(steps), 2, 1, len(doubt.columns))
     for pair, (_, position, *ends, _) in zip(pairs, steps, strict=True):
         pair[:, 0, position] = pair.new_tensor(ends)
     used = pairs.flatten(0, 2)[:, : len(solution.used)]
     means = torch.stack([own.latent_moments(used, "auto", False)[0] for own in solution.responses], dim=1)
     differences = to_host(means[::2] - means[1::2])
-    variances = measure_variances(inclusion, pairs, "auto", in_y=False)
+    variances = measure_variances(solution, doubt, pairs, "auto", in_y=False)
     for (name, position, high, low, span), *found in zip(steps, differences, variances, strict=True):
         compared = (high, low) if solution.levels.get(solution.columns[position]) else None
         yield _Estimate(name, found[0] / span, found[1] / span**2, position, compared)

@@ -42,10 +42,6 @@ class Inclusion:
     lines: Lines | None = None
     chain: Chain | None = None
 
-    @property
-    def solution(self) -> Solution:
-        return self.around.solution
-
 
 def weigh_inputs(around: Neighbourhood) -> Inclusion:
     """Weigh every input by the evidence of the models around the centre."""

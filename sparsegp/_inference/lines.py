@@ -224,4 +224,4 @@ def _pool(lines: Lines, found: Sequence[_Conditional], shares: np.ndarray) -> We
 
 def outer(rows: np.ndarray) -> np.ndarray:
     """Each row's outer product with itself."""
-    return np.asarray(rows[..., None] * rows[:, None])
+    return np.asarray(rows[..., None] * rows[..., None, :])

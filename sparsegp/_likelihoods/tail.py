@@ -17,6 +17,9 @@ from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 _FEWEST, _LONE = 5, 5.0
 # The squared standard errors at which the tail's mean begins to count, and counts in full.
 _DOUBTED, _BELIEVED = 4.0, 7.0
+# A real tail lies to one side, and mistakes to both. So in that standard error, a square on the other side
+# counts this many times. Less would more often let mistakes move the mean by chance.
+_OPPOSED = 5.0
 _MAX_STORED, _ROWS_AT_ONCE = 200, 4096
 # The normal scores at which the quantiles of the other rows are mixed with the tail's.
 _SCORES = np.arange(0.05, 4, 0.1)
@@ -67,7 +70,7 @@ class Tail:
     def of(cls, rows: np.ndarray, errors: np.ndarray, n_rows: int) -> Self | None:
         if not len(rows):
             return None
-        evidence = errors.sum() ** 2 / (errors @ errors)
+        evidence = errors.sum() ** 2 / (errors**2 @ np.where(errors * errors.sum() < 0, _OPPOSED, 1.0))
         mean = float(errors.mean() * np.clip((evidence - _DOUBTED) / (_BELIEVED - _DOUBTED), 0, 1))
         slices = np.sort(errors).repeat(count := min(len(rows), _MAX_STORED)).reshape(count, -1).mean(axis=1)
         variance, log_odds = (

@@ -9,7 +9,7 @@ from torch import Tensor
 from sparsegp._inference import Stored
 from sparsegp._inference.chances import Chances, Group
 from sparsegp._inference.coefficients import Coefficients
-from sparsegp._inference.contrasts import LinearDoubt
+from sparsegp._inference.doubt import SelectionDoubt
 from sparsegp._solution.solution import Solution
 
 _PREFIX = "answer_"
@@ -23,13 +23,14 @@ def pack(stored: Stored) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "groups": [{"columns": own.columns, "is_joint": own.is_joint} for own in chances.groups],
         "look_alikes": list(chances.look_alikes.items()),
         "coefficients": coefficients.names,
+        "doubted": doubt.columns,
     }
     arrays = {
         "importance": importance,
         "alone": chances.alone,
         "estimates": coefficients.estimates,
         "stds": coefficients.stds,
-        "doubt": doubt.variances,
+        "doubt": doubt.errors,
         **{f"{name}_{i}": getattr(own, name) for i, own in enumerate(chances.groups) for name in _OF_GROUP},
     }
     return fields, {_PREFIX + name: torch.from_numpy(np.array(own, float)) for name, own in arrays.items()}
@@ -39,6 +40,10 @@ def unpack(fields: dict[str, Any], tensors: dict[str, Tensor], solution: Solutio
     def read(name: str) -> np.ndarray:
         return tensors[_PREFIX + name].cpu().numpy()
 
+    errors = read("doubt")
+    if (columns := fields.get("doubted")) is None:  # The file has only the variance of each input's slope.
+        columns = list(dict.fromkeys([*solution.columns, *np.flatnonzero(errors.any(axis=0)).tolist()]))
+        errors = np.stack([np.diag([0, *own[columns]]) for own in errors])
     groups = [
         Group(
             states=read(f"states_{i}") > 0,
@@ -52,5 +57,5 @@ def unpack(fields: dict[str, Any], tensors: dict[str, Tensor], solution: Solutio
         read("importance"),
         Chances(solution, read("alone"), groups, fields["empty"], dict(fields["look_alikes"])),
         Coefficients(fields["coefficients"], read("estimates"), read("stds")),
-        LinearDoubt(solution, read("doubt")),
+        SelectionDoubt(columns, errors),
     )

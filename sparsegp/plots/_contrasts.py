@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from sparsegp._checks.vectors import Z_95
 from sparsegp._checks.words import listed
 from sparsegp._data.inputs import column_numbers
-from sparsegp._inference.contrasts import contrast_rows
 from sparsegp.plots._canvas import (
     BLUE,
     DARK_GREY,
@@ -224,9 +223,7 @@ class _Moves:
     def contrast(self, X1: np.ndarray, X0: np.ndarray) -> np.ndarray:
         """A row of means and a row of standard deviations, with a column for each row of ``X1``."""
         estimator, (first, second) = self.rows.estimator, np.broadcast_arrays(X1, X0)
-        found = contrast_rows(
-            estimator._inference.doubt, first[:, None], second[:, None], estimator.predictor
-        )
+        found = estimator._contrast_rows(first[:, None], second[:, None])
         if len(self.rows.classes) == 2 and not self._class:
             found[0] *= -1
         return found[..., self._class if found.shape[-1] > 1 else 0]

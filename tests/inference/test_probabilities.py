@@ -157,20 +157,7 @@ def test_they_survive_a_file_and_a_pickle(options, tmp_path):
     for twin in (SparseProjectionRegressor.load(tmp_path / "model.sgp"), pickle.loads(pickle.dumps(gp))):
         np.testing.assert_allclose(chances(twin), chances(gp), atol=1e-6)
         assert twin.credible_sets() == gp.credible_sets()
-        assert twin.contrast(X[:3], X[3:6]).mean == pytest.approx(gp.contrast(X[:3], X[3:6]).mean)
-    assert twin.contrast(X[:3], X[3:6]) == pytest.approx(gp.contrast(X[:3], X[3:6]))
-
-
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="a file keeps only the linear part of the selection's doubt"
-)
-@pytest.mark.parametrize("options", [{}, {"n_blocks": 2}, {"criterion": "bic", "max_rank": 2}])
-def test_a_contrast_survives_a_file(options, tmp_path):
-    X, y = draw(gap=0.05)
-    X[::9, 2] = np.nan
-    (gp := SparseProjectionRegressor(**options).fit(X, y)).save(tmp_path / "model.sgp")
-    twin = SparseProjectionRegressor.load(tmp_path / "model.sgp")
-    assert twin.contrast(X[:3], X[3:6]) == pytest.approx(gp.contrast(X[:3], X[3:6]))
+        assert twin.contrast(X[:3], X[3:6]) == pytest.approx(gp.contrast(X[:3], X[3:6]))
 
 
 @pytest.mark.parametrize("name", ["version1_auto", "version2_curves", "version2_trend", "version2_measured"])

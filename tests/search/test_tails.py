@@ -100,6 +100,15 @@ def test_mistakes_and_codes_move_nothing(count, spoil, seed):
     assert std.mean() < (1.3 if np.ptp(y[:count]) == 0 else 4)
 
 
+def test_errors_to_both_sides_seldom_move_the_mean_and_those_to_one_side_do():
+    draws = np.random.default_rng(0).normal(size=(2000, 20))
+    either, one = (
+        np.array([Tail.of(np.arange(20), errors, 200).mean / errors.mean() for errors in own])
+        for own in (draws, abs(draws))
+    )
+    assert (either > 0.5).mean() < 0.007 and (one > 0.9).mean() > 0.99
+
+
 def test_a_tail_of_counts_is_predicted_as_recorded():
     X, rng = line(0)[0], np.random.default_rng(1)
     y = rng.poisson(np.exp(0.5 * X[:, 0])) + (np.arange(150) < 10) * rng.integers(60, 90, 150)
@@ -158,3 +167,4 @@ def test_a_file_of_version_4_with_a_tail_and_stored_answers_answers_as_it_did():
     np.testing.assert_allclose(gp.predict(queries, return_std=True), expected["moments"], rtol=1e-6)
     np.testing.assert_allclose(gp.predict_interval(queries), expected["interval"], rtol=1e-6)
     np.testing.assert_allclose(gp.importance()["probability"], expected["probability"])
+    assert gp.contrast(queries.assign(idle=1), queries.assign(idle=0)).std > 0
