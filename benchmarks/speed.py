@@ -12,10 +12,10 @@ from benchmarks.resources import measured
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.tables import Columns, table
 from sparsegp import FSEG
+from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.standard import fastest_form
 from sparsegp._model.gp import ProjectionGP
-from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.standard import fastest_form
 from sparsegp.simulation import simulate
 
 SIZES = ((1, 400), (1, 2000), (40, 360))

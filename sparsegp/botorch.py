@@ -13,12 +13,12 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
+from sparsegp._botorch.doubt import prior_scale
+from sparsegp._botorch.fitting import Metric, fit_metric, spreads
+from sparsegp._botorch.kernel import MetricKernel
 from sparsegp._data.devices import check_model_device
-from sparsegp._model.metric import MetricKernel
 from sparsegp._model.profiles import PROFILES, Profile, standard_profile
 from sparsegp._pathwise import offer_features
-from sparsegp._search.surrogate.doubt import prior_scale
-from sparsegp._search.surrogate.fitting import Metric, fit_metric, spreads
 
 try:
     import botorch

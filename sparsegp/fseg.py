@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_positive
 from sparsegp._data.labels import encode_labels, keep_fitted
-from sparsegp._objectives.binding import Binding, Loss
+from sparsegp._gpytorch.binding import Binding, Loss
+from sparsegp._gpytorch.selection import select
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, ending_in
-from sparsegp._search.user_model import select
 from sparsegp.path import Path
 
 __all__ = ["FSEG"]
@@ -164,7 +164,7 @@ class FSEG(torch.optim.Optimizer):
             "settings": asdict(self._settings),
             "search": self._started().state(),
             "criterion": self._criterion,
-            "selected": self._selected and tuple(self._selected),
+            "selected": self._selected and self._selected.pack(),
         }
         return {**super().state_dict(), "fseg": own}
 
@@ -174,14 +174,14 @@ class FSEG(torch.optim.Optimizer):
         if own.get("version") not in range(1, _STATE_VERSION + 1):
             raise ValueError("this is not the state of an FSEG optimiser of this or an earlier version")
         self._follow_the_model()
-        self._check_same_problem(Step(*own["search"]["steps"][-1]))
+        self._check_same_problem(Step.unpack(own["search"]["steps"][-1]))
         super().load_state_dict({key: value for key, value in state_dict.items() if key != "fseg"})
         stagewise = self._started()
         self._settings = stagewise.settings = Settings(**own["settings"])
         stagewise.restore(own["search"])
         self._criterion, selected = own.get("criterion", self._criterion), own.get("selected")
         stagewise.is_followed = self._searches
-        self._selected = selected and Step(selected[0].to(self._binding.origin), *selected[1:])
+        self._selected = selected and Step.unpack(selected)
         self._binding.parameters.load(self._steps()[-1].theta)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -213,7 +213,7 @@ class FSEG(torch.optim.Optimizer):
             self._follow_the_model()
             binding, layout = self._binding, self._binding.objective.layout
             with binding.borrowed():
-                origin = binding.origin.clamp(layout.lower, layout.upper)
+                origin = binding.origin.clip(layout.lower, layout.upper)
                 self._stagewise = Stagewise(binding.objective, origin, self._settings, binding.quick)
             self._stagewise.is_followed = self._searches
             self._stagewise.finished |= binding.loss.labelled is not None
@@ -230,7 +230,7 @@ class FSEG(torch.optim.Optimizer):
         if len(saved.theta) != len(binding.origin):
             raise ValueError("the state was saved for a model with another number of parameters")
         with binding.borrowed():
-            loss = float(binding.objective.values(saved.theta.to(binding.origin)[None]))
+            loss = binding.objective.losses(saved.theta[None])[0]
         # Another device or precision moves L by less than this.
         if not abs(loss - saved.loss) <= 1e-3 * (abs(loss) + binding.objective.layout.n_rows):
             raise ValueError(

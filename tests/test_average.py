@@ -56,9 +56,9 @@ def test_the_scales_of_the_broad_gp_have_a_log_normal_prior():
     likelihood = -multivariate_normal(cov=K).logpdf(y + 0.1) - 15 * np.log(2 * np.pi)
     prior = ((np.log([0.7, 0.1, 0.3]) + np.log(3) / 2 + 1) ** 2).sum() / 2
     assert sample.factorise(broad).loss == pytest.approx(likelihood + prior)
-    objective, theta = sample.objective(broad, precise=True), broad.theta.numpy()
-    expected = finite_differences(lambda point: objective.evaluate_on_host(point).value, theta)
-    np.testing.assert_allclose(objective.evaluate_on_host(theta).gradient, expected, atol=1e-5)
+    objective, theta = sample.objective(broad, precise=True), broad.theta
+    expected = finite_differences(lambda point: objective.evaluate(point).value, theta)
+    np.testing.assert_allclose(objective.evaluate(theta).gradient, expected, atol=1e-5)
 
 
 def draw_weak_effects(seed, n_rows=120, n_inputs=12):

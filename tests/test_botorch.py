@@ -154,17 +154,6 @@ def test_a_state_has_the_released_layout_and_a_wrong_one_is_refused(dense):
         other.load_state_dict(state)
 
 
-def test_a_kernel_pickled_with_all_of_s_as_a_parameter_loads(dense):
-    kernel, X = dense.covar_module.base_kernel, points(4)
-    released = copy.deepcopy(kernel)
-    del released.entries, released.positions
-    released._parameters["S"] = torch.nn.Parameter(kernel.S.detach())
-    released.base_kernel.raw_lengthscale = torch.nn.Parameter(kernel.base_kernel.raw_lengthscale, False)
-    loaded = pickle.loads(pickle.dumps(released))
-    assert torch.equal(loaded(X).to_dense(), kernel(X).to_dense())
-    assert sum(parameter.numel() for parameter in loaded.parameters()) == P + 3
-
-
 def test_the_directions_can_be_assigned_and_trained(dense):
     kernel, S = copy.deepcopy(dense.covar_module.base_kernel), torch.eye(8, P).double()
     kernel.S = torch.nn.Parameter(S)

@@ -46,7 +46,7 @@ def evaluate_curves(rows, n_blocks, distributed=False):
     )
     model = make_candidate((0, 1), np.eye(2), PROFILES["rbf"], True, log_signal=-1.0)
     model = model.with_term(Curves(), [0.0, 0.0], 0.3)
-    found = sample.objective(model, precise=True).evaluate(model.theta, torch.arange(len(model.theta)))
+    found = sample.objective(model, precise=True).evaluate(model.theta, np.arange(len(model.theta)))
     return [
         found.value,
         sample.factorise(model).loss,

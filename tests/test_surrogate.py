@@ -24,7 +24,6 @@ from sparsegp._model.terms import Curves, Jump, LogTrend, Trend
 from sparsegp._posterior import neighbours
 from sparsegp._solution import predictions
 from tests.internals import make_candidate
-from tests.test_terms import Spread as GrowingNoise
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PREDICTORS = ["exact", "neighbours", "patchwork"]
@@ -38,7 +37,6 @@ KINDS = [
     "warps and curves",
     "trend alone",
     "log trend",
-    "noise term",
     "warp of y",
     "jump and broad GP",
 ]
@@ -61,14 +59,13 @@ def model_with(kind):
         "warps and curves": model.with_warps().with_term(Curves(), [1.2, 0.5], 0.3),
         "trend alone": model.drop([0, 1, 2]).with_term(Trend((0, 1, 2)), [-1.0]),
         "log trend": model.with_term(LogTrend((0, 1, 2)), [-1.0]),
-        "noise term": model.with_term(GrowingNoise((1,)), [-4.0]),
     }.get(kind, model)
     average = Average(model)
     if kind == "jump and broad GP":
         broad = make_candidate((2, 0, 1), np.diag([0.4, 0.3, 0.6]), PROFILES["matern32"], True, **BROAD)
         broad = broad.with_warps().with_term(Curves(), [1.0, 1.0], 0.2)
         average = Average(model.with_term(Jump((0, 1), (-1.9, 1.9, 2.1, -2.0)), [0.0]), broad, 0.3)
-    is_warped = kind in ("warp of y", "noise term")
+    is_warped = kind == "warp of y"
     changed = replace(
         solution,
         average=average,

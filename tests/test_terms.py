@@ -23,17 +23,6 @@ from tests.support import assert_valid_path, correlation, finite_differences
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-class Spread(Term):
-    """Noise that grows with an input, as docs/architecture.md adds it."""
-
-    name, is_noise = "spread", True
-    spectrum: ClassVar = [[1.0]]
-    bounds: ClassVar = [(-20.0, 2.0)]
-
-    def basis(self, x, marginals):
-        return marginals.quantile_transform(x).exp()[..., None]
-
-
 def candidates():
     values = {"log_signal": 0.2, "log_noise": -1.5, "mean": 0.1}
     axes = make_candidate((2, 0), np.diag([0.7, 0.4]), PROFILES["matern52"], True, **values)
@@ -44,7 +33,6 @@ def candidates():
         .with_term(Trend((1, 2)), [-1.0])
         .with_term(Curves(), [0.8, 1.0], 0.4),
         "trend alone": axes.drop([0, 1]).with_term(Trend((0, 1, 2)), [-1.0]),
-        "noise term": axes.with_term(Spread((1,)), [-2.0]),
     }
 
 
@@ -61,8 +49,7 @@ def numpy_covariance(model, X, marginals, same_block=1.0):
     for term, columns, weights, shared in model.fitted_terms:
         basis = term.basis(torch.tensor(X[:, list(columns)]), marginals[columns]).numpy()
         variances = np.outer(weights.numpy() ** 2, np.exp(np.array(term.spectrum) @ shared.numpy()))
-        own = np.einsum("ijf,jf,ljf->il", basis, variances, basis)
-        K += np.diag(np.diag(own)) if term.is_noise else own
+        K += np.einsum("ijf,jf,ljf->il", basis, variances, basis)
     return K
 
 
@@ -78,19 +65,17 @@ def test_the_likelihood_and_its_derivatives_equal_numpy(name, n_blocks):
     )
 
     def covariance(theta):
-        return numpy_covariance(model.at(torch.tensor(theta)), X, marginals, same_block)
+        return numpy_covariance(model.at(theta), X, marginals, same_block)
 
     def loss(theta):
-        residual, K = y - model.at(torch.tensor(theta)).parameters["mean"].item(), covariance(theta)
+        residual, K = y - model.at(theta).parameters["mean"].item(), covariance(theta)
         return (residual @ np.linalg.solve(K, residual) + np.linalg.slogdet(K)[1]) / 2
 
-    theta, objective = model.theta.numpy(), sample.objective(model, precise=True)
-    found = objective.evaluate(model.theta, torch.arange(len(theta)))
+    theta, objective = model.theta, sample.objective(model, precise=True)
+    found = objective.evaluate(model.theta, np.arange(len(theta)))
     assert found.value == pytest.approx(loss(theta))
     np.testing.assert_allclose(found.gradient, finite_differences(loss, theta), atol=1e-6)
-    np.testing.assert_allclose(
-        objective.values(torch.tensor(np.outer([1, 0.9], theta))), [loss(theta), loss(0.9 * theta)]
-    )
+    np.testing.assert_allclose(objective.losses(np.outer([1, 0.9], theta)), [loss(theta), loss(0.9 * theta)])
     inverse, mean = np.linalg.inv(covariance(theta)), model.entries.numel() + 2
     V = finite_differences(covariance, theta) @ inverse @ (y - 0.1)
     information = 0.5 * V @ inverse @ V.T
@@ -222,23 +207,30 @@ def test_version_2_files_still_open(name):
     np.testing.assert_allclose(gp.predict(table("trend")[2][:3], return_std=True), expected, rtol=1e-7)
 
 
-def test_a_new_noise_model_needs_only_a_term_and_a_proposal(monkeypatch, tmp_path):
-    def growing_noise(search, model):
-        if model is search.best and model.columns and not model.terms:
-            yield from (model.with_term(Spread((column,)), [-4.0]) for column in model.columns[:1])
+class Ripple(Term):
+    """A wave of a known period, as a term that the product lacks."""
 
-    monkeypatch.setitem(TERMS, "spread", Spread)
-    monkeypatch.setattr("sparsegp._likelihoods.gaussian.warp._PRICE", 1e9)  # A warp would even the noise too.
-    monkeypatch.setattr("sparsegp._search.stages.WHOLE", [*WHOLE, growing_noise])
-    rng = np.random.default_rng(0)
-    X = rng.uniform(-1, 1, (200, 3))
-    gp = SparseProjectionRegressor().fit(
-        X, np.sin(3 * X[:, 0]) + 0.08 * np.exp(1.7 * X[:, 0]) * rng.normal(size=200)
-    )
+    name = "ripple"
+    spectrum: ClassVar = [[1.0]]
+    bounds: ClassVar = [(-20.0, 2.0)]
+
+    def basis(self, x, marginals):
+        return (60 * x).sin()[..., None]
+
+
+def test_a_new_term_needs_only_its_functions_and_a_proposal(monkeypatch, tmp_path):
+    def add_ripple(search, model):
+        if model is search.best and model.columns and Ripple((0,)) not in model.terms:
+            yield model.with_term(Ripple((0,)), [-2.0])
+
+    monkeypatch.setitem(TERMS, "ripple", Ripple)
+    monkeypatch.setattr("sparsegp._search.stages.WHOLE", [*WHOLE, add_ripple])
+    X = (rng := np.random.default_rng(0)).uniform(-1, 1, (120, 3))
+    z = (X[:, 0] - X[:100, 0].mean()) / X[:100, 0].std()
+    f = np.sin(3 * X[:, 0]) + 0.3 * np.sin(60 * z)
+    gp = SparseProjectionRegressor().fit(X[:100], f[:100] + 0.05 * rng.normal(size=100))
     gp.save(tmp_path / "model.sgp")
-    queries = np.array([[-0.7, 0, 0], [0.7, 0, 0]])
-    mean, std = SparseProjectionRegressor.load(tmp_path / "model.sgp").predict(queries, return_std=True)
-    np.testing.assert_allclose(std, 0.08 * np.exp(1.7 * queries[:, 0]), rtol=0.35)
-    own = gp.model_(torch.tensor((queries - gp.x_mean_) / gp.x_scale_)).mean.detach().numpy()
+    mean = SparseProjectionRegressor.load(tmp_path / "model.sgp").predict(X[100:])
+    assert np.std(mean - f[100:]) < 0.05
+    own = gp.model_(torch.tensor((X[100:] - gp.x_mean_) / gp.x_scale_)).mean.detach().numpy()
     np.testing.assert_allclose(gp.y_mean_ + gp.y_scale_ * own, mean, atol=1e-5)
-    assert gp.rank_ == 1

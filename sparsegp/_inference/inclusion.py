@@ -21,7 +21,6 @@ from sparsegp._objectives.fitted import pool_scores
 from sparsegp._search.uneven_noise import price_curve
 from sparsegp._solution.alternatives import LOOK_ALIKE
 from sparsegp._solution.evidence import expect_gain
-from sparsegp._solution.solution import Solution
 
 # In log odds. A selected input whose drop is less likely than this is not weighed together with others.
 _CERTAIN = -8

@@ -99,7 +99,6 @@ class LatentLikelihood(Likelihood):
             keys=[] if self.noise.is_plain else [self.row_keys[rows] for rows in chunks],
             n_further=sum(len(block.bounds) for block in self.blocks[1:]),
             tilts=[self.tilt(rows[:, None], response) for response in range(count) for rows in chunks],
-            temper=1 - 1 / count or 1.0,
         )
 
     def identity(self, rows: Tensor) -> tuple[object, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -182,9 +183,10 @@ class Candidate:
         return self.entries_per_column + len(self.by_column)
 
     @property
-    def theta(self) -> Tensor:
-        """All parameters as the flat vector that the optimiser sees."""
-        return torch.cat([self.entries.flatten(), self.parameters.values])
+    def theta(self) -> np.ndarray:
+        """All parameters as the flat vector that every objective takes."""
+        host = self.on_host
+        return torch.cat([host.entries.flatten(), host.parameters.values]).numpy()
 
     @property
     def on_host(self) -> Self:
@@ -193,15 +195,18 @@ class Candidate:
 
     @cached_property
     def _host_copy(self) -> Self:
-        return replace(self.at(self.theta.cpu()), loss=self.loss, information=self.information)
+        return self._move(torch.device("cpu"))
 
     def to(self, device: torch.device) -> Self:
         """Move a fitted model from the host to ``device``."""
         if device == self.S.device:
             return self
-        moved = replace(self.at(self.theta.to(device)), loss=self.loss, information=self.information)
-        vars(moved)["_host_copy"] = self
+        vars(moved := self._move(device))["_host_copy"] = self
         return moved
+
+    def _move(self, device: torch.device) -> Self:
+        flat = torch.cat([self.entries.flatten(), self.parameters.values]).to(device)
+        return replace(self._unflatten(flat), loss=self.loss, information=self.information)
 
     @property
     def sizes(self) -> Tensor:
@@ -229,12 +234,12 @@ class Candidate:
         pivots = torch.linalg.cholesky_ex(scaled).L.diagonal().nan_to_num(1.0).clamp_min(1.0)
         return (2 * pivots.log()).view(-1, k).sum(dim=1).tolist()
 
-    def entry_positions(self) -> tuple[Tensor, Tensor]:
-        """The row and the column of S for each of its own entries, in the order of `theta`."""
-        size = self.entries_per_column
-        entries = torch.arange(len(self.columns) * size, device=self.S.device)
-        column = entries // max(size, 1)
-        return column if self.axis_aligned else entries % max(size, 1), column
+    def entry_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each of `entries`, flattened. A value of ``by_column`` is a row alone."""
+        k, size, count = len(self.columns), self.entries_per_column, len(self.by_column)
+        rows = np.arange(k)[:, None] if self.axis_aligned else np.tile(np.arange(size), (k, 1))
+        alone = self.rank + np.arange(k * count).reshape(k, count)
+        return np.hstack([rows, alone]).ravel(), np.arange(k).repeat(size + count)
 
     def replace(self, **changes: object) -> Self:
         """A copy with other parameters, whose loss is not known."""
@@ -244,8 +249,11 @@ class Candidate:
         """A copy in which these blocks of ``parameters`` have new values."""
         return self.replace(parameters=self.parameters.replace(values))
 
-    def at(self, theta: Tensor) -> Self:
+    def at(self, theta: np.ndarray) -> Self:
         """The model of this shape whose `theta` is the given one."""
+        return self._unflatten(self.S.new_tensor(theta))
+
+    def _unflatten(self, theta: Tensor) -> Self:
         entries, rest = theta.split([len(theta) - self.parameters.size, self.parameters.size])
         entries = entries.reshape(len(self.columns), self.column_size)
         return self._with_entries(entries, parameters=self.parameters.at(rest))

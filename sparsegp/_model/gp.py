@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
@@ -15,7 +16,6 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from sparsegp._data.devices import sum_squared_differences
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate, FittedTerm
 from sparsegp._model.marginals import Marginals
@@ -50,7 +50,7 @@ class InputWarp(_OnColumns):
 
 
 class TermKernel(Kernel, _OnColumns):
-    """The covariance of a term. That of a noise term is zero between rows that differ."""
+    """The covariance of a term."""
 
     def __init__(self, fitted: FittedTerm, columns: Sequence[int], marginals: Marginals) -> None:
         with marginals.knots.device:
@@ -65,12 +65,7 @@ class TermKernel(Kernel, _OnColumns):
             self.term.features(x[..., self.columns], Marginals(self.knots), self.weights, self.shared)
             for x in (x1, x2)
         )
-        if diag:
-            return (first * second).sum(dim=-1)
-        covariance = first @ second.mT
-        if self.term.is_noise:
-            return covariance * (sum_squared_differences(x1.detach(), x2.detach()) == 0)
-        return covariance
+        return (first * second).sum(dim=-1) if diag else first @ second.mT
 
 
 class BroadKernel(Kernel, _OnColumns):
@@ -166,7 +161,7 @@ class ProjectionGP(ExactGP):
             covariance = covariance * (1 - weight) + self.broad(x) * weight
         return MultivariateNormal(self.mean_module(x), covariance)
 
-    def theta(self, S: Tensor, model: Candidate, broad_weight: float = 0.0) -> Tensor:
+    def theta(self, S: Tensor, model: Candidate, broad_weight: float = 0.0) -> np.ndarray:
         """A candidate's parameters, with ``S`` over all the inputs, in the order of `ModelParameters`."""
         padded = torch.zeros_like(self.covar_module.base_kernel.S)
         padded[: len(S)] = S
@@ -178,4 +173,4 @@ class ProjectionGP(ExactGP):
         for term, _, weights, shared in model.fitted_terms:
             further += [shared] if term.columns else [weights, shared]
         further += [] if self.broad is None else [S.new_full((1,), broad_weight)]
-        return torch.cat([padded.flatten(), scalars, named["shape"], *further])
+        return torch.cat([padded.flatten(), scalars, named["shape"], *further]).detach().cpu().numpy()

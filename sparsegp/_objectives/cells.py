@@ -17,8 +17,8 @@ from torch import Tensor
 from sparsegp._data.devices import sums_by_index
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
-from sparsegp._objectives.base import HostEvaluation, Layout, overflow_allowed
-from sparsegp._objectives.fitted import Factor
+from sparsegp._objectives.base import Evaluation, Layout, overflow_allowed
+from sparsegp._objectives.fitted import Factor, FittedModel
 from sparsegp._objectives.fused import FusedObjective, Points
 from sparsegp._objectives.terms import TermOnRows
 
@@ -82,15 +82,15 @@ class CellObjective(FusedObjective):
         return np.asarray(super().losses(thetas) + self._loss_within(self._log_own_noise(thetas)))
 
     @overflow_allowed()
-    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
-        _, value, gradient, curvature = super().evaluate_on_host(theta, among)
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        _, value, gradient, curvature = super().evaluate(theta, among)
         log_own, slopes = self._log_own_noise(theta), np.zeros_like(theta)
         slopes[self._log_noise], slopes[self._shared] = 1, np.expm1(log_own - theta[self._log_noise])
         quadratic = self._cells.squares * np.exp(-log_own)
         gradient += slopes * (self._cells.n_further_rows - quadratic) / 2
         if curvature is not None:
             curvature += quadratic / 2 * slopes[among] * slopes[among, None]
-        return HostEvaluation(theta, value + float(self._loss_within(log_own)), gradient, curvature)
+        return Evaluation(theta, value + float(self._loss_within(log_own)), gradient, curvature)
 
     def factorise(self, theta: np.ndarray, precise: bool) -> Iterator[Factor]:
         """The factor of all the rows, in float64."""
@@ -115,12 +115,13 @@ class CellObjective(FusedObjective):
             slope=None if small.slope is None else cells.spread(small.slope),
         )
 
-    def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
-        (between,), cells, own = super().covariances(theta), self._cells, math.exp(self._log_own_noise(theta))
-        yield cells.spread(between - torch.diag(own / cells.totals)).add_(torch.diag(own / cells.weights))
+    def priors(self, theta: np.ndarray) -> Iterator[tuple[Tensor, ...]]:
+        ((between, _),), cells, own = super().priors(theta), self._cells, math.exp(self._log_own_noise(theta))
+        K = cells.spread(between - torch.diag(own / cells.totals)).add_(torch.diag(own / cells.weights))
+        yield K, cells.y[None, None] - theta[self._mean]
 
-    def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
-        cells = self._cells
+    def observe(self, fitted: FittedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
+        cells, theta = self._cells, fitted.theta
         if self._row_noise.is_plain:
             yield cells.y[None], None
             return

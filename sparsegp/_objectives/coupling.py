@@ -18,6 +18,7 @@ from torch import Tensor
 from sparsegp._data.shards import total
 from sparsegp._data.workers import map_batches
 from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.gaussian import sum_factor
 from sparsegp._objectives.woodbury import Woodbury
 
 # A smaller prior sd changes nothing, and its products would be subnormal in float32, which is slow.
@@ -35,7 +36,7 @@ class SharedTerms(NamedTuple):
     distributed: bool
 
 
-class Coefficients:
+class SharedCoefficients:
     """Their posterior, from each chunk's whitened functions and whitened residuals."""
 
     def __init__(self, terms: SharedTerms, bases: Sequence[Tensor], residuals: Sequence[Tensor]) -> None:
@@ -78,7 +79,7 @@ class Coefficients:
 class Coupling(NamedTuple):
     """What ties one chunk to the others."""
 
-    coefficients: Coefficients
+    coefficients: SharedCoefficients
     basis: Tensor
     whitened: Tensor
     """The chunk's functions, and those whitened by its blocks."""
@@ -101,9 +102,8 @@ class Solved:
         self.solver, self.residual, self.whitened, self.coupling = solver, residual, whitened, coupling
 
     def sums(self, n_points: int = 1) -> Tensor:
-        """For each point, rᵀ M⁻¹ r, and ½ log |M|, which is NaN if M failed."""
-        sums = torch.stack([self.whitened[:, 0].double().square(), self.solver.log_pivots()])
-        sums = sums.view(2, n_points, -1).sum(dim=-1).mT
+        """`sum_factor`, with any share in the coefficients' part."""
+        sums = sum_factor(self.whitened, self.solver.log_pivots(), n_points)
         return sums if self.coupling is None else sums + self.coupling.share * self.coupling.coefficients.sums
 
     def weights(self) -> Tensor:
@@ -132,7 +132,7 @@ def solve_together(
     if terms is None:
         return list(map(Solved, solvers, residuals, whitened))
     bases = map_batches(lambda pair: pair[0].whiten(pair[1]), zip(solvers, terms.bases, strict=True))
-    coefficients = Coefficients(terms, bases, whitened)
+    coefficients = SharedCoefficients(terms, bases, whitened)
     mean = (coefficients.u * coefficients.scales)[None]
     return [
         Solved(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import islice, repeat
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -16,14 +16,13 @@ from sparsegp._data.devices import elements_per_chunk, fast_dtype
 from sparsegp._data.shards import total
 from sparsegp._data.workers import Item, map_batches
 from sparsegp._model.profiles import Profile
-from sparsegp._objectives.cholesky import Cholesky
-from sparsegp._objectives.coupling import SharedTerms, Solved, solve_together
+from sparsegp._objectives.coupling import SharedTerms, Solved
+from sparsegp._objectives.gaussian import gaussian_loss
 from sparsegp._objectives.left_out import Blocks, LeaveOneOut
 from sparsegp._objectives.propagation import Sites
 
 if TYPE_CHECKING:
     from sparsegp._objectives.fused import FusedObjective
-    from sparsegp._objectives.sites import SiteObjective
 
 # The exponential's slope is unbounded at zero distance, so screening looks a little way off it.
 _MAX_SCREENED_SLOPE = 10.0
@@ -147,8 +146,8 @@ class FittedModel:
         distributed: bool,
         prior_loss: float = 0.0,
     ) -> None:
-        self._objective, self._theta, self.chunks = objective, theta, chunks
-        self.n_responses, self.is_normal = len(objective.chunks) // len(chunks), objective.is_normal
+        self._objective, self.theta, self.chunks = objective, theta, chunks
+        self.n_responses = len(objective.chunks) // len(chunks)
         self.temper, self._is_coupled = objective.temper, objective.is_coupled
         self._precise, self._distributed, self._prior_loss = precise, distributed, prior_loss
 
@@ -167,20 +166,13 @@ class FittedModel:
     @property
     def loss(self) -> float:
         """L: the negative log evidence at these parameters, less their log prior."""
-        parts = [
-            part.sums[0] / (2 * part.signal) + part.sums[1] + part.a.numel() * math.log(part.signal) / 2
-            for part in self.factors
-        ]
-        loss = float(total(torch.stack(parts).sum(), self._distributed)) * self.temper
-        loss += self._prior_loss
+        parts = [gaussian_loss(own.sums, own.a.numel(), math.log(own.signal)) for own in self.factors]
+        loss = float(total(torch.stack(parts).sum(), self._distributed)) * self.temper + self._prior_loss
         return loss if math.isfinite(loss) else math.inf
 
     def observe(self) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response, and the Cholesky factor of its noise's R unless that is I."""
-        if self.is_normal:
-            return self._objective.observe(self._theta)
-        describe = cast("SiteObjective", self._objective).describe_noise
-        return (describe(self._theta, chunk, factor) for chunk, factor in enumerate(self.factors))
+        return self._objective.observe(self)
 
     def beside(self, values: list[Item]) -> Iterator[tuple[Factor, Item]]:
         """Yield each factor with its chunk's member of ``values``."""
@@ -239,7 +231,7 @@ class FittedModel:
 
     def estimate_noise(self) -> Tensor:
         """The σ² that would give α its size if y were noise alone, to a few digits."""
-        if not self.is_normal:  # The noise of sites is known, and `observe` gives all of it.
+        if self._objective.has_sites:  # Their noise is known, and `observe` gives all of it.
             return self.rows.new_ones((), dtype=torch.float64)
         parts, grams = [], []
         for factor, (_, root) in zip(self.factors, self.observe(), strict=True):
@@ -286,7 +278,7 @@ class FittedModel:
 
         With sites, it is that of normal errors with the same leave-one-out log loss, up to a constant factor.
         """
-        if not self.is_normal:
+        if self._objective.has_sites:
             scores = torch.cat([factor.sites.log_scores.flatten() for factor in self.factors if factor.sites])
             return math.exp(min(-2 * self.temper * self.n_responses * float(scores.mean()), 700))
         errors = self.leave_one_out(whiten=True).errors
@@ -299,7 +291,7 @@ class FittedModel:
         return self.loss + n_rows * math.log(self.squared_error) / 2
 
     def _factorise(self) -> Iterator[Factor]:
-        return self._objective.factorise(self._theta, self._precise)
+        return self._objective.factorise(self.theta, self._precise)
 
     @cached_property
     def _kept_factors(self) -> list[Factor]:
@@ -312,46 +304,33 @@ class FittedModel:
 
 
 class FittedAverage(FittedModel):
-    """The GP with this ``mean``, whose covariance is a weighted sum of those of models on the same rows.
+    """The GP whose mean and covariance are weighted sums of those of models on the same rows.
 
     Its factors are precise, and have no derivatives in a metric. Its prior is that of the first model.
     """
 
-    def __init__(self, members: Sequence[tuple[float, FittedModel]], mean: Tensor) -> None:
+    def __init__(self, members: Sequence[tuple[float, FittedModel]]) -> None:
         first = members[0][1]
         super().__init__(
             first._objective,
-            first._theta,
+            first.theta,
             first.chunks,
             precise=True,
             distributed=first._distributed,
             prior_loss=first._prior_loss,
         )
-        self._members, self._mean = members, mean
+        self._members = members
         self._is_coupled = any(fitted._is_coupled for _, fitted in members)
 
     def _factorise(self) -> Iterator[Factor]:
-        objectives = [(fitted._objective, fitted._theta) for _, fitted in self._members]
-        covariances = map(self._mix, zip(*(own.covariances(theta) for own, theta in objectives), strict=True))
+        by_chunk = zip(*(fitted._objective.priors(fitted.theta) for _, fitted in self._members), strict=True)
+        priors = enumerate(tuple(map(self._mix, zip(*parts, strict=True))) for parts in by_chunk)
         terms, size = self._join_terms(), len(self.chunks) if self._is_coupled else 1
-        if self.is_normal:
-            pairs = zip(self.observe(), covariances, strict=True)
-            while group := list(islice(pairs, size)):
-                solvers = map_batches(Cholesky, [K for _, K in group])
-                residuals = [(y - self._mean)[:, None] for (y, _), _ in group]
-                for solver, solved in zip(solvers, solve_together(solvers, residuals, terms), strict=True):
-                    inverse = solved.inverse(torch.empty_like(solver.U))
-                    yield Factor.of(solved, inverse, 1.0, solved.sums()[0], self._objective.profile)
-            return
-        each = zip(*(cast("SiteObjective", own).priors(theta) for own, theta in objectives), strict=True)
-        priors = enumerate(
-            (K, *map(self._mix, zip(*parts, strict=True))) for K, parts in zip(covariances, each, strict=True)
-        )
         while some := dict(islice(priors, size)):
-            yield from cast("SiteObjective", self._objective).condition(some, terms)
+            yield from self._objective.condition(some, terms)
 
     def _join_terms(self) -> SharedTerms | None:
-        each = [(weight, fitted._objective.shared_terms(fitted._theta)) for weight, fitted in self._members]
+        each = [(weight, fitted._objective.shared_terms(fitted.theta)) for weight, fitted in self._members]
         if not (found := [(weight, terms) for weight, terms in each if terms is not None]):
             return None
         bases = [torch.cat(own, dim=1) for own in zip(*(terms.bases for _, terms in found), strict=True)]

@@ -1,8 +1,9 @@
 """The likelihood of the standard model with its derivatives, from one Cholesky factor and one inverse.
 
-θ holds the entries of S, then log s² (signal variance), log σ² (noise variance), the constant mean, the
-profile's shape parameters, the likelihood's further ones, any blends of warped inputs, and the parameters of
-any terms T. The locals follow the equations of docs/method.md:
+θ is in the order of `Candidate.theta`. For each column it holds the entries of S, any blend and any weights
+of terms. Then come log s² (signal variance), log σ² (noise variance), the constant mean, the profile's shape,
+the likelihood's further parameters, and the shared ones of any terms T. The locals follow the
+equations of docs/method.md:
 
     K = s² M,   M = k(d) + T / s² + η R,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 
@@ -27,9 +28,9 @@ from sparsegp._data.workers import Item, Result, map_batches, stream_batches
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import (
-    HostEvaluation,
-    HostObjective,
+    Evaluation,
     Layout,
+    Objective,
     overflow_allowed,
     to_device,
     to_device_together,
@@ -37,8 +38,10 @@ from sparsegp._objectives.base import (
 )
 from sparsegp._objectives.cholesky import Cholesky, Workspace
 from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_together
-from sparsegp._objectives.fitted import Factor
+from sparsegp._objectives.fitted import Factor, FittedModel
+from sparsegp._objectives.gaussian import gaussian_loss
 from sparsegp._objectives.propagation import Sites
+from sparsegp._objectives.rescaling import rescale
 from sparsegp._objectives.terms import Features, TermOnRows
 from sparsegp._objectives.woodbury import Woodbury
 
@@ -102,7 +105,7 @@ class Factorised(NamedTuple):
     response: int = 0
 
 
-class FusedObjective(HostObjective):
+class FusedObjective(Objective):
     """The Gaussian L, summed over blocks.
 
     For each chunk, ``inputs`` holds X (blocks, n, columns) and ``targets`` y (blocks, n), both in float64.
@@ -112,8 +115,7 @@ class FusedObjective(HostObjective):
     share the terms' coefficients, so all must evaluate together. Each still gets its own part of the sum.
     """
 
-    is_normal = True
-    """Whether L is that of a normal with covariance K, so that y and its noise do not depend on K."""
+    has_sites = False
     temper = 1.0
     """The factor on L, which is below 1 where several responses count the same evidence."""
 
@@ -136,20 +138,14 @@ class FusedObjective(HostObjective):
         # Only differences within a block count, and an offset would cost digits.
         self.chunks = [(_centre(X), y[:, None]) for X, y in zip(inputs, targets, strict=True)]
         self._bends = [_centre(bend) for bend in bends]
-        in_blocks = distributed or sum(map(len, targets)) > 1
-        self._features = Features(terms, in_blocks) if terms else None
-        self.is_coupled, self._distributed = bool(self._features and self._features.n_shared), distributed
-        """Whether the blocks share any terms. The factors of all chunks are then held at once."""
         self.layout, self.profile, self._noise, self._keys = layout, profile, noise or Noise(), keys
-        self._row, self._column, self._m = to_host(layout.row), to_host(layout.column), layout.n_entries
-        self._log_signal, self._log_noise, self._mean = range(self._m, self._m + 3)
-        self._shape = slice(self._m + 3, self._m + 3 + len(profile.start))
-        self._shared = slice(self._shape.stop, self._shape.stop + n_further)
+        self._n_chunks, self._distributed = len(inputs), distributed
+        self._device, self._n_columns = inputs[0].device, inputs[0].shape[-1]
+        self._place_parameters(terms, n_further, in_blocks=distributed or sum(map(len, targets)) > 1)
+        self.is_coupled = bool(self._features and self._features.n_shared)
+        """Whether the blocks share any terms. The factors of all chunks are then held at once."""
         # Whether points can share one batch.
         self._is_batched = self._shared.stop == self._shape.start and not self.is_coupled
-        self._blend = slice(self._shared.stop, self._shared.stop + (bends[0].shape[-1] if bends else 0))
-        self._n_chunks = len(inputs)
-        self._device, self._n_columns = inputs[0].device, inputs[0].shape[-1]
         self._rank, self._n_rows = int(self._row.max(initial=0)) + 1, sum(y.numel() for y in targets)
         self._is_axis_aligned = self._m == self._n_columns == self._rank and (self._row == self._column).all()
         self._faint = (_FAINT if mixed_precision else _FAINT_IF_PRECISE) / layout.n_rows
@@ -163,6 +159,26 @@ class FusedObjective(HostObjective):
         n_functions = 1 + (self._features.n_own if self._features else 0)
         is_low_rank = not self._n_columns and 2 * n_functions < targets[0].shape[-1]
         self._in_weight_space = is_low_rank and not (self._noise.shared or profile.start)
+
+    def _place_parameters(self, terms: Sequence[TermOnRows], n_further: int, in_blocks: bool) -> None:
+        """Find where θ holds each kind of parameter."""
+        end, n_by_column = self.layout.n_entries, bool(self._bends) + sum(not own.columns for own, _ in terms)
+        entries, by_column = np.arange(end), np.zeros((0, 0), int)
+        if n_by_column:
+            entries, by_column = np.split(entries.reshape(self._n_columns, -1), [-n_by_column], axis=1)
+        self._entries, self._m = entries.ravel(), entries.size
+        self._row, self._column = self.layout.row[self._entries], self.layout.column[self._entries]
+        self._log_signal, self._log_noise, self._mean = range(end, end + 3)
+        self._shape = slice(end + 3, end + 3 + len(self.profile.start))
+        self._shared = slice(self._shape.stop, self._shape.stop + n_further)
+        blends, self._weights = np.split(by_column.T, [len(self._bends[:1])])
+        self._blend, self._log_variances = blends.ravel(), [self._log_signal, self._log_noise]
+        self._features = Features(terms, self._weights, self._shared.stop, in_blocks) if terms else None
+        self._log_variances += self._features.log_variances if self._features else []
+        self._is_scalable = all(term.has_log_variance for term, _ in terms if term.columns)
+        of_terms = self._features.places if self._features else self._blend[:0]
+        # Derivatives come kind by kind. This is the place among them of each of θ's.
+        self._results = np.r_[self._entries, end : self._shared.stop, self._blend, of_terms].argsort()
 
     @overflow_allowed()
     def losses(self, thetas: np.ndarray) -> np.ndarray:
@@ -183,17 +199,23 @@ class FusedObjective(HostObjective):
         return self._losses(thetas, to_host(torch.cat(list(by_batch))))  # type: ignore[arg-type]
 
     @overflow_allowed()
-    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
         dtype = self._precision(theta[None], variances := self._variances(theta[None]))
         found = self._evaluate(theta, among, variances, dtype)
         if found.value == math.inf and dtype == torch.float32:
             return self._evaluate(theta, among, variances, torch.float64)
         return found
 
-    def axis_slopes(self, theta: Tensor) -> Tensor:
-        pairs = zip(self._factorise(to_host(theta), precise=False), self.chunks, strict=True)
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
+        pairs = zip(self._factorise(theta, precise=False), self.chunks, strict=True)
         slopes = torch.stack([factor.metric_slopes(X.mT) for factor, (X, _) in pairs]).sum(dim=0)
-        return slopes[self.layout.column]
+        return np.asarray(to_host(slopes)[self.layout.column])
+
+    def rescale(self, here: Evaluation, among: np.ndarray) -> Evaluation:
+        variances = self._log_variances
+        if not (self._is_scalable and (self.layout.lower < self.layout.upper)[variances].all()):
+            return here
+        return rescale(here, among, self.layout, variances, self._weights.ravel())
 
     def factorise(self, theta: np.ndarray, precise: bool) -> Iterator[Factor]:
         """Yield each chunk's factor.
@@ -202,10 +224,21 @@ class FusedObjective(HostObjective):
         """
         return self._factorise(theta, precise)
 
-    def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
-        """Yield each chunk's K, with the noise and without `shared_terms`, in float64."""
+    def priors(self, theta: np.ndarray) -> Iterator[tuple[Tensor, ...]]:
+        """Yield what `condition` needs of each chunk: K without `shared_terms`, and the residual."""
         points = self._point(theta, precise=True)
-        return stream_batches(lambda chunk: self._covariance(points, chunk), range(len(self.chunks)))
+        return stream_batches(
+            lambda chunk: (self._covariance(points, chunk), self.chunks[chunk][1] - points.mean[0]),
+            range(len(self.chunks)),
+        )
+
+    def condition(self, priors: dict[int, tuple[Tensor, ...]], terms: SharedTerms | None) -> Iterator[Factor]:
+        """Yield the factors of some chunks under other `priors`, and these shared ``terms``."""
+        covariances, residuals = zip(*priors.values(), strict=True)
+        solvers = map_batches(Cholesky, covariances)
+        for solver, solved in zip(solvers, solve_together(solvers, residuals, terms), strict=True):
+            inverse = solved.inverse(torch.empty_like(solver.U))
+            yield Factor.of(solved, inverse, 1.0, solved.sums()[0], self.profile)
 
     def shared_terms(self, theta: np.ndarray) -> SharedTerms | None:
         """The rest of K."""
@@ -213,14 +246,14 @@ class FusedObjective(HostObjective):
         terms = self._share(points)
         return terms and terms._replace(variances=terms.variances * float(points.signal[0]))
 
-    def observe(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor | None]]:
+    def observe(self, fitted: FittedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""
         for chunk, (_, y) in enumerate(self.chunks):
             if self._noise.is_plain:
                 yield y[:, 0], None
             else:
-                (R,) = self._noise.matrix(self._keys[chunk], to_device(theta[self._shared], self._device))
-                yield y[:, 0], torch.linalg.cholesky(R)
+                shared = to_device(fitted.theta[self._shared], self._device)
+                yield y[:, 0], torch.linalg.cholesky(self._noise.matrix(self._keys[chunk], shared)[0])
 
     @property
     def _groups(self) -> list[range]:
@@ -235,7 +268,7 @@ class FusedObjective(HostObjective):
     def _share(self, points: Points) -> SharedTerms | None:
         if self._features is None or points.variances is None or points.active is None:
             return None
-        bases = (self._features.shared_basis(chunk, points.dtype) for chunk in range(self._n_chunks))
+        bases = (self._features.split(chunk, points.dtype)[1] for chunk in range(self._n_chunks))
         variances = points.variances[0, self._features.shared, 0][points.active]
         return SharedTerms(
             [own.index_select(1, points.active) for own in bases],
@@ -292,11 +325,11 @@ class FusedObjective(HostObjective):
 
     def _points(self, thetas: np.ndarray, variances: np.ndarray | None, dtype: torch.dtype) -> Points:
         S = np.zeros((len(thetas), 1, self._rank, self._n_columns))
-        S[:, 0, self._row, self._column] = thetas[:, : self._m]
+        S[:, 0, self._row, self._column] = thetas[:, self._entries]
         each = thetas[:, None, None]
         log_eta = each[..., [self._log_noise]] - each[..., [self._log_signal]]
         arrays = [S, np.exp(log_eta), each[..., [self._mean]]]
-        arrays += [thetas[0, self._shape], thetas[:, self._shared], thetas[:, None, self._blend, None]]
+        arrays += [thetas[0, self._shape], thetas[:, self._shared], thetas[:, self._blend][:, None, :, None]]
         arrays += [] if variances is None else [variances]
         on_device, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
         of_terms = rest[0] if rest else None
@@ -307,8 +340,7 @@ class FusedObjective(HostObjective):
         return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms, active)
 
     def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        log_signal = thetas[:, self._log_signal]
-        losses = (sums[:, 0] / np.exp(log_signal) + self._n_rows * log_signal) / 2 + sums[:, 1]
+        losses = self.temper * gaussian_loss(sums, self._n_rows, thetas[:, self._log_signal])
         return np.where(np.isfinite(losses), losses, math.inf)
 
     def _factor(self, points: Points, group: range, with_slope: bool) -> list[Factorised]:
@@ -377,8 +409,7 @@ class FusedObjective(HostObjective):
         noise = noise.double()
         features = torch.ones_like(noise).mT
         if self._features is not None and points.variances is not None:
-            scaled, own_noise = self._features.scale(chunk, points.variances[..., 0])
-            features, noise = torch.cat([features, scaled], dim=-1), noise + own_noise
+            features = torch.cat([features, self._features.scale(chunk, points.variances[..., 0])], dim=-1)
         return Woodbury(features.flatten(0, 1), noise.flatten(0, 1))
 
     def _observe(self, points: Points, chunk: int, with_slopes: bool) -> tuple[Tensor, list[Tensor]]:
@@ -393,13 +424,10 @@ class FusedObjective(HostObjective):
 
     def _evaluate(
         self, theta: np.ndarray, among: np.ndarray | None, variances: np.ndarray | None, dtype: torch.dtype
-    ) -> HostEvaluation:
-        m, signal, points = (
-            self._m,
-            np.exp(theta[self._log_signal]),
-            self._points(theta[None], variances, dtype),
-        )
-        entries = None if among is None else among[among < m]
+    ) -> Evaluation:
+        signal, points = np.exp(theta[self._log_signal]), self._points(theta[None], variances, dtype)
+        wanted = None if among is None else self._results[among]
+        entries = None if wanted is None else wanted[wanted < self._m]
 
         def sum_group(group: range) -> list[Tensor]:
             return self._differentiate(points, self._factor(points, group, with_slope=True), entries)
@@ -410,7 +438,7 @@ class FusedObjective(HostObjective):
         sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
 
         value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
-        curvature = None if among is None else _curvature(rest.pop(), among, m, len(theta)) / signal
+        curvature = None if wanted is None else _curvature(rest.pop(), wanted, self._m, len(theta)) / signal
         by_terms = np.zeros(1) if variances is None else (rest.pop()[:, None] * variances[0]).sum(axis=0) / 2
         # Whatever follows the noise's trace is that of any sites, which the signal does not scale either.
         by_signal = (self._n_rows - sums[:1] / signal - by_noise.sum()) / 2 - by_terms[0]
@@ -418,7 +446,7 @@ class FusedObjective(HostObjective):
         gradient = np.concatenate(
             [by_entry, by_signal, by_noise[:1] / 2, -by_mean / signal, *rest, by_terms[1:]]
         )
-        return HostEvaluation(theta, value, gradient, curvature)
+        return Evaluation(theta, value, gradient[self._results], curvature)
 
     def _differentiate(
         self, points: Points, parts: list[Factorised], entries: np.ndarray | None
@@ -539,13 +567,13 @@ def _products(C: Tensor, a: Tensor, factors: list[Tensor]) -> tuple[Tensor, ...]
     return (torch.cat(factors, dim=1).mul_(a) @ C).split_with_sizes([f.shape[1] for f in factors], dim=1)
 
 
-def _curvature(products: np.ndarray, among: np.ndarray, n_entries: int, size: int) -> np.ndarray:
-    """s² times the information among these coordinates, from `FusedObjective._differentiate`."""
-    count = int((among < n_entries).sum())
+def _curvature(products: np.ndarray, wanted: np.ndarray, n_entries: int, size: int) -> np.ndarray:
+    """s² times the information among the ``wanted`` results, from `FusedObjective._differentiate`."""
+    count = int((is_entry := wanted < n_entries).sum())
     information = products.reshape(count + size - n_entries, -1)
     mean = count + 2  # It is orthogonal to the covariance parameters, and its information is exact.
     for_mean = 2 * information[mean, mean]
     information[mean] = information[:, mean] = 0
     information[mean, mean] = for_mean
-    kept = np.concatenate([np.arange(count), among[count:] - n_entries + count])
+    kept = np.where(is_entry, is_entry.cumsum() - 1, wanted - n_entries + count)
     return np.asarray((information + information.T)[kept][:, kept] / 4)

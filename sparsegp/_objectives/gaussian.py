@@ -1,10 +1,26 @@
-"""The Gaussian negative log likelihood by Cholesky, with a cheap backward pass."""
+"""The Gaussian negative log likelihood, from a Cholesky factor."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from sparsegp._objectives.cholesky import Cholesky
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+def sum_factor(whitened: Tensor, log_pivots: Tensor, n_points: int) -> Tensor:
+    """For each point, rᵀ M⁻¹ r and ½ log |M| over its blocks. The second is NaN if M failed."""
+    sums = torch.stack([whitened[:, 0].double().square(), log_pivots])
+    return sums.view(2, n_points, -1).sum(dim=-1).mT
+
+
+def gaussian_loss(sums: Array, n_rows: int = 0, log_signal: Array | float = 0.0) -> Array:
+    """L = ½ rᵀK⁻¹r + ½ log |K| for K = s² M, from `sum_factor`."""
+    return (sums[..., 0] * math.e**-log_signal + n_rows * log_signal) / 2 + sums[..., 1]
 
 
 class _NegativeLogLikelihood(torch.autograd.Function):
@@ -12,27 +28,22 @@ class _NegativeLogLikelihood(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:
-        cholesky, failed = torch.linalg.cholesky_ex(covariance)
-        diagonal = cholesky.diagonal(dim1=-2, dim2=-1)
-        diagonal.masked_fill_((failed != 0)[..., None], 1.0)  # The inverse would raise on a zero pivot.
-        whitened = torch.linalg.solve_triangular(cholesky, residual[..., None], upper=False)
-        ctx.save_for_backward(cholesky, whitened)
-        values = 0.5 * whitened.double().square().sum(dim=(-2, -1)) + diagonal.double().log().sum(dim=-1)
-        return torch.where((failed == 0) & values.isfinite(), values, math.inf)
+        ctx.cholesky = cholesky = Cholesky(covariance.clone(memory_format=torch.contiguous_format))
+        ctx.whitened = whitened = cholesky.whiten(residual)
+        losses = gaussian_loss(sum_factor(whitened, cholesky.log_pivots(), len(residual)))
+        return losses.nan_to_num(math.inf, math.inf, math.inf)
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
-        cholesky, whitened = ctx.saved_tensors
-        weight = weight.to(cholesky.dtype)[..., None, None]
-        alpha = torch.linalg.solve_triangular(cholesky.mT, whitened, upper=True)
-        W = torch.cholesky_inverse(cholesky).mT.addcmul_(alpha, alpha.mT, value=-1).mul_(0.5 * weight)
-        return W, (weight * alpha)[..., 0]
+        alpha, W = ctx.cholesky.solve(ctx.whitened), ctx.cholesky.inverse(torch.empty_like(ctx.cholesky.U))
+        weight = weight.to(W.dtype)[:, None, None]
+        return W.addcmul_(alpha.mT, alpha, value=-1).mul_(0.5 * weight), weight * alpha
 
 
 def negative_log_likelihood(covariance: Tensor, residual: Tensor) -> Tensor:
-    """½ rᵀK⁻¹r + ½ log|K| for each matrix of a batch, in float64. Infinite where K fails to factorise."""
-    batch = torch.broadcast_shapes(covariance.shape[:-2], residual.shape[:-1])
-    values: Tensor = _NegativeLogLikelihood.apply(
-        covariance.expand(*batch, -1, -1), residual.expand(*batch, -1)
+    """L for each matrix of a batch, in float64, with a derivative. Infinite where K fails to factorise."""
+    batch, n = np.broadcast_shapes(covariance.shape[:-2], residual.shape[:-1]), residual.shape[-1]
+    losses: Tensor = _NegativeLogLikelihood.apply(
+        covariance.expand(*batch, n, n).reshape(-1, n, n), residual.expand(*batch, n).reshape(-1, 1, n)
     )
-    return values
+    return losses.view(batch)

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
-from sparsegp._objectives.base import Layout
+from sparsegp._objectives.base import Layout, to_device, to_host
 from sparsegp._objectives.modes import modes_restored
 from sparsegp.kernel import SparseProjectionKernel
 
@@ -46,26 +47,25 @@ class ModelParameters:
             [(torch.zeros_like(like) if t is None else t).flatten().double() for t, like in pairs]
         )
 
-    def split(self, theta: Tensor) -> list[Tensor]:
-        parts = theta.split([tensor.numel() for tensor in self.tensors])
+    def split(self, theta: np.ndarray) -> list[Tensor]:
+        parts = to_device(theta, self.tensors[0].device).split([tensor.numel() for tensor in self.tensors])
         return [part.view(like.shape).to(like.dtype) for part, like in zip(parts, self.tensors, strict=True)]
 
-    @torch.no_grad()
-    def read(self) -> Tensor:
-        return self.flatten(self.tensors)
+    def read(self) -> np.ndarray:
+        return to_host(self.flatten(self.tensors))
 
     @torch.no_grad()
-    def write(self, theta: Tensor) -> None:
+    def write(self, theta: np.ndarray) -> None:
         for tensor, part in zip(self.tensors, self.split(theta), strict=True):
             tensor.copy_(part)
 
-    def load(self, theta: Tensor) -> None:
+    def load(self, theta: np.ndarray) -> None:
         """Write, and drop the caches that GPyTorch keeps for prediction."""
         with modes_restored(self.model):
             self.model.train()
             self.write(theta)
 
-    def constrained(self, theta: Tensor) -> dict[str, Tensor]:
+    def constrained(self, theta: np.ndarray) -> dict[str, Tensor]:
         """All but the first S, by name and in natural units: ``noise``, not ``raw_noise``."""
         values = {}
         for name, value in list(zip(self.names, self.split(theta), strict=True))[1:]:
@@ -75,25 +75,24 @@ class ModelParameters:
             values[key] = value.clone() if constraint is None else constraint.transform(value).clone()
         return values
 
-    def layout(self, spreads: list[Tensor], variance: float | None, n_rows: int) -> Layout:
+    def layout(self, spreads: list[np.ndarray], variance: float | None, n_rows: int) -> Layout:
         """``spreads`` is the standard deviation of each kernel's inputs, and ``variance`` that of y."""
         rows, columns, units = [], [], []
         n_rows_so_far = n_columns_so_far = 0
         for kernel, spread in zip(self.kernels, spreads, strict=True):
-            index = torch.arange(kernel.S.numel(), device=kernel.S.device)
+            index = np.arange(kernel.S.numel())
             q, p = kernel.S.shape[-2:]
             rows.append(n_rows_so_far + index // p)
             columns.append(n_columns_so_far + index // (q * p) * p + index % p)
-            units.append(torch.where(spread > 0, 1 / spread, 1.0).double()[index % p])
+            units.append(1 / np.where(spread > 0, spread, 1.0)[index % p])
             n_rows_so_far += len(index) // p
             n_columns_so_far += len(index) // q
 
-        upper = torch.full_like(self.read(), math.inf)
-        lower, signal = -upper, torch.zeros_like(upper, dtype=torch.bool)
+        upper = np.full_like(self.read(), math.inf)
+        lower, signal = -upper, np.zeros(len(upper), bool)
         pairs = zip(self.kernels, spreads, strict=True)
-        closed = ~torch.cat([(kernel.mask & (spread > 0)).flatten() for kernel, spread in pairs])
-        lower[: self.n_entries].masked_fill_(closed, 0.0)
-        upper[: self.n_entries].masked_fill_(closed, 0.0)
+        is_open = np.concatenate([(to_host(kernel.mask) & (spread > 0)).ravel() for kernel, spread in pairs])
+        lower[np.flatnonzero(~is_open)] = upper[np.flatnonzero(~is_open)] = 0.0
         for module in self.model.modules():
             if isinstance(module, Kernel):
                 for parameter in filter(lambda p: p.requires_grad, module.parameters(recurse=False)):
@@ -103,17 +102,18 @@ class ModelParameters:
                 constraint = getattr(module, f"{name}_constraint", None)
                 if constraint is not None and not constraint.enforced and parameter.requires_grad:
                     span = self._span(parameter)
-                    lower[span] = constraint.lower_bound.expand_as(parameter).flatten()
-                    upper[span] = constraint.upper_bound.expand_as(parameter).flatten()
+                    lower[span] = to_host(constraint.lower_bound.expand_as(parameter).flatten())
+                    upper[span] = to_host(constraint.upper_bound.expand_as(parameter).flatten())
         for module, name in self._variances():
             span = self._span(getattr(module, name))
             low, high = _SIGNAL_BOUNDS if name == "raw_outputscale" else (_NOISE_FLOOR, math.inf)
             if variance is not None or name == "raw_outputscale":
-                lower[span] = lower[span].fmax(_raw(module, name, low * (variance or 1.0)))
-                upper[span] = upper[span].fmin(_raw(module, name, high * (variance or 1.0)))
-        return Layout(torch.cat(rows), torch.cat(columns), torch.cat(units), lower, upper, signal, n_rows)
+                lower[span] = np.fmax(lower[span], _raw(module, name, low * (variance or 1.0)))
+                upper[span] = np.fmin(upper[span], _raw(module, name, high * (variance or 1.0)))
+        row, column, unit = np.concatenate(rows), np.concatenate(columns), np.concatenate(units)
+        return Layout(row, column, unit, lower, upper, signal, n_rows)
 
-    def origin(self, mean: float | None, variance: float | None) -> Tensor:
+    def origin(self, mean: float | None, variance: float | None) -> np.ndarray:
         """The start of a path: S = 0, with the mean and the variances on the scale of y."""
         theta = self.read()
         theta[: self.n_entries] = 0
@@ -129,20 +129,20 @@ class ModelParameters:
         return theta
 
     def with_variances(
-        self, theta: Tensor, kernel: SparseProjectionKernel, signal: float, noise: float | None = None
-    ) -> Tensor:
+        self, theta: np.ndarray, kernel: SparseProjectionKernel, signal: float, noise: float | None = None
+    ) -> np.ndarray:
         """``theta`` with this output scale for ``kernel`` and this noise, where constraints allow them."""
-        theta = theta.clone()
+        theta = theta.copy()
         for module, name in self._variances([kernel]):
             if (value := noise if name == "raw_noise" else signal) is not None:
                 raw, span = _raw(module, name, value), self._span(getattr(module, name))
-                theta[span] = torch.where(raw.isnan(), theta[span], raw)
+                theta[span] = np.where(np.isnan(raw), theta[span], raw)
         return theta
 
     def learns_noise(self, variance: float) -> bool:
         """Whether the model could put all of this variance down to noise."""
         noises = [_raw(module, name, variance) for module, name in self._variances() if name == "raw_noise"]
-        return any(raw.isfinite().all() for raw in noises)
+        return any(np.isfinite(raw).all() for raw in noises)
 
     def _variances(self, kernels: list[SparseProjectionKernel] | None = None) -> list[tuple[nn.Module, str]]:
         """The trainable noise variances, and the output scales that multiply a projection."""
@@ -161,9 +161,9 @@ class ModelParameters:
         return slice(start, start + parameter.numel())
 
 
-def _raw(module: nn.Module, name: str, value: float) -> Tensor:
+def _raw(module: nn.Module, name: str, value: float) -> np.ndarray:
     """The raw parameter that gives ``value``, flattened; NaN where the user's constraint rules it out."""
     constraint = getattr(module, f"{name}_constraint")
     wanted = torch.full_like(getattr(module, name), value, dtype=torch.float64)
     inside = (constraint.lower_bound < wanted) & (wanted < constraint.upper_bound)
-    return torch.where(inside, constraint.inverse_transform(wanted), math.nan).flatten()
+    return to_host(torch.where(inside, constraint.inverse_transform(wanted), math.nan).flatten())

@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from sparsegp._model.parameters import Block
-from sparsegp._objectives.base import HostEvaluation, HostObjective, to_device, to_host
+from sparsegp._objectives.base import Evaluation, Objective, evaluate_through
 
 _TINY = np.finfo(np.float32).tiny
 
@@ -42,19 +41,19 @@ class Prior(NamedTuple):
         return np.asarray(np.einsum("ai,ij,aj->a", offsets, self.precision, offsets) / 2)
 
 
-class PriorObjective(HostObjective):
+class PriorObjective(Objective):
     """``inner``'s L, less the log of ``prior``."""
 
-    def __init__(self, inner: HostObjective, prior: Prior) -> None:
+    def __init__(self, inner: Objective, prior: Prior) -> None:
         self._inner, self._prior, self.layout = inner, prior, inner.layout
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return np.asarray(self._inner.losses(thetas) + self._prior.losses(thetas))
 
-    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
-        return self._add(self._inner.evaluate_on_host(theta, among), among, 1.0)
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        return self._add(self._inner.evaluate(theta, among), among, 1.0)
 
-    def rescale(self, here: HostEvaluation, among: np.ndarray) -> HostEvaluation:
+    def rescale(self, here: Evaluation, among: np.ndarray) -> Evaluation:
         moved = self._add(self._inner.rescale(self._add(here, among, -1.0), among), among, 1.0)
         return moved if moved.value < here.value else here
 
@@ -64,7 +63,7 @@ class PriorObjective(HostObjective):
     def sites_at(self, theta: np.ndarray) -> Tensor | None:
         return self._inner.sites_at(theta)
 
-    def _add(self, here: HostEvaluation, among: np.ndarray | None, sign: float) -> HostEvaluation:
+    def _add(self, here: Evaluation, among: np.ndarray | None, sign: float) -> Evaluation:
         """Add the prior's part to an evaluation, or with a ``sign`` of −1 take it away."""
         theta, value, gradient, curvature = here
         offset, precision = self._prior.offsets(theta), sign * self._prior.precision
@@ -72,45 +71,39 @@ class PriorObjective(HostObjective):
         pull = (precision * offset).sum(axis=1)
         if curvature is not None and among is not None:
             curvature = curvature + precision[np.ix_(among, among)] * slope[among] * slope[among, None]
-        return HostEvaluation(theta, value + float(pull @ offset) / 2, gradient + pull * slope, curvature)
+        return Evaluation(theta, value + float(pull @ offset) / 2, gradient + pull * slope, curvature)
 
-    def axis_slopes(self, theta: Tensor) -> Tensor:
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
         return self._inner.axis_slopes(theta)
 
 
-class LogScaleObjective(HostObjective):
+class LogScaleObjective(Objective):
     """``inner``, with its entries after the first ``n_plain`` seen as their logarithms.
 
     To the optimiser those are covariance parameters.
     """
 
-    def __init__(self, inner: HostObjective, n_plain: int) -> None:
+    def __init__(self, inner: Objective, n_plain: int) -> None:
         self._inner, layout = inner, inner.layout
         self._logs = slice(n_plain, layout.n_entries)
         self.layout = replace(
             layout, row=layout.row[:n_plain], column=layout.column[:n_plain], unit=layout.unit[:n_plain],
-            signal=torch.zeros_like(layout.signal),
+            signal=np.zeros_like(layout.signal),
         )  # fmt: skip
 
-    def plain(self, theta: Tensor) -> Tensor:
+    def plain(self, thetas: np.ndarray) -> np.ndarray:
         """The inner parameters."""
-        return to_device(self._plain(to_host(theta)), theta.device)
-
-    def losses(self, thetas: np.ndarray) -> np.ndarray:
-        return self._inner.losses(self._plain(thetas))
-
-    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
-        plain, slope = self._plain(theta), np.ones_like(theta)
-        slope[self._logs] = plain[self._logs]
-        _, value, gradient, curvature = self._inner.evaluate_on_host(plain, among)
-        if curvature is not None and among is not None:
-            curvature = curvature * slope[among] * slope[among, None]
-        return HostEvaluation(theta, value, gradient * slope, curvature)
-
-    def axis_slopes(self, theta: Tensor) -> Tensor:
-        return self._inner.axis_slopes(self.plain(theta))[: self.layout.n_entries]
-
-    def _plain(self, thetas: np.ndarray) -> np.ndarray:
         plain = thetas.copy()
         plain[..., self._logs] = np.exp(plain[..., self._logs])
         return plain
+
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        return self._inner.losses(self.plain(thetas))
+
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        plain, slopes = self.plain(theta), np.ones_like(theta)
+        slopes[self._logs] = plain[self._logs]
+        return evaluate_through(self._inner, theta, among, plain, np.arange(len(theta)), slopes)
+
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
+        return self._inner.axis_slopes(self.plain(theta))[: self.layout.n_entries]

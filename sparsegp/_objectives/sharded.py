@@ -2,45 +2,34 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from sparsegp._data.shards import total
-from sparsegp._objectives.base import (
-    HostEvaluation,
-    HostObjective,
-    Objective,
-    evaluate_on_host,
-    to_device,
-    to_host,
-)
+from sparsegp._objectives.base import Evaluation, Objective, to_device, to_host
 
 
-class ShardedObjective(HostObjective):
-    """The sum of every process's objective. Each sees the same totals, so each takes the same steps.
+class ShardedObjective(Objective):
+    """The sum of every process's objective, taken on ``device``. Each process then takes the same steps."""
 
-    The sums are taken on ``device``, which is the layout's unless given.
-    """
-
-    def __init__(self, local: Objective, device: torch.device | None = None) -> None:
-        self.local, self.layout, self.judges_single_moves = local, local.layout, local.judges_single_moves
-        self._device = device or local.layout.lower.device
+    def __init__(self, local: Objective, device: torch.device) -> None:
+        self._local, self._device = local, device
+        self.layout, self.judges_single_moves = local.layout, local.judges_single_moves
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
-        return to_host(total(self.local.values(to_device(thetas, self._device)), True))
+        return self._total(self._local.losses(thetas))
 
-    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
-        local = evaluate_on_host(self.local, theta, among)
-        own = np.concatenate(
-            [[local.value], local.gradient, [] if local.curvature is None else local.curvature.ravel()]
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        _, value, gradient, curvature = self._local.evaluate(theta, among)
+        own = np.concatenate([[value], gradient, [] if curvature is None else curvature.ravel()])
+        (value,), gradient, flat = np.split(self._total(own), [1, 1 + len(theta)])
+        return Evaluation(
+            theta, value, gradient, None if curvature is None else flat.reshape(curvature.shape)
         )
-        value, gradient, flat = np.split(
-            to_host(total(to_device(own, self._device), True)), [1, 1 + len(theta)]
-        )
-        curvature = None if local.curvature is None else flat.reshape(local.curvature.shape)
-        return HostEvaluation(theta, float(value[0]), gradient, curvature)
 
-    def rescale(self, here: HostEvaluation, among: np.ndarray) -> HostEvaluation:
-        return self.local.rescale(here, among) if isinstance(self.local, HostObjective) else here
+    def rescale(self, here: Evaluation, among: np.ndarray) -> Evaluation:
+        return self._local.rescale(here, among)
 
-    def axis_slopes(self, theta: Tensor) -> Tensor:
-        return total(self.local.axis_slopes(theta), True)
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
+        return self._total(self._local.axis_slopes(theta))
+
+    def _total(self, values: np.ndarray) -> np.ndarray:
+        return to_host(total(to_device(values, self._device), True))

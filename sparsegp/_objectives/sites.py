@@ -6,8 +6,8 @@ working responses, and the fused objective does that work. The locals follow tho
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import repeat
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,12 +15,12 @@ from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
 from sparsegp._data.workers import map_batches
-from sparsegp._objectives.base import HostEvaluation
+from sparsegp._objectives.base import Evaluation
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.coupling import SharedTerms, Solved, Solver
-from sparsegp._objectives.fitted import Factor
+from sparsegp._objectives.fitted import Factor, FittedModel
 from sparsegp._objectives.fused import Built, Factorised, FusedObjective, Points
-from sparsegp._objectives.propagation import Latent, Tilt, propagate, solve_sites, sum_up
+from sparsegp._objectives.propagation import Latent, Sites, Tilt, propagate, solve_sites, sum_up
 
 
 class SiteObjective(FusedObjective):
@@ -31,19 +31,19 @@ class SiteObjective(FusedObjective):
     ``sites`` is what `sites_at` gave on the same rows, as a start.
     """
 
-    is_normal = False
+    has_sites = True
 
     def __init__(
         self,
         *arguments: Any,
         tilts: Sequence[Tilt],
-        temper: float = 1.0,
         sites: Tensor | None = None,
         **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
-        self.tilts, self.temper, self._is_batched = tilts, temper, False
         count = len(tilts) // len(self.chunks)
+        self.tilts, self.temper = tilts, 1 - 1 / count or 1.0
+        self._is_batched = self._is_scalable = False
         self.chunks, self._n_rows = self.chunks * count, self._n_rows * count
         self._n_intercepts = count if count > 1 else 0
         self._starts: list[Tensor | None] = [None] * len(tilts)
@@ -54,14 +54,14 @@ class SiteObjective(FusedObjective):
         self._found: dict[bytes, list[Tensor]] = {}
         self._lowest, self._holds_sites = math.inf, False
 
-    def evaluate_on_host(self, theta: np.ndarray, among: np.ndarray | None = None) -> HostEvaluation:
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
         """Later evaluations start from the sites of the best one so far."""
-        _, value, gradient, curvature = super().evaluate_on_host(theta, among)
+        _, value, gradient, curvature = super().evaluate(theta, among)
         if math.isfinite(value):
             self._found[theta.tobytes()] = found = [self._latest[chunk] for chunk in range(len(self.tilts))]
             if value < self._lowest:
                 self._lowest, self._starts = value, list(found)
-        return HostEvaluation(
+        return Evaluation(
             theta, value, gradient * self.temper, None if curvature is None else curvature * self.temper
         )
 
@@ -77,21 +77,13 @@ class SiteObjective(FusedObjective):
         found = self._found.get(theta.tobytes())
         return None if found is None else torch.cat([own.flatten(1) for own in found], dim=1)
 
-    def covariances(self, theta: np.ndarray) -> Iterator[Tensor]:
-        """Yield each chunk's K, without the sites."""
+    def priors(self, theta: np.ndarray) -> Iterator[tuple[Tensor, ...]]:
+        """Yield each chunk's K without the sites, its mean and its rows' own noise."""
         points = self._point(theta, precise=True)
-        if self._n_chunks == 1:  # The responses share it. Several chunks would cost too much memory.
-            return repeat(self._covariance(points, 0), len(self.chunks))
-        return (self._covariance(points, chunk % self._n_chunks) for chunk in range(len(self.chunks)))
-
-    def priors(self, theta: np.ndarray) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield each chunk's mean and its rows' own noise."""
-        points = self._point(theta, precise=True)
-        return (self._prior(points, chunk) for chunk in range(len(self.chunks)))
+        covariance = lru_cache(1)(partial(self._covariance, points))  # The responses of one chunk share it.
+        return ((covariance(i % self._n_chunks), *self._prior(points, i)) for i in range(len(self.chunks)))
 
     def condition(self, priors: dict[int, tuple[Tensor, ...]], terms: SharedTerms | None) -> Iterator[Factor]:
-        """Yield the factors of chunks under another prior: their K, mean and own noise, and ``terms``."""
-
         def describe(chunk: int, K: Tensor, mean: Tensor, own_noise: Tensor) -> Latent:
             def factorise(further: Tensor) -> Solver:
                 return Cholesky(K + torch.diag_embed(further[:, 0]))
@@ -106,18 +98,17 @@ class SiteObjective(FusedObjective):
                 solved, latent.buffer, 1.0, sum_up(solved, sites.corrections)[0], self.profile, sites
             )
 
-    def describe_noise(self, theta: np.ndarray, chunk: int, factor: Factor) -> tuple[Tensor, Tensor]:
-        """`observe` for one chunk. The root is that of the whole of the working response's noise."""
-        assert factor.sites is not None
-        sites, points = factor.sites, self._point(theta, precise=True)
-        response = (sites.response - sites.latent_mean + points.mean[0])[:, 0]
-        if not self._noise.shared:
-            return response, torch.diag_embed((sites.variance + sites.own_noise)[:, 0].sqrt())
-        _, (noise,) = self._observe(points, chunk % self._n_chunks, with_slopes=False)
-        return response, torch.linalg.cholesky(noise * factor.signal + torch.diag_embed(sites.variance[:, 0]))
-
-    def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        return super()._losses(thetas, sums) * self.temper
+    def observe(self, fitted: FittedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """The root is that of the whole of the working response's noise."""
+        points = self._point(fitted.theta, precise=True)
+        for chunk, factor in enumerate(fitted.factors):
+            sites = cast(Sites, factor.sites)
+            response, variances = (sites.response - sites.latent_mean + points.mean[0])[:, 0], sites.variance
+            if self._noise.shared:
+                _, (noise,) = self._observe(points, chunk % self._n_chunks, with_slopes=False)
+                yield response, torch.linalg.cholesky(noise * factor.signal + variances[:, 0].diag_embed())
+            else:
+                yield response, torch.diag_embed((variances + sites.own_noise)[:, 0].sqrt())
 
     def _prior(self, points: Points, chunk: int) -> tuple[Tensor, Tensor]:
         own = points.eta[0].double() * float(points.signal[0])

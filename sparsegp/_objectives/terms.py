@@ -18,40 +18,40 @@ _TAIL = 0.02
 
 def can_share(term: Term, n_columns: int) -> bool:
     """Whether blocks can share the coefficients of ``term`` on this many columns."""
-    return not term.is_noise and n_columns * len(term.spectrum) <= _MAX_SHARED
+    return n_columns * len(term.spectrum) <= _MAX_SHARED
 
 
 class TermOnRows(NamedTuple):
-    """``bases`` has the term's functions on each chunk, (blocks, n, features), and ``span`` its place in θ.
-
-    That place holds its weights, if it has any to fit, and then its shared parameters.
-    """
+    """``bases`` has the term's functions on each chunk, of shape (blocks, n, features)."""
 
     term: Term
     bases: list[Tensor]
-    span: slice
 
 
 class Features:
     """The functions of all the terms side by side, so that one product serves all.
 
-    First come those that are part of a block's own covariance, then those of noise terms, and last those
-    whose coefficients all blocks share. A table that is not ``in_blocks`` has none of the last kind.
+    First come those that are part of a block's own covariance, and then those whose coefficients all blocks
+    share. A table that is not ``in_blocks`` has none of those. ``weights`` has a row of places in θ for each
+    term without columns of its own, and the terms' shared parameters follow each other from ``start``.
     """
 
-    def __init__(self, terms: Sequence[TermOnRows], in_blocks: bool) -> None:
-        def find_kind(each: TermOnRows) -> int:
-            n_columns = each.bases[0].shape[-1] // len(each.term.spectrum)
-            return 2 if in_blocks and can_share(each.term, n_columns) else int(each.term.is_noise)
-
-        self.first, self._terms = terms[0].span.start, sorted(terms, key=find_kind)
-        self._spectra = [np.array(each.term.spectrum) for each in self._terms]
-        self._sizes = [
-            sum(each.bases[0].shape[-1] for each in terms if find_kind(each) == i) for i in range(3)
-        ]
-        self.n_own, n_noises, self.n_shared = self._sizes
-        self._own, self._noises = slice(self.n_own), slice(self.n_own, self.n_own + n_noises)
-        self.shared = slice(self._noises.stop, None)
+    def __init__(self, terms: Sequence[TermOnRows], weights: np.ndarray, start: int, in_blocks: bool) -> None:
+        found, rows = [], iter(weights)
+        for term, bases in terms:
+            own = np.zeros(0, int) if term.columns else next(rows)
+            is_shared = in_blocks and can_share(term, len(term.columns or own))
+            found.append((is_shared, term, bases, own, np.arange(start, start := start + len(term.bounds))))
+        self._terms = sorted(found, key=lambda each: each[0])
+        self._spectra = [np.array(term.spectrum) for _, term, *_ in self._terms]
+        self.places = np.concatenate([own for each in self._terms for own in each[3:]])
+        """In θ, of the parameters in which `variances` has slopes."""
+        self.log_variances = [int(own[0]) for _, term, _, _, own in found if term.columns and term.bounds]
+        self.n_own, self.n_shared = (
+            sum(bases[0].shape[-1] for is_shared, _, bases, *_ in found if is_shared == kind)
+            for kind in (False, True)
+        )
+        self.shared = slice(self.n_own, None)
         self._cast: dict[tuple[int, torch.dtype], tuple[Tensor, ...]] = {}
 
     def variances(self, theta: np.ndarray, least: float) -> np.ndarray:
@@ -59,64 +59,45 @@ class Features:
 
         Shared features are dear, so those in the tail of a spectrum get zeros if it is below ``least``.
         """
-        result, start = np.zeros((sum(self._sizes), 1 + len(theta) - self.first)), 0
-        for (term, _, span), spectrum in zip(self._terms, self._spectra, strict=True):
-            shared = span.stop - len(term.bounds)
-            weights = np.ones(len(term.columns)) if term.columns else theta[span.start : shared]
-            each = np.exp((spectrum * theta[shared : span.stop]).sum(axis=1))
-            own = result[start : (start := start + len(weights) * len(each))].reshape(
-                len(weights), len(each), -1
-            )
-            own[..., 0], offset = weights[:, None] ** 2 * each, 1 - self.first
-            own[..., shared + offset : span.stop + offset] = own[..., :1] * spectrum
-            if not term.columns:
-                inputs = np.arange(len(weights))
-                own[inputs, :, span.start + offset + inputs] = 2 * weights[:, None] * each
-            if start > self.shared.start:
+        result, row, column = np.zeros((self.n_own + self.n_shared, 1 + len(self.places))), 0, 1
+        for (is_shared, term, _, of_weights, shared), spectrum in zip(
+            self._terms, self._spectra, strict=True
+        ):
+            weights = np.ones(len(term.columns)) if term.columns else theta[of_weights]
+            each = np.exp((spectrum * theta[shared]).sum(axis=1))
+            own = result[row : (row := row + len(weights) * len(each))].reshape(len(weights), len(each), -1)
+            own[..., 0], inputs = weights[:, None] ** 2 * each, np.arange(len(of_weights))
+            own[inputs, :, column + inputs] = 2 * theta[of_weights, None] * each
+            column += len(inputs) + len(shared)
+            own[..., column - len(shared) : column] = own[..., :1] * spectrum
+            if is_shared:
                 own[(own[..., 0] < least) & (each < _TAIL * each[0])] = 0
         return result
 
     def add_to(self, M: Tensor, chunk: int, variances: Tensor) -> None:
         """``M`` has the blocks of each row of ``variances`` in turn."""
-        basis, noises = self._basis(chunk, M.dtype)
+        basis = self.split(chunk, M.dtype)[0]
         for own, each in zip(M.chunk(len(variances)), variances.to(M.dtype), strict=True):
             if self.n_own:
-                own.baddbmm_(basis * each[self._own], basis.mT)
-            if noises is not None:
-                own.diagonal(dim1=1, dim2=2).add_(noises @ each[self._noises])
+                own.baddbmm_(basis.mT * each[: self.n_own], basis)
 
-    def scale(self, chunk: int, variances: Tensor) -> tuple[Tensor, Tensor | float]:
-        """What `add_to` adds, as Φ (points, blocks, n, features) and a row of noise variances."""
-        basis, noises = self._basis(chunk, variances.dtype)
-        own = variances[:, None, None]
-        noise = 0.0 if noises is None else own[..., self._noises] @ noises.mT
-        return basis * own[..., self._own].sqrt(), noise
+    def scale(self, chunk: int, variances: Tensor) -> Tensor:
+        """What `add_to` adds, as Φ of shape (points, blocks, n, features)."""
+        return self.split(chunk, variances.dtype)[0].mT * variances[:, None, None, : self.n_own].sqrt()
 
     def gradient(self, W: Tensor, chunk: int) -> Tensor:
         """2 ∂L by the variance of each feature that `add_to` adds."""
-        basis, noises = self._basis(chunk, W.dtype)
-        sums = (W @ basis).mul_(basis).sum(dim=(0, 1))
-        if noises is None:
-            return sums
-        return torch.cat([sums, (W.diagonal(dim1=1, dim2=2)[..., None] * noises).sum(dim=(0, 1))])
+        basis = self.split(chunk, W.dtype)[0].mT
+        return (W @ basis).mul_(basis).sum(dim=(0, 1))
 
     def products(self, a: Tensor, chunk: int, derivatives: Tensor) -> Tensor:
         """∂M a of the same features, for each row of ``derivatives``, which is `variances` transposed."""
-        (basis, noises), derivatives = self._basis(chunk, a.dtype), derivatives.to(a.dtype)
-        products = (derivatives[:, self._own] * (a @ basis)) @ basis.mT
-        return products if noises is None else products + a * (derivatives[:, self._noises] @ noises.mT)
+        basis = self.split(chunk, a.dtype)[0]
+        return (derivatives[:, : self.n_own].to(a.dtype) * (a @ basis.mT)) @ basis
 
-    def shared_basis(self, chunk: int, dtype: torch.dtype) -> Tensor:
-        """Of shape (blocks, features, n)."""
-        return self._split(chunk, dtype)[2]
-
-    def _basis(self, chunk: int, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-        """The functions whose coefficients are a block's own, and the squares of those of any noise terms."""
-        own, noises, _ = self._split(chunk, dtype)
-        return own.mT, noises.mT.square() if noises.shape[1] else None
-
-    def _split(self, chunk: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    def split(self, chunk: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        """A block's own functions and the shared ones, each of shape (blocks, features, n)."""
         if (chunk, dtype) not in self._cast:
-            parts = [each.bases[chunk].mT.to(dtype) for each in self._terms]
-            self._cast[chunk, dtype] = torch.cat(parts, dim=1).split(self._sizes, dim=1)
+            parts = [bases[chunk].mT.to(dtype) for _, _, bases, *_ in self._terms]
+            self._cast[chunk, dtype] = torch.cat(parts, dim=1).split([self.n_own, self.n_shared], dim=1)
         return self._cast[chunk, dtype]

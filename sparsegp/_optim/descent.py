@@ -6,22 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from sparsegp._objectives.base import (
-    Evaluation,
-    HostEvaluation,
-    HostObjective,
-    Layout,
-    Objective,
-    evaluate_on_host,
-    overflow_allowed,
-    to_device,
-    to_host,
-)
+from sparsegp._objectives.base import Evaluation, Layout, Objective, overflow_allowed
 from sparsegp._optim.penalty import Penalty
 
-Secants = list[tuple[Tensor, Tensor]]
+Secants = list[tuple[np.ndarray, np.ndarray]]
 """Recent pairs of a step and the change in L's gradient that it caused."""
 
 _TRUST = 0.1
@@ -32,36 +21,32 @@ _BACKTRACKS = 8
 _SECANTS_WITH_CURVATURE, _SECANTS_WITHOUT = 3, 30
 
 
-def free_coordinates(layout: Layout, theta: Tensor) -> Tensor:
+def free_coordinates(layout: Layout, theta: np.ndarray) -> np.ndarray:
     """Mask of the support of S and of the covariance parameters that may move."""
     support = theta[: layout.n_entries] != 0
     free = layout.lower < layout.upper
     free[: layout.n_entries] &= support
-    return free & (support.any() | ~layout.signal)
+    return np.asarray(free & (support.any() | ~layout.signal))
 
 
+@overflow_allowed()
 def steepest_step(
-    objective: Objective, penalty: Penalty, theta: Tensor, xi: float
-) -> tuple[Tensor, float] | None:
+    objective: Objective, penalty: Penalty, theta: np.ndarray, xi: float
+) -> tuple[np.ndarray, float] | None:
     """One step down the support-limited gradient of Γ: the longest of 1, ½, ¼, … that gains ``xi``."""
     here = objective.evaluate(theta)
     direction = -(here.gradient + penalty.gradient(theta)) * free_coordinates(objective.layout, theta)
-    lengths = 0.5 ** torch.arange(_HALVINGS, dtype=theta.dtype, device=theta.device)
     region = _Region(objective.layout, penalty)
-    for batch in lengths.split(6):
-        trials = to_device(
-            region.confine(to_host(theta), to_host(theta + batch[:, None] * direction)), theta.device
-        )
-        losses = objective.values(trials)
-        enough = (losses + penalty(trials) <= here.value + penalty(theta) - xi).nonzero()
-        if len(enough):
-            return trials[enough[0, 0]], float(losses[enough[0, 0]])
+    for lengths in (0.5 ** np.arange(_HALVINGS)).reshape(-1, 6, 1):
+        losses = objective.losses(trials := region.confine(theta, theta + lengths * direction))
+        if (enough := losses + penalty(trials) <= here.value + penalty(theta) - xi).any():
+            return trials[enough.argmax()], float(losses[enough.argmax()])
     return None
 
 
 def descend(
     objective: Objective,
-    theta: Tensor,
+    theta: np.ndarray,
     *,
     tolerance: float,
     max_iterations: int,
@@ -76,19 +61,16 @@ def descend(
     If only Γ's excess over ``baseline`` is wanted, it stops once that is known to a few per cent.
     Without a penalty, the curvature in the result is among ``free_coordinates`` of the starting point.
     """
-    region, start = _Region(objective.layout, penalty or Penalty(objective.layout.n_entries)), to_host(theta)
-    pairs = [(to_host(step), to_host(change)) for step, change in secants or []]
+    layout, pairs = objective.layout, secants or []
+    region = _Region(layout, penalty or Penalty(layout.n_entries))
     # Under a penalty the kernel's parameters are tied down, or S would shrink as the signal variance grew.
-    movable = free_coordinates(region.layout, torch.from_numpy(start))
-    among = np.flatnonzero(to_host(movable & ~region.layout.signal if region.penalty.lam > 0 else movable))
+    among = np.flatnonzero(free_coordinates(layout, theta) & ~(layout.signal & (region.penalty.lam > 0)))
 
     def evaluate(point: np.ndarray) -> _Trial:
-        found = evaluate_on_host(objective, point, among)
-        if max_iterations and isinstance(objective, HostObjective):
-            return _Trial(found, objective.rescale(found, among))
-        return _Trial(found, found)
+        found = objective.evaluate(point, among)
+        return _Trial(found, objective.rescale(found, among) if max_iterations else found)
 
-    evaluated, here = evaluate(start)
+    evaluated, here = evaluate(theta)
     gamma, gain = region.penalise(here), math.inf
     memory = _SECANTS_WITHOUT if here.curvature is None else _SECANTS_WITH_CURVATURE
     # A path must resolve its own small gains, and without curvature a promise is only a guess.
@@ -111,23 +93,21 @@ def descend(
         here, gamma, gain = there, lowered, gamma - lowered
     # The result is always a true evaluation, so that a checkpoint can repeat it from θ alone.
     if evaluated.value - here.value > tolerance:
-        evaluated = evaluate_on_host(objective, here.theta, among)
+        evaluated = objective.evaluate(here.theta, among)
     if secants is not None:
-        secants[:] = [
-            (to_device(step, theta.device), to_device(change, theta.device)) for step, change in pairs
-        ]
-    return evaluated.to(theta.device)
+        secants[:] = pairs
+    return evaluated
 
 
 class _Trial(NamedTuple):
-    evaluated: HostEvaluation
-    rescaled: HostEvaluation
+    evaluated: Evaluation
+    rescaled: Evaluation
 
 
 def _line_search(
     evaluate: Callable[[np.ndarray], _Trial],
     region: "_Region",
-    here: HostEvaluation,
+    here: Evaluation,
     direction: np.ndarray,
     promise: float,
     tolerance: float,
@@ -146,19 +126,16 @@ def _line_search(
 
 
 class _Region:
-    """Where a descent may go, and which way. It works on the host, since its vectors are short."""
+    """Where a descent may go, and which way."""
 
     def __init__(self, layout: Layout, penalty: Penalty) -> None:
-        self.layout, self.penalty, self._m = layout.to(torch.device("cpu")), penalty, layout.n_entries
-        self._row, self._lower, self._upper = map(
-            to_host, (self.layout.row, self.layout.lower, self.layout.upper)
-        )
-        self._unit = np.ones_like(self._lower)
-        self._unit[: self._m] = to_host(self.layout.unit)
+        self.layout, self.penalty, self._m = layout, penalty, layout.n_entries
+        self._lower, self._upper, self._unit = layout.lower, layout.upper, np.ones_like(layout.lower)
+        self._unit[: self._m] = layout.unit
 
-    def penalise(self, here: HostEvaluation) -> float:
+    def penalise(self, here: Evaluation) -> float:
         """Γ."""
-        return here.value + (float(self.penalty(torch.from_numpy(here.theta))) if self.penalty.lam else 0.0)
+        return here.value + (float(self.penalty(here.theta)) if self.penalty.lam else 0.0)
 
     def confine(self, theta: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """Keep to the bounds, and stop at zero any entry that would cross the penalty's kink."""
@@ -169,13 +146,11 @@ class _Region:
         return trials
 
     @overflow_allowed()
-    def direction(
-        self, here: HostEvaluation, among: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[np.ndarray, float]:
+    def direction(self, here: Evaluation, among: np.ndarray, secants: Secants) -> tuple[np.ndarray, float]:
         """The L-BFGS direction, started from any curvature, and the fall in Γ that it promises."""
         theta, gradient, m, unit = here.theta, here.gradient, self._m, self._unit
         if self.penalty.lam:
-            gradient = gradient + to_host(self.penalty.gradient(torch.from_numpy(theta)))
+            gradient = gradient + self.penalty.gradient(theta)
         free = np.zeros(len(theta), dtype=bool)
         free[among] = True
         free &= ~(((theta <= self._lower) & (gradient > 0)) | ((theta >= self._upper) & (gradient < 0)))
@@ -186,9 +161,9 @@ class _Region:
         # A row of S may change by its own length, and any other parameter by one. The constant term holds
         # back parameters that L hardly depends on.
         radius, pull = np.ones_like(theta), np.abs(gradient)
-        lengths = np.maximum(self._row_norms(theta[:m] / unit[:m]), 1e-12)
+        lengths = np.maximum(self.layout.row_norms(theta[:m] / unit[:m]), 1e-12)
         radius[:m] = np.where(np.isfinite(self._upper[:m]), 1.0, lengths)  # A bounded entry is a share.
-        pull[:m] = self._row_norms(gradient[:m] * unit[:m])
+        pull[:m] = self.layout.row_norms(gradient[:m] * unit[:m])
         damping = (pull / radius + _TRUST / radius**2) / unit**2
 
         pairs = []
@@ -223,6 +198,3 @@ class _Region:
         if pairs and here.curvature is not None and overshoot > 1:  # A nearly flat pair has misled it.
             return self.direction(here, among, [])
         return -direction / overshoot, float(gradient @ direction / (2 * overshoot))
-
-    def _row_norms(self, entries: np.ndarray) -> np.ndarray:
-        return np.asarray(np.sqrt(np.bincount(self._row, entries**2))[self._row])

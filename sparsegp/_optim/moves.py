@@ -1,10 +1,9 @@
 """Single-coordinate moves for FSEG's coordinate and forward steps: all of them, or a screened few."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from sparsegp._objectives.base import Evaluation, Layout, Objective
 from sparsegp._optim.penalty import Penalty
@@ -14,123 +13,101 @@ _OPENINGS = 12
 _OPENING_SIZES = (0.1, 0.5)
 _ELEMENTS_PER_CHUNK = 2**20
 
-
-@dataclass(frozen=True)
-class Moves:
-    """Move ``i`` adds ``size[i]`` to coordinate ``index[i]`` of ``theta``, where L is then ``loss[i]``."""
-
-    theta: Tensor
-    index: Tensor
-    size: Tensor
-    loss: Tensor
-    norm: Tensor
-    """R(S) after each move."""
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def point(self, i: int) -> Tensor:
-        return _moved(self.theta, self.index[i : i + 1], self.size[i : i + 1])[0]
-
-    def gamma(self, lam: float) -> Tensor:
-        return self.loss + torch.where(self.norm > 0, lam * self.norm, 0.0)
+Offsets = tuple[np.ndarray, np.ndarray]
+"""The coordinate of each move, and what it adds there."""
 
 
-def try_moves(objective: Objective, penalty: Penalty, theta: Tensor, index: Tensor, size: Tensor) -> Moves:
+class Moves(NamedTuple):
+    """Move ``i`` adds ``size[i]`` to ``theta`` at ``coordinate[i]``, where L is then ``loss[i]``."""
+
+    theta: np.ndarray
+    coordinate: np.ndarray
+    size: np.ndarray
+    loss: np.ndarray
+    gamma: np.ndarray
+
+    def point(self, i: int) -> np.ndarray:
+        return np.asarray(_moved(self.theta, self.coordinate[[i]], self.size[[i]])[0])
+
+
+def try_moves(objective: Objective, penalty: Penalty, theta: np.ndarray, offsets: Offsets) -> Moves:
     """Evaluate exactly those of the moves that stay within bounds."""
-    layout = objective.layout
-    target = theta[index] + size
-    allowed = (layout.lower[index] <= target) & (target <= layout.upper[index])
-    allowed &= theta[: layout.n_entries].any() | ~layout.signal[index]
+    layout, (index, size) = objective.layout, offsets
+    allowed = _is_inside(layout, theta, offsets) & (theta[: layout.n_entries].any() | ~layout.signal[index])
     index, size = index[allowed], size[allowed]
-    losses, norms = [theta.new_empty(0)], [theta.new_empty(0)]
-    chunk = max(1, _ELEMENTS_PER_CHUNK // len(theta))
-    for start in range(0, len(index), chunk):
-        trials = _moved(theta, index[start : start + chunk], size[start : start + chunk])
-        losses.append(objective.values(trials))
-        norms.append(penalty.norm(trials))
-    return Moves(theta, index, size, torch.cat(losses), torch.cat(norms))
+    (losses, penalties), step = np.empty((2, len(index))), max(1, _ELEMENTS_PER_CHUNK // len(theta))
+    for some in (slice(start, start + step) for start in range(0, len(index), step)):
+        trials = _moved(theta, index[some], size[some])
+        losses[some], penalties[some] = objective.losses(trials), penalty(trials)
+    return Moves(theta, index, size, losses, losses + penalties)
 
 
-def _moved(theta: Tensor, index: Tensor, size: Tensor) -> Tensor:
-    target = theta[index] + size
+def _is_inside(layout: Layout, theta: np.ndarray, offsets: Offsets) -> np.ndarray:
+    target = theta[index := offsets[0]] + offsets[1]
+    return np.asarray((layout.lower[index] <= target) & (target <= layout.upper[index]))
+
+
+def _moved(theta: np.ndarray, index: np.ndarray, size: np.ndarray) -> np.ndarray:
+    points, target = np.tile(theta, (len(index), 1)), theta[index] + size
     # Steps out and back must return to exactly zero, whatever the rounding on the way.
-    target = torch.where(target.abs() < 1e-9 * size.abs(), 0.0, target)
-    return theta.repeat(len(index), 1).scatter_(1, index[:, None], target[:, None])
+    points[np.arange(len(index)), index] = np.where(abs(target) < 1e-9 * abs(size), 0.0, target)
+    return points
 
 
-def every_move(count: int, epsilon: float, theta: Tensor) -> tuple[Tensor, Tensor]:
+def every_move(count: int, epsilon: float) -> Offsets:
     """+ε and −ε on each of the first ``count`` coordinates."""
-    index = torch.arange(count, device=theta.device).repeat_interleave(2)
-    return index, theta.new_tensor([epsilon, -epsilon]).repeat(count)
+    return np.arange(count).repeat(2), np.tile([epsilon, -epsilon], count)
 
 
 def screened_moves(
     objective: Objective, here: Evaluation, penalty: Penalty, count: int, epsilon: float
-) -> tuple[Tensor, Tensor]:
+) -> Offsets:
     """The few of `every_move` that the gradient expects to lower Γ most, and the ways into a zero row."""
-    index, size = every_move(count, epsilon, here.theta)
-    before = here.theta[index]
-    growth = ((before + size).abs().pow(penalty.r) - before.abs().pow(penalty.r)) * (
-        index < penalty.n_entries
-    )
-    expected = size * here.gradient[index] + torch.where(growth != 0, penalty.lam * growth, 0.0)
-    layout = objective.layout
-    expected[(before + size < layout.lower[index]) | (before + size > layout.upper[index])] = math.inf
-    best = expected.argsort(stable=True)[: 2 * _SCREENED]
+    index, size = offsets = every_move(count, epsilon)
+    growth = abs(here.theta[index] + size) ** penalty.r - abs(here.theta[index]) ** penalty.r
+    expected = size * here.gradient[index] + penalty.weigh(growth * (index < penalty.n_entries))
+    expected[~_is_inside(objective.layout, here.theta, offsets)] = math.inf
+    best = expected.argsort(kind="stable")[: 2 * _SCREENED]
     openings = _openings(objective, here.theta, _SCREENED)
-    return torch.cat([index[best], openings]), torch.cat(
-        [size[best], here.theta.new_full(openings.shape, epsilon)]
-    )
+    return np.r_[index[best], openings], np.r_[size[best], np.full(len(openings), epsilon)]
 
 
-def joining_moves(
-    objective: Objective, here: Evaluation, exhaustive: bool, is_brief: bool
-) -> tuple[Tensor, Tensor]:
+def joining_moves(objective: Objective, here: Evaluation, exhaustive: bool, is_brief: bool) -> Offsets:
     """Moves that bring a zero entry into the support, each at a few sizes that suit it."""
     layout, theta = objective.layout, here.theta
     entries, slope = theta[: layout.n_entries], here.gradient[: layout.n_entries]
-    idle = ((entries == 0) & _movable(layout) & (layout.row_norms(entries) > 0) & (slope != 0)).nonzero()[
-        :, 0
-    ]
-    idle = idle[(slope * layout.unit)[idle].abs().argsort(descending=True, stable=True)]
+    idle = np.flatnonzero((entries == 0) & _movable(layout) & (layout.row_norms(entries) > 0) & (slope != 0))
+    idle = idle[np.argsort(-abs(slope * layout.unit)[idle], kind="stable")]
     idle = idle if exhaustive else idle[:_SCREENED]
     # An entry that is just worth its place in the BIC gains ½ log N, and so lies log N / |slope| away.
-    reach = math.log(layout.n_rows) / slope[idle].abs()
-    sizes = torch.minimum(
-        reach[:, None] * theta.new_tensor([0.5, 3.0]), layout.unit[idle, None] * theta.new_tensor([0.1, 0.5])
-    )
-    sizes = -slope[idle, None].sign() * sizes
+    reach = math.log(layout.n_rows) / abs(slope[idle, None])
+    sizes = -np.sign(slope[idle, None]) * np.minimum(reach * [0.5, 3.0], layout.unit[idle, None] * [0.1, 0.5])
 
     is_thorough = objective.judges_single_moves and not is_brief
     limit = layout.n_entries if exhaustive else _OPENINGS if is_thorough else _SCREENED
     openings = _openings(objective, theta, limit)
-    opening_sizes = layout.unit[openings, None] * theta.new_tensor(_OPENING_SIZES)
-    return torch.cat([idle, openings]).repeat_interleave(2), torch.cat([sizes, opening_sizes]).flatten()
+    return np.r_[idle, openings].repeat(2), np.r_[sizes, layout.unit[openings, None] * _OPENING_SIZES].ravel()
 
 
-def leaving_moves(layout: Layout, theta: Tensor, exhaustive: bool) -> tuple[Tensor, Tensor]:
+def leaving_moves(layout: Layout, theta: np.ndarray, exhaustive: bool) -> Offsets:
     """Moves that set an entry to zero, the smallest first."""
     entries = theta[: layout.n_entries]
-    active = ((entries != 0) & _movable(layout)).nonzero()[:, 0]
+    active = np.flatnonzero((entries != 0) & _movable(layout))
     if not exhaustive:
-        active = active[(entries / layout.unit)[active].abs().argsort(stable=True)[:2]]
+        active = active[abs(entries / layout.unit)[active].argsort(kind="stable")[:2]]
     return active, -entries[active]
 
 
-def _movable(layout: Layout) -> Tensor:
+def _movable(layout: Layout) -> np.ndarray:
     return (layout.lower < layout.upper)[: layout.n_entries]
 
 
-def _openings(objective: Objective, theta: Tensor, limit: int) -> Tensor:
+def _openings(objective: Objective, theta: np.ndarray, limit: int) -> np.ndarray:
     """The most promising entries in zero rows. Zero rows are alike, so a column is offered once."""
     layout = objective.layout
-    closed = (_movable(layout) & (layout.row_norms(theta[: layout.n_entries]) == 0)).nonzero()[:, 0]
-    first = torch.full_like(layout.column, layout.n_entries).scatter_reduce_(
-        0, layout.column[closed], closed, "amin"
-    )
-    openings = first[first < layout.n_entries]
+    closed = np.flatnonzero(_movable(layout) & (layout.row_norms(theta[: layout.n_entries]) == 0))
+    openings = closed[np.unique(layout.column[closed], return_index=True)[1]]
     if len(openings) > limit:
-        slopes = (objective.axis_slopes(theta) * layout.unit.square())[openings]
-        openings = openings[slopes.argsort(stable=True)[:limit]]
+        slopes = (objective.axis_slopes(theta) * layout.unit**2)[openings]
+        openings = openings[slopes.argsort(kind="stable")[:limit]]
     return openings

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -14,17 +13,19 @@ class Penalty:
     r: float = 1.0
     lam: float = 0.0
 
-    def norm(self, theta: Tensor) -> Tensor:
+    def norm(self, theta: np.ndarray) -> np.ndarray:
         """R(S), for one vector or a stack of them."""
-        return theta[..., : self.n_entries].abs().pow(self.r).sum(dim=-1)
+        return np.asarray((np.abs(theta[..., : self.n_entries]) ** self.r).sum(axis=-1))
 
-    def __call__(self, theta: Tensor) -> Tensor:
-        norm = self.norm(theta)
-        return torch.where(norm > 0, self.lam * norm, 0.0)
+    def weigh(self, norm: np.ndarray) -> np.ndarray:
+        """λ times ``norm``."""
+        return np.asarray(np.where(norm != 0, self.lam, 0.0) * norm)
 
-    def gradient(self, theta: Tensor) -> Tensor:
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        return self.weigh(self.norm(theta))
+
+    def gradient(self, theta: np.ndarray) -> np.ndarray:
         """The gradient on the support, and zero off it."""
-        entries, gradient = theta[: self.n_entries], torch.zeros_like(theta)
-        slope = self.lam * self.r * entries.sign() * entries.abs().pow(self.r - 1)
-        gradient[: self.n_entries] = torch.where(entries != 0, slope, 0.0)
+        support, gradient = np.flatnonzero(theta[: self.n_entries]), np.zeros_like(theta)
+        gradient[support] = self.lam * self.r * np.abs(theta[support]) ** self.r / theta[support]
         return gradient

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
-from torch import Tensor
 
-from sparsegp._objectives.base import Evaluation, Objective
+from sparsegp._objectives.base import Evaluation, Objective, to_host
 from sparsegp._optim import moves
 from sparsegp._optim.descent import Secants, descend, steepest_step
 from sparsegp._optim.penalty import Penalty
@@ -27,10 +27,18 @@ _FOLLOWING_ITERATIONS = 20
 class Step(NamedTuple):
     """A point of the path, and the kind of step that reached it."""
 
-    theta: Tensor
+    theta: np.ndarray
     lam: float
     loss: float
     kind: str
+
+    def pack(self) -> tuple[Any, ...]:
+        """With θ as a tensor, for a ``state_dict``."""
+        return torch.tensor(self.theta, device="cpu"), float(self.lam), float(self.loss), self.kind
+
+    @classmethod
+    def unpack(cls, packed: tuple[Any, ...]) -> "Step":
+        return cls(to_host(packed[0].double()), *packed[1:])
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,8 @@ class Settings:
 
 def bic(step: Step, n_entries: int, n_rows: int) -> float:
     """2 L + ‖φ‖₀ log N. A covariance parameter counts even where its raw value happens to be zero."""
-    size = int(step.theta[:n_entries].count_nonzero()) + len(step.theta) - n_entries
-    return 2 * step.loss + size * math.log(n_rows)
+    size = np.count_nonzero(step.theta[:n_entries]) + len(step.theta) - n_entries
+    return float(2 * step.loss + size * math.log(n_rows))
 
 
 def ending_in(steps: list[Step], last: Step, settings: Settings, n_entries: int) -> list[Step]:
@@ -72,7 +80,7 @@ class Stagewise:
     """
 
     def __init__(
-        self, objective: Objective, start: Tensor, settings: Settings, quick: Objective | None = None
+        self, objective: Objective, start: np.ndarray, settings: Settings, quick: Objective | None = None
     ) -> None:
         self._exact, self._quick, self.settings, self.layout = objective, quick, settings, objective.layout
         self.is_followed = False
@@ -122,15 +130,14 @@ class Stagewise:
     def state(self) -> dict[str, Any]:
         """Tensors and plain values from which `restore` continues exactly."""
         return {
-            "steps": [tuple(step) for step in self.steps],
-            "secants": list(self._secants),
+            "steps": [step.pack() for step in self.steps],
+            "secants": [tuple(map(torch.from_numpy, pair)) for pair in self._secants],
             "finished": self.finished,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        like = self.layout.lower
-        self.steps[:] = [Step(theta.to(like), *rest) for theta, *rest in state["steps"]]
-        self._secants = [(step.to(like), change.to(like)) for step, change in state["secants"]]
+        self.steps[:] = map(Step.unpack, state["steps"])
+        self._secants = [(to_host(step), to_host(change)) for step, change in state["secants"]]
         self.finished, self._evaluation = state["finished"], None
 
     @property
@@ -147,8 +154,8 @@ class Stagewise:
     def _if_gains(self, step: Step) -> Step | None:
         return step if self._gamma(step) <= self._gamma(self._last) - self.settings.xi else None
 
-    def _exact_loss(self, theta: Tensor, of_trial: float) -> float:
-        return float(self._exact.values(theta[None])) if self._is_brief else of_trial
+    def _exact_loss(self, theta: np.ndarray, of_trial: float) -> float:
+        return float(self._exact.losses(theta[None])[0]) if self._is_brief else of_trial
 
     def _take(self, trial: Step) -> Step | None:
         """The trial with its exact loss, if it gains by both."""
@@ -161,21 +168,17 @@ class Stagewise:
             self._evaluation = self.objective.evaluate(self._last.theta)
         return self._evaluation
 
-    def _try(self, index: Tensor, size: Tensor) -> moves.Moves:
-        return moves.try_moves(self.objective, self._penalty, self._last.theta, index, size)
+    def _try(self, offsets: moves.Offsets) -> moves.Moves:
+        return moves.try_moves(self.objective, self._penalty, self._last.theta, offsets)
 
-    def _coordinate_step(self, tried: moves.Moves, eligible: Tensor | None = None) -> Step | None:
-        if not len(tried):
+    def _coordinate_step(self, tried: moves.Moves, eligible: np.ndarray | bool = True) -> Step | None:
+        gamma = np.where(eligible, tried.gamma, math.inf)
+        if not np.isfinite(gamma).any():
             return None
-        gamma = tried.gamma(self._last.lam)
-        if eligible is not None:
-            gamma = gamma.masked_fill(~eligible, math.inf)
         best = int(gamma.argmin())
-        if not gamma[best].isfinite():
-            return None
         return self._take(Step(tried.point(best), self._last.lam, float(tried.loss[best]), "coordinate"))
 
-    def _forward_step(self, theta: Tensor, loss: float, ceiling: float) -> Step | None:
+    def _forward_step(self, theta: np.ndarray, loss: float, ceiling: float) -> Step | None:
         """Move to ``theta`` with the paper's λ update, held to [0, ``ceiling``]."""
         last = self._last
         growth = float(self._penalty.norm(theta) - self._penalty.norm(last.theta))
@@ -189,8 +192,8 @@ class Stagewise:
 
         def candidates(penalty: Penalty, count: int) -> moves.Moves:
             if self.settings.exhaustive:
-                return self._try(*moves.every_move(count, epsilon, last.theta))
-            return self._try(*moves.screened_moves(self.objective, self._here(), penalty, count, epsilon))
+                return self._try(moves.every_move(count, epsilon))
+            return self._try(moves.screened_moves(self.objective, self._here(), penalty, count, epsilon))
 
         tried = candidates(self._penalty, len(last.theta))
         if (step := self._coordinate_step(tried)) or last.lam == 0:
@@ -200,7 +203,7 @@ class Stagewise:
             return step
         if not self.settings.exhaustive:
             tried = candidates(replace(self._penalty, lam=0.0), m)
-        losses = tried.loss.masked_fill(tried.index >= m, math.inf)
+        losses = np.where(tried.coordinate < m, tried.loss, math.inf)
         if len(losses) and losses.min() < last.loss:
             return self._forward_step(tried.point(int(losses.argmin())), float(losses.min()), last.lam)
         return self._forward_step(last.theta, last.loss, last.lam)
@@ -217,15 +220,15 @@ class Stagewise:
         if last.lam == 0 and self._past_the_best():
             return None
         if 0 < last.lam < math.inf:
-            leaving = self._try(*moves.leaving_moves(self.layout, last.theta, exhaustive))
+            leaving = self._try(moves.leaving_moves(self.layout, last.theta, exhaustive))
             if step := self._coordinate_step(leaving):
                 return step
-        joining = self._try(*moves.joining_moves(self.objective, self._here(), exhaustive, self._is_brief))
+        joining = self._try(moves.joining_moves(self.objective, self._here(), exhaustive, self._is_brief))
         # While the penalty shrinks S, idle inputs can stand in for the shrinkage, and could not leave later.
         # So until λ = 0 an entry joins only if it lowers the BIC.
         worthy = joining.loss < last.loss - 0.5 * math.log(self.layout.n_rows)
         if self.objective.judges_single_moves and (
-            step := self._coordinate_step(joining, worthy if last.lam > 0 else None)
+            step := self._coordinate_step(joining, worthy | (last.lam == 0))
         ):
             return step
         return self._tuned_forward_step(joining)
@@ -241,15 +244,15 @@ class Stagewise:
             return self._forward_step(theta, self._exact_loss(theta, loss), lower)
         return self._if_gains(Step(last.theta, lower, last.loss, "forward")) if last.lam < math.inf else None
 
-    def _best_addition(self, joining: moves.Moves) -> tuple[Tensor, float]:
-        if not len(joining):
+    def _best_addition(self, joining: moves.Moves) -> tuple[np.ndarray, float]:
+        if not len(joining.loss):
             return self._last.theta, self._last.loss
         if self.objective.judges_single_moves:
             best = int(joining.loss.argmin())
             return joining.point(best), float(joining.loss[best])
         # The larger move of each entry, once the other parameters have followed it. They follow at the
         # present λ, or undoing the shrinkage would pass for the entry's own gain.
-        largest = {index: i for i, index in enumerate(joining.index.tolist())}
+        largest = {index: i for i, index in enumerate(joining.coordinate.tolist())}
         penalty = self._penalty if self._last.lam < math.inf else None
         ends = [
             self._descend(joining.point(i), penalty, list(self._secants), _FOLLOWING_ITERATIONS)
@@ -259,7 +262,7 @@ class Stagewise:
         return end.theta, end.value
 
     def _descend(
-        self, theta: Tensor, penalty: Penalty | None, secants: Secants, iterations: int
+        self, theta: np.ndarray, penalty: Penalty | None, secants: Secants, iterations: int
     ) -> Evaluation:
         # Variational parameters converge slowly, so that small promises add up to much.
         xi = self.settings.xi / (1 if self.objective.judges_single_moves else 1000)
@@ -272,5 +275,5 @@ class Stagewise:
         """Whether several entries have joined since the lowest BIC, so that the rest cannot win."""
         m = self.layout.n_entries
         best = min(self.steps, key=lambda step: bic(step, m, self.layout.n_rows))
-        joined = int(torch.count_nonzero(self._last.theta[:m]) - torch.count_nonzero(best.theta[:m]))
+        joined = int(np.count_nonzero(self._last.theta[:m]) - np.count_nonzero(best.theta[:m]))
         return joined >= (1 if self.is_followed and self._is_brief else _PATIENCE)

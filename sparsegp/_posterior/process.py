@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.devices import elements_per_chunk
-from sparsegp._data.rows import N_KEYS, WEIGHT
+from sparsegp._data.rows import N_KEYS
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
@@ -70,8 +70,8 @@ class Stationary(NamedTuple):
 class Process:
     """The covariances of a sum of ``kernels``, with the mean and the noise of ``parameters``.
 
-    A point is each kernel's S x. If their spans end, that is followed by whatever ``features`` and ``noises``
-    read, and last by the row's keys. Those two give the Φ of the terms and of the noise terms.
+    A point is each kernel's S x. If their spans end, that is followed by whatever ``features`` reads to give
+    the terms' Φ, and last by the row's keys.
     """
 
     def __init__(
@@ -79,13 +79,12 @@ class Process:
         kernels: Sequence[Stationary],
         parameters: Parameters,
         features: Features | None = None,
-        noises: Features | None = None,
         form: Noise | None = None,
     ) -> None:
         self._form = form or Noise()
         self._shared, self.mean = parameters["shared_errors"], parameters["mean"]
         self._kernels, self.profile, self._rank = kernels, kernels[0].profile, kernels[-1].span.stop
-        self.features, self._noises, self._noise = features, noises, parameters["log_noise"].exp()
+        self.features, self._noise = features, parameters["log_noise"].exp()
         origin = self.mean.new_zeros(1, self._rank or 1)
         self.kernel_variance = self._kernel(origin, origin)[0, 0]
 
@@ -119,14 +118,13 @@ class Process:
         return lambda points: self._kernel(points, z) @ weights + features(points) @ coefficients
 
     def variance(self, points: Tensor) -> Tensor:
-        return self.kernel_variance + _squared_norms(self.features, points)
+        features = points[..., :0] if self.features is None else self.features(points)
+        return self.kernel_variance + features.square().sum(dim=-1)
 
     def noise(self, points: Tensor) -> Tensor:
-        varying = _squared_norms(self._noises, points)
         if self._rank is None:
-            return self._noise + varying
-        keys = points[..., -N_KEYS:]
-        return self._noise * self._form.diagonal(keys, self._shared) + varying / keys[..., WEIGHT]
+            return self._noise.expand(points.shape[:-1])
+        return self._noise * self._form.diagonal(points[..., -N_KEYS:], self._shared)
 
     def _kernel(self, z1: Tensor, z2: Tensor) -> Tensor:
         return reduce(Tensor.add_, (kernel.between(z1, z2) for kernel in self._kernels))
@@ -165,8 +163,7 @@ class Embedding:
             span = slice(self._rank, self._rank + max(model.rank, 1))
             signal, self._rank = weight * model.parameters["log_signal"].exp(), span.stop
             kernels.append(Stationary(model.profile, model.parameters["shape"], signal, span))
-        signals, noises = (self._features(is_noise) for is_noise in (False, True))
-        self.process = Process(kernels, average.pooled.parameters, signals, noises, noise)
+        self.process = Process(kernels, average.pooled.parameters, self._features(), noise)
 
     def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
         """The process's points for standardised inputs. Without keys, they are new rows of weight 1."""
@@ -184,12 +181,9 @@ class Embedding:
             x = self._marginals[model.columns].warp(x, model.by_column["blend"])
         return x @ model.S.mT
 
-    def _features(self, is_noise: bool) -> Features | None:
+    def _features(self) -> Features | None:
         terms = [
-            fitted.scale_variance(weight)
-            for weight, model in self._members
-            for fitted in model.fitted_terms
-            if fitted.term.is_noise == is_noise
+            fitted.scale_variance(weight) for weight, model in self._members for fitted in model.fitted_terms
         ]
 
         def features(points: Tensor) -> Tensor:
@@ -201,10 +195,6 @@ class Embedding:
             return torch.cat(parts, dim=-1)
 
         return features if terms else None
-
-
-def _squared_norms(features: Features | None, points: Tensor) -> Tensor:
-    return points.new_zeros(points.shape[:-1]) if features is None else features(points).square().sum(dim=-1)
 
 
 def whiten(factor: Tensor, right: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Generator
 from itertools import chain
 
+import numpy as np
 from torch import Tensor
 
 from sparsegp._files.archive import read_archive, write_archive
@@ -20,9 +21,8 @@ def fingerprint(*parts: object) -> str:
     """A digest of the parts. A generator stands for all that it yields, which need not fit in memory."""
     digest = hashlib.sha256()
     for part in chain.from_iterable(part if isinstance(part, Generator) else [part] for part in parts):
-        digest.update(
-            part.cpu().contiguous().numpy().data if isinstance(part, Tensor) else repr(part).encode()
-        )
+        values = part.cpu().numpy() if isinstance(part, Tensor) else part
+        digest.update(values.tobytes() if isinstance(values, np.ndarray) else repr(values).encode())
     return digest.hexdigest()[:32]
 
 

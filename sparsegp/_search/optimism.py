@@ -45,7 +45,7 @@ def _count_shrunk(sample: TableSample, model: Candidate) -> float:
     prior = Prior.of(model.blocks(sample.likelihood.blocks, sample.n_rows))
     if prior is None or model.information is None:
         return model.parameters.size
-    slopes = np.where(prior.is_of_log, to_host(model.on_host.theta), 1.0)
+    slopes = np.where(prior.is_of_log, model.theta, 1.0)
     information = to_host(model.information) * slopes * slopes[:, None]
     # A value that is held, or has a flat prior, may have no information. It then counts for nothing.
     precision = prior.precision * (information.diagonal() > 0)

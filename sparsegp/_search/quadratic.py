@@ -35,7 +35,8 @@ class Wald:
     def __init__(self, model: Candidate, size: int) -> None:
         assert model.information is not None
         self._model, self._size = model, size
-        self._theta = model.on_host.theta[: len(model.information)]
+        self._start = torch.from_numpy(model.theta)
+        self._theta = self._start[: len(model.information)]
         self._n_entries = len(model.columns) * model.column_size
         # Entries that are zero stay so.
         active = (self._theta != 0) | (
@@ -54,7 +55,7 @@ class Wald:
         """The same for the model as it was fitted, if no other parameter made up for the group."""
         assert self._model.information is not None
         n = self._n_entries
-        groups = self._model.on_host.theta[:n].view(-1, self._size, 1)
+        groups = self._start[:n].view(-1, self._size, 1)
         blocks = _diagonal_blocks(self._model.information[:n, :n], self._size)
         return (groups * (blocks @ groups)).sum(dim=(1, 2)).tolist()
 
@@ -75,10 +76,10 @@ class Wald:
 
     def model(self) -> Candidate:
         """The predicted model, as a start for a refit. The picture is trusted only so far."""
-        start = self._model.on_host.theta
+        start = self._start
         step = torch.cat([self._theta, start[len(self._theta) :]]) - start
         largest = torch.cat([step[self._n_entries :].abs(), step.new_full((1,), 0.5)]).max()
-        return self._model.at((start + step / (2 * largest)).to(self._model.S.device))
+        return self._model.at((start + step / (2 * largest)).numpy())
 
 
 class Addition(NamedTuple):
@@ -96,16 +97,17 @@ def score_columns(sample: Sample, model: Candidate, columns: list[int]) -> list[
     probes = model.S.new_full((size,), _PROBE * typical)
     probes[: 0 if model.axis_aligned else model.rank] = 0
     here = sample.evaluate(model.add_columns(columns, probes.repeat(count)))
-    new = torch.zeros_like(here.theta, dtype=torch.bool)
+    new = torch.zeros_like(slope := torch.from_numpy(here.gradient), dtype=torch.bool)
     new[n_entries : n_entries + count * size] = True
     if here.curvature is None:
-        slopes = here.gradient[new].view(count, size)
+        slopes = slope[new].view(count, size)
         steps = -0.1 * typical * torch.nn.functional.normalize(slopes)
         order = slopes.norm(dim=1).argsort(descending=True, stable=True).tolist()
         return [Addition(math.inf, columns[i], steps[i].to(device)) for i in order]
-    cross, own = here.curvature[new][:, ~new], here.curvature[new][:, new]
-    follow = cross @ _covariance(here.curvature[~new][:, ~new], n_entries)
-    gradient = (here.gradient[new] - follow @ here.gradient[~new]).view(count, size, 1)
+    curvature = torch.from_numpy(here.curvature)
+    cross, own = curvature[new][:, ~new], curvature[new][:, new]
+    follow = cross @ _covariance(curvature[~new][:, ~new], n_entries)
+    gradient = (slope[new] - follow @ slope[~new]).view(count, size, 1)
     ridge = torch.diag_embed(1e-4 * own.diagonal().view(count, size) + 1e-12)
     blocks = _diagonal_blocks(own - follow @ cross.mT, size) + ridge
     rank = 0 if model.axis_aligned else model.rank

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
-from sparsegp._objectives.base import Objective
+from sparsegp._objectives.base import to_host
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, bic
 from sparsegp._search.fitter import Fitter, share_cores
 from sparsegp._search.journal import fingerprint
@@ -49,7 +50,7 @@ def select_by_bic(table: Table, fitter: Fitter) -> tuple[TableSample, list[Trace
         keys = [fingerprint("path", rank, profile.name) for rank, profile in choices]
         tasks = [(sample.for_another_thread(), start) for start in starts]
         for start, packed in zip(starts, fitter.map(_packed_path, tasks, keys), strict=True):
-            steps = unpack_steps(packed.to(sample.X.device))
+            steps = unpack_steps(packed)
             scores = [bic(step, start.S.numel(), sample.n_rows) for step in steps]
             traces.append(Trace(start, steps, scores.index(min(scores))))
             traces.sort(key=lambda trace: mbic(trace.model(trace.chosen), sample.n_rows))
@@ -100,8 +101,8 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
     origin = _origin(sample, model.columns, model.rank, model.profile).replace(
         axis_aligned=model.axis_aligned
     )
-    objective = _objective(sample, origin)
-    closed = (origin.replace(S=model.S).entries.flatten() == 0).nonzero()[:, 0]
+    objective = sample.objective(origin)
+    closed = np.flatnonzero(to_host(origin.replace(S=model.S).entries) == 0)
     objective.layout.lower[closed], objective.layout.upper[closed] = 0.0, 0.0
     search = Stagewise(objective, origin.theta, _SETTINGS)
     steps = search.steps[:1]
@@ -115,13 +116,13 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
 
 def pack_steps(steps: list[Step]) -> Tensor:
     """One row a step: λ, L, the kind's number, then θ."""
-    heads = steps[0].theta.new_tensor([[step.lam, step.loss, KINDS.index(step.kind)] for step in steps])
-    return torch.cat([heads, torch.stack([step.theta for step in steps])], dim=1)
+    return torch.from_numpy(
+        np.array([[own.lam, own.loss, KINDS.index(own.kind), *own.theta] for own in steps])
+    )
 
 
 def unpack_steps(packed: Tensor) -> list[Step]:
-    heads = zip(packed[:, 3:], packed[:, :3].tolist(), strict=True)
-    return [Step(theta, lam, loss, KINDS[int(kind)]) for theta, (lam, loss, kind) in heads]
+    return [Step(row[3:], float(row[0]), float(row[1]), KINDS[int(row[2])]) for row in to_host(packed)]
 
 
 def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
@@ -132,15 +133,9 @@ def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: P
     return start.replace(columns=columns, S=S, profile=profile, axis_aligned=False)
 
 
-def _objective(sample: TableSample, origin: Candidate) -> Objective:
-    objective = sample.objective(origin)
-    objective.layout = objective.layout.to(sample.X.device)  # Where Algorithm 1 keeps θ.
-    return objective
-
-
 def _packed_path(task: tuple[TableSample, Candidate]) -> Tensor:
     sample, origin = task
     with share_cores(sample.chunks[0].shape[1], sample.X.device):
-        search = Stagewise(_objective(sample, origin), origin.theta, _SETTINGS)
+        search = Stagewise(sample.objective(origin), origin.theta, _SETTINGS)
         search.run(_MAX_STEPS)
     return pack_steps(search.steps)

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsegp._data.partition import partition
+from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.standard import StandardObjective, fastest_form
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.profiles import PROFILES, KernelProfile
 from sparsegp._objectives.cholesky import Cholesky
-from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.parameters import ModelParameters
-from sparsegp._objectives.standard import StandardObjective, fastest_form
 from tests.internals import make_candidate, make_sample
 from tests.support import (
     BASES,
@@ -53,13 +53,11 @@ def test_a_models_likelihood_and_gradient_equal_numpy(base, n_blocks, fast):
         return sum(model_likelihood(base, X[rows], y[rows], theta, 2) for rows in blocks)
 
     theta = random_theta(objective)
-    found = objective.evaluate(torch.tensor(theta))
+    found = objective.evaluate(theta)
     assert found.value == pytest.approx(reference(theta), abs=1e-6)
     np.testing.assert_allclose(found.gradient, finite_differences(reference, theta), atol=1e-5)
     thetas = np.stack([random_theta(objective, seed) for seed in range(3)])
-    np.testing.assert_allclose(
-        objective.values(torch.tensor(thetas)), [reference(t) for t in thetas], atol=1e-6
-    )
+    np.testing.assert_allclose(objective.losses(thetas), [reference(t) for t in thetas], atol=1e-6)
 
 
 @pytest.mark.parametrize("fast", [False, True])
@@ -72,7 +70,7 @@ def test_priors_count_as_in_gpytorch(fast):
     loss = -30 * mll(model(*model.train_inputs), model.train_targets) - 15 * np.log(2 * np.pi)
     assert found.value == pytest.approx(loss.item())
     torch.testing.assert_close(
-        found.gradient, parameters.flatten(torch.autograd.grad(loss, parameters.tensors))
+        found.gradient, parameters.flatten(torch.autograd.grad(loss, parameters.tensors)).numpy()
     )
 
 
@@ -81,18 +79,18 @@ def test_the_likelihood_is_exact_and_repeatable_above_800_rows(fast):
     X, y = make_data(850)
     objective = objective_of(make_model(X, y), fast)
     theta = random_theta(objective)
-    first, second = (objective.evaluate(torch.tensor(theta)) for _ in range(2))
+    first, second = (objective.evaluate(theta) for _ in range(2))
     assert first.value == second.value == pytest.approx(model_likelihood("matern32", X, y, theta, 2))
-    assert torch.equal(first.gradient, second.gradient)
+    assert np.array_equal(first.gradient, second.gradient)
 
 
 @pytest.mark.parametrize("fast", [False, True])
 def test_a_point_that_overflows_is_infinite_and_spoils_no_other(fast):
     objective = objective_of(make_model(*make_data(30)), fast)
-    good = torch.tensor(random_theta(objective))
+    good = random_theta(objective)
     for bad in (good * torch.nan, good * 1e200):
         assert objective.evaluate(bad).value == np.inf
-        values = objective.values(torch.stack([bad, good]))
+        values = objective.losses(np.stack([bad, good]))
         assert values.tolist() == [np.inf, pytest.approx(objective.evaluate(good).value)]
 
 
@@ -114,7 +112,7 @@ def candidate_on(X, y, profile, seed=0):
 def test_the_fused_derivatives_equal_numpy(name):
     X, y = make_data(30, 3)
     sample, model = candidate_on(X, y, PROFILES.get(name) or KernelProfile(BASES[name]()))
-    theta = model.theta.numpy()
+    theta = model.theta
 
     def unpack(theta):
         return X @ theta[:6].reshape(3, 2), np.exp(theta[6]), np.exp(theta[7]), np.logaddexp(0, theta[9:])
@@ -127,7 +125,7 @@ def test_the_fused_derivatives_equal_numpy(name):
         Z, signal, noise, alpha = unpack(theta)
         return signal * correlation(name, Z, Z, *alpha) + noise * np.eye(30)
 
-    everything = torch.arange(len(theta))
+    everything = np.arange(len(theta))
     found = sample.objective(model, precise=True).evaluate(model.theta, everything)
     assert found.value == pytest.approx(loss(theta))
     np.testing.assert_allclose(found.gradient, finite_differences(loss, theta), atol=1e-6)
@@ -164,7 +162,7 @@ def test_a_models_curvature_is_in_its_raw_parameters():
 
     inverse = np.linalg.inv(covariance(theta))
     V = (finite_differences(covariance, theta) @ inverse @ (y - theta[4]))[among]
-    found = objective.evaluate(torch.tensor(theta), torch.tensor(among)).curvature
+    found = objective.evaluate(theta, np.array(among)).curvature
     np.testing.assert_allclose(found, 0.5 * V @ inverse @ V.T, atol=1e-6)
 
 
@@ -187,6 +185,6 @@ def test_a_frozen_parameter_keeps_its_value_in_the_fast_form(frozen):
     parameter.requires_grad_(False).fill_(0.7)
     fast, plain = objective_of(model, True), objective_of(model, False)
     assert isinstance(fast, StandardObjective)
-    thetas = torch.tensor(np.stack([random_theta(fast, seed) for seed in range(2)]))
-    torch.testing.assert_close(fast.values(thetas), plain.values(thetas))
+    thetas = np.stack([random_theta(fast, seed) for seed in range(2)])
+    torch.testing.assert_close(fast.losses(thetas), plain.losses(thetas))
     torch.testing.assert_close(fast.evaluate(thetas[0]).gradient, plain.evaluate(thetas[0]).gradient)

@@ -60,11 +60,9 @@ def test_the_likelihood_and_its_gradient_equal_numpy(shared):
 
     objective, theta = sample.objective(model, precise=True), model.theta
     found = objective.evaluate(theta)
-    assert found.value == pytest.approx(loss(theta.numpy()))
-    np.testing.assert_allclose(found.gradient, approx_fprime(theta.numpy(), loss), atol=1e-4)
-    np.testing.assert_allclose(
-        objective.values(torch.stack([theta, theta + 0.1]))[1], loss(theta.numpy() + 0.1)
-    )
+    assert found.value == pytest.approx(loss(theta))
+    np.testing.assert_allclose(found.gradient, approx_fprime(theta, loss), atol=1e-4)
+    np.testing.assert_allclose(objective.losses(np.stack([theta, theta + 0.1]))[1], loss(theta + 0.1))
 
 
 def test_errors_with_rows_set_aside_equal_kriging_from_the_others():
@@ -73,7 +71,7 @@ def test_errors_with_rows_set_aside_equal_kriging_from_the_others():
         torch.tensor(np.stack([Y, X[:, 0]])), torch.tensor(aside)
     )
     errors, variances = left_out.errors, left_out.variances
-    K = covariance(model.theta.numpy(), True) + 1e7  # A constant of any size.
+    K = covariance(model.theta, True) + 1e7  # A constant of any size.
     for row in range(30):
         others = ~aside & (np.arange(30) != row)
         weights = np.linalg.solve(K[others][:, others], K[others, row])
@@ -90,10 +88,10 @@ def test_one_factorisation_gives_the_evidence_the_errors_and_the_scores(shared, 
     factorise = torch.linalg.cholesky_ex
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda *a, **k: calls.append(1) or factorise(*a, **k))
     blocks, rows = np.repeat(np.arange(4), [8, 8, 7, 7]), sample.rows.numpy()
-    K, residual = covariance(model.theta.numpy(), shared) * (blocks[:, None] == blocks), Y - 0.1
+    K, residual = covariance(model.theta, shared) * (blocks[:, None] == blocks), Y - 0.1
 
     found = sample.factorise(model)
-    assert found.loss - prior_loss(model.theta.numpy()) == pytest.approx(
+    assert found.loss - prior_loss(model.theta) == pytest.approx(
         -stats.multivariate_normal(cov=K).logpdf(residual) - 15 * np.log(2 * np.pi)
     )
     left_out = sample.factorise(model).leave_one_out()
@@ -111,7 +109,7 @@ def test_one_factorisation_gives_the_evidence_the_errors_and_the_scores(shared, 
 
 def test_whitened_errors_are_those_of_rows_whose_noise_is_plain():
     model, sample = setting(True, 1)
-    K = covariance(model.theta.numpy(), True)
+    K = covariance(model.theta, True)
     noise = K - np.exp(0.2) * Matern(nu=1.5)(X * [0.7, 1.2])
     whitening = np.linalg.inv(np.linalg.cholesky(noise / np.exp(-1.0)))
     K, residual, errors = whitening @ K @ whitening.T, whitening @ (Y - 0.1), []

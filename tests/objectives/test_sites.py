@@ -60,8 +60,8 @@ def test_the_gradient_equals_finite_differences(name, form, n_blocks, settled):
     likelihood = LIKELIHOODS[name]
     model = FORMS[form](on_axes(likelihood, log_signal=0.2, mean=0.3, log_noise=-0.5 * (name != "weighted")))
     objective = make_sample(X, likelihood, n_blocks).objective(model, precise=True)
-    theta = model.theta.numpy()
-    found = objective.evaluate_on_host(theta, np.arange(len(theta)))
+    theta = model.theta
+    found = objective.evaluate(theta, np.arange(len(theta)))
     expected = finite_differences(lambda point: objective.losses(point[None])[0], theta, 1e-5)
     # A weight is a power of the probit, whose noise is held at 1.
     is_free = np.arange(len(theta)) != (model.entries.numel() + 1 if name == "weighted" else -1)
@@ -148,7 +148,7 @@ def test_an_average_of_one_model_with_itself_is_that_model(name, form, settled):
     averaged = sample.factorise_average(Average(model, replace(model), 0.3))
     assert averaged.loss == pytest.approx(sample.factorise(model).loss)
     assert averaged.loss == pytest.approx(
-        sample.objective(model, precise=True).losses(model.theta[None].numpy())[0]
+        sample.objective(model, precise=True).losses(model.theta[None])[0]
     )
 
 

@@ -14,7 +14,6 @@ from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import Curves, Trend
 from sparsegp._objectives import terms
-from sparsegp._objectives.base import evaluate_on_host
 from sparsegp._search.samples.table import _SURER_IN_BLOCKS
 from tests.internals import make_candidate, make_sample
 
@@ -42,7 +41,7 @@ class Setting:
         S = np.diag([0.7, 1.2][: self.k])
         kernel = make_candidate(range(self.k), S, PROFILES["matern32"], True, likelihood, **values)
         self.model = kernel.with_term(Trend((1, 2)), [-0.5])
-        self.sample, self.theta = make_sample(self.X, likelihood, n_blocks), self.model.theta.numpy()
+        self.sample, self.theta = make_sample(self.X, likelihood, n_blocks), self.model.theta
         self.rows, self.within = self.sample.rows.numpy(), self.blocks[:, None] == self.blocks
 
     def as_sampled(self, matrix):
@@ -92,7 +91,7 @@ every_setting = pytest.mark.parametrize(
 @pytest.mark.parametrize("precise", [True, False])
 def test_the_loss_and_its_derivatives(setting, precise):
     objective, theta = setting.sample.objective(setting.model, precise=precise), setting.theta
-    found = evaluate_on_host(objective, theta, np.arange(len(theta)))
+    found = objective.evaluate(theta, np.arange(len(theta)))
     assert found.value == pytest.approx(setting.loss(theta), abs=1e-9 if precise else 1e-3)
     np.testing.assert_allclose(found.gradient, approx_fprime(theta, setting.loss), atol=1e-3)
     np.testing.assert_allclose(found.curvature, setting.information(theta), atol=1e-3, rtol=1e-4)
@@ -109,10 +108,8 @@ def test_the_factors_are_those_of_all_the_rows(setting):
     np.testing.assert_allclose(diagonal, setting.as_sampled(inverse * setting.within), atol=1e-9)
     alpha = torch.cat([own.a.flatten() / own.signal for own in factors])
     np.testing.assert_allclose(alpha, (inverse @ (Y - 0.1))[setting.rows])
-    found = torch.block_diag(
-        *(block for own in fitted._objective.covariances(fitted._theta) for block in own)
-    )
-    if shared := fitted._objective.shared_terms(fitted._theta):
+    found = torch.block_diag(*(block for own, _ in fitted._objective.priors(fitted.theta) for block in own))
+    if shared := fitted._objective.shared_terms(fitted.theta):
         bases = torch.cat([block for own in shared.bases for block in own], dim=1)
         found += bases.mT * shared.variances @ bases
     np.testing.assert_allclose(found, setting.as_sampled(K), atol=1e-12)
@@ -196,12 +193,12 @@ def test_rescaling_gives_what_an_evaluation_there_would(noise, log_noise, floor)
     setting = Setting(noise, True, True)
     model = setting.model.with_warps().with_term(Curves(), [1.0, 1.0], 0.3).with_values(log_noise=log_noise)
     objective = setting.sample.objective(model, precise=True, min_noise=floor)
-    theta, among = model.theta.numpy(), np.arange(len(model.theta))
-    moved = objective.rescale(before := objective.evaluate_on_host(theta, among), among)
+    theta, among = model.theta, np.arange(len(model.theta))
+    moved = objective.rescale(before := objective.evaluate(theta, among), among)
     assert moved.value < before.value - 0.05
-    for found, expected in zip(moved, objective.evaluate_on_host(moved.theta, among), strict=True):
+    for found, expected in zip(moved, objective.evaluate(moved.theta, among), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-8)
-    there = replace(model.at(torch.tensor(moved.theta)), loss=moved.value)
+    there = replace(model.at(moved.theta), loss=moved.value)
     (factor,) = setting.sample.factorise(there).factors
     if floor:
         assert there.noise_variance == pytest.approx(floor)

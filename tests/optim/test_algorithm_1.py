@@ -70,7 +70,7 @@ def test_fseg_follows_the_transcription(base, epsilon, xi, r, kinds):
 
     def raw(t):
         path.load(t)
-        return ModelParameters(model).read().numpy()
+        return ModelParameters(model).read()
 
     def L(phi):
         return model_likelihood(base, X, y, phi, 1)

@@ -107,9 +107,9 @@ def test_the_likelihood_at_two_scales_equals_scikit_learns(name):
 
     objective, theta = (
         make_sample(X, Gaussian(torch.tensor(y))).objective(model, precise=True),
-        model.theta.numpy(),
+        model.theta,
     )
-    found = objective.evaluate_on_host(theta)
+    found = objective.evaluate(theta)
     assert [found.value, objective.losses(theta[None])[0]] == pytest.approx([loss(theta)] * 2)
     np.testing.assert_allclose(found.gradient, finite_differences(loss, theta), atol=1e-5)
 

@@ -30,7 +30,6 @@ from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 from sparsegp._model.parameters import Block
 from sparsegp._objectives.cells import CellObjective, Cells
 from sparsegp._objectives.fused import FusedObjective
-from sparsegp._objectives.terms import TermOnRows
 
 _LOG_NOISE = Block("log_noise", [(math.log(LEAST_NOISE), math.log(4.0))])
 # A share of y's variance. A y of a few values is a class more than a rounding, and may well be exact.
@@ -164,22 +163,15 @@ class Gaussian(Likelihood):
         return [_LOG_NOISE, self.noise.block]
 
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
-        by_rows = partial(
+        if (cells := self._find_cells(sample)) is not None:
+            return partial(CellObjective, cells=cells, noise=self.noise)
+        return partial(
             FusedObjective,
             targets=[self.targets[rows] for rows in sample.chunks],
             noise=self.noise,
             keys=[] if self.noise.is_plain else [self.row_keys[rows] for rows in sample.chunks],
             n_further=len(self.noise.block.bounds),
         )
-        if (cells := self._find_cells(sample)) is None:
-            return by_rows
-
-        def make(*arguments: Any, terms: Sequence[TermOnRows] = (), **options: Any) -> FusedObjective:
-            if any(each.term.is_noise for each in terms):  # Such a term differs within a cell.
-                return by_rows(*arguments, terms=terms, **options)
-            return CellObjective(*arguments, terms=terms, cells=cells, noise=self.noise, **options)
-
-        return make
 
     def _find_cells(self, sample: Rows) -> Cells | None:
         """The sets of rows with the same inputs, in a sample of one block where only they share errors."""

@@ -29,8 +29,6 @@ class Term(ABC):
     prior: ClassVar[Normal | None] = None
     price: ClassVar[float] = 0.0
     """In 2 L, beyond that of its parameters, for a term that must be clearly better than a plainer one."""
-    is_noise: ClassVar[bool] = False
-    """Whether every row draws its own coefficients, so that the term is noise whose variance depends on x."""
 
     @property
     def label(self) -> str:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.gaussian import gaussian_loss, sum_factor
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -57,6 +59,6 @@ def _profile_signal(
     M = squared * (model.profile.stretch * scale**2)
     model.profile.fill(M, torch.empty_like(M), model.parameters["shape"], with_slope=False)
     M.diagonal(dim1=1, dim2=2).add_(ratio)
-    root = torch.linalg.cholesky_ex(M).L
-    signal = torch.linalg.solve_triangular(root, y[:, None], upper=False).square().mean(dim=(1, 2))
-    return len(y) / 2 * (1 + signal.log()) + root.diagonal(dim1=1, dim2=2).log().sum(dim=1), signal
+    cholesky = Cholesky(M)
+    sums = sum_factor(cholesky.whiten(y.expand(len(M), 1, -1)), cholesky.log_pivots(), len(M))
+    return gaussian_loss(sums, len(y), (signal := sums[:, 0] / len(y)).log()), signal

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.base import Evaluation, HostObjective, Objective, evaluate_on_host, to_host
+from sparsegp._objectives.base import Evaluation, Objective
 from sparsegp._optim.descent import descend, free_coordinates
 
 MAX_EXACT_ROWS = 1000
@@ -55,13 +55,12 @@ class Sample(ABC):
 
     def losses(self, candidates: list[Candidate]) -> Tensor:
         """L for each of several candidates of one shape, on the host."""
-        objective, thetas = self.objective(candidates[0]), torch.stack([each.theta for each in candidates])
-        return objective.values(thetas.to(objective.layout.lower.device)).cpu()
+        thetas = np.stack([each.theta for each in candidates])
+        return torch.from_numpy(self.objective(candidates[0]).losses(thetas))
 
     def evaluate(self, candidate: Candidate) -> Evaluation:
-        """On the host, the gradient and any curvature in all of `theta`, zero entries included."""
-        objective, theta = self.objective(candidate), to_host(candidate.theta)
-        return evaluate_on_host(objective, theta, np.arange(len(theta))).to(torch.device("cpu"))
+        """The gradient and any curvature in all of `theta`, zero entries included."""
+        return self.objective(candidate).evaluate(theta := candidate.theta, np.arange(len(theta)))
 
     def fit(
         self,
@@ -90,28 +89,23 @@ class Sample(ABC):
 
     def _descend(self, objective: Objective, start: Candidate, **limits: Any) -> Candidate:
         """`descend` within these limits, and the model that it ends at, with its loss and information."""
-        layout, device = objective.layout, start.S.device
-        theta = start.theta.to(layout.lower.device).clamp(layout.lower, layout.upper)
-        found = descend(objective, theta, **limits)
-        information = None
+        theta = start.theta.clip(objective.layout.lower, objective.layout.upper)
+        found, information = descend(objective, theta, **limits), None
         if found.curvature is not None:
-            free = free_coordinates(layout, theta).nonzero()[:, 0]
-            information = theta.new_zeros(len(theta), len(theta))
-            information[free[:, None], free] = found.curvature
-            information = information.cpu()
-        sites = objective.sites_at(to_host(found.theta)) if isinstance(objective, HostObjective) else None
-        model = start.at(found.theta.cpu())
-        known = None if sites is None else (self.identity, sites)
-        return replace(model, loss=found.value, information=information, sites=known).to(device)
+            free, whole = free_coordinates(objective.layout, theta), np.zeros((len(theta), len(theta)))
+            whole[np.ix_(free, free)], information = found.curvature, torch.from_numpy(whole)
+        known = None if (sites := objective.sites_at(found.theta)) is None else (self.identity, sites)
+        model = replace(start.on_host.at(found.theta), loss=found.value, information=information, sites=known)
+        return model.to(start.S.device)
 
     def pack(self, model: Candidate) -> Tensor:
         """All that repeats the last evaluation of a fitted model, as one vector."""
-        return (
-            model.theta if model.sites is None else torch.cat([model.theta, model.sites[1].flatten().cpu()])
-        )
+        theta = torch.from_numpy(model.theta)
+        return theta if model.sites is None else torch.cat([theta, model.sites[1].flatten().cpu()])
 
     def unpack(self, start: Candidate, packed: Tensor) -> Candidate:
         """The model that `pack` was given, as a start. ``start`` has its shape."""
         theta, sites = packed.tensor_split([len(start.theta)])
-        known = (self.identity, sites.view(3, -1)) if len(sites) else None
-        return replace(start.at(theta.to(start.S.device)), sites=known)
+        return replace(
+            start.at(theta.numpy()), sites=(self.identity, sites.view(3, -1)) if len(sites) else None
+        )

@@ -20,14 +20,13 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.parameters import Block
 from sparsegp._model.terms import Levels, Term
-from sparsegp._objectives.base import HostObjective, to_host
-from sparsegp._objectives.candidates import CandidateObjective
+from sparsegp._objectives.base import Layout, Objective
 from sparsegp._objectives.cholesky import Workspace
 from sparsegp._objectives.fitted import FittedAverage, FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.priors import Prior, PriorObjective
 from sparsegp._objectives.sharded import ShardedObjective
-from sparsegp._objectives.terms import can_share
+from sparsegp._objectives.terms import TermOnRows, can_share
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.base import Sample
 
@@ -70,7 +69,7 @@ class TableSample(Sample):
         self._knots: dict[int, Tensor] = {} if marginals is None else dict(enumerate(marginals.knots))
         self._functions: dict[tuple[object, int], tuple[Tensor, ...]] = {}
         self._n_remembered = 0
-        self._last_objective: tuple[object, HostObjective] | None = None
+        self._last_objective: tuple[object, Objective] | None = None
         self._last_fitted: dict[bool, tuple[Candidate, FittedModel]] = {}
 
     @cached_property
@@ -181,16 +180,14 @@ class TableSample(Sample):
         parts = [self._columns(()), *map(self.lines, self.table.covariates)]
         return [torch.cat(own, dim=-1) for own in zip(*parts, strict=True)]
 
-    def objective(
-        self, candidate: Candidate, *, precise: bool = False, min_noise: float = 0.0
-    ) -> HostObjective:
+    def objective(self, candidate: Candidate, *, precise: bool = False, min_noise: float = 0.0) -> Objective:
         blocks = self._declare(candidate)
         if min_noise:
             blocks = [
                 _raise_floor(block, math.log(min_noise)) if block.name == "log_noise" else block
                 for block in blocks
             ]
-        objective: HostObjective = self._local_objective(candidate, blocks, precise)
+        objective: Objective = self._local_objective(candidate, blocks, precise)
         if self.distributed:
             objective = ShardedObjective(objective, self.X.device)
         return objective if (prior := Prior.of(blocks)) is None else PriorObjective(objective, prior)
@@ -209,19 +206,21 @@ class TableSample(Sample):
         shape = (*shape, None if first.sites is None else float(first.sites[1].sum()))
         if self._last_objective is None or self._last_objective[0] != shape:
             self._last_objective = shape, self.objective(first)
-        thetas = np.stack([to_host(each.theta) for each in candidates])
+        thetas = np.stack([each.theta for each in candidates])
         return torch.from_numpy(self._last_objective[1].estimate_losses(thetas))
 
     def factorise(self, model: Candidate, *, precise: bool = True) -> FittedModel:
         """``model`` on these rows. Screening needs the form that is not ``precise``, and little else does."""
         last, fitted = self._last_fitted.get(precise, (None, None))
         if fitted is None or last is not model:
-            blocks = self._declare(model)
+            blocks, theta = self._declare(model), model.theta
             local, prior = self._local_objective(model, blocks, precise), Prior.of(blocks)
-            prior_loss = 0.0 if prior is None else float(prior.losses(to_host(model.on_host.theta)[None])[0])
+            if not model.columns:  # The sample sets its signal. The objective cannot divide by one of zero.
+                theta[0] = local.layout.lower[0]
+            prior_loss = 0.0 if prior is None else float(prior.losses(theta[None])[0])
             fitted = FittedModel(
-                local.fused,
-                local.fused_theta(model),
+                local,
+                theta,
                 self.chunks,
                 precise=precise,
                 distributed=self.distributed,
@@ -232,9 +231,7 @@ class TableSample(Sample):
 
     def factorise_average(self, average: Average) -> FittedModel:
         members = [(weight, self.factorise(model)) for weight, model in average.members]
-        return (
-            members[0][1] if len(members) == 1 else FittedAverage(members, average.pooled.parameters["mean"])
-        )
+        return members[0][1] if len(members) == 1 else FittedAverage(members)
 
     def residuals(self, model: Candidate) -> Tensor:
         """Leave-one-out residuals of unit spread: a row for each response, in the order of the chunks."""
@@ -258,20 +255,24 @@ class TableSample(Sample):
         is_cut = self.distributed or len(self.rows) > self.chunks[0].shape[1]
         return model.blocks(self.likelihood.blocks, self.n_rows * (_SURER_IN_BLOCKS if is_cut else 1))
 
-    def _local_objective(
-        self, candidate: Candidate, blocks: list[Block], precise: bool
-    ) -> CandidateObjective:
-        make = partial(
-            self._make_objective,
+    def _local_objective(self, model: Candidate, blocks: list[Block], precise: bool) -> FusedObjective:
+        (row, column), options = model.entry_positions(), {}
+        lower, upper = np.array([pair for block in blocks for pair in block.bounds]).T.copy()
+        if model.sites is not None and model.sites[0] == self.identity:
+            options["sites"] = model.sites[1].to(self.X.device)
+        terms = model.adjust_for(self.table.covariates).terms
+        return self._make_objective(
+            self._columns(model.columns),
+            Layout(
+                row, column, np.ones(len(row)), lower, upper, np.arange(len(lower)) == len(row), self.n_rows
+            ),
+            model.profile,
+            bends=self._bends(model.columns) if model.warped else [],
+            terms=[TermOnRows(term, self._bases(term, term.columns or model.columns)) for term in terms],
             mixed_precision=not precise,
             workspace=self._workspace,
             distributed=self.distributed,
-        )
-        if candidate.sites is not None and candidate.sites[0] == self.identity:
-            make = partial(make, sites=candidate.sites[1].to(self.X.device))
-        candidate = candidate.adjust_for(self.table.covariates)
-        return CandidateObjective(
-            candidate, blocks, make, self._columns, self._bends, self._bases, self.n_rows
+            **options,
         )
 
     @cached_property

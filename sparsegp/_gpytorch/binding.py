@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from sparsegp._checks.memory import AUTOGRAD_MATRICES
 from sparsegp._data.devices import check_model_device
 from sparsegp._data.shards import check_process_group, total, total_count
-from sparsegp._objectives.autograd import ClosureObjective
-from sparsegp._objectives.base import Objective, generic_point
-from sparsegp._objectives.exact import ExactObjective
+from sparsegp._gpytorch.autograd import ClosureObjective
+from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.standard import StandardObjective, fastest_form
+from sparsegp._objectives.base import Objective, generic_point, to_device, to_host
 from sparsegp._objectives.modes import giving_the_prior
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._objectives.sharded import ShardedObjective
-from sparsegp._objectives.standard import StandardObjective, fastest_form
 from sparsegp.kernel import SparseProjectionKernel
 
 
@@ -57,7 +57,7 @@ class Binding:
                 self._bind_exact(model)
             self._data = [tensor.clone() for tensor in self._present_data()]
             self._probe = generic_point(self.own.layout, self.own.origin, 1.0)
-            self._probed, again = self.own.values(self._probe.expand(2, -1)).tolist()
+            self._probed, again = self.own.losses(np.stack([self._probe] * 2)).tolist()
         self._repeats = _same(self._probed, again)
         if not self._repeats:
             warnings.warn(
@@ -77,7 +77,7 @@ class Binding:
                 self.parameters.write(before)
 
     def summed(self, local: Objective) -> Objective:
-        return ShardedObjective(local) if self.loss.distributed else local
+        return ShardedObjective(local, self.own.device) if self.loss.distributed else local
 
     def is_current(self) -> bool:
         """Whether the data, the trainable parameters and all else behind L are still as they were."""
@@ -89,9 +89,9 @@ class Binding:
                 and len(data) == len(self._data)
                 and all(map(_identical, data, self._data))
                 # A closure's data, fixed noise, priors and frozen parameters show only in the loss.
-                and (not self._repeats or _same(float(self.own.values(self._probe[None])), self._probed))
+                and (not self._repeats or _same(self.own.losses(self._probe[None])[0], self._probed))
             )
-        return not total_count(not current, self.origin.device, self.loss.distributed)
+        return not total_count(not current, self.own.device, self.loss.distributed)
 
     def _bind_exact(self, model: nn.Module) -> None:
         if not isinstance(model, ExactGP):
@@ -104,14 +104,14 @@ class Binding:
             check_process_group(self.parameters.kernels[0].S.device)
         self.own = own = ExactObjective(self.parameters, self.loss.n_blocks, distributed)
         fast = fastest_form(own)
-        refused_anywhere = total_count(fast is own, own.origin.device, distributed)
+        refused_anywhere = total_count(fast is own, own.device, distributed)
         if refused_anywhere:
             own.check_fits(AUTOGRAD_MATRICES)
         self.objective = self.quick = self.summed(own if refused_anywhere else fast)
         if isinstance(fast, StandardObjective) and not refused_anywhere:
             self.quick = self.summed(fast.in_mixed_precision())
         is_first = not distributed or torch.distributed.get_rank() == 0
-        self.origin = total(own.origin * is_first, distributed)
+        self.origin = to_host(total(to_device(own.origin * is_first, own.device), distributed))
 
     def _present_data(self) -> list[Tensor]:
         model, masks = self.parameters.model, [kernel.mask for kernel in self.parameters.kernels]

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sparsegp._botorch.annealing import anneal, drop_faded
+from sparsegp._botorch.doubt import Doubted, refit_with_doubt
+from sparsegp._botorch.kernel import MAX_RANK
 from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.metric import MAX_RANK
 from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._model.profiles import Profile
 from sparsegp._search import loop
@@ -21,8 +23,6 @@ from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 from sparsegp._search.state import Search
-from sparsegp._search.surrogate.annealing import anneal, drop_faded
-from sparsegp._search.surrogate.doubt import Doubted, refit_with_doubt
 from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 
 # With fewer rows, some input explains anything.
@@ -82,11 +82,14 @@ def fit_metric(X: Tensor, y: Tensor, variances: Tensor | None, profile: Profile)
         best = min([best, *_rivals(search, refit, best)], key=attrgetter("cost"))
         # If the doubted scales alone do best, the inputs that the rule is sure of can still be named.
         selected = best.model.columns or next(m.columns for m in search.leaders if m.axis_aligned)
-    model, S = best.model, X.new_zeros(0 if best.model.axis_aligned else best.model.rank, X.shape[1])
+    model, S = (
+        best.model.to(X.device),
+        X.new_zeros(0 if best.model.axis_aligned else best.model.rank, X.shape[1]),
+    )
     S[:, list(model.columns)] = model.S[: len(S)]
     signal, noise = (model.parameters[name].exp() * y_scale**2 for name in ("log_signal", "log_noise"))
     mean = y_mean + model.parameters["mean"] * y_scale
-    return Metric(S / x_scale, best.scales / x_scale, sorted(selected), signal, noise, mean)
+    return Metric(S / x_scale, X.new_tensor(best.scales) / x_scale, sorted(selected), signal, noise, mean)
 
 
 def _rivals(
@@ -101,7 +104,7 @@ def _rivals(
     sample, pool = search.sample, set(search.space.pool)
     has_few_rows = sample.n_rows <= min(_ANNEALED_ROWS_EACH * len(pool), _ANNEALED_ROWS)
     if has_few_rows and search.unexplained > _WORTH_ANNEALING:
-        ranked = unselected.scales.argsort(descending=True, stable=True).tolist()
+        ranked = (-unselected.scales).argsort(kind="stable").tolist()
         starts.append(anneal(sample, [j for j in ranked if j in pool][:_ANNEALED_COLUMNS]))
     for start in starts:
         yield (last := refit(start))

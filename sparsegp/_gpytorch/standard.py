@@ -5,6 +5,7 @@ import math
 from functools import partial
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import ScaleKernel
@@ -14,11 +15,18 @@ from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from sparsegp._gpytorch.autograd import NUMERICAL_FAILURES
+from sparsegp._gpytorch.exact import ExactObjective
 from sparsegp._model.profiles import Profile, standard_profile
-from sparsegp._objectives.autograd import NUMERICAL_FAILURES
-from sparsegp._objectives.base import Evaluation, Objective, generic_point
+from sparsegp._objectives.base import (
+    Evaluation,
+    Objective,
+    evaluate_through,
+    generic_point,
+    to_device,
+    to_host,
+)
 from sparsegp._objectives.cholesky import Workspace
-from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.fused import FusedObjective
 
 
@@ -60,10 +68,8 @@ def fastest_form(exact: ExactObjective) -> Objective:
     return fast if all(map(fast.agrees_at, points)) else exact
 
 
-class StandardObjective:
+class StandardObjective(Objective):
     """Autograd carries the fused derivatives through the model's constraints and priors."""
-
-    judges_single_moves = True
 
     def __init__(self, exact: ExactObjective, X: Tensor, profile: Profile, scale: ScaleKernel | None) -> None:
         self.layout, self._exact = exact.layout, exact
@@ -83,7 +89,7 @@ class StandardObjective:
         self._drives = [
             i for raw in parameters.tensors[1:] for i, scalar in enumerate(self._scalars) if raw is scalar.raw
         ]
-        self._source = torch.tensor([*range(m), *(m + i for i in self._drives)], device=X.device)
+        self._source = np.array([*range(m), *(m + i for i in self._drives)])
 
     def in_mixed_precision(self) -> Self:
         """A twin that works in float32 wherever the noise allows it."""
@@ -92,41 +98,38 @@ class StandardObjective:
         return twin
 
     @torch.no_grad()
-    def values(self, thetas: Tensor) -> Tensor:
-        values = self._fused.values(self._natural(thetas))
-        return values + torch.stack([self._prior(theta) for theta in thetas]) if self._has_priors else values
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        losses = self._fused.losses(to_host(self._natural(to_device(thetas, self._exact.device))))
+        return losses + to_host(torch.stack(list(map(self._prior, thetas)))) if self._has_priors else losses
 
-    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
-        with torch.enable_grad():
-            raw = theta.detach().requires_grad_()
-            natural = self._natural(raw)
-            (slopes,) = torch.autograd.grad(natural.sum(), raw)
-        wanted, positions = (None, None) if among is None else self._source[among].sort()
-        inner = self._fused.evaluate(natural.detach(), wanted)
-        value, gradient = inner.value, slopes * inner.gradient[self._source]
-        if self._has_priors:
-            prior, by_prior = self._prior_and_gradient(theta)
-            value, gradient = value + prior, gradient + by_prior
-        if positions is None or inner.curvature is None:
-            return Evaluation(theta, value, gradient)
-        order, slopes = positions.argsort(), slopes[among]
-        return Evaluation(theta, value, gradient, inner.curvature[order][:, order] * slopes * slopes[:, None])
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        natural, slopes = self._transform(theta)
+        found = evaluate_through(self._fused, theta, among, natural, self._source, slopes)
+        if not self._has_priors:
+            return found
+        prior, by_prior = self._prior_and_gradient(theta)
+        return found._replace(value=found.value + prior, gradient=found.gradient + by_prior)
 
-    @torch.no_grad()
-    def axis_slopes(self, theta: Tensor) -> Tensor:
-        return self._fused.axis_slopes(self._natural(theta))
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
+        return self._fused.axis_slopes(self._transform(theta)[0])
 
-    def agrees_at(self, theta: Tensor) -> bool:
+    def agrees_at(self, theta: np.ndarray) -> bool:
         """Whether L and its gradient are the model's own, as far as the model's precision can tell."""
         ours, own = self.evaluate(theta), self._exact.evaluate(theta)
         m, dtype = self.layout.n_entries, self._exact.model.train_targets.dtype
-        log_signal, log_noise = self._natural(theta)[m : m + 2].tolist()
+        log_signal, log_noise = self._transform(theta)[0][m : m + 2]
         rounding = max(1e3 * torch.finfo(dtype).eps, 1e-9) * math.exp(max(log_signal - log_noise, 0.0))
         if own.value == math.inf:  # Float32 can fail where the fused form turns to float64.
             return ours.value == math.inf or dtype != torch.float64
-        unit = torch.cat([self.layout.unit, torch.ones_like(theta[m:])])
-        gaps = ((ours.gradient - own.gradient) * unit).norm() + abs(ours.value - own.value)
-        return bool(gaps <= rounding * ((own.gradient * unit).norm() + abs(own.value) + self.layout.n_rows))
+        unit, norm = np.r_[self.layout.unit, np.ones_like(theta[m:])], np.linalg.norm
+        gaps = norm((ours.gradient - own.gradient) * unit) + abs(ours.value - own.value)
+        return bool(gaps <= rounding * (norm(own.gradient * unit) + abs(own.value) + self.layout.n_rows))
+
+    @torch.enable_grad()
+    def _transform(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`_natural`, and the slope of each of its values in the raw parameter that drives it."""
+        natural = self._natural(raw := to_device(theta, self._exact.device).requires_grad_())
+        return to_host(natural), to_host(torch.autograd.grad(natural.sum(), raw)[0])
 
     def _natural(self, thetas: Tensor) -> Tensor:
         """The fused likelihood's parameters: the entries of S, log s², log σ² and the mean."""
@@ -141,20 +144,20 @@ class StandardObjective:
             parts.append(value.log() if scalar.is_variance else value)
         return torch.cat(parts, dim=-1)
 
-    def _prior(self, theta: Tensor) -> Tensor:
+    def _prior(self, theta: np.ndarray) -> Tensor:
         self._exact.parameters.write(theta)
         try:
             return self._exact.prior_term().nan_to_num(math.inf, math.inf, math.inf)
         except NUMERICAL_FAILURES:
-            return theta.new_full((), math.inf)
+            return torch.full((), math.inf, dtype=torch.float64, device=self._exact.device)
 
     @torch.enable_grad()
-    def _prior_and_gradient(self, theta: Tensor) -> tuple[float, Tensor]:
+    def _prior_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         prior, parameters = self._prior(theta), self._exact.parameters
         if not prior.requires_grad:
-            return float(prior), torch.zeros_like(theta)
+            return float(prior), np.zeros_like(theta)
         gradients = torch.autograd.grad(prior, parameters.tensors, allow_unused=True)
-        return float(prior.detach()), parameters.flatten(list(gradients))
+        return float(prior.detach()), to_host(parameters.flatten(list(gradients)))
 
 
 class _Scalar(NamedTuple):

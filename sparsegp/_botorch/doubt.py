@@ -8,12 +8,13 @@ level, which the data can lower for all of them at the cost of one parameter.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from scipy.linalg import block_diag
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.parameters import Block, Normal
-from sparsegp._objectives.base import Layout, to_host
+from sparsegp._objectives.base import Layout
 from sparsegp._objectives.priors import LogScaleObjective, Prior, PriorObjective
 from sparsegp._optim.descent import descend, free_coordinates
 from sparsegp._search.samples.table import TableSample
@@ -30,7 +31,7 @@ _LOG_SCALE_BOUNDS = (-12.0, 6.0)
 
 class Doubted(NamedTuple):
     model: Candidate
-    scales: Tensor
+    scales: np.ndarray
     """For every input. Those of an axis-aligned model's columns take the place of its S."""
     cost: float
     """Minus twice the log evidence, by Laplace's approximation, and the price of choosing the columns."""
@@ -45,13 +46,11 @@ def refit_with_doubt(
     sample: TableSample, model: Candidate, max_signal: float, noise_bounds: tuple[float, float]
 ) -> Doubted:
     """Refit ``model`` under weak priors, with a scale for every input. With no inputs, it is an ARD GP."""
-    X, p, model = sample.X, sample.X.shape[1], model.to(sample.X.device)
-    columns = torch.tensor(model.columns, dtype=torch.long, device=X.device)
-    support = torch.zeros(p, dtype=torch.bool, device=X.device).index_fill_(0, columns, True)
+    p, columns = sample.X.shape[1], np.array(model.columns, int)
     # A dense S is itself in doubt, so there the selected inputs' scales are doubted ones too.
-    has_own_scale = support & model.axis_aligned
+    has_own_scale = np.isin(every := np.arange(p), columns) & model.axis_aligned
     rank = 0 if model.axis_aligned else model.rank
-    entries = model.entries.flatten()[: rank * len(columns)]
+    entries = model.theta[: rank * len(columns)]
     scales = slice(m := len(entries), m + p)
 
     blocks = [
@@ -61,45 +60,45 @@ def refit_with_doubt(
     ]
     bounds = [(-math.inf, math.inf)] * m + [_LOG_SCALE_BOUNDS] * p
     bounds += [pair for block in blocks for pair in block.bounds]
-    lower, upper = X.new_tensor(bounds).mT.contiguous()
-    every, (row, column) = torch.arange(p, device=X.device), model.entry_positions()
-    rows, owners = torch.cat([row[:m], rank + every]), torch.cat([columns[column[:m]], every])
-    layout = Layout(rows, owners, X.new_ones(m + p), lower, upper, lower > upper, sample.n_rows)
+    (lower, upper), (row, column) = np.array(bounds).T.copy(), model.entry_positions()
+    rows, owners = np.r_[row[:m], rank + every], np.r_[columns[column[:m]], every]
+    layout = Layout(rows, owners, np.ones(m + p), lower, upper, lower > upper, sample.n_rows)
     fused = sample.likelihood.bind(sample)(sample.inputs(range(p)), layout, model.profile)
-    in_logs, (centre, precision) = LogScaleObjective(fused, m), _prior(has_own_scale.to(X), entries, blocks)
-    objective = PriorObjective(in_logs, Prior(to_host(centre), to_host(precision)))
+    in_logs, prior = LogScaleObjective(fused, m), _prior(1.0 * has_own_scale, entries, blocks)
+    objective = PriorObjective(in_logs, prior)
 
-    start = centre.clone()
+    start = prior.centre.copy()
     if model.columns:
-        start[:m], start[scales.stop :] = entries, model.parameters.values
+        start[:m], start[scales.stop :] = entries, model.parameters.values.numpy()
         if model.axis_aligned:
-            start[scales][columns] = model.sizes.log()
+            start[scales][columns] = model.sizes.log().numpy()
     # The doubt may be negligible, or may stand in for all that the selected model took for noise.
-    starts = start.repeat(12, 1)
-    starts[:, scales] -= torch.arange(6, device=X.device).repeat(2)[:, None] * 1.5 * ~has_own_scale
+    starts = np.tile(start, (12, 1))
+    starts[:, scales] -= np.tile(np.arange(6), 2)[:, None] * 1.5 * ~has_own_scale
     noise = scales.stop + [block.name for block in blocks].index("log_noise")
-    starts[6:, noise] = starts[6:, noise].clamp_max(_NOISE_PRIOR.mean)
-    starts = starts.clamp(lower, upper)
-    start = starts[int(objective.values(starts).argmin())]
+    starts[6:, noise] = starts[6:, noise].clip(max=_NOISE_PRIOR.mean)
+    starts = starts.clip(lower, upper)
+    start = starts[objective.losses(starts).argmin()]
     found = descend(objective, start, tolerance=0.02, max_iterations=25)
     theta, free = in_logs.plain(found.theta), free_coordinates(objective.layout, start)
     assert found.curvature is not None
-    occam = float(found.curvature.slogdet().logabsdet - precision[free][:, free].slogdet().logabsdet)
-    cost = 2 * found.value + occam + 2 * math.log(math.comb(p, len(columns)))
+    after, before = (
+        float(torch.from_numpy(own).slogdet()[1]) for own in (found.curvature, prior.precision[free][:, free])
+    )
+    cost = 2 * found.value + after - before + 2 * math.log(math.comb(p, len(columns)))
     cost = cost if math.isfinite(cost) else math.inf
 
     own = theta[scales][columns] if model.axis_aligned else theta[:m]
-    return Doubted(model.at(torch.cat([own, theta[scales.stop :]])), theta[scales], cost)
+    return Doubted(model.at(np.r_[own, theta[scales.stop :]]), theta[scales], cost)
 
 
-def _prior(is_own: Tensor, entries: Tensor, blocks: list[Block]) -> tuple[Tensor, Tensor]:
-    """The mean and the precision of θ. The entries of S have their own mean square as their variance."""
+def _prior(is_own: np.ndarray, entries: np.ndarray, blocks: list[Block]) -> Prior:
+    """The entries of S have their own mean square as their variance."""
     is_doubted, n_own = 1 - is_own, int(is_own.sum())
     n_doubted = len(is_own) - n_own
     centre = is_own * math.log(prior_scale(n_own)) + is_doubted * math.log(prior_scale(len(is_own)))
     shared = _LEVEL / (_ABOUT_LEVEL * (_ABOUT_LEVEL + n_doubted * _LEVEL))
-    of_scales = torch.diag(is_own / _OWN + is_doubted / _ABOUT_LEVEL) - shared * is_doubted.outer(is_doubted)
-    of_entries = torch.ones_like(entries) / entries.square().mean()
-    means, variances, _ = is_own.new_tensor([block.prior for block in blocks]).mT
-    precision = torch.block_diag(of_entries.diag(), of_scales, (1 / variances).diag())
-    return torch.cat([torch.zeros_like(entries), centre, means]), precision
+    of_scales = np.diag(is_own / _OWN + is_doubted / _ABOUT_LEVEL) - shared * np.outer(is_doubted, is_doubted)
+    of_entries = np.eye(len(entries)) * len(entries) / (entries @ entries or 1.0)
+    means, variances, _ = np.array([block.prior for block in blocks]).T
+    return Prior(np.r_[0 * entries, centre, means], block_diag(of_entries, of_scales, np.diag(1 / variances)))

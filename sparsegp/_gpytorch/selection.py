@@ -10,12 +10,13 @@ from torch import Tensor
 
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import moments, total
+from sparsegp._gpytorch.autograd import AutogradObjective
+from sparsegp._gpytorch.binding import Binding
+from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.sample import ModelSample
 from sparsegp._likelihoods import Classes, Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES
-from sparsegp._objectives.autograd import AutogradObjective
-from sparsegp._objectives.binding import Binding
-from sparsegp._objectives.exact import ExactObjective
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._optim.descent import descend
 from sparsegp._optim.stagewise import Step
@@ -26,7 +27,6 @@ from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import LOCAL
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.samples.user_model import ModelSample
 from sparsegp._search.space import Space
 from sparsegp._search.stages import complete, screen, search_table
 from sparsegp._search.state import Search
@@ -36,7 +36,7 @@ from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 _PLAIN_EVIDENCE = 25.0
 
 
-def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
+def select(binding: Binding, start: np.ndarray, best: np.ndarray) -> Step:
     """The last step of a path that began at ``start``, and whose lowest BIC is at ``best``."""
     own, objective, theta = binding.own, binding.quick, best
     # Where the noise is fixed too low, idle inputs would be selected to stand in for the rest of it.
@@ -44,10 +44,7 @@ def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
     if isinstance(own, ExactObjective) and with_nugget:
         own = own.with_nugget()
         objective = binding.summed(own)
-        start, theta = (
-            torch.cat([point, point.new_tensor([math.log(share * own.variance)])])
-            for point, share in ((start, 1.0), (best, 0.01))
-        )
+        start, theta = np.r_[start, math.log(own.variance)], np.r_[best, math.log(0.01 * own.variance)]
     kernels, of_classes = own.parameters.kernels, None
     # Projections in a sum explain the same y, so each is looked at again once the later ones are settled.
     for kernel in [*range(len(kernels)), *range(len(kernels) - 1)]:
@@ -64,7 +61,7 @@ def select(binding: Binding, start: Tensor, best: Tensor) -> Step:
             theta = sample.theta(finish(search, drop_negligible(search, search.best)))
 
     found = descend(binding.objective, theta[: len(best)], tolerance=1e-8, max_iterations=100)
-    if with_nugget and 2 * (found.value - float(objective.values(theta[None]))) > _PLAIN_EVIDENCE:
+    if with_nugget and 2 * (found.value - objective.losses(theta[None])[0]) > _PLAIN_EVIDENCE:
         warnings.warn(
             f"the data has noise of sd about {math.exp(theta[-1] / 2):.2g} beyond what the model allows. The "
             "inputs were selected with that noise, but the fit lacks it: raise the noise, or learn it",
@@ -88,7 +85,7 @@ def _classify(X: Tensor, codes: np.ndarray, sample: ModelSample) -> Candidate:
 
 
 def _fit_start(
-    sample: ModelSample, model: Candidate, parameters: ModelParameters, start: Tensor
+    sample: ModelSample, model: Candidate, parameters: ModelParameters, start: np.ndarray
 ) -> Candidate:
     """Fit another sample's ``model`` in the user's, whose other parameters begin at ``start``."""
     if not model.columns:
@@ -99,7 +96,7 @@ def _fit_start(
 
 def _search(
     sample: ModelSample,
-    theta: Tensor,
+    theta: np.ndarray,
     plain: tuple[TableSample, float] | None,
     own: AutogradObjective,
     with_nugget: bool,
@@ -118,9 +115,9 @@ def _search(
                     scaled[-1] = math.log(noise)
                 starts.insert(0, sample.adopt(leader, [theta, scaled]))
     elif sample.pool and not starts[0].columns:
-        every = starts[0].replace(columns=tuple(sample.pool), S=theta.new_zeros(1, len(sample.pool)))
+        every = starts[0].replace(columns=tuple(sample.pool), S=sample.empty.S.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]
-        starts = [every.replace(columns=(column,), S=theta.new_ones(1, 1))]
+        starts = [every.replace(columns=(column,), S=every.S.new_ones(1, 1))]
     search = Search(sample, space, rule, Fitter())
     for start in starts:
         if start.columns:
@@ -130,7 +127,7 @@ def _search(
 
 
 def _plain_sample(
-    exact: ExactObjective, distributed: bool, theta: Tensor, sample: ModelSample, kernel: int, member: int
+    exact: ExactObjective, distributed: bool, theta: np.ndarray, sample: ModelSample, kernel: int, member: int
 ) -> tuple[TableSample, float] | None:
     """The rows that a member of a kernel's batch must explain, standardised, and y's former variance."""
     if (regression := exact.regression(theta, kernel)) is None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
@@ -16,8 +17,9 @@ from torch import Tensor
 from sparsegp._checks.memory import AUTOGRAD_MATRICES, check_exact_fits
 from sparsegp._data.partition import chunk_blocks, matrices_per_chunk, partition
 from sparsegp._data.shards import moments
+from sparsegp._gpytorch.autograd import NUMERICAL_FAILURES, AutogradObjective, tapped
 from sparsegp._model.profiles import standard_profile
-from sparsegp._objectives.autograd import NUMERICAL_FAILURES, AutogradObjective, tapped
+from sparsegp._objectives.base import to_host
 from sparsegp._objectives.gaussian import negative_log_likelihood
 from sparsegp._objectives.parameters import ModelParameters
 
@@ -55,20 +57,20 @@ class ExactObjective(AutogradObjective):
     def with_nugget(self) -> "ExactObjective":
         """The same model with further noise on every row, whose log variance is a new, last parameter."""
         twin, layout = copy.copy(self), self.layout
-        twin._log_nugget = self.origin.new_zeros(1, requires_grad=True)
+        twin._log_nugget = torch.zeros(1, dtype=torch.float64, device=self.device, requires_grad=True)
         twin.parameters = copy.copy(self.parameters)
         twin.parameters.tensors = [*self.parameters.tensors, twin._log_nugget]
-        low, high = (self.origin.new_tensor([share * self.variance]).log() for share in (1e-9, 4.0))
-        twin.layout = replace(
-            layout,
-            lower=torch.cat([layout.lower, low]),
-            upper=torch.cat([layout.upper, high]),
-            signal=torch.cat([layout.signal, layout.signal.new_zeros(1)]),
+        low, high = np.log(np.array([1e-9, 4.0]) * self.variance)
+        lower, upper, signal = (
+            np.r_[layout.lower, low],
+            np.r_[layout.upper, high],
+            np.r_[layout.signal, False],
         )
+        twin.layout = replace(layout, lower=lower, upper=upper, signal=signal)
         return twin
 
     @torch.no_grad()
-    def regression(self, theta: Tensor, kernel: int) -> tuple[Tensor, Tensor] | None:
+    def regression(self, theta: np.ndarray, kernel: int) -> tuple[Tensor, Tensor] | None:
         """The inputs that reach a kernel, (batch, n, p), and the targets less the mean, (outputs, n).
 
         None where the kernel does not see the training rows one for one.
@@ -106,14 +108,14 @@ class ExactObjective(AutogradObjective):
         return term
 
     @torch.no_grad()
-    def values(self, thetas: Tensor) -> Tensor:
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
         if self.chunks is not None:  # The blocks are the batch.
-            return super().values(thetas)
-        size = matrices_per_chunk(self.model.train_targets.numel(), thetas.device)
-        return torch.cat([self._batched_values(chunk) for chunk in thetas.split(size)])
+            return super().losses(thetas)
+        size = matrices_per_chunk(self.model.train_targets.numel(), self.device)
+        return np.concatenate([self._batch_losses(thetas[i : i + size]) for i in range(0, len(thetas), size)])
 
-    def _batched_values(self, thetas: Tensor) -> Tensor:
-        values, built = thetas.new_full((len(thetas),), math.inf), {}
+    def _batch_losses(self, thetas: np.ndarray) -> np.ndarray:
+        values, built = np.full(len(thetas), math.inf), {}
         for i, theta in enumerate(thetas):
             self.parameters.write(theta)
             try:
@@ -123,8 +125,8 @@ class ExactObjective(AutogradObjective):
         if built:
             covariances, residuals, priors = map(torch.stack, zip(*built.values(), strict=True))
             likelihoods = negative_log_likelihood(covariances, residuals).reshape(len(built), -1).sum(dim=1)
-            values[torch.tensor(list(built), device=thetas.device)] = likelihoods + priors
-        return values.nan_to_num(math.inf, math.inf, math.inf)
+            values[list(built)] = to_host(likelihoods + priors)
+        return np.where(np.isfinite(values), values, math.inf)
 
     def _gaussians(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The covariance and the residual of the data, or of each chunk of blocks."""

@@ -75,12 +75,6 @@ class MetricKernel(Kernel):
         else:
             super().__setattr__(name, value)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "S" in self._parameters:  # A released version pickled the whole of S as a parameter.
-            self._store(self._parameters.pop("S"))
-            _fix_parameters(self.base_kernel)
-
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         destination[f"{prefix}S"] = self.S if keep_vars else self.S.detach()
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate, principal_rows
+from sparsegp._objectives.cholesky import Cholesky
+from sparsegp._objectives.gaussian import gaussian_loss, sum_factor
 from sparsegp._search.samples.table import TableSample
 
 # More runs, steps and rows each slip past more local optima, and cost time.
@@ -27,7 +29,7 @@ _FADED = 0.15
 
 def anneal(sample: TableSample, columns: list[int]) -> Candidate:
     """The best run, on the rows and columns that it kept. The sample must be one block."""
-    X, y, profile = sample.inputs(columns)[0][0], sample.likelihood.y[sample.rows, None], sample.empty.profile
+    X, y, profile = sample.inputs(columns)[0][0], sample.likelihood.y[sample.rows], sample.empty.profile
     shape, generator = (_STEPS + 1, _RUNS, len(columns), _RANK), torch.Generator().manual_seed(0)
     first, *jolts = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(X)
     variances = torch.full_like(first[..., :1], _FIRST_SIZE / first[0].numel())
@@ -40,9 +42,8 @@ def anneal(sample: TableSample, columns: list[int]) -> Candidate:
         M = torch.baddbmm(norms + norms.mT, z, z.mT, beta=profile.stretch, alpha=-2 * profile.stretch)
         profile.fill(M, C, X.new_zeros(0))
         M.add_(1 / _SIGNAL).diagonal(dim1=1, dim2=2).add_(noise / _SIGNAL)  # The constant stands for a mean.
-        root = torch.linalg.cholesky_ex(M).L
-        inverse = torch.cholesky_inverse(root)
-        a = inverse @ y
+        whitened = (cholesky := Cholesky(M)).whiten(y.expand(_RUNS, 1, -1))
+        inverse, a = cholesky.inverse(torch.empty_like(M)), cholesky.solve(whitened).mT
         W = inverse.addcmul_(a, a.mT, value=-1 / _SIGNAL).mul_(C)
         gradient = X.mT @ (W.sum(dim=-1, keepdim=True) * z - W @ z) * profile.slope_factor + S / variances
         pull = gradient * (unit := variances.sqrt())
@@ -51,7 +52,7 @@ def anneal(sample: TableSample, columns: list[int]) -> Candidate:
         sizes = S.square().mean(dim=-1, keepdim=True)
         floor = _FLOOR * sizes.mean(dim=1, keepdim=True)
         variances.lerp_(sizes + floor, 0.1)
-    losses = (a * y).sum(dim=(1, 2)) / (2 * _SIGNAL) + root.diagonal(dim1=1, dim2=2).log().sum(dim=1)
+    losses = gaussian_loss(sum_factor(whitened, cholesky.log_pivots(), _RUNS), len(y), math.log(_SIGNAL))
     best = S[(losses + _RANK / 2 * (sizes / floor).log1p().sum(dim=(1, 2))).argmin()].mT.cpu()
     start = sample.empty.with_values(log_signal=math.log(_SIGNAL), log_noise=math.log(noise), mean=0.0)
     return drop_faded(start.replace(columns=tuple(columns)).to_dense(best), sample.n_rows)

@@ -1,17 +1,18 @@
 """Objectives on a user's own GPyTorch model, differentiated by autograd."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from sparsegp._data.shards import moments
-from sparsegp._objectives.base import Evaluation, Layout
+from sparsegp._objectives.base import Evaluation, Objective, to_device, to_host
 from sparsegp._objectives.parameters import ModelParameters
 
 _PROBE_LENGTH = 0.1
@@ -31,20 +32,17 @@ def tapped(
             kernel._tap = None
 
 
-class AutogradObjective(ABC):
+class AutogradObjective(Objective):
     """A sum of terms, each differentiated before the next is built, so that memory stays bounded."""
 
-    layout: Layout
-    judges_single_moves = True
-
     def __init__(self, parameters: ModelParameters) -> None:
-        self.parameters = parameters
+        self.parameters, self.device = parameters, parameters.tensors[0].device
 
     @abstractmethod
     def terms(self) -> Iterator[Tensor]:
         """The scalar terms of L at the model's present parameters."""
 
-    def input_spreads(self, distributed: bool = False) -> list[Tensor]:
+    def input_spreads(self, distributed: bool = False) -> list[np.ndarray]:
         """The standard deviation of the inputs that reach each kernel, whatever the model did to them."""
         seen: list[list[Tensor]] = [[] for _ in self.parameters.kernels]
 
@@ -57,17 +55,17 @@ class AutogradObjective(ABC):
                 pass
         if not all(seen):
             raise ValueError("the model holds a SparseProjectionKernel that its loss never uses")
-        return [moments(torch.cat(inputs), distributed)[2] for inputs in seen]
+        return [to_host(moments(torch.cat(inputs), distributed)[2]) for inputs in seen]
 
-    def values(self, thetas: Tensor) -> Tensor:
-        return torch.stack([self._sum(theta, [])[0] for theta in thetas])
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        return to_host(torch.stack([self._sum(theta, [])[0] for theta in thetas]))
 
-    def evaluate(self, theta: Tensor, among: Tensor | None = None) -> Evaluation:
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
         value, gradients = self._sum(theta, self.parameters.tensors)
-        gradient = self.parameters.flatten(gradients)
-        return Evaluation(theta, float(torch.where(gradient.isfinite().all(), value, math.inf)), gradient)
+        found = to_host(self.parameters.flatten(gradients))
+        return Evaluation(theta, float(value) if np.isfinite(found).all() else math.inf, found)
 
-    def axis_slopes(self, theta: Tensor) -> Tensor:
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
         with self._probing(_PROBE_LENGTH) as (probes, units):
             gradients = self._sum(theta, probes)[1]
         return self._by_entry(
@@ -78,7 +76,7 @@ class AutogradObjective(ABC):
     def _probing(self, length: float) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
         """Add a short row of its own for every input. Yields their sizes, in multiples of the units."""
         kernels = self.parameters.kernels
-        units = [unit[..., :1, :] for unit in self._by_kernel(self.layout.unit)]
+        units = [unit[..., :1, :] for unit in self._by_kernel(to_device(self.layout.unit, self.device))]
         probes = [
             torch.full_like(unit, length / math.sqrt(unit.shape[-1])).requires_grad_() for unit in units
         ]
@@ -102,14 +100,15 @@ class AutogradObjective(ABC):
         parts = entries.split([shape.numel() for shape in shapes])
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def _by_entry(self, by_column: list[Tensor]) -> Tensor:
+    def _by_entry(self, by_column: list[Tensor]) -> np.ndarray:
         pairs = zip(by_column, self.parameters.kernels, strict=True)
-        return torch.cat([values.detach().expand(kernel.S.shape).flatten() for values, kernel in pairs])
+        return to_host(torch.cat([values.expand(kernel.S.shape).flatten() for values, kernel in pairs]))
 
-    def _sum(self, theta: Tensor, variables: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def _sum(self, theta: np.ndarray, variables: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """L at ``theta`` and its gradient in ``variables``. L is infinite where the model breaks."""
         self.parameters.write(theta)
-        value, gradients = theta.new_zeros(()), [torch.zeros_like(variable) for variable in variables]
+        value = torch.zeros((), dtype=torch.float64, device=self.device)
+        gradients = [torch.zeros_like(variable) for variable in variables]
         try:
             with torch.set_grad_enabled(bool(variables)):
                 for term in self.terms():
@@ -151,14 +150,14 @@ class ClosureObjective(AutogradObjective):
     def terms(self) -> Iterator[Tensor]:
         yield self._closure().reshape(()).double() * self._n_rows
 
-    def axis_slopes(self, theta: Tensor) -> Tensor:
+    def axis_slopes(self, theta: np.ndarray) -> np.ndarray:
         """Minus the squared size that each input's own row reaches in a short fit, as in ARD."""
         m = self.layout.n_entries
-        rest = theta[m:].clone()
+        rest = to_device(theta[m:].copy(), self.device)
         with self._probing(1.0) as (probes, units):
             optimiser = torch.optim.Adam([*probes, rest], lr=0.1)
             for _ in range(_PROBE_ITERATIONS):
-                point = torch.cat([theta[:m], rest]).clamp(self.layout.lower, self.layout.upper)
+                point = np.r_[theta[:m], to_host(rest)].clip(self.layout.lower, self.layout.upper)
                 value, gradients = self._sum(point, [*probes, *self.parameters.tensors])
                 if not value.isfinite():
                     break

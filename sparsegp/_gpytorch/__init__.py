@@ -1,0 +1,1 @@
+"""All that serves FSEG on a user's own GPyTorch model: its objectives, and the search inside it."""
