@@ -80,7 +80,9 @@ def _fit(method: str, X: np.ndarray, y: np.ndarray, seed: int, device: str) -> t
     if gp.interrupted_:
         raise KeyboardInterrupt  # The estimator survives Ctrl-C, but half a fit is no result.
     likelihood = gp._fitted.likelihood  # The summary states this error too, after many refits.
-    error = likelihood.scale * (likelihood.calibration.whole_error or likelihood.calibration.error or np.nan)
+    error = likelihood.target.scale * (
+        likelihood.calibration.whole_error or likelihood.calibration.error or np.nan
+    )
     facts = {"n_selected": int(gp.get_support().sum()), "rank": gp.rank_, "stated_error": error}
     return lambda queries: gp.predict(queries, return_std=True), facts  # type: ignore[return-value]
 

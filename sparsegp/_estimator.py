@@ -38,15 +38,15 @@ from sparsegp._data.labels import read_labels, write_labels
 from sparsegp._data.rows import RowFacts
 from sparsegp._data.shards import check_process_group, total_count
 from sparsegp._data.spellings import merge_spellings
+from sparsegp._fit import fit
+from sparsegp._fit.design import Request
 from sparsegp._inference import Inference, Stored
 from sparsegp._inference.contrasts import Contrast, contrast_rows
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._search.table import default_blocks
-from sparsegp._solution import fitting
 from sparsegp._solution.answers import LEVEL, Answers
-from sparsegp._solution.design import Request
 from sparsegp._solution.formulas import formula
 from sparsegp._solution.input_law import checked_bounds
 from sparsegp._solution.privacy import without_unused
@@ -116,7 +116,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             if request.rank or request.criterion == "bic":  # These have no term for a category.
                 inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
             with explain_full_gpu():
-                return self._adopt(fitting.fit(inputs, target, facts, self._names(), request), None)
+                return self._adopt(fit(inputs, target, facts, self._names(), request), None)
         except BaseException:  # A failed fit must not leave an earlier one with another table's names.
             self.__dict__ = before
             raise

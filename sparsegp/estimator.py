@@ -195,7 +195,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         """
         check_integer("n_samples", n_samples, minimum=1)
         if isinstance(random_state, Integral):
-            order = self._fitted.likelihood.y.cpu().numpy().argsort(kind="stable")
+            order = self._fitted.target.y.cpu().numpy().argsort(kind="stable")
             random_state = np.random.RandomState([random_state, zlib.crc32(order.astype("<i8").tobytes())])
         random = check_random_state(random_state)
         with self._queries(X) as queries:
@@ -240,7 +240,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         return self.likelihood
 
     def _adopt(self, solution: Solution, metadata: Any, stored: Stored | None = None) -> Self:
-        plain = solution.likelihood.as_gaussian()
+        plain = solution.plain.target
         self.y_mean_, self.y_scale_ = plain.centre, plain.scale
         self.likelihood_, self.noise_std_ = solution.likelihood_name, solution.noise_std
         return super()._adopt(solution, metadata, stored)

@@ -1,7 +1,10 @@
 """Candidates and samples that are put together by hand."""
 
+from dataclasses import replace
+
 import torch
 
+from sparsegp._data.target import Target
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._posterior.process import Process, Stationary
@@ -9,17 +12,24 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 from sparsegp._search.table import Table
 
-PLAIN = Gaussian(torch.zeros(0, dtype=torch.float64))
+
+def make_gaussian(y, keys=None, noise=None, distributed=False):
+    """Of y as it is, which a fit would standardise."""
+    target = Target.of(torch.as_tensor(y), distributed=distributed)
+    return Gaussian(target if keys is None else replace(target, keys=keys, known=noise.known))
+
+
+PLAIN = make_gaussian(torch.zeros(0, dtype=torch.float64))
 
 
 def make_candidate(columns, S, profile, axis_aligned, likelihood=PLAIN, **values):
-    empty = Candidate.empty(profile, likelihood.blocks, likelihood.y).with_values(**values)
+    empty = Candidate.empty(profile, likelihood.blocks, likelihood.target.y).with_values(**values)
     S = torch.as_tensor(S, dtype=torch.float64)
     return empty.replace(columns=tuple(columns), S=S, axis_aligned=axis_aligned)
 
 
 def make_process(profile, **values):
-    named = Candidate.empty(profile, PLAIN.blocks, PLAIN.y).with_values(**values).parameters
+    named = Candidate.empty(profile, PLAIN.blocks, PLAIN.target.y).with_values(**values).parameters
     return Process([Stationary(profile, named["shape"], named["log_signal"].exp())], named)
 
 

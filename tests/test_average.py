@@ -10,12 +10,11 @@ import torch
 from scipy.stats import multivariate_normal
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._likelihoods import Gaussian
 from sparsegp._model.average import Average, Broad
 from sparsegp._model.profiles import PROFILES
 from sparsegp.cli import main
 from sparsegp.report import render_report
-from tests.internals import make_candidate, make_sample
+from tests.internals import make_candidate, make_gaussian, make_sample
 from tests.support import assert_valid_path, correlation, finite_differences, holds_on, make_data
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -25,7 +24,7 @@ SOFT_NOTE = "predictions also use the other inputs a little"
 def make_members():
     """A sample, a dense winner and a broad GP, and the NumPy covariance of each."""
     X, y = make_data(30, 3)
-    sample = make_sample(X, Gaussian(torch.tensor(y)))
+    sample = make_sample(X, make_gaussian(y))
     values = {"log_signal": 0.3, "log_noise": -3.0, "mean": 0.2}
     winner = make_candidate([0, 2], [[0.9, -0.5]], PROFILES["rbf"], False, **values)
     values = {"log_signal": -0.4, "log_noise": -1.0, "mean": -0.1}

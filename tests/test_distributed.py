@@ -13,14 +13,13 @@ import torch
 
 from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._data.partition import partition
-from sparsegp._likelihoods import Gaussian
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import Curves
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
 from sparsegp._search.table import Table
-from tests.internals import make_candidate
+from tests.internals import make_candidate, make_gaussian
 from tests.support import make_data, make_model
 
 
@@ -40,7 +39,7 @@ def sum_of_curves():
 def evaluate_curves(rows, n_blocks, distributed=False):
     """L and its derivatives for shared curves, on some rows of one table whose marginals are given."""
     X, y = map(torch.tensor, sum_of_curves())
-    table = Table(X[rows], Gaussian(y[rows], distributed=distributed), Space([0, 1]))
+    table = Table(X[rows], make_gaussian(y[rows], distributed=distributed), Space([0, 1]))
     sample = TableSample(
         table, list(torch.arange(len(table.X)).chunk(n_blocks)), marginals=Marginals.of(X, [0, 1])
     )

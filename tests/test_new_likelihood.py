@@ -1,6 +1,7 @@
 """A likelihood that the product lacks, added in this one file, from its evidence to a saved model."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from scipy import special, stats
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._data.rows import RowFacts
+from sparsegp._data.target import Target
 from sparsegp._likelihoods import LIKELIHOODS
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.predictive import link_moments, quadrature
@@ -27,11 +28,12 @@ class Waits(LatentLikelihood):
     noise_bounds = (1e-3, 10.0)
 
     @classmethod
-    def of(cls, y, facts, device, **options):
-        return cls.observe(y / y.mean(), facts, device, scale=float(y.mean()))
+    def of(cls, target):
+        mean = float(target.y[target.kept].mean())
+        return [cls(replace(target, values=target.values / mean, scale=mean))]
 
-    def tilt(self, rows, response):
-        y = self.y[rows][..., None]
+    def tilt(self, rows, output):
+        y = self.target.values[rows]
         return lambda mean, variance, noise: tilt_by_quadrature(
             lambda u: -u - y * (-u).exp(), mean, variance + noise
         )
@@ -58,7 +60,7 @@ def listed(monkeypatch):
 def test_the_evidence_is_near_that_of_quadrature():
     X, y = np.array([[0.0, 1.0], [1.5, 0.0], [-1.0, -2.0]]), np.array([0.1, 2.2, 0.7])
     likelihood, Z, steps = (
-        Waits.of(y, RowFacts(), torch.device("cpu")),
+        Waits.of(Target.of(torch.tensor(y)))[0],
         X * [0.7, 0.4],
         np.linspace(-5, 5, 61),
     )

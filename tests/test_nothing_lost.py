@@ -12,8 +12,8 @@ import safetensors.torch
 import torch
 from gpytorch.kernels import RQKernel, ScaleKernel
 
-from sparsegp import SparseProjectionRegressor
-from sparsegp._search import journal, stages
+from sparsegp import SparseProjectionRegressor, _fit
+from sparsegp._search import journal
 from sparsegp._search.samples.base import Sample
 from sparsegp._storage import models
 from tests.support import make_data
@@ -130,32 +130,36 @@ def test_ctrl_c_leaves_a_usable_model(at, monkeypatch, tmp_path):
     assert loaded.score(X, Y) > (0.9 if at > 1 else -0.01)
 
 
-def test_a_version_1_checkpoint_is_still_accepted(tmp_path):
-    (tmp_path / "old").write_bytes((FIXTURES / "version1_checkpoint.sgp").read_bytes())
-    resumed = SparseProjectionRegressor(checkpoint=tmp_path / "old").fit(*make_data(30, 3))
-    np.testing.assert_array_equal(
-        resumed.projection_, SparseProjectionRegressor().fit(*make_data(30, 3)).projection_
-    )
-
-
-def test_a_checkpoint_of_release_2_still_knows_its_columns_and_groups(tmp_path):
-    (path := tmp_path / "old").write_bytes((FIXTURES / "version2_checkpoint.sgp").read_bytes())
-    (X, y), groups, options = make_data(30, 4), np.arange(30) // 3, {"include": [3], "exclude": [1]}
-    resumed = SparseProjectionRegressor(checkpoint=path, **options).fit(X, y, groups=groups)
-    fresh = SparseProjectionRegressor(**options).fit(X, y, groups=groups)
-    np.testing.assert_array_equal(resumed.projection_, fresh.projection_)
-    with pytest.raises(ValueError, match="other data or arguments"):
-        SparseProjectionRegressor(checkpoint=path, include=[1], exclude=[3]).fit(X, y, groups=groups)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_gives_way_to_one_that_resumes_and_knows_its_arguments(
+    version, monkeypatch, tmp_path
+):
+    (path := tmp_path / "old").write_bytes((FIXTURES / f"version{version}_checkpoint.sgp").read_bytes())
+    (X, y), groups, counts = make_data(30, 4), np.arange(30) // 3, []
+    for checkpoint in (None, path, path):
+        with monkeypatch.context() as patch:
+            fits = Fits(patch)
+            SparseProjectionRegressor(checkpoint=checkpoint, include=[3], exclude=[1]).fit(
+                X, y, groups=groups
+            )
+        counts.append(fits.count)
+    assert counts[0] == counts[1] > 5 and counts[2] == 0
+    for options, own in (
+        ({"include": [1], "exclude": [3]}, groups),
+        ({"include": [3], "exclude": [1]}, groups // 2),
+    ):
+        with pytest.raises(ValueError, match="other data or arguments"):
+            SparseProjectionRegressor(checkpoint=path, **options).fit(X, y, groups=own)
 
 
 def test_ctrl_c_keeps_the_best_model_while_its_leaders_are_confirmed(monkeypatch):
-    confirm = stages.confirm
+    confirm = _fit.confirm
 
     def interrupted(*arguments):
         Fits(monkeypatch, 1, press_ctrl_c)
         return confirm(*arguments)
 
-    monkeypatch.setattr(stages, "confirm", interrupted)
+    monkeypatch.setattr(_fit, "confirm", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         gp = SparseProjectionRegressor(n_blocks=2).fit(X, np.exp(2 * Y))
     assert gp.interrupted_ and gp.score(X, np.exp(2 * Y)) > 0.8

@@ -83,7 +83,7 @@ def test_the_uncertainty_is_that_of_bayesian_linear_regression(monkeypatch):
     monkeypatch.setattr(sobol, "_MOST_ROWS", 8192)  # So that the Monte Carlo error is next to none.
     gp, box = model_with("trend alone"), np.array([[-10, 10], [-0.1, 0.1], [0.5, 2.5], [0, 1]])
     solution, selected = gp._solution, gp._solution.selected
-    x, residual, noise = solution.X.numpy(), solution.likelihood.y.numpy() - 0.1, np.exp(-3.5)
+    x, residual, noise = solution.X.numpy(), solution.target.y.numpy() - 0.1, np.exp(-3.5)
     covariance = np.linalg.inv(x.T @ x / noise + np.e * np.eye(3))
     slopes = RNG.multivariate_normal(covariance @ x.T @ residual / noise, 1.2 * covariance, 4000)
     variances = (slopes * (np.ptp(box, axis=1) / gp.x_scale_)[selected]) ** 2

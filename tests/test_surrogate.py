@@ -15,8 +15,8 @@ from gpytorch.kernels import RQKernel
 
 from sparsegp import SparseProjectionRegressor
 from sparsegp._checks.warnings import FarWarning
-from sparsegp._likelihoods.gaussian.warp import Warp
 from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._likelihoods.warp import Warp
 from sparsegp._model.average import Average
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES, KernelProfile
@@ -48,6 +48,11 @@ def plain():
     return SparseProjectionRegressor(kernel="rbf", rank=1, include=[0, 1, 2], exclude=[3]).fit(X, Y)
 
 
+def with_warp(fitted, warp, calibration):
+    family = replace(fitted.family, warp=warp)
+    return replace(fitted, family=family, sites=family.observe(()), calibration=calibration)
+
+
 @cache
 def model_with(kind):
     """The parts are set by hand, since no search can be made to choose each of them."""
@@ -72,10 +77,10 @@ def model_with(kind):
         marginals=Marginals.of(solution.X, [0, 1, 2]),
         slopes=model.S.new_ones(3),
         n_blocks=3,
-        likelihood=replace(
+        likelihood=with_warp(
             solution.likelihood,
-            warp=Warp(2.0, *solution.likelihood.extremes, 0.6, 0.2) if is_warped else None,
-            calibration=Calibration(1.2, 1.3, mean_variance=0.01) if is_warped else Calibration(1.2),
+            Warp(2.0, *solution.target.extremes, 0.6, 0.2) if is_warped else None,
+            Calibration(1.2, 1.3, mean_variance=0.01) if is_warped else Calibration(1.2),
         ),
     )
     return copy.copy(plain())._adopt(changed, None)
@@ -181,7 +186,8 @@ def test_a_model_with_levels_gaps_groups_and_a_warp(predictor):
 @pytest.mark.parametrize("warp", [None, Warp(2.0, -3.0, 3.0)])
 def test_the_empty_model_shares_only_the_doubt_in_its_mean(warp):
     gp = SparseProjectionRegressor(exclude=[0, 1, 2, 3]).fit(X[:20], Y[:20])
-    gp._adopt(replace(gp._solution, likelihood=replace(gp._solution.likelihood, warp=warp)), None)
+    calibration = replace(gp._solution.likelihood.calibration, constant_std=warp and 1.0)
+    gp._adopt(replace(gp._solution, likelihood=with_warp(gp._solution.likelihood, warp, calibration)), None)
     assert_one_distribution(gp, GAPPY)
     cov = gp.predict(GAPPY, return_cov=True)[1]
     np.testing.assert_allclose(cov / cov[0, 0], (1 + 20 * np.eye(8)) / 21)
@@ -247,5 +253,5 @@ def test_a_warped_simulator_is_believed_past_its_largest_y():
 
     X = np.random.default_rng(1).uniform(-1, 1, size=(40, 2))
     gp, beyond = SparseProjectionRegressor().fit(X, flow(X)), np.array([[0.82, 0.82]])
-    assert gp._solution.likelihood.warp is not None and flow(beyond) > 1.2 * flow(X).max()
+    assert gp._solution.likelihood.family.warp is not None and flow(beyond) > 1.2 * flow(X).max()
     assert gp.predict(beyond) == pytest.approx(flow(beyond), rel=0.01)

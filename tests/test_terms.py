@@ -11,13 +11,12 @@ import torch
 from scipy.stats import rankdata
 
 from sparsegp import SparseProjectionRegressor, plots
-from sparsegp._likelihoods import Gaussian
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import TERMS, Curves, Term, Trend
 from sparsegp._search.proposals import WHOLE
 from sparsegp.report import render_report
-from tests.internals import make_candidate, make_sample
+from tests.internals import make_candidate, make_gaussian, make_sample
 from tests.support import assert_valid_path, correlation, finite_differences
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -58,7 +57,7 @@ def numpy_covariance(model, X, marginals, same_block=1.0):
 def test_the_likelihood_and_its_derivatives_equal_numpy(name, n_blocks):
     rng = np.random.default_rng(0)
     X, y, model = rng.lognormal(size=(24, 3)), rng.standard_normal(24), candidates()[name]
-    sample = make_sample(X, Gaussian(torch.tensor(y)), n_blocks)
+    sample = make_sample(X, make_gaussian(y), n_blocks)
     marginals, same_block = (
         sample.marginals([0, 1, 2]),
         np.kron(np.eye(n_blocks), np.ones((24 // n_blocks,) * 2)),
@@ -224,7 +223,7 @@ def test_a_new_term_needs_only_its_functions_and_a_proposal(monkeypatch, tmp_pat
             yield model.with_term(Ripple((0,)), [-2.0])
 
     monkeypatch.setitem(TERMS, "ripple", Ripple)
-    monkeypatch.setattr("sparsegp._search.stages.WHOLE", [*WHOLE, add_ripple])
+    monkeypatch.setattr("sparsegp._fit.stages.WHOLE", [*WHOLE, add_ripple])
     X = (rng := np.random.default_rng(0)).uniform(-1, 1, (120, 3))
     z = (X[:, 0] - X[:100, 0].mean()) / X[:100, 0].std()
     f = np.sin(3 * X[:, 0]) + 0.3 * np.sin(60 * z)

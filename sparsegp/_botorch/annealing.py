@@ -29,7 +29,7 @@ _FADED = 0.15
 
 def anneal(sample: TableSample, columns: list[int]) -> Candidate:
     """The best run, on the rows and columns that it kept. The sample must be one block."""
-    X, y, profile = sample.inputs(columns)[0][0], sample.likelihood.y[sample.rows], sample.empty.profile
+    X, y, profile = sample.inputs(columns)[0][0], sample.target.y[sample.rows], sample.empty.profile
     shape, generator = (_STEPS + 1, _RUNS, len(columns), _RANK), torch.Generator().manual_seed(0)
     first, *jolts = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(X)
     variances = torch.full_like(first[..., :1], _FIRST_SIZE / first[0].numel())

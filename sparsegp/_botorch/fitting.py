@@ -1,6 +1,7 @@
 """From an optimiser's points to a metric. The search proposes models, and their evidence decides."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
@@ -12,9 +13,9 @@ from sparsegp._botorch.annealing import anneal, drop_faded
 from sparsegp._botorch.doubt import Doubted, refit_with_doubt
 from sparsegp._botorch.kernel import MAX_RANK
 from sparsegp._data.rows import WEIGHT
+from sparsegp._data.target import Target
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import Noise, plain_keys
 from sparsegp._model.profiles import Profile
 from sparsegp._search import loop
 from sparsegp._search.fitter import Fitter
@@ -64,15 +65,13 @@ def fit_metric(X: Tensor, y: Tensor, variances: Tensor | None, profile: Profile)
     X, y = (X - X.mean(dim=0)) / x_scale, (y - y_mean) / y_scale
 
     pool = (X[1:] != X[0]).any(dim=0).nonzero()[:, 0].tolist()
-    likelihood = Gaussian(y)
-    if variances is not None:
-        shares, keys = (variances.double() / y_scale**2).clamp_min(least_noise), plain_keys(y).clone()
-        least_noise = float(shares.median())
-        keys[:, WEIGHT] = least_noise / shares
-        # Known noise is only a floor in the search, or idle inputs would stand in for any more of it.
-        likelihood = Gaussian(y, keys, Noise(weighted=True), known_noise=least_noise)
-    table = Table(X, likelihood, Space(pool, kernel=profile), default_blocks(len(y), y.device))
-    sample = table.sample(SEARCH_ROWS, min_noise=least_noise)
+    target = Target.of(y)
+    if variances is not None:  # It is only a floor in the search, or idle inputs would stand in for more.
+        shares = (variances.double() / y_scale**2).clamp_min(least_noise)
+        target = target.with_key(WEIGHT, (least_noise := float(shares.median())) / shares)
+    table = Table(X, Gaussian(target), Space(pool, kernel=profile), default_blocks(len(y), y.device))
+    floor = least_noise if variances is not None else max(least_noise, table.sample(SEARCH_ROWS).least_noise)
+    sample = replace(table, least_noise=floor).sample(SEARCH_ROWS)
     noise_bounds = sample.least_noise, _MOST_NOISE if variances is None else least_noise
     refit = partial(refit_with_doubt, sample, max_signal=max_signal, noise_bounds=noise_bounds)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
+from torch import Tensor
 
 from sparsegp._checks.vectors import finite_vector, label_ranks
 
@@ -19,6 +20,11 @@ REPLICATE, GROUP, TIME, WEIGHT = range(N_KEYS)
 _ROWS_AT_ONCE = 2**15
 FEW_SETTINGS = 20
 """Where the inputs have fewer settings than this, repeats are what shows an effect at all."""
+
+
+def plain_keys(like: Tensor) -> Tensor:
+    """The keys of rows of weight 1 of which nothing else is known, one for each row of ``like``."""
+    return like.new_ones(1, N_KEYS).expand(len(like), -1)
 
 
 @dataclass(frozen=True)

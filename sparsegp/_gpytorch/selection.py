@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._data.rows import RowFacts
+from sparsegp import _fit
 from sparsegp._data.shards import moments, total
+from sparsegp._data.target import Target
+from sparsegp._fit.decision import finish
+from sparsegp._fit.stages import complete, screen
 from sparsegp._gpytorch.autograd import AutogradObjective
 from sparsegp._gpytorch.binding import Binding
 from sparsegp._gpytorch.exact import ExactObjective
@@ -21,14 +24,11 @@ from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._optim.descent import descend
 from sparsegp._optim.stagewise import Step
 from sparsegp._search import loop
-from sparsegp._search.checks import drop_negligible
-from sparsegp._search.decision import decide, finish
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import LOCAL
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.space import Space
-from sparsegp._search.stages import complete, screen, search_table
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 
@@ -58,7 +58,7 @@ def select(binding: Binding, start: np.ndarray, best: np.ndarray) -> Step:
             if isinstance(own, ExactObjective) and sample.pool:
                 plain = _plain_sample(own, binding.loss.distributed, theta, sample, kernel, member)
             search = _search(sample, theta, plain, own, with_nugget)
-            theta = sample.theta(finish(search, drop_negligible(search, search.best)))
+            theta = sample.theta(finish(search, search.best))
 
     found = descend(binding.objective, theta[: len(best)], tolerance=1e-8, max_iterations=100)
     if with_nugget and 2 * (found.value - objective.losses(theta[None])[0]) > _PLAIN_EVIDENCE:
@@ -77,11 +77,11 @@ def _space(sample: ModelSample) -> Space:
 
 def _classify(X: Tensor, codes: np.ndarray, sample: ModelSample) -> Candidate:
     """The classifier's choice among the paper's models. A variational bound on L is a poor judge."""
-    likelihood = Classes.of(codes, RowFacts(), X.device)
+    (likelihood,) = Classes.of(Target.of(X.new_tensor(codes)))
     table = Table(
         (X - X.mean(dim=0)) * sample.unit, likelihood, _space(sample), default_blocks(len(X), X.device)
     )
-    return decide(search_table(table, Fitter()))
+    return (found := _fit.select(table, Fitter())).selector or found.average.winner
 
 
 def _fit_start(
@@ -145,7 +145,10 @@ def _plain_sample(
     if not spread > 0:
         return None
     table = Table(
-        X, Gaussian(y / spread, distributed=distributed), _space(sample), default_blocks(len(y), X.device)
+        X,
+        Gaussian(Target.of(y / spread, distributed=distributed)),
+        _space(sample),
+        default_blocks(len(y), X.device),
     )
     if exact.chunks is None:
         return table.sample(SEARCH_ROWS), spread**2 / len(outputs)

@@ -14,7 +14,6 @@ from sparsegp._inference.contrasts import measure_slopes, measure_variances
 from sparsegp._inference.doubt import SelectionDoubt, measure_line_doubt
 from sparsegp._inference.inclusion import Inclusion
 from sparsegp._inference.lines import fit_centre
-from sparsegp._likelihoods import Classes
 from sparsegp._objectives.base import to_host
 from sparsegp._solution.solution import Solution
 
@@ -63,7 +62,7 @@ def _measure_tail(solution: Solution, estimate: _Estimate) -> tuple[float, float
     """What the rate of any tail adds to a coefficient, and to its variance, in the user's units."""
     if (tail := solution.likelihood.tail) is None:
         return 0.0, 0.0
-    X, scale = solution.X[:: math.ceil(len(solution.X) / _AVERAGED_ROWS)], solution.likelihood.scale
+    X, scale = solution.X[:: math.ceil(len(solution.X) / _AVERAGED_ROWS)], solution.target.scale
     x = X[:, estimate.position]
     high, low = estimate.levels or x.quantile(x.new_tensor([0.98, 0.02])).tolist()
     span = (
@@ -80,7 +79,7 @@ def _measure_tail(solution: Solution, estimate: _Estimate) -> tuple[float, float
 
 def _measure_gain(solution: Solution) -> float:
     """The mean slope of y in the latent function, over the rows. Classes stay on the latent scale."""
-    if isinstance(solution.likelihood, Classes):
+    if solution.likelihood.is_of_classes:
         return 1.0
     rows = solution.X[:: math.ceil(len(solution.X) / _AVERAGED_ROWS), : len(solution.used)]
     return float(measure_slopes(solution, rows, "auto").mean())

@@ -44,9 +44,7 @@ def contrast_rows(
     variances = np.concatenate([measure_variances(solution, doubt, own, predictor, True) for own in parts])
     if tail := solution.likelihood.tail:  # Its rate may move with any input, whether or not that showed.
         steps = np.nan_to_num((X1 - X0) / solution.x_scale).mean(axis=1)
-        variances += (
-            solution.likelihood.scale**2 * tail.slope_variance * np.square(steps).sum(axis=1)[:, None]
-        )
+        variances += solution.target.scale**2 * tail.slope_variance * np.square(steps).sum(axis=1)[:, None]
     return np.stack([first - second, np.sqrt(variances)])
 
 
@@ -79,8 +77,8 @@ def measure_variances(
 
 def measure_slopes(solution: Solution, points: Tensor, predictor: str) -> Tensor:
     """How fast the mean of y grows with f at each point, in the user's units, over the doubt in f there."""
-    likelihood, model = solution.likelihood, solution.average.pooled
-    f, variance, noise = solution.latent_moments(points, predictor, likelihood.mean_needs_variance)
+    likelihood = solution.likelihood
+    f, variance, noise = solution.latent_moments(points, predictor, not likelihood.is_linear)
     step = variance.sqrt().clamp_min(1e-3)
-    high, low = (likelihood.conditional_mean(model, f + side * step, noise) for side in (1, -1))
-    return likelihood.scale * (high - low) / (2 * step)
+    high, low = (likelihood.conditional_mean(f + side * step, noise) for side in (1, -1))
+    return solution.target.scale * (high - low) / (2 * step)

@@ -101,7 +101,11 @@ class _Conditioned:
     ) -> None:
         solution, (likelihood, model) = around.solution, around.split(model)[response]
         rows = slice(None, None, math.ceil(len(solution.X) / MAX_EXACT_ROWS))
-        self.X, (y, keys) = around.table.X[rows], (part[rows].clone() for part in likelihood.observations)
+        self.X, y, keys = (
+            around.table.X[rows],
+            likelihood.target.y[rows],
+            likelihood.target.keys[rows].clone(),
+        )
         keys[:, WEIGHT] *= solution.repeats[rows]
         model = model.adjust_for(solution.covariates).to(points.device)
         marginals = around.sample.marginals(range(len(around.columns)))

@@ -18,9 +18,8 @@ from sparsegp._inference.neighbourhood import Move, Neighbourhood
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.fitted import pool_scores
-from sparsegp._search.uneven_noise import price_curve
+from sparsegp._search.rule import expect_gain, price_curve
 from sparsegp._solution.alternatives import LOOK_ALIKE
-from sparsegp._solution.evidence import expect_gain
 
 # In log odds. A selected input whose drop is less likely than this is not weighed together with others.
 _CERTAIN = -8

@@ -55,11 +55,9 @@ def find_interactions(solution: Solution) -> dict[tuple[int, int], float]:
 
 def _read(solution: Solution, f: Tensor) -> Tensor:
     """On y's own scale if the fit chose to warp it, and otherwise on the latent one."""
-    likelihood = solution.likelihood
-    if not likelihood.is_normal:
+    if not solution.likelihood.family.has_free_scale:
         return f
-    model = solution.average.pooled
-    return likelihood.conditional_mean(model, f, torch.full_like(f, model.noise_variance))
+    return solution.likelihood.conditional_mean(f, torch.full_like(f, solution.average.pooled.noise_variance))
 
 
 def _measure_evidence(solution: Solution, corners: Tensor) -> float:

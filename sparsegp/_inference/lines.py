@@ -84,7 +84,7 @@ class Lines:
             products[:, :-1, :-1],
             products[:, -1, :-1],
             products[:, -1, -1],
-            around.sample.n_rows if around.solution.likelihood.is_normal else None,
+            around.sample.n_rows if around.table.likelihood.has_free_scale else None,
             len(chosen),
             0.0 if own is None else float(centre.parameters[own.label]),
         )
@@ -113,7 +113,7 @@ class Lines:
 def _multiply(sample: TableSample, model: Candidate, term: Term) -> np.ndarray:
     """The products in K⁻¹ among a column of ones, the lines and the working response."""
     bases = sample.lines(term) if term.columns else sample.inputs(())
-    responses = (sample.likelihood.observations[0][rows][..., None] for rows in sample.chunks)
+    responses = (sample.target.values[rows] for rows in sample.chunks)
     wholes = [torch.cat([torch.ones_like(y), X, y], dim=-1) for X, y in zip(bases, responses, strict=True)]
     parts = [(whole.mT @ solved).sum(dim=0) for _, whole, solved in sample.factorise(model).solve(wholes)]
     return to_host(torch.stack(parts).sum(dim=0))

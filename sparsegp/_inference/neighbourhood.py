@@ -20,10 +20,9 @@ from sparsegp._search.proposals.axes import add_group
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.rule import AKAIKE_PRICE, Rule
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.space import Space
+from sparsegp._search.space import Space, offer_levels
 from sparsegp._search.table import CONFIRMATION_ROWS, Table
 from sparsegp._search.trend import assess_trend, trend_of
-from sparsegp._solution.design import offer_levels
 from sparsegp._solution.solution import Solution
 
 # The most refits with an input added, and with one swapped: time, against evidence that a start understates.
@@ -70,7 +69,7 @@ class Neighbourhood:
         pool = [*self._start.inputs, *self.nominees]
         levels = offer_levels(values, fills, len(X))
         space = Space(pool, kernel=self._start.profile, levels=levels, seed=solution.seed)
-        return Table(X, solution.likelihood, space, solution.n_blocks, fills, solution.covariates)
+        return Table(X, solution.likelihood.family, space, solution.n_blocks, fills, solution.covariates)
 
     @cached_property
     def sample(self) -> TableSample:
@@ -102,11 +101,11 @@ class Neighbourhood:
         return self.sample.correlate(first, second)
 
     def split(self, model: Candidate) -> list[tuple[Likelihood, Candidate]]:
-        """For each response, the normal likelihood of its sites, and ``model`` of that response."""
+        """For each response, the likelihood of its working response, and ``model`` of that response."""
         likelihood = self.solution.likelihood
-        if not likelihood.is_normal:  # The sites' weights are relative to this noise.
+        if not likelihood.family.has_free_scale:  # The sites' weights are relative to this noise.
             model = model.with_values(log_noise=self.solution.average.pooled.parameters["log_noise"])
-        return [(own.hold_sites(), each.winner) for own, each in likelihood.split(Average(model))]
+        return [(own.working, each.winner) for own, each in likelihood.split(Average(model))]
 
     def measure_importances(self) -> dict[int, float]:
         """For each of the centre's inputs, the rise in L when the model is refitted without it.
@@ -118,7 +117,7 @@ class Neighbourhood:
             held, n_rows = assess_trend(self.sample, self._start).importances, self.sample.n_rows
             # A refit would also let the variances grow, which turns a rise into this logarithm.
             grown = n_rows / 2 * (2 * held.clamp_min(0) / n_rows).log1p()
-            found = grown if self.table.likelihood.is_normal else held
+            found = grown if self.table.likelihood.has_free_scale else held
             rises.update(zip(trend.columns, found.tolist(), strict=True))
         rises |= {j: rise for j, (rise, _) in self._without_each.items()}
         return {j: max(rise, 0.0) for j, rise in rises.items()}
@@ -202,7 +201,7 @@ class Neighbourhood:
                 rows = self._cut_for(start)
                 baseline = float(rows.losses([centre])[0])
             # On many rows a better start costs more than it saves, unless the noise has very far to rise.
-            if rows.likelihood.is_normal and (not rows.is_quick or centre.noise_variance < NOISELESS):
+            if rows.likelihood.has_free_scale and (not rows.is_quick or centre.noise_variance < NOISELESS):
                 start = _raise_noise(rows, start)
             return Refit(rows, start, baseline=baseline)
 

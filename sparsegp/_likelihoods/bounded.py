@@ -1,22 +1,22 @@
 """A y that piles up at its least or its greatest value. This is censoring, or Tobit's model, with a warp."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from statistics import NormalDist
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from sparsegp._data.rows import RowFacts
+from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Rows
-from sparsegp._likelihoods.gaussian.rounding import round_to_float32, rounding_steps
-from sparsegp._likelihoods.gaussian.warp import BENDS, Warp, apply_warps, price_warps
 from sparsegp._likelihoods.latent import LatentLikelihood
+from sparsegp._likelihoods.rounding import round_to_float32, rounding_steps
 from sparsegp._likelihoods.tilts import LOG_2PI, tilt_exact, tilt_step
+from sparsegp._likelihoods.warp import BENDS, Warp, apply_warps, price_warps
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.propagation import Tilt, Tilted
 
@@ -34,14 +34,13 @@ _MAX_ORDERED = 5000
 class Bounded(LatentLikelihood):
     """Between the ends of a warp, u is that warp of y. Past an end with a pile, y is the pile's value."""
 
+    warp: Warp = field(kw_only=True)
     piles: tuple[float | None, float | None] = (None, None)
     """The values at which rows pile up, below and above."""
-    shape: tuple[float, ...] = ()
-    """The fields of `warp`."""
 
     name = "bounded"
     noise_bounds: ClassVar = (1e-6, 10.0)
-    settings: ClassVar = ("piles", "shape")
+    settings: ClassVar = ("piles",)
 
     @classmethod
     def refuse(cls, y: np.ndarray) -> str | None:
@@ -52,8 +51,9 @@ class Bounded(LatentLikelihood):
         return None
 
     @classmethod
-    def of(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **options: bool) -> Self:
-        piles = _find_piles(y)
+    def of(cls, target: Target) -> list[Self]:
+        """Unwarped, with the warp that makes y's own distribution normal, and halfway between."""
+        piles = _find_piles(y := (kept := target.y[target.kept]).cpu().numpy())
         # A pile stands for all that lies past the nearest other value, or past the range that it rounds.
         distinct, counts = np.unique(y, return_counts=True)
         gaps = np.diff(distinct)
@@ -62,34 +62,10 @@ class Bounded(LatentLikelihood):
             halves[0] = gaps.min() / 2
         low = distinct[0] if piles[0] is None else distinct[1] - halves[0]
         high = distinct[-1] if piles[1] is None else distinct[-2] + halves[-1]
-        return cls.observe(y, facts, device, piles=piles, shape=(_STRAIGHT, low, high))._bend([_STRAIGHT])
-
-    @property
-    def variants(self) -> list[Self]:
-        """Unwarped, with the warp that makes y's own distribution normal, and halfway between."""
-        even = self._bend([_STRAIGHT, *BENDS[1:]])
-        return [self] if even.warp.bend == _STRAIGHT else [self, self._bend([even.warp.bend / 2]), even]
-
-    def _bend(self, bends: list[float]) -> Self:
-        """With the best of these bends by a normal probability plot, whose line then standardises u."""
-        _, low, high, *_ = self.shape
-        y = self.y.sort().values[:: math.ceil(len(self.y) / _MAX_ORDERED)].contiguous()
-        counts = torch.stack([(y < low).sum(), (y <= high).sum()]).to(y)
-        inside = y[(y >= low) & (y <= high)]
-        ranks = (torch.searchsorted(y, inside) + torch.searchsorted(y, inside, right=True)) / 2
-        scores = ndtri(torch.cat([ranks, counts.clamp(0.5, len(y) - 0.5)]) / len(y))
-        warped = apply_warps(
-            torch.cat([inside, y.new_tensor([low, high])]), [Warp(b, low, high) for b in bends]
-        )
-        centred, spreads = scores - scores.mean(), warped.std(dim=1)
-        best = int((warped @ centred / spreads).argmax())
-        spread = float(spreads[best] / scores.std())
-        centre = float(warped[best].mean() - spread * scores.mean())
-        return replace(self, shape=(bends[best], float(low), float(high), centre, spread))
-
-    @cached_property
-    def warp(self) -> Warp:
-        return Warp(*self.shape)
+        choose = partial(_choose_warp, kept, low := float(low), high := float(high))
+        warps, even = [choose([_STRAIGHT])], choose([_STRAIGHT, *BENDS[1:]])
+        warps += [] if even.bend == _STRAIGHT else [choose([even.bend / 2]), even]
+        return [cls(target.censor(low, high), piles=piles, warp=warp) for warp in warps]
 
     @cached_property
     def _limits(self) -> tuple[float, float]:
@@ -99,15 +75,12 @@ class Bounded(LatentLikelihood):
 
     def _sides(self, rows: Tensor) -> Tensor:
         """−1 for a row of the lower pile, 1 for one of the upper, and 0 for any other."""
-        y = self.y[rows]
-        return (y > self.warp.high).to(y) - (y < self.warp.low).to(y)
+        lower, upper = cast(Tensor, self.target.bounds)[:, rows, 0].isinf().double()
+        return upper - lower
 
-    def _targets(self, rows: Tensor) -> Tensor:
-        """Each row's u, or the limit that it lies past."""
-        return round_to_float32(self.warp(self.y[rows].clamp(self.warp.low, self.warp.high)))
-
-    def tilt(self, rows: Tensor, response: int) -> Tilt:
-        return partial(_tilt, self._targets(rows), self._sides(rows))
+    def tilt(self, rows: Tensor, output: int) -> Tilt:
+        limits = self.target.y[rows].clamp(self.warp.low, self.warp.high)
+        return partial(_tilt, round_to_float32(self.warp(limits)), self._sides(rows))
 
     @property
     def named_scale(self) -> tuple[float, str]:
@@ -115,13 +88,13 @@ class Bounded(LatentLikelihood):
 
     def noise_floor(self, sample: Rows) -> float:
         """The error of rounding between the limits, on the scale of u."""
-        y, is_inside = self.y[sample.rows], self._sides(sample.rows) == 0
+        y, is_inside = self.target.y[sample.rows], self._sides(sample.rows) == 0
         steps = rounding_steps(y)[is_inside] * self.warp.slope(y[is_inside])
         return float(steps.square().mean().nan_to_num(0.0)) / 12
 
     def price(self, sample: Rows) -> float:
         """A pile's probability is spread over the gap between its value and the nearest other one."""
-        y, sides, warp = self.y[sample.rows], self._sides(sample.rows), self.warp
+        y, sides, warp = self.target.y[sample.rows], self._sides(sample.rows), self.warp
         piled = 2 * rounding_steps(y)[sides != 0].clamp_min(1e-300).log().sum()
         shares = (y[sides == 0] - warp.low) / (width := warp.high - warp.low)
         bent = price_warps(shares, [replace(warp, low=0.0, high=1.0)], distributed=False)
@@ -153,10 +126,6 @@ class Bounded(LatentLikelihood):
     def draw(self, u: Tensor, random: np.random.RandomState) -> Tensor:
         return self._observe(u)
 
-    def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
-        """As under the Gaussian likelihood's warp, unless a pile already ends the long tail."""
-        return self.warp.limit_extrapolation(f) if self.piles[self.warp.bend > 0] is None else f
-
     def describe(self, model: Candidate) -> list[str]:
         where = " and ".join(f"{pile:.6g}" for pile in self.piles if pile is not None)
         return [f"The target piles up at {where}, and predictions do not go past that (bounded likelihood)."]
@@ -166,6 +135,20 @@ class Bounded(LatentLikelihood):
         for pile, is_past in zip(self.piles, (u < low, u > high), strict=True):
             y = y if pile is None else y.masked_fill(is_past, pile)
         return y
+
+
+def _choose_warp(y: Tensor, low: float, high: float, bends: list[float]) -> Warp:
+    """With the best of these bends by a normal probability plot, whose line then standardises u."""
+    y = y.sort().values[:: math.ceil(len(y) / _MAX_ORDERED)].contiguous()
+    counts = torch.stack([(y < low).sum(), (y <= high).sum()]).to(y)
+    inside = y[(y >= low) & (y <= high)]
+    ranks = (torch.searchsorted(y, inside) + torch.searchsorted(y, inside, right=True)) / 2
+    scores = ndtri(torch.cat([ranks, counts.clamp(0.5, len(y) - 0.5)]) / len(y))
+    warped = apply_warps(torch.cat([inside, y.new_tensor([low, high])]), [Warp(b, low, high) for b in bends])
+    centred, spreads = scores - scores.mean(), warped.std(dim=1)
+    best = int((warped @ centred / spreads).argmax())
+    spread = float(spreads[best] / scores.std())
+    return Warp(bends[best], low, high, float(warped[best].mean() - spread * scores.mean()), spread)
 
 
 def _find_piles(y: np.ndarray) -> tuple[float | None, float | None]:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.special import gammaincc, ndtr
 
-from sparsegp._data.rows import WEIGHT, RowFacts
+from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Rows
-from sparsegp._likelihoods.gaussian.warp import price_any_warp
 from sparsegp._likelihoods.latent import LatentLikelihood
 from sparsegp._likelihoods.predictive import link_moments, quadrature
 from sparsegp._likelihoods.tilts import tilt_by_quadrature
+from sparsegp._likelihoods.warp import price_any_warp
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.propagation import Tilt, Tilted
@@ -47,21 +47,22 @@ class Counts(LatentLikelihood):
         return None if np.ptp(y) else f"y is {y[0]:g} in every row"
 
     @classmethod
-    def of(cls, y: np.ndarray, facts: RowFacts, device: torch.device, **options: bool) -> Self:
+    def of(cls, target: Target) -> list[Self]:
+        y = to_host(target.y[target.kept])
         slope = math.sqrt(math.log1p(max(y.var(), y.mean()) / y.mean() ** 2))
-        return cls.observe(y, facts, device, link=(math.log(y.mean()), slope, math.log(_REACH * y.max())))
+        return [cls(target, link=(math.log(y.mean()), slope, math.log(_REACH * y.max())))]
 
-    def tilt(self, rows: Tensor, response: int) -> Tilt:
-        return partial(_tilt, self.y[rows][..., None], self.row_keys[rows, WEIGHT][..., None], *self.link[:2])
+    def tilt(self, rows: Tensor, output: int) -> Tilt:
+        return partial(_tilt, self.target.values[rows], self.target.weights[rows, None], *self.link[:2])
 
     def fit_empty(self, sample: Rows) -> tuple[dict[str, Any], float | None]:
-        y, slope = self.y[sample.rows], self.link[1]
+        y, slope = self.target.y[sample.rows], self.link[1]
         excess = math.log1p(max(float(y.var() - y.mean()), 0.0) / math.exp(2 * self.link[0])) / slope**2
         return {"log_noise": math.log(max(excess, 0.03)), "mean": -excess * slope / 2}, None
 
     def price(self, sample: Rows) -> float:
         """Large counts are all but continuous, and their link is then a warp, which must pay as any does."""
-        y = self.y[sample.rows]
+        y = self.target.y[sample.rows]
         return price_any_warp(y / (y + _LARGE))
 
     @property

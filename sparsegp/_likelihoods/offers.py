@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsegp._data.target import Target
 from sparsegp._likelihoods import LIKELIHOODS, Binary, Bounded, Classes, Counts, Gaussian, Likelihood
 
 AUTO, UNEVEN = "auto", "heteroscedastic"
@@ -17,8 +18,12 @@ def list_choices() -> tuple[str, ...]:
     return AUTO, UNEVEN, *(name for name in LIKELIHOODS if name != Classes.name)
 
 
-def list_offers(name: str, y: np.ndarray) -> list[type[Likelihood]]:
-    """The search begins with the first. A likelihood that was asked for by ``name`` must suit y."""
+def list_offers(name: str, target: Target) -> list[Likelihood]:
+    """The search begins with the first. A likelihood that was asked for by ``name`` must suit the target."""
+    return [own for kind in _list_kinds(name, target.y[target.kept].cpu().numpy()) for own in kind.of(target)]
+
+
+def _list_kinds(name: str, y: np.ndarray) -> list[type[Likelihood]]:
     if name != AUTO:
         kind = Gaussian if name == UNEVEN else LIKELIHOODS[name]
         if reason := kind.refuse(y):

@@ -4,10 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from sparsegp._model.candidate import Candidate
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
@@ -42,11 +45,25 @@ class Calibration:
     """Where the noise is not one number: the root mean square of y's spread where f is known."""
     log_loss: float | None = None
     """For classes, over the rows when each is left out. ``error`` is then the share that is misclassified."""
+    sharpness: float = 1.0
+    """The power of several classes' probabilities against the rest, before they are made to sum to 1."""
+    constant_std: float | None = None
+    """For a warped y that no input moves: its own sd, which with its mean of 0 is better than the warp's."""
 
 
-def measure_optimism(n_fitted: float, n_rows: int) -> float:
-    """The factor exp(2 d / N) by which fitting d values makes a variance look too small."""
-    return math.exp(2 * min(n_fitted / n_rows, 1.0))
+class HeldOut(NamedTuple):
+    """The moments of f at some training ``rows`` when each is left out, with a row for each output."""
+
+    rows: Tensor
+    means: Tensor
+    variances: Tensor
+    noises: Tensor
+    """The variance of each row's own noise."""
+    is_gross: Tensor
+    """Marks the rows aside that are neither codes nor a tail."""
+    model: Candidate
+    n_independent: float
+    """How many independent rows would fix the mean as well as the table's do."""
 
 
 class Predictive(ABC):

@@ -25,18 +25,6 @@ _MAX_STORED, _ROWS_AT_ONCE = 200, 4096
 _SCORES = np.arange(0.05, 4, 0.1)
 
 
-def find_codes(y: np.ndarray, zero: float) -> np.ndarray:
-    """Mark the values that may stand for gaps, as 9999 does: they recur, with nothing else near them.
-
-    The step to one is longer than twice the way from the middle to the value before. ``zero`` is never one.
-    """
-    values, places, counts = np.unique(y, return_inverse=True, return_counts=True)
-    middle, steps = np.median(values), np.diff(values, prepend=-np.inf, append=np.inf)
-    room, inward = np.minimum(steps[:-1], steps[1:]), np.where(values > middle, steps[:-1], steps[1:])
-    is_apart = (room > 2 * (abs(values - middle) - inward)) & (abs(values - middle) > inward)
-    return np.asarray(((counts > 1) & is_apart & (abs(values - zero) > 1e-5 * room))[places])
-
-
 def mark_real(sizes: np.ndarray, errors: np.ndarray, spread: float) -> np.ndarray:
     """Mark the far rows that may be real, given how far their y is from zero, and the usual error."""
     # They are slips if, with the decimal point moved, most of them follow their predictions as other rows do.

@@ -3,7 +3,7 @@
 It is σ² R. R is a mean of the parts' correlations, so σ² is the whole error of a new row.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.devices import sums_by_index
-from sparsegp._data.rows import GROUP, N_KEYS, REPLICATE, TIME, WEIGHT
+from sparsegp._data.rows import GROUP, REPLICATE, TIME, WEIGHT
 from sparsegp._model.parameters import Block, Normal
 
 LEAST_NOISE = 1e-6
@@ -70,7 +70,7 @@ class Noise:
     weighted: bool = False
 
     @classmethod
-    def of(cls, keys: set[int]) -> "Noise":
+    def of(cls, keys: Set[int]) -> "Noise":
         """With every shared error for which these columns of the keys are known."""
         shared = [
             name
@@ -78,6 +78,13 @@ class Noise:
             if {error.within, TIME if error.drift else None} - {None} <= keys
         ]
         return cls(tuple(shared), WEIGHT in keys)
+
+    @property
+    def known(self) -> frozenset[int]:
+        """The columns of the keys from which `of` gives it."""
+        errors = [SHARED_ERRORS[name] for name in self.shared]
+        within = {error.within for error in errors if error.within is not None}
+        return frozenset([*within, *[TIME] * bool(self.drifts), *[WEIGHT] * self.weighted])
 
     @property
     def is_plain(self) -> bool:
@@ -149,8 +156,3 @@ class Noise:
 
     def most_weight(self, keys: Sequence[Tensor]) -> float:
         return float(torch.stack([part[..., WEIGHT].max() for part in keys]).max()) if self.weighted else 1.0
-
-
-def plain_keys(like: Tensor) -> Tensor:
-    """The keys of rows of weight 1 of which nothing else is known, one for each row of ``like``."""
-    return like.new_ones(1, N_KEYS).expand(len(like), -1)

@@ -3,16 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from sparsegp._checks.memory import available_memory
+from sparsegp._data.target import Target
+from sparsegp._model.average import Average
+from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise import Noise
 from sparsegp._posterior.exact import ExactPosterior
 from sparsegp._posterior.neighbours import NeighbourPosterior
 from sparsegp._posterior.patchwork import PatchworkPosterior
 from sparsegp._posterior.pooled import PooledPosterior
-from sparsegp._posterior.process import Posterior, Process
+from sparsegp._posterior.process import Embedding, LeftOut, Measurable, Posterior, Process
 
 PREDICTORS = ("auto", "exact", "neighbours", "patchwork")
 # An exact posterior of this many rows is what "auto" may cost on each device: time, against accuracy.
@@ -50,3 +55,27 @@ def posterior(
     if process.features is None or process.features(Z[:1]).shape[-1] > len(Z):
         return local(process, Z, y)
     return PooledPosterior(process, Z, y, local)
+
+
+def hold_out(average: Average, X: Tensor, marginals: Marginals, target: Target, share: float) -> LeftOut:
+    """The errors of the default predictor, on all rows or on a fair sample. Rows aside predict no others.
+
+    ``marginals`` are those of the average's inputs, and ``share`` is as for `count_neighbours`.
+    """
+    inputs, y, noise, named = average.inputs, target.y, Noise.of(target.known), average.pooled.parameters
+    if not inputs:
+        variances = named["log_noise"].exp() * noise.diagonal(target.keys, named["shared_errors"])
+        return LeftOut(torch.arange(len(y), device=y.device), y - named["mean"], variances)
+    winner, broad = average.winner.renumber(inputs), average.broad and average.broad.renumber(inputs)
+    embedding = Embedding(Average(winner, broad, average.weight), marginals, noise)
+    points, kept = embedding.points(X[:, list(inputs)], target.keys), target.kept
+    predictor = posterior("auto", embedding.process, points[kept], y[kept], share=share)
+    rows, errors, variances = cast(Measurable, predictor).leave_out()
+    others = target.aside.nonzero()[:: round(len(kept) / len(rows)), 0]
+    mean, variance = predictor.predict(points[others], with_variance=True)
+    variance = variance.clamp_min(0) + embedding.process.noise(points[others])
+    return LeftOut(
+        torch.cat([kept[rows], others]),
+        torch.cat([errors, y[others] - mean]),
+        torch.cat([variances, variance]),
+    )

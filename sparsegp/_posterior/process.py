@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.devices import elements_per_chunk
-from sparsegp._data.rows import N_KEYS
+from sparsegp._data.rows import N_KEYS, plain_keys
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
-from sparsegp._model.noise import Noise, plain_keys
+from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import Parameters
 from sparsegp._model.profiles import Profile, correlation
 from sparsegp._posterior.slopes import Correlation, linearised, squared_distances

@@ -13,7 +13,7 @@ from torch import Tensor
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._files.atomic import CheckpointWarning, is_stream, why_not_writable
 
-_VERSION = 1
+_VERSION = 2
 _SECONDS_BETWEEN_WRITES = 2.0
 
 
@@ -37,6 +37,9 @@ class Journal:
             if not os.path.isfile(self._path) or is_stream(self._path):
                 break
             header, self.results = read_archive(self._path, "checkpoint", _VERSION)
+            if header["version"] < _VERSION:  # An earlier search made other refits, so none would be of use.
+                self.results = {}
+                break
             if header["problem"] == problem:
                 break
         else:

@@ -20,6 +20,20 @@ _EXTRA = 1.0
 # beat a trend by fitting noise.
 _ROWS_AT_BASE_PRICE = 500
 _FEW_ROWS_DISCOUNT, _MAX_DISCOUNT = 1.5, 10.0
+CURVE_PRICE = 6.0
+"""Of letting the noise vary with an input, apart from that input's choice."""
+# With enough rows any real noise is uneven. This asks that the variance change about fourfold over the input.
+_CURVE_PRICE_PER_ROW = 0.06
+
+
+def price_curve(n_candidates: int, n_rows: int) -> float:
+    """Of letting the noise vary with one more input."""
+    return CURVE_PRICE + 2 * math.log(n_candidates) + _CURVE_PRICE_PER_ROW * n_rows
+
+
+def expect_gain(score: float) -> float:
+    """The most that a variance component can gain in 2 L from a normal score z, given z²."""
+    return score - 1 - math.log(score) if score > 1 else 0.0
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,17 @@
 """What the search may choose."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES, Profile
-from sparsegp._model.terms import Levels
+from sparsegp._model.terms import Levels, Missing
 
 # The cost of a refit grows as the fourth power of the inputs of a full S.
 _MAX_FULL = 32
+MAX_LEVELS = 5000
+"""Bounds the memory of a category's term."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ class Space:
     seed: int = 0
     uneven_noise: bool = False
     """Whether the noise may vary with the inputs."""
+    robust: bool = False
+    allows_tail: bool = True
+    """Whether rows that lie far from the fit may be set aside, and whether they may then count as a tail."""
 
     @cached_property
     def ranks(self) -> range:
@@ -77,3 +82,14 @@ class Space:
         """The columns that no part of the model has."""
         used = set(model.inputs)
         return [column for column in self.pool if column not in used]
+
+
+def offer_levels(
+    values: dict[int, tuple[float, ...]], fills: Collection[int], n_rows: int
+) -> tuple[Levels, ...]:
+    """The terms for columns with these levels, or marks of gaps. Levels that never recur are mere names."""
+    return tuple(
+        (Missing if j in fills else Levels)((j,), own)
+        for j, own in values.items()
+        if 0 < len(own) < min(n_rows, MAX_LEVELS)
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -10,9 +10,11 @@ from torch import Tensor
 from sparsegp._data.devices import elements_per_chunk
 from sparsegp._data.partition import partition
 from sparsegp._data.shards import total_count
+from sparsegp._data.target import Target
 from sparsegp._likelihoods import Likelihood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise_scale import NoiseScale
 from sparsegp._model.terms import Covariate
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
@@ -53,6 +55,17 @@ class Table:
     """The standardised value that marks a gap, in each column that has any."""
     covariates: tuple[Covariate, ...] = ()
     """A sample adds these terms to every model that it fits, so the search never sees them."""
+    noise_scale: NoiseScale = field(default_factory=NoiseScale)
+    """How the noise varies with the inputs. The target's keys already have it."""
+    least_noise: float = 0.0
+    """If given, the floor under every fit's noise variance, in place of the likelihood's own."""
+
+    @property
+    def target(self) -> Target:
+        return self.likelihood.target
+
+    def with_target(self, target: Target) -> "Table":
+        return replace(self, likelihood=replace(self.likelihood, target=target))
 
     @property
     def adjusted(self) -> list[int]:
@@ -67,12 +80,12 @@ class Table:
     @property
     def is_plain(self) -> bool:
         """Whether the empty model is a constant with one independent normal noise."""
-        return self.likelihood.is_plain and not self.covariates
+        return self.likelihood.has_free_scale and self.likelihood.noise.is_plain and not self.covariates
 
     @property
     def distributed(self) -> bool:
         """Whether these rows are this process's share alone."""
-        return self.likelihood.distributed
+        return self.target.distributed
 
     @property
     def has_inputs(self) -> bool:
@@ -90,15 +103,14 @@ class Table:
         *,
         is_quick: bool = False,
         scatter: bool = False,
-        min_noise: float = 0.0,
         marginals: Marginals | None = None,
     ) -> TableSample:
         """About ``max_rows`` of the kept rows, in blocks that are local in ``model``'s projection, or in X.
 
         With ``is_quick``, a large table's blocks are small, unless the likelihood is exact. With
-        ``scatter``, some are not local. The other arguments are those of `TableSample`.
+        ``scatter``, some are not local. ``marginals`` are as for `TableSample`.
         """
-        rows, n_blocks = self.likelihood.kept, self.n_blocks
+        rows, n_blocks = self.target.kept, self.n_blocks
         if is_quick := is_quick and n_blocks > 1 and len(rows) > MAX_EXACT_ROWS:
             size = max(_SMALL_BLOCK_ROWS, 0 if model is None else _CONFIRMING_PAIRS // len(rows))
             n_blocks = max(n_blocks, math.ceil(len(rows) / size))
@@ -122,7 +134,6 @@ class Table:
             self,
             [blocks[k][:end] for k in sorted(chosen.tolist())],
             is_quick=bool(total_count(is_quick, self.X.device, self.distributed)),
-            min_noise=min_noise,
             marginals=marginals,
         )
 
@@ -135,15 +146,20 @@ class Table:
         blocks = self._cut(sample.rows, n_blocks := math.ceil(2 * sample.n_rows / _MAX_EXPLORED_ROWS), model)
         return TableSample(self, [block[: sample.n_rows // n_blocks] for block in blocks], is_quick=True)
 
-    def cover(self, model: Candidate, is_quick: bool = True) -> Iterator[TableSample]:
-        """Yield every row of this process, kept or not, in one or more samples of a bounded size.
+    def sample_whole(self) -> TableSample:
+        """All the rows, for a model with no inputs. A plain one needs no blocks."""
+        return (replace(self, n_blocks=1) if self.is_plain else self).sample(len(self.X))
+
+    def cover(
+        self, model: Candidate, rows: Tensor | None = None, is_quick: bool = True
+    ) -> Iterator[TableSample]:
+        """Yield these ``rows``, or else all of this process's, in one or more samples of a bounded size.
 
         With ``is_quick``, the blocks of a table that has several are small.
         """
+        rows = torch.arange(len(self.X), device=self.X.device) if rows is None else rows
         generator = torch.Generator().manual_seed(self.space.seed)
-        order = torch.randperm(len(self.X), generator=generator, device="cpu").to(self.X.device)
-        if self.likelihood.aside is not None and not self.likelihood.is_normal:  # Those rows have no sites.
-            order = order[~self.likelihood.aside[order]]
+        order = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
         known = TableSample(self, [order[:1]])
         if model.terms or model.warped:
             known.marginals(model.inputs)  # All processes must work these out together.
@@ -161,5 +177,5 @@ class Table:
             points = self.X[rows[:, None], rows.new_tensor(self.space.pool)]
         else:
             points = rows[:, None].double()
-        points = self.likelihood.noise.arrange(self.likelihood.row_keys[rows], points)
+        points = self.likelihood.noise.arrange(self.target.keys[rows], points)
         return [rows[block] for block in partition(points, n_blocks).blocks]

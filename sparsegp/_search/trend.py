@@ -61,7 +61,7 @@ def _ridge_at(sample: TableSample, like: Candidate, trend: Term, ratio: Tensor, 
     ratio, noise = torch.stack([ratio.view(()), noise.view(())]).cpu()
     values = {block.name: like.parameters[block.name] for block in sample.likelihood.blocks}
     log_noise = noise.clamp_min(LEAST_NOISE).log()
-    if sample.likelihood.is_normal:
+    if sample.likelihood.has_free_scale:
         values["log_noise"] = log_noise
     start = sample.empty.with_values(log_signal=-math.log(sample.n_rows), **values)
     return start.with_term(trend, [float(log_noise + ratio.log())])
@@ -106,7 +106,7 @@ def ridge_start(sample: TableSample, trend: Term) -> Candidate:
         sums.append(torch.stack([(seen / growth).sum(dim=1) + unseen, growth.log().sum(dim=1)]))
     squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
     noise = (squares / (sample.n_rows - 1)).clamp_min(LEAST_NOISE)
-    if not sample.likelihood.is_normal:  # The noise of sites is known.
+    if not sample.likelihood.has_free_scale:  # The noise of sites is known.
         noise = torch.ones_like(noise)
     best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
     return _ridge_at(sample, sample.empty, trend, ratios[best], noise[best])

@@ -59,15 +59,17 @@ def _write_trend(solution: Solution, names: list[str]) -> str:
     """Its weights read as slopes, so it is on the scale that means most, and says which that is."""
     model, likelihood, trend = solution.model, solution.likelihood, trend_of(solution.model)
     assert trend is not None
-    factor, scale = likelihood.named_scale
+    factor, scale = likelihood.family.named_scale
     slopes = factor * solution.projection[0]
     text = _write_sum(slopes, solution.x_scale, names, _MAX_TERMS)
     others = {*model.columns, *(j for term in model.terms if term != trend for j in term.columns)}
     is_whole = not others and trend.name == "trend" and len(trend.columns) <= _MAX_TERMS
-    if is_whole and likelihood.is_normal and not likelihood.is_warped:
+    if is_whole and likelihood.is_linear:
         # From the slopes as printed, or their rounding would shift the sum for inputs that are far from 0.
         printed = np.array([float(f"{slope:.3g}") for slope in slopes])
-        constant = likelihood.centre + factor * float(model.parameters["mean"]) - printed @ solution.x_mean
+        constant = (
+            solution.target.centre + factor * float(model.parameters["mean"]) - printed @ solution.x_mean
+        )
         constant = round(float(constant), 2 - math.floor(math.log10(factor)))
         text = f"{constant:z.12g} " + (f"- {text[1:]}" if text.startswith("-") else f"+ {text}")
     partly = "; only part of these inputs' effects" * (not others.isdisjoint(trend.columns))

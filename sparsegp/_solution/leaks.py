@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from sparsegp._likelihoods import Classes
 from sparsegp._solution.solution import Solution
 
 # The correlation of ranks that counts as exact, which allows for rounding; and the fewest rows that show it.
@@ -16,12 +15,12 @@ def find_leaks(solution: Solution) -> list[int]:
     likelihood = solution.likelihood
     if len(solution.x_mean) < 2 or len(solution.X) < _MIN_ROWS or not solution.selected:
         return []
-    if isinstance(likelihood, Classes):
+    if likelihood.is_of_classes:
         return solution.selected if len(solution.selected) == 1 and likelihood.calibration.error == 0 else []
     rows = slice(None, None, 1 + len(solution.X) // _MAX_ROWS)
     X, y = (
         rankdata(own[rows].cpu().numpy(), axis=0)
-        for own in (solution.X[:, : len(solution.selected)], likelihood.y)
+        for own in (solution.X[:, : len(solution.selected)], solution.target.y)
     )
     X, y = X - X.mean(axis=0), y - y.mean()
     is_exact = np.abs(y @ X) > _EXACT * np.linalg.norm(X, axis=0) * np.linalg.norm(y)

@@ -1,4 +1,4 @@
-"""Whole FSEG paths: the paper's selection rule, and the path that leads to a model chosen otherwise."""
+"""A whole FSEG path, and the one that leads to a model that was chosen otherwise."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,17 +9,13 @@ from torch import Tensor
 
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.profiles import PROFILES, Profile
+from sparsegp._model.profiles import Profile
 from sparsegp._objectives.base import to_host
-from sparsegp._optim.stagewise import Settings, Stagewise, Step, bic
-from sparsegp._search.fitter import Fitter, share_cores
-from sparsegp._search.journal import fingerprint
+from sparsegp._optim.stagewise import Settings, Stagewise, Step
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.table import CONFIRMATION_ROWS, Table
 
 KINDS = ("start", "coordinate", "gradient", "forward", "refit")
-_MAX_STEPS = 1000
-_PAPER_MAX_RANK = 3
+MAX_STEPS = 1000
 _SETTINGS = Settings()
 
 
@@ -33,41 +29,6 @@ class Trace:
 
     def model(self, index: int) -> Candidate:
         return replace(self.template.at(self.steps[index].theta), loss=self.steps[index].loss)
-
-
-def mbic(model: Candidate, n_rows: int) -> float:
-    return 2 * model.loss + model.rank * int(model.S.any(dim=0).sum()) * math.log(n_rows)
-
-
-def select_by_bic(table: Table, fitter: Fitter) -> tuple[TableSample, list[Trace]]:
-    """Section 2.3 of the paper: a path for each rank, λ by BIC, and the rank by mBIC. Best first."""
-    sample, space = table.sample(CONFIRMATION_ROWS), table.space
-    traces: list[Trace] = []
-
-    def add(choices: list[tuple[int, Profile]]) -> Candidate:
-        fitter.progress.announce(f"paths of rank {', '.join(sorted({str(rank) for rank, _ in choices}))}")
-        starts = [_origin(sample, tuple(space.pool), rank, profile) for rank, profile in choices]
-        keys = [fingerprint("path", rank, profile.name) for rank, profile in choices]
-        tasks = [(sample.for_another_thread(), start) for start in starts]
-        for start, packed in zip(starts, fitter.map(_packed_path, tasks, keys), strict=True):
-            steps = unpack_steps(packed)
-            scores = [bic(step, start.S.numel(), sample.n_rows) for step in steps]
-            traces.append(Trace(start, steps, scores.index(min(scores))))
-            traces.sort(key=lambda trace: mbic(trace.model(trace.chosen), sample.n_rows))
-            fitter.progress.record(sample, traces[0].model(traces[0].chosen))
-            fitter.progress.count_fit()
-        return traces[0].template
-
-    ranks = space.ranks
-    first = ranks if space.max_rank else ranks[:_PAPER_MAX_RANK]
-    best = add([(rank, space.first_profile) for rank in first])
-    for rank in ranks[len(first) :]:
-        if best.rank < rank - 1:
-            break
-        best = add([(rank, space.first_profile)])
-    if space.kernel is None:
-        add([(best.rank, profile) for profile in PROFILES.values() if profile is not best.profile])
-    return sample, traces
 
 
 def trace_to(sample: TableSample, average: Average) -> Trace:
@@ -98,7 +59,7 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
 
     if not model.columns:
         return [as_point(Step(model.theta, math.inf, sample.empty.loss, "start"), model.S, sample.empty)]
-    origin = _origin(sample, model.columns, model.rank, model.profile).replace(
+    origin = start_path(sample, model.columns, model.rank, model.profile).replace(
         axis_aligned=model.axis_aligned
     )
     objective = sample.objective(origin)
@@ -106,7 +67,7 @@ def _kernel_path(sample: TableSample, model: Candidate, loss: float) -> list[Ste
     objective.layout.lower[closed], objective.layout.upper[closed] = 0.0, 0.0
     search = Stagewise(objective, origin.theta, _SETTINGS)
     steps = search.steps[:1]
-    while len(steps) < _MAX_STEPS and (step := search.step()) and step.loss >= loss + _SETTINGS.xi:
+    while len(steps) < MAX_STEPS and (step := search.step()) and step.loss >= loss + _SETTINGS.xi:
         steps.append(step)
     # A row's sign is arbitrary. The model's own keeps the last step from flipping it.
     points = [origin.at(step.theta) for step in steps]
@@ -125,17 +86,10 @@ def unpack_steps(packed: Tensor) -> list[Step]:
     return [Step(row[3:], float(row[0]), float(row[1]), KINDS[int(row[2])]) for row in to_host(packed)]
 
 
-def _origin(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
+def start_path(sample: TableSample, columns: tuple[int, ...], rank: int, profile: Profile) -> Candidate:
+    """The model at S = 0."""
     start, S = (
         sample.empty.to(sample.X.device).with_signal(0.9).with_values(shape=profile.start),
         sample.X.new_zeros(rank, len(columns)),
     )
     return start.replace(columns=columns, S=S, profile=profile, axis_aligned=False)
-
-
-def _packed_path(task: tuple[TableSample, Candidate]) -> Tensor:
-    sample, origin = task
-    with share_cores(sample.chunks[0].shape[1], sample.X.device):
-        search = Stagewise(sample.objective(origin), origin.theta, _SETTINGS)
-        search.run(_MAX_STEPS)
-    return pack_steps(search.steps)

@@ -39,7 +39,7 @@ def moments(queries: Queries, predictor: str, with_std: bool) -> tuple[np.ndarra
         means[rows], stds[rows] = (
             torch.stack(solution.predict(inputs, predictor, with_std).moments()).cpu().numpy()
         )
-    return solution.likelihood.centre + solution.likelihood.scale * means, solution.likelihood.scale * stds
+    return solution.target.centre + solution.target.scale * means, solution.target.scale * stds
 
 
 def interval(queries: Queries, predictor: str, level: float) -> np.ndarray:
@@ -63,7 +63,7 @@ def covariance(queries: Queries, predictor: str) -> tuple[np.ndarray, np.ndarray
     """The mean and the covariance of new rows. Its diagonal is the variance of `moments`."""
     solution, (new, root) = queries.solution, _predict_jointly(queries, predictor)
     matrix = new.covariance(root)
-    matrix = (matrix + matrix.mT).mul_(solution.likelihood.scale**2 / 2)
+    matrix = (matrix + matrix.mT).mul_(solution.target.scale**2 / 2)
     return _in_user_units(solution, new.moments()[0]), matrix.cpu().numpy()
 
 
@@ -76,7 +76,7 @@ def samples(queries: Queries, predictor: str, count: int, random: np.random.Rand
 def gradients(queries: Queries, predictor: str) -> np.ndarray:
     """The gradient of the mean."""
     slopes = find_slopes(queries, lambda solution, x: solution.predict(x, predictor, False).moments()[0])
-    return slopes * queries.solution.likelihood.scale
+    return slopes * queries.solution.target.scale
 
 
 def find_slopes(queries: Queries, predict: Callable[[Solution, Tensor], Tensor]) -> np.ndarray:
@@ -122,4 +122,4 @@ def _correlation(solution: Solution, inputs: Tensor, predictor: str, std: Tensor
 
 
 def _in_user_units(solution: Solution, values: Tensor) -> np.ndarray:
-    return np.asarray(solution.likelihood.centre + solution.likelihood.scale * values.cpu().numpy())
+    return np.asarray(solution.target.centre + solution.target.scale * values.cpu().numpy())

@@ -63,7 +63,7 @@ def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
         if with_draws:
             values += (mean + errors(inputs).mT).unbind()
         of_tail = tail.mean * tail.rates(inputs) if (tail := likelihood.tail) else 0.0
-        return torch.column_stack([likelihood.conditional_mean(model, f, noise) + of_tail for f in values])
+        return torch.column_stack([likelihood.conditional_mean(f, noise) + of_tail for f in values])
 
     blocks = [(_indices(f)[0], _indices(f.reshape(len(f), _PARTS, -1))) for f in _pages(fitted, law, n_rows)]
     whole, parts = (np.concatenate(own, axis=-1) for own in zip(*blocks, strict=True))

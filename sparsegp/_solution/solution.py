@@ -13,7 +13,10 @@ from torch import Tensor
 
 from sparsegp._data.dates import Dates
 from sparsegp._data.rows import WEIGHT
-from sparsegp._likelihoods import Classes, Likelihood
+from sparsegp._data.target import Target
+from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods.classes import log_probabilities
+from sparsegp._likelihoods.fitted import FittedLikelihood
 from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._likelihoods.predictive import Predictive
 from sparsegp._likelihoods.tail import WithTail
@@ -41,8 +44,8 @@ class Solution:
     """``X`` holds the user's ``columns``, standardised. The models refer to them by position."""
 
     average: Average
-    likelihood: Likelihood
-    """Frozen, with the y of each row of ``X``. Far rows and copies are left out of both."""
+    likelihood: FittedLikelihood
+    """With the y of each row of ``X``. Far rows and copies are left out of both."""
     X: Tensor
     repeats: Tensor
     """How many times each row counts in a prediction."""
@@ -103,13 +106,17 @@ class Solution:
         return self.average.winner
 
     @property
+    def target(self) -> Target:
+        return self.likelihood.target
+
+    @property
     def likelihood_name(self) -> str:
-        return UNEVEN if self.likelihood.noise_scale.curves else self.likelihood.name
+        return UNEVEN if self.likelihood.noise_scale.curves else self.likelihood.family.name
 
     @property
     def responses(self) -> list["Solution"]:
         """Itself, or for three or more classes a solution for each against the rest. Only those predict."""
-        return self._by_class if self.likelihood.n_responses > 1 else [self]
+        return self._by_class if self.target.n_outputs > 1 else [self]
 
     @cached_property
     def _by_class(self) -> list["Solution"]:
@@ -117,7 +124,7 @@ class Solution:
         return [replace(self, likelihood=own, average=each, share=1 / len(pairs)) for own, each in pairs]
 
     def require_one_response(self, name: str) -> None:
-        if (count := self.likelihood.n_responses) > 1:
+        if (count := self.target.n_outputs) > 1:
             raise ValueError(
                 f"{name} is for a numeric y or two classes: each of these {count} classes has "
                 "a function of its own. Fit one class against the rest to get it"
@@ -182,7 +189,7 @@ class Solution:
     def constant(self) -> float:
         """The prediction if nothing is selected, in y's units."""
         mean = self.predict(self.X.new_zeros(1, 0), "exact", with_variance=False).moments()[0]
-        return self.likelihood.centre + self.likelihood.scale * float(mean)
+        return self.target.centre + self.target.scale * float(mean)
 
     def full_S(self, model: Candidate) -> Tensor:
         """S over all of the user's columns, in standardised units."""
@@ -203,7 +210,7 @@ class Solution:
 
         Without ``with_variance``, only its mean is right.
         """
-        with_variance = with_variance or self.likelihood.mean_needs_variance
+        with_variance = with_variance or not self.likelihood.is_linear
 
         def at(whole_rows: Tensor) -> Tensor:
             moments = self.latent_moments(whole_rows, predictor, with_variance)
@@ -215,14 +222,14 @@ class Solution:
             if has_gaps
             else at(queries)
         )
-        usual = self.likelihood.predict(self.average, mean, variance, noise)
+        usual = self.likelihood.predict(self.average.pooled, mean, variance, noise)
         return WithTail(usual, tail, *rates) if tail else usual
 
     def predict_classes(self, queries: Tensor, predictor: str) -> Tensor:
         """The log probabilities at the same queries, with a row for each class."""
-        assert isinstance(self.likelihood, Classes)
         each = (own.predict(queries, predictor, with_variance=True) for own in self.responses)
-        return self.likelihood.log_probabilities(torch.stack([u.latent_mean / u.latent_std for u in each]))
+        scores = torch.stack([u.latent_mean / u.latent_std for u in each])
+        return log_probabilities(scores, self.likelihood.calibration.sharpness)
 
     def latent_moments(
         self, queries: Tensor, predictor: str, with_variance: bool
@@ -237,7 +244,7 @@ class Solution:
         mean, variance = self._posterior(predictor).predict(points, with_variance)
         noise, scale = embedding.process.noise(points), self.likelihood.noise_scale
         if scale.curves:
-            own = self.likelihood.noise.shares(self.model.parameters["shared_errors"])[0]
+            own = self.likelihood.family.noise.shares(self.model.parameters["shared_errors"])[0]
             noise = noise * (1 + own * (scale(queries) - 1))
         return mean, variance.clamp_min(0), noise
 
@@ -247,7 +254,7 @@ class Solution:
 
     @property
     def embedding(self) -> Embedding:
-        return Embedding(self.average, self.marginals, self.likelihood.noise)
+        return Embedding(self.average, self.marginals, self.likelihood.family.noise)
 
     def _posterior(self, predictor: str, step: int = 1) -> Posterior:
         """Given every ``step``-th row."""
@@ -257,7 +264,8 @@ class Solution:
         return self._posteriors[key]
 
     def _condition(self, predictor: str, rows: slice) -> Posterior:
-        response, keys = (part[rows].clone() for part in self.likelihood.observations)
+        working = self.likelihood.working.target
+        response, keys = working.y[rows].clone(), working.keys[rows].clone()
         keys[:, WEIGHT] *= self.repeats[rows]
         embedding = self.embedding
         points = embedding.points(self.X[rows, : len(self.used)], keys)
@@ -287,19 +295,27 @@ class Solution:
     @cached_property
     def informative_gaps(self) -> list[int]:
         """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
-        if not (self.selected and self.likelihood.is_normal):  # Sites have no plain errors to test.
+        if not (
+            self.selected and self.likelihood.family.has_free_scale
+        ):  # Sites have no plain errors to test.
             return [term.columns[0] for term in self.model.levels if isinstance(term, Missing)]
-        return self.hot_deck.informative_gaps(self.model, self.likelihood.observations[0], self._mean)
+        return self.hot_deck.informative_gaps(self.model, self.likelihood.working.target.y, self._mean)
 
     def _mean(self, queries: Tensor) -> Tensor:
         return self.latent_moments(queries, "auto", with_variance=False)[0]
 
     @cached_property
+    def plain(self) -> Likelihood:
+        """The likelihood of `gp`. It is of y itself, wherever that is a quantity."""
+        own = self.likelihood
+        return own.working if own.is_of_classes else own.family.as_gaussian()
+
+    @cached_property
     def _average_of_y(self) -> Average:
-        if not self.likelihood.is_warped:
+        if self.likelihood.is_linear or self.likelihood.is_of_classes:
             return self.average
         sample = self._sample(CONFIRMATION_ROWS)
-        models = [refit_without_warp(sample, own, self.likelihood) for _, own in self.average.members]
+        models = [refit_without_warp(sample, own, self.likelihood.family) for _, own in self.average.members]
         return Average(models[0], models[1] if models[1:] else None, self.average.weight)
 
     @cached_property
@@ -310,8 +326,7 @@ class Solution:
         inputs[:, self.columns] = self.X
         rank = self.trace.template.rank if self.trace else model.rank
         rows = torch.repeat_interleave(self.repeats.long())
-        plain = self.likelihood.as_gaussian()
-        (y, keys), noise = plain.observations, plain.noise
+        y, keys, noise = self.plain.target.y, self.plain.target.keys, self.plain.noise
         likelihood = (
             None if noise.is_plain else KeyedLikelihood(noise, model.parameters["shared_errors"], keys[rows])
         )
@@ -335,15 +350,13 @@ class Solution:
 
     def _sample(self, max_rows: int) -> TableSample:
         """Rows with y itself, and not any warp of it."""
-        return self._table(self.likelihood.as_gaussian()).sample(
-            max_rows, self.model, marginals=self.marginals
-        )
-
-    def _table(self, likelihood: Likelihood) -> Table:
         space = Space(list(range(len(self.columns))), kernel=self.model.profile, seed=self.seed)
-        is_closed_form = likelihood.is_plain and not self.columns
-        n_blocks = 1 if is_closed_form else self.n_blocks
-        return Table(self.X, likelihood, space, n_blocks, covariates=self.covariates)
+        table = Table(self.X, self.plain, space, self.n_blocks, covariates=self.covariates)
+        return (
+            table.sample(max_rows, self.model, marginals=self.marginals)
+            if self.columns
+            else table.sample_whole()
+        )
 
 
 def refit_without_warp(sample: TableSample, model: Candidate, fitted_under: Likelihood) -> Candidate:

@@ -3,10 +3,10 @@
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from sparsegp._checks.words import counted, listed, number
-from sparsegp._likelihoods import Classes
+from sparsegp._likelihoods.classes import add_first_class
 from sparsegp._model.two_scales import TwoScales
 from sparsegp._solution.answers import Answers, format_probability
 from sparsegp._solution.formulas import direction_formulas
@@ -53,7 +53,7 @@ def ranked_model_parts(solution: Solution) -> list[str]:
 
 
 def is_of_classes(solution: Solution) -> bool:
-    return isinstance(solution.likelihood, Classes)
+    return solution.likelihood.is_of_classes
 
 
 def describe_noise(solution: Solution) -> str:
@@ -65,11 +65,13 @@ def describe_noise(solution: Solution) -> str:
 
 def leave_one_out(solution: Solution) -> list[str]:
     """The accuracy in a sentence, if it was measured."""
-    scale, calibration = solution.likelihood.scale, solution.likelihood.calibration
+    scale, calibration = solution.target.scale, solution.likelihood.calibration
     if calibration.error is None or not solution.used:
         return []
     if is_of_classes(solution):
-        shares = cast(Classes, solution.likelihood).shares
+        shares = (
+            solution.target.weights @ add_first_class(solution.target.values) / solution.target.weights.sum()
+        )
         entropy, others = float(-shares.xlogy(shares).sum()), 1 - float(shares.max())
         return [
             f"Leave-one-out log loss: {calibration.log_loss:.3g}, against {entropy:.3g} for predicting each "
@@ -77,11 +79,7 @@ def leave_one_out(solution: Solution) -> list[str]:
             f"Misclassified: {calibration.error:.1%} of the rows, against {others:.1%} for a constant.",
         ]
     # This error leaves gross errors out, so a spread that counted them would flatter it.
-    spread = (
-        float(solution.likelihood.y.std(correction=0))
-        if solution.outliers or not solution.likelihood.is_normal
-        else 1.0
-    )
+    spread = float(solution.target.y.std(correction=0))
     figures = f"{number(scale * calibration.error)}, against {number(scale * spread)}"
     if calibration.whole_error is None or calibration.whole_spread is None:
         ending = ", both without the gross errors" * bool(solution.outliers)
@@ -105,8 +103,10 @@ def noise_caution(noise: float, error: float, spread: float, which: str) -> list
 def cautions(solution: Solution, has_holdout: bool = False) -> list[str]:
     """What bears on trust in the answer. Held-out rows speak for the noise better than these do."""
     found = ["The fit was interrupted: this is the best model so far."] * solution.interrupted
-    scale, error = solution.likelihood.scale, solution.likelihood.calibration.error
-    has_one_noise = solution.likelihood.is_normal and not solution.likelihood.noise.weighted
+    scale, error = solution.target.scale, solution.likelihood.calibration.error
+    has_one_noise = (
+        solution.likelihood.family.has_free_scale and not solution.likelihood.family.noise.weighted
+    )
     if error is not None and solution.selected and has_one_noise and not has_holdout:
         found += noise_caution(solution.noise_std, scale * error, scale, "leave-one-out")
     if (tail := solution.likelihood.tail) and tail.mean:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
@@ -15,8 +15,7 @@ from sparsegp._data.dates import FORMAT_3_FORM, DateForm
 from sparsegp._data.inputs import column_numbers
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._inference import Stored
-from sparsegp._likelihoods import LIKELIHOODS, Gaussian, Likelihood
-from sparsegp._likelihoods.tail import Tail
+from sparsegp._likelihoods import Likelihood
 from sparsegp._model.average import Average, Broad
 from sparsegp._model.candidate import Candidate, declare_blocks
 from sparsegp._model.marginals import Marginals
@@ -28,7 +27,7 @@ from sparsegp._model.two_scales import TwoScales
 from sparsegp._solution.alternatives import Alternatives, Rival
 from sparsegp._solution.paths import Trace, pack_steps, unpack_steps
 from sparsegp._solution.solution import Solution
-from sparsegp._storage import answers
+from sparsegp._storage import answers, likelihoods
 
 FORMAT_VERSION = 4
 _BROAD, _SELECTOR = "broad_", "selector_"
@@ -63,14 +62,13 @@ def save(
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be made of what JSON can hold: {error}") from error
     average, trace, others = solution.average, solution.trace, solution.alternatives
-    header, tensors = solution.likelihood.save()
+    header, tensors = likelihoods.pack(solution.likelihood)
     header |= {
         **{name: getattr(solution, name) for name in _PLAIN_FIELDS},
         "arguments": {name: _plain(value) for name, value in arguments.items()},
         "feature_names": names,
         "metadata": metadata,
         "classes": classes,
-        "tail": solution.likelihood.tail and asdict(solution.likelihood.tail),
         **_model_fields(average.winner),
         "broad": average.broad
         and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
@@ -122,10 +120,8 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             tensors.pop(name).numpy() for name in ("x_mean", "x_scale", "shortfall")
         )
         tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
-        likelihood = LIKELIHOODS[header.get("likelihood", Gaussian.name)].load(header, tensors)
-        if header.get("tail"):
-            likelihood = replace(likelihood, tail=Tail.from_json(header["tail"]))
-        average, X, trace = _load_average(header, tensors, likelihood), tensors["X"], None
+        likelihood = likelihoods.unpack(header, tensors)
+        average, X, trace = _load_average(header, tensors, likelihood.family), tensors["X"], None
         model = average.winner
         if header["path"]:
             S = X.new_zeros(header["path"]["rank"], X.shape[1])
@@ -143,7 +139,7 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
             fills=dict(header["fills"]),
             shortfall=shortfall,
             substitutes=dict(header["substitutes"]),
-            alternatives=_load_alternatives(header, tensors, shortfall, likelihood),
+            alternatives=_load_alternatives(header, tensors, shortfall, likelihood.family),
             trace=trace,
             marginals=Marginals(tensors["knots"]),
             slopes=tensors["slopes"],

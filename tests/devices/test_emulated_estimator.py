@@ -179,7 +179,7 @@ def test_the_cases_reach_every_term(fits):
     chosen = (fits(name)[1].candidates_.query("chosen")["terms"].item() for name in CASES)
     assert {"curves", "warps", "trend", "levels"} <= {term for terms in chosen for term in terms.split(", ")}
     assert fits("messy")[1].outliers_.tolist() == [5]
-    assert fits("skewed")[1]._solution.likelihood.warp is not None
+    assert fits("skewed")[1]._solution.likelihood.family.warp is not None
     assert fits("pursuit")[1].get_support().tolist() == [True, False, True]
 
 

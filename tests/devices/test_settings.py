@@ -14,7 +14,7 @@ from sparsegp import FSEG, SparseProjectionRegressor
 from sparsegp._checks.memory import available_memory
 from sparsegp._data.devices import cumulative_sum, fast_dtype, sum_squared_differences, sums_by_index
 from sparsegp._data.partition import matrices_per_chunk
-from sparsegp._likelihoods.gaussian.rounding import rounding_steps
+from sparsegp._likelihoods.rounding import rounding_steps
 from sparsegp._posterior import count_neighbours
 from sparsegp._search.table import default_blocks
 from tests.support import make_data, make_model

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from sparsegp._data.partition import partition
 from sparsegp._gpytorch.exact import ExactObjective
 from sparsegp._gpytorch.standard import StandardObjective, fastest_form
-from sparsegp._likelihoods import Gaussian
 from sparsegp._model.profiles import PROFILES, KernelProfile
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.parameters import ModelParameters
-from tests.internals import make_candidate, make_sample
+from tests.internals import make_candidate, make_gaussian, make_sample
 from tests.support import (
     BASES,
     correlation,
@@ -105,7 +104,7 @@ def test_axis_slopes_rank_the_inputs_at_a_zero_projection(base, fast):
 def candidate_on(X, y, profile, seed=0):
     S = torch.tensor(np.random.default_rng(seed).standard_normal((2, X.shape[1]))) / 2
     model = make_candidate(range(X.shape[1]), S, profile, False, log_signal=0.2, log_noise=-1.5, mean=0.1)
-    return make_sample(X, Gaussian(torch.tensor(y))), model
+    return make_sample(X, make_gaussian(y)), model
 
 
 @pytest.mark.parametrize("name", BASES)

@@ -7,12 +7,11 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process.kernels import Matern
 
-from sparsegp._likelihoods import Gaussian
-from sparsegp._likelihoods.gaussian.warp import Warp
+from sparsegp._likelihoods.warp import Warp
 from sparsegp._model.noise import SHARED_ERRORS, Noise
 from sparsegp._model.profiles import PROFILES
 from sparsegp._objectives import fitted
-from tests.internals import make_candidate, make_sample
+from tests.internals import make_candidate, make_gaussian, make_sample
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((30, 2)), RNG.standard_normal(30)
@@ -39,7 +38,7 @@ def prior_loss(theta):
 
 def setting(shared, n_blocks):
     noise = Noise(tuple(SHARED_ERRORS) if shared else (), weighted=True)
-    likelihood = Gaussian(torch.tensor(Y), torch.tensor(KEYS), noise)
+    likelihood = make_gaussian(Y, torch.tensor(KEYS), noise)
     values = {"log_signal": 0.2, "log_noise": -1.0, "mean": 0.1}
     values["shared_errors"] = np.linspace(0.5, -2, len(noise.block.bounds)).tolist()
     model = make_candidate((0, 1), np.diag([0.7, 1.2]), PROFILES["matern32"], True, likelihood, **values)

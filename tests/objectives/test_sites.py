@@ -10,6 +10,7 @@ import torch
 from scipy import integrate, special, stats
 
 from sparsegp._data.rows import RowFacts
+from sparsegp._data.target import Target
 from sparsegp._likelihoods import Binary, Bounded, Classes, Counts
 from sparsegp._likelihoods.tilts import tilt_by_quadrature, tilt_step
 from sparsegp._model.average import Average
@@ -26,7 +27,7 @@ WEIGHTS, GROUPS = RNG.uniform(0.3, 3, 30), np.arange(30) // 3
 
 
 def observe(kind, y, **facts):
-    return kind.of(np.asarray(y, float), RowFacts(**facts), torch.device("cpu"))
+    return kind.of(Target.of(torch.tensor(np.asarray(y, float)), RowFacts(**facts)))[0]
 
 
 def on_axes(likelihood, **values):
@@ -147,9 +148,7 @@ def test_an_average_of_one_model_with_itself_is_that_model(name, form, settled):
     sample, model = make_sample(X, likelihood, 4), FORMS[form](on_axes(likelihood, log_signal=0.5, mean=0.2))
     averaged = sample.factorise_average(Average(model, replace(model), 0.3))
     assert averaged.loss == pytest.approx(sample.factorise(model).loss)
-    assert averaged.loss == pytest.approx(
-        sample.objective(model, precise=True).losses(model.theta[None])[0]
-    )
+    assert averaged.loss == pytest.approx(sample.objective(model, precise=True).losses(model.theta[None])[0])
 
 
 def test_a_point_that_cannot_be_computed_has_an_infinite_loss():

@@ -9,13 +9,12 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process.kernels import Matern
 
-from sparsegp._likelihoods import Gaussian
 from sparsegp._model.noise import Noise
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import Curves, Trend
 from sparsegp._objectives import terms
 from sparsegp._search.samples.table import _SURER_IN_BLOCKS
-from tests.internals import make_candidate, make_sample
+from tests.internals import make_candidate, make_gaussian, make_sample
 
 N = 40
 RNG = np.random.default_rng(0)
@@ -33,7 +32,7 @@ class Setting:
         self.X, self.weights = DISTINCT[self.cells], WEIGHTS if self.noise.weighted else np.ones(N)
         self.blocks = np.repeat(np.arange(n_blocks), list(map(len, np.array_split(Y, n_blocks))))
         keys = torch.tensor(np.column_stack([self.cells, np.ones((N, 2)), self.weights]))
-        likelihood = Gaussian(torch.tensor(Y), None if self.noise.is_plain else keys, self.noise)
+        likelihood = make_gaussian(Y, None if self.noise.is_plain else keys, self.noise)
         # Without columns the kernel is the doubt in the mean, which is fixed.
         log_signal = 0.2 if has_kernel else -np.log(N * (_SURER_IN_BLOCKS if n_blocks > 1 else 1))
         values = {"log_signal": log_signal, "log_noise": -1.0, "mean": 0.1}

@@ -8,9 +8,8 @@ import torch
 from scipy.stats import rankdata
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._likelihoods import Gaussian
 from sparsegp._search.proposals.screening import cell_agreement
-from tests.internals import make_sample
+from tests.internals import make_gaussian, make_sample
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -31,5 +30,5 @@ def test_the_score_sums_the_products_within_each_cell():
         together = (strips[:, None, pair] == strips[:, pair]).all(axis=-1)
         products = np.outer(residual, residual)[np.triu(together, 1)]
         expected.append(products.sum() / np.linalg.norm(products))
-    sample = make_sample(X, Gaussian(torch.tensor(residual)))
+    sample = make_sample(X, make_gaussian(residual))
     np.testing.assert_allclose(cell_agreement(sample, torch.tensor(residual), pairs), expected)

@@ -6,14 +6,14 @@ import torch
 from scipy.optimize import minimize
 
 from sparsegp import SparseProjectionRegressor
-from sparsegp._likelihoods import Gaussian
+from sparsegp._fit import stages
 from sparsegp._model.profiles import PROFILES
-from sparsegp._search import stages
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.rule import Rule
 from sparsegp._search.space import Space
 from sparsegp._search.state import Search
 from sparsegp._search.table import Table
+from tests.internals import make_gaussian
 
 
 def table(n, frequency=1.0, p=4):
@@ -30,7 +30,7 @@ def block_sizes(monkeypatch):
         sizes.append(sample.chunks[0].shape[1])
         return screen(sample, *rest)
 
-    monkeypatch.setattr(stages, "screen", recorded)
+    monkeypatch.setattr("sparsegp._fit.screen", recorded)
     return sizes
 
 
@@ -42,7 +42,7 @@ def test_small_blocks_choose_and_the_asked_blocks_fit(block_sizes):
     solution = gp._solution
     blocks = [rows.numpy() for chunk in solution._sample(1200).chunks for rows in chunk]
     assert [len(rows) for rows in blocks] == [600, 600]
-    z, target = gp.project(X), solution.likelihood.y.numpy()
+    z, target = gp.project(X), solution.target.y.numpy()
 
     variances = np.array([solution.model.signal_variance, solution.model.noise_variance])
 
@@ -90,7 +90,7 @@ def test_importances_on_blocks_are_near_those_of_the_exact_likelihood():
 def test_the_confirmation_finds_a_pair_that_the_first_blocks_missed(scale):
     X, y = map(torch.tensor, table(1200, p=8))
     y += 0.5 * (1.5 * X[:, 4]).sin() * (1.5 * X[:, 5]).sin()
-    rows = Table(X, Gaussian(y), Space(list(range(8)), kernel=PROFILES["rbf"]), n_blocks=3)
+    rows = Table(X, make_gaussian(y), Space(list(range(8)), kernel=PROFILES["rbf"]), n_blocks=3)
     sample = rows.sample(1200, is_quick=True)
     search = Search(sample, rows.space, Rule(1200, 8), Fitter())
     model = search.fit(sample.empty.with_signal(0.5).add_columns([0, 1], X.new_tensor(0.5)))
@@ -99,4 +99,4 @@ def test_the_confirmation_finds_a_pair_that_the_first_blocks_missed(scale):
         if scale
         else model
     ]
-    assert sorted(stages.confirm(search, rows, 0.0).best.columns) == [0, 1, 4, 5]
+    assert sorted(stages.confirm(search, rows).best.columns) == [0, 1, 4, 5]

@@ -11,12 +11,12 @@ import torch
 from sklearn.gaussian_process.kernels import Matern
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
-from sparsegp._likelihoods import Gaussian
+from sparsegp._fit import stages
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.two_scales import TwoScales
-from sparsegp._search import stages, table
+from sparsegp._search import table
 from sparsegp._search.space import Space
-from tests.internals import make_candidate, make_sample
+from tests.internals import make_candidate, make_gaussian, make_sample
 from tests.support import finite_differences
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -106,7 +106,7 @@ def test_the_likelihood_at_two_scales_equals_scikit_learns(name):
         return ((y - mean) @ np.linalg.solve(K, y - mean) + np.linalg.slogdet(K)[1]) / 2
 
     objective, theta = (
-        make_sample(X, Gaussian(torch.tensor(y))).objective(model, precise=True),
+        make_sample(X, make_gaussian(y)).objective(model, precise=True),
         model.theta,
     )
     found = objective.evaluate(theta)
@@ -155,7 +155,7 @@ def test_inputs_are_confirmed_on_all_rows_once_the_form_is_settled(monkeypatch):
 def test_a_sample_of_all_rows_has_each_once_and_scattered_blocks_span_the_projection(monkeypatch):
     monkeypatch.setattr(table, "CONFIRMATION_ROWS", 1000)
     X = torch.tensor(np.random.default_rng(0).uniform(size=(3210, 2)))
-    rows = table.Table(X, Gaussian(X[:, 1]), Space([0, 1]), n_blocks=24)
+    rows = table.Table(X, make_gaussian(X[:, 1]), Space([0, 1]), n_blocks=24)
     model = make_candidate((0,), [[1.0]], PROFILES["rbf"], True)
     for scatter, n_wide in ((False, 0), (True, 6)):
         sample = rows.sample(len(X), model, scatter=scatter)

@@ -151,7 +151,7 @@ def test_a_far_value_that_an_input_explains_is_no_code():
 def test_the_interval_is_that_of_the_mixture(rate, level):
     errors = stats.norm(12, 4).ppf((np.arange(200) + 0.5) / 200)
     zero, one = torch.zeros(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
-    usual = WarpedNormal(zero, zero, one, Calibration(), None, None)
+    usual = WarpedNormal(zero, zero, one, Calibration(), None)
     found = WithTail(usual, Tail.of(np.arange(200), errors, 1000), rate * one).interval(level)[:, 0]
 
     def excess(y, share):

@@ -1,13 +1,14 @@
 """Gross errors in y: rows that the others predict far worse than the tail of their errors allows."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sparsegp._likelihoods.gaussian.rounding import rounding_variance
+from sparsegp._likelihoods.base import Positions
+from sparsegp._likelihoods.rounding import rounding_variance
 from sparsegp._objectives.fitted import FittedModel
 
 MEDIAN_SIZE = 0.6745
@@ -26,12 +27,8 @@ _FREEDOMS = (1000.0, 8.0, 4.0)
 _GROSS_SCALE, _MAX_SHARE = 10.0, 0.15
 # In 2 L, for a tail and for having gross errors. Lower prices would find them in clean data.
 _PRICE = 4.0
-# Errors below the first size are never gross. Once over this share of rows is, all above the second size are,
-# since the rest of the tail is then likely to be of the same kind. Lower sizes lose more sound rows.
-LEAST_LIMIT, _MANY, _LIMIT_AMONG_MANY = 4.0, 0.04, 3.3
-
-Positions = Callable[[Tensor], Tensor]
-"""From row numbers to points, by which rows are near or far."""
+LEAST_LIMIT = 4.0
+"""Smaller errors are never gross. A lower limit would lose more sound rows."""
 
 
 def find_gross_errors(
@@ -127,8 +124,6 @@ def fit_tails(sizes: Tensor) -> Tails:
     best = int((prices[..., 0] - 2 * usual.logaddexp(gross) @ counts.to(sizes.dtype)).argmin())
     is_gross = (gross > usual).flatten(0, 2)[best] & (values > LEAST_LIMIT)
     limit = float(values.masked_fill(~is_gross, math.inf).min()) * math.exp(-0.5 / 32)
-    if (sizes > limit).sum() > _MANY * len(sizes):
-        limit = _LIMIT_AMONG_MANY
     return Tails(limit, best % prices.numel() == 0)
 
 

@@ -7,28 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._likelihoods.gaussian.warp import Warp
 from sparsegp._likelihoods.predictive import Calibration, Predictive, link_covariance
+from sparsegp._likelihoods.warp import Warp
 
 
 class WarpedNormal(Predictive):
-    """The latent variable is the working response of a row that is no gross error: f plus the noise.
-
-    Given ``own_std``, y's moments are 0 and that, whatever the warp.
-    """
+    """The latent variable is the working response of a row that is no gross error: f plus the noise."""
 
     def __init__(
-        self,
-        mean: Tensor,
-        variance: Tensor,
-        noise: Tensor,
-        calibration: Calibration,
-        warp: Warp | None,
-        own_std: float | None,
+        self, mean: Tensor, variance: Tensor, noise: Tensor, calibration: Calibration, warp: Warp | None
     ) -> None:
         self._variance = calibration.inflation * (variance + calibration.mean_variance + noise)
         self.latent_mean, self.latent_std, self._noise = mean, self._variance.sqrt(), noise
-        self._calibration, self._warp, self._own_std = calibration, warp, own_std
+        self._calibration, self._warp, self._own_std = calibration, warp, calibration.constant_std
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean, std = self._sound_moments()
@@ -57,11 +48,8 @@ class WarpedNormal(Predictive):
     def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
         normals = torch.from_numpy(random.standard_normal((count, 2, len(root)))).to(root)
         shared, own, (mean, std) = normals[:, 0] @ root.mT, normals[:, 1], self._sound_moments()
-        values = (
-            mean + std * shared
-            if self._own_std
-            else self._unwarp(self.latent_mean + self.latent_std * shared)
-        )
+        warped = self.latent_mean + self.latent_std * shared
+        values = mean + std * shared if self._own_std else self._unwarp(warped)
         return values + math.sqrt(self._calibration.widening**2 - 1) * std * own
 
     def _sound_moments(self) -> tuple[Tensor, Tensor]:

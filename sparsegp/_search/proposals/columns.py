@@ -7,10 +7,9 @@ from typing import Any
 import torch
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._search.checks import is_negligible
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.pruning import drop_idle, rank_drops
-from sparsegp._search.quadratic import Addition, score_columns
+from sparsegp._search.quadratic import score_columns
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -47,12 +46,7 @@ def add_column(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
         return  # There are no rows to probe them in. The dense line tries these columns.
     floor = _WORTH_TRYING * search.rule.column_price(model, 1)
     additions = [each for each in score_columns(search.sample, model, columns) if each.gain > floor]
-    if search.sample.n_rows > MAX_EXACT_ROWS:
-        # Here many inputs are significant. Some would only be trimmed again, and the rest can join together.
-        norm, n_rows = float(model.on_host.sizes.norm()), search.sample.n_rows
-        additions = [
-            each for each in additions if not is_negligible(_size(model, each) / norm, each.gain / n_rows)
-        ]
+    if search.sample.n_rows > MAX_EXACT_ROWS:  # Here many inputs are significant, and can join together.
         several = [each for each in additions[:_AT_ONCE] if _PLAINLY_NEEDED * floor < each.gain < math.inf]
         if len(several) > 1:
             entries = torch.stack([each.entries for each in several]) / math.sqrt(len(several))
@@ -60,7 +54,3 @@ def add_column(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
     yield from filter(
         search.is_new, [model.add_columns([each.column], each.entries) for each in additions[:1]]
     )
-
-
-def _size(model: Candidate, addition: Addition) -> float:
-    return float(model.add_columns([addition.column], addition.entries).sizes[-1])

@@ -25,7 +25,7 @@ def search_subsets(search: Search[TableSample], model: Candidate) -> Iterator[Ca
     width = min(_ELEMENTS // (len(pool) * sample.n_rows**2), len(pool))
     if model.inputs or not width or len(sample.chunks[0]) > 1:
         return
-    X, y = sample.inputs(pool)[0][0].mT, sample.likelihood.y[sample.rows]
+    X, y = sample.inputs(pool)[0][0].mT, sample.target.y[sample.rows]
     gaps = (X[:, :, None] - X[:, None]).square()
     beam, found = [frozenset[int]()], list[tuple[float, Candidate]]()
     for size in range(1, min(_LARGEST_SET, len(pool)) + 1):

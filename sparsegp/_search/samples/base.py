@@ -32,7 +32,7 @@ class Sample(ABC):
     least_noise = 0.0
     """A floor under the noise variance of every fit."""
     explicable = 1.0
-    """As `Likelihood.measure_explicable` gives it."""
+    """The most that 1 − exp(2 ΔL / N) can be, for a model that lowers the empty one's L by −ΔL."""
     judges_single_moves = True
     """As for an `Objective`. Where it is False, only a refit shows what a change is worth."""
 

@@ -44,9 +44,9 @@ _SURER_IN_BLOCKS = 1000
 class TableSample(Sample):
     """The rows ``blocks`` of ``table``, under its likelihood.
 
-    ``is_quick`` says that the blocks are smaller than the table's own, in some process. ``min_noise`` is a
-    floor for every fit. ``marginals`` are those of the table's first columns, if they are already known.
-    An ``is_local`` sample sums over no other process.
+    ``is_quick`` says that the blocks are smaller than the table's own, in some process. ``marginals`` are
+    those of the table's first columns, if they are already known. An ``is_local`` sample sums over no other
+    process.
     """
 
     def __init__(
@@ -55,12 +55,11 @@ class TableSample(Sample):
         blocks: list[Tensor],
         *,
         is_quick: bool = False,
-        min_noise: float = 0.0,
         marginals: Marginals | None = None,
         is_local: bool = False,
     ) -> None:
         self.table, self.X, self.likelihood = table, table.X, table.likelihood
-        self.is_quick, self._min_noise = is_quick, min_noise
+        self.target, self.is_quick = table.target, is_quick
         self.distributed = table.distributed and not is_local
         self.chunks = chunk_blocks(blocks)
         self.rows = torch.cat([chunk.flatten() for chunk in self.chunks])
@@ -73,17 +72,12 @@ class TableSample(Sample):
         self._last_fitted: dict[bool, tuple[Candidate, FittedModel]] = {}
 
     @cached_property
-    def rounding(self) -> float:
-        """The variance that rounding y to its own steps would add."""
-        return self.likelihood.rounding_variance(self)
-
-    @cached_property
     def least_noise(self) -> float:  # type: ignore[override]
-        return max(self.likelihood.noise_floor(self), self._min_noise)
+        return self.table.least_noise or self.likelihood.noise_floor(self)
 
     @cached_property
     def explicable(self) -> float:  # type: ignore[override]
-        return self.likelihood.measure_explicable(self)
+        return -math.expm1(2 * (self.likelihood.least_loss - self.empty.loss / self.n_rows))
 
     @cached_property
     def empty(self) -> Candidate:  # type: ignore[override]
@@ -97,8 +91,10 @@ class TableSample(Sample):
 
     @cached_property
     def identity(self) -> object:
-        shapes = [] if self.likelihood.is_normal else [chunk.shape for chunk in self.chunks]
-        return fingerprint(*self.likelihood.identity(self.rows), self.least_noise, *shapes)
+        own, target = self.likelihood, self.target[self.rows]
+        form = own.name, own.noise, own.warp, *(getattr(own, name) for name in own.settings)
+        shapes = [chunk.shape for chunk in self.chunks]
+        return fingerprint(target.values, target.weights, target.keys, form, self.least_noise, shapes)
 
     def for_another_thread(self) -> "TableSample":
         twin = copy.copy(self)
@@ -143,7 +139,7 @@ class TableSample(Sample):
     @cached_property
     def share_of_table(self) -> float:
         """Of the kept rows of all processes."""
-        return self.n_rows / total_count(len(self.likelihood.kept), self.X.device, self.distributed)
+        return self.n_rows / total_count(len(self.target.kept), self.X.device, self.distributed)
 
     def shares(self, term: Term) -> bool:
         """Whether all rows have one set of coefficients for ``term``, which has columns of its own."""

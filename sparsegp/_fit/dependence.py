@@ -8,14 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sparsegp._data.rows import REPLICATE, row_hashes
-from sparsegp._likelihoods import Likelihood
+from sparsegp._data.rows import GROUP, REPLICATE, TIME, row_hashes
+from sparsegp._fit.stages import screen
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.samples.table import TableSample
-from sparsegp._search.stages import screen
 from sparsegp._search.state import Search
 from sparsegp._search.table import CONFIRMATION_ROWS, Table
 
@@ -59,21 +58,23 @@ def caution_dependence(table: Table, model: Candidate, names: list[str]) -> tupl
         return ()
     if _has_interpolated_rows(table):
         return (_INTERPOLATION_CAUTION,)
-    if likelihood.n_responses > 1:
+    if table.target.n_outputs > 1:
         return ()
-    if not likelihood.is_normal:  # What rows share shows in y itself as well.
-        table = replace(table, likelihood=replace(likelihood.as_gaussian(), aside=likelihood.aside))
+    if not likelihood.has_free_scale:  # What rows share shows in y itself as well.
+        table = replace(table, likelihood=likelihood.as_gaussian())
     if _drifts(table, model):
         return (_DRIFT_CAUTION,)
     return () if (column := _find_mark(table, model)) is None else (_TIES_CAUTION.format(names[column]),)
 
 
-def _list_specimens(likelihood: Likelihood) -> Tensor:
-    """The first row of each set of repeated readings, which are alike for a reason that the fit knows."""
-    if not likelihood.noise.shared:
-        return likelihood.kept
-    is_repeat = pd.Index(likelihood.row_keys[likelihood.kept, REPLICATE].cpu().numpy()).duplicated()
-    return likelihood.kept[np.flatnonzero(~is_repeat).tolist()]
+def _list_specimens(table: Table) -> tuple[Tensor, Tensor]:
+    """The first row of each set of repeated readings, which the fit knows to be alike, and its response."""
+    rows, target = table.target.kept, table.target
+    if table.likelihood.noise.shared:
+        rows = rows[
+            np.flatnonzero(~pd.Index(target.keys[rows, REPLICATE].cpu().numpy()).duplicated()).tolist()
+        ]
+    return rows, table.likelihood.observe(())[0, 0, rows]
 
 
 def _drifts(table: Table, model: Candidate) -> bool:
@@ -81,10 +82,10 @@ def _drifts(table: Table, model: Candidate) -> bool:
 
     It may if it predicts a stretch of rows far worse than single rows, or if a drifting noise fits better.
     """
-    likelihood = table.likelihood
-    if len(rows := _list_specimens(likelihood)[:_MAX_ROWS]) < _STRETCHES:
+    rows, y = (own[:_MAX_ROWS] for own in _list_specimens(table))
+    if len(rows) < _STRETCHES:
         return False
-    y, X = likelihood.observations[0][rows], table.X[rows[:, None], rows.new_tensor(model.inputs)]
+    X = table.X[rows[:, None], rows.new_tensor(model.inputs)]
     if _is_sorted(y) or _likeness(y) < _ALIKE or _likeness(X) < _ALIKE:
         return False
 
@@ -94,16 +95,16 @@ def _drifts(table: Table, model: Candidate) -> bool:
     model = steady.fit(model, max_iterations=5)
     if not sorted_by and _rests_on_neighbours(steady.factorise(model), y):
         return True
-    search = _screen_again(table, likelihood.with_drift(rows), rows, model, sorted_by)
+    search = _screen_again(table, rows, TIME, np.linspace(0, 1, len(rows)), model, sorted_by)
     return search.rule(search.best) + _EVIDENT < (2 * model.loss if sorted_by else search.rule(model))
 
 
 def _find_mark(table: Table, model: Candidate) -> int | None:
     """A selected input whose values mark groups of rows that evidently share an error."""
-    likelihood, rows = table.likelihood, _list_specimens(table.likelihood)[:CONFIRMATION_ROWS]
+    rows, response = (own[:CONFIRMATION_ROWS] for own in _list_specimens(table))
     inputs = [j for j in model.inputs if j in table.space.numeric][:_MAX_COLUMNS]
     X = table.X[rows[:, None], rows.new_tensor(inputs)].cpu().numpy()
-    y, lines = likelihood.observations[0][rows].cpu().numpy(), np.c_[np.ones(len(X)), X]
+    y, lines = response.cpu().numpy(), np.c_[np.ones(len(X)), X]
     residuals = y - lines @ np.linalg.lstsq(lines, y, rcond=None)[0]
     roughness = np.array([_measure_roughness(x, residuals) for x in X.T])
     if not (marks := [i for i in np.argsort(-roughness) if roughness[i] > 1]):
@@ -116,11 +117,10 @@ def _find_mark(table: Table, model: Candidate) -> int | None:
     )
     if numbers.max() < _MANY_GROUPS and shared.sum() < 2:
         return None
-    groups = torch.zeros_like(likelihood.y).index_put_((rows,), likelihood.y.new_tensor(numbers))
     some = pd.Series(np.sin(numbers)).groupby(numbers).head(_TRIED_ROWS_PER_GROUP)  # Groups from all over.
-    rows = rows[some.sort_values(kind="stable").index[:_TRIED_ROWS].tolist()]
-    search = _screen_again(table, grouped := likelihood.with_groups(groups), rows, model, [])
-    if grouped.noise.shares(search.best.parameters["shared_errors"])[-1] < _SHARED:
+    tried = some.sort_values(kind="stable").index[:_TRIED_ROWS].tolist()
+    search = _screen_again(table, rows := rows[tried], GROUP, numbers[tried], model, [])
+    if search.sample.likelihood.noise.shares(search.best.parameters["shared_errors"])[-1] < _SHARED:
         return None
     # A kernel that tells the subjects apart fits them about as well as their own errors do.
     model = TableSample(table, [rows]).fit(model, max_iterations=5)
@@ -144,7 +144,7 @@ def _gather_fine_columns(table: Table, rows: Tensor) -> np.ndarray:
 
 
 def _has_interpolated_rows(table: Table) -> bool:
-    X = np.unique(_gather_fine_columns(table, table.likelihood.kept[:CONFIRMATION_ROWS]), axis=0)
+    X = np.unique(_gather_fine_columns(table, table.target.kept[:CONFIRMATION_ROWS]), axis=0)
     if X.shape[1] < 3 or len(X) <= _NEAREST:
         return False
     queries = X[:: math.ceil(len(X) / _MAX_QUERIES)]
@@ -157,15 +157,15 @@ def _has_interpolated_rows(table: Table) -> bool:
 
 
 def _screen_again(
-    table: Table, likelihood: Likelihood, rows: Tensor, model: Candidate, forced: list[int]
+    table: Table, rows: Tensor, key: int, values: np.ndarray, model: Candidate, forced: list[int]
 ) -> Search[TableSample]:
-    """Screen the model's own inputs on these rows, under a likelihood with a further shared error."""
+    """Screen the model's own inputs on these rows, which share an error by these ``values`` of a ``key``."""
     pool = table.space.sort(model.inputs)
     levels = tuple(term for term in table.space.levels if term.columns[0] in pool)
     space = replace(table.space, pool=pool, forced=forced, levels=levels)
-    return screen(
-        TableSample(Table(table.X, likelihood, space, covariates=table.covariates), [rows]), Fitter()
-    )
+    whole = torch.zeros_like(table.target.y).index_put_((rows,), table.X.new_tensor(values))
+    table = replace(table.with_target(table.target.with_key(key, whole)), space=space)
+    return screen(TableSample(table, [rows]), Fitter())
 
 
 def _rests_on_neighbours(fitted: FittedModel, y: Tensor) -> bool:

@@ -9,21 +9,20 @@ import torch
 from torch import Tensor
 
 from sparsegp._likelihoods import Gaussian
+from sparsegp._likelihoods.rounding import rounding_variance
 from sparsegp._likelihoods.tail import Tail
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale, interpolate
 from sparsegp._model.terms import Levels
 from sparsegp._search.proposals.screening import slow_wave_scores
+from sparsegp._search.rule import CURVE_PRICE, price_curve
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table
 
 # The errors are taken for Student's t. More degrees of freedom would mistake a few wild rows for a pattern.
 _FREEDOM = 8.0
-# In 2 L, beside the price of choosing the input. The second is for each row, since with enough rows any real
-# noise is uneven. It asks that the variance change about fourfold over the input's range.
-_PRICE, _PRICE_PER_ROW = 6.0, 0.06
 # Of the squared error. Where the noise is less, the errors mostly show what the model cannot follow.
 _LEAST_SHARE = 0.33
 # The quantiles of a number's knots, and the most levels that each get one. More would follow accidents.
@@ -35,11 +34,11 @@ _LEVEL_SPREAD = 10.0  # A wide prior.
 def weigh_noise(search: Search[TableSample], table: Table) -> Table:
     """``table``, or if the noise varies with its inputs, one whose rows are weighted to match."""
     model, likelihood = search.best, table.likelihood
-    if not isinstance(likelihood, Gaussian) or model.noise_variance < NOISELESS or not likelihood.varies:
+    if model.noise_variance < NOISELESS or not table.target.varies:
         return table
     if model.inputs and model.noise_variance < _LEAST_SHARE * search.sample.factorise(model).squared_error:
         return table
-    if (weighed := _weigh(search, table, model)) is table or not likelihood.is_warped:
+    if (weighed := _weigh(search, table, model)) is table or not likelihood.warp:
         return weighed
     # Where the noise happens to change with y, a warp may only have stood in for its unevenness.
     blocks = weighed.explore(model).blocks
@@ -47,29 +46,29 @@ def weigh_noise(search: Search[TableSample], table: Table) -> Table:
     start = search.fitter.fit(TableSample(plain, blocks), model, tolerance=1.0)
 
     def score(option: Table) -> float:
-        sample, own = TableSample(option, blocks), option.likelihood
+        sample = TableSample(option, blocks)
         loss = search.fitter.fit(sample, model, tolerance=1.0).loss
-        return 2 * loss + own.normalise(sample) + _PRICE * len(own.noise_scale.curves)
+        return 2 * loss + option.likelihood.price(sample) + CURVE_PRICE * len(option.noise_scale.curves)
 
     return min(weighed, _weigh(search, plain, start), key=score)
 
 
 def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table:
     likelihood = cast(Gaussian, table.likelihood)
-    weighed, factors = table, torch.ones_like(likelihood.y)
+    weighed, factors = table, torch.ones_like(table.target.y)
     # An unweighted fit has errors of its own where the noise is low, so a weighted one takes a second look.
     for turn in range(2):
         if turn:
             model = search.fitter.fit(weighed.explore(model), model, tolerance=1.0)
         sample, own = next(weighed.cover(model)), cast(Gaussian, weighed.likelihood)
-        assert own.aside is not None
         rows = (fitted := sample.factorise(model)).rows
-        left_out = fitted.leave_one_out(own.targets[rows], own.aside[rows])
+        left_out = fitted.leave_one_out(own.response[rows], own.target.aside[rows])
         sizes = left_out.standardised.abs() * factors[rows].sqrt()
         # Gross errors would lend their chance pattern to the noise.
-        some = (~own.aside[rows]).nonzero()[:: math.ceil(len(rows) / SEARCH_ROWS), 0]
+        some = (~own.target.aside[rows]).nonzero()[:: math.ceil(len(rows) / SEARCH_ROWS), 0]
         # An error is known only to within y's own step. Tiny ones would pass for a far lower noise.
-        squares = (sizes.square() + sample.rounding * factors[rows] / left_out.variances)[some].cpu()
+        rounding = rounding_variance(own.response[rows], distributed=False)
+        squares = (sizes.square() + rounding * factors[rows] / left_out.variances)[some].cpu()
         squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)
         price = price_curve(len(table.space.pool), len(some))
         if not (curves := _select_curves(table, rows[some], _Sizes(squares), price)[0]):
@@ -77,19 +76,16 @@ def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table
         # At a mean of 1, the noise variance is still that of the table as a whole.
         level = math.log(float(NoiseScale(curves)(table.X).mean()))
         scale = NoiseScale((curves[0]._replace(values=[v - level for v in curves[0].values]), *curves[1:]))
-        weighed = replace(table, likelihood=likelihood.weigh(scale, factors := scale(table.X), rows, sizes))
+        weighed = replace(
+            table, likelihood=likelihood.weigh(factors := scale(table.X), rows, sizes), noise_scale=scale
+        )
     return weighed
-
-
-def price_curve(n_candidates: int, n_rows: int) -> float:
-    """In 2 L, of letting the noise vary with one more input."""
-    return _PRICE + 2 * math.log(n_candidates) + _PRICE_PER_ROW * n_rows
 
 
 def fit_rate(table: Table, tail: Tail) -> Tail:
     """``tail``, with a curve for each input or covariate on which its rate depends."""
     step = math.ceil(len(table.X) / tail.n_rows)  # On a very large table it was measured on a sample.
-    own, others = table.likelihood.kept.new_tensor(tail.rows), table.likelihood.kept[::step]
+    own, others = table.target.kept.new_tensor(tail.rows), table.target.kept[::step]
     is_far = (torch.arange(len(own) + len(others), device="cpu") < len(own)).double()
     price = price_curve(len(table.columns), len(own))
     curves, level = _select_curves(table, torch.cat([own, others]), _Events(is_far), price, table.covariates)

@@ -3,9 +3,9 @@
 import math
 
 from sparsegp._data.devices import elements_per_chunk
+from sparsegp._fit.optimism import count_entries
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.two_scales import TwoScales
-from sparsegp._search.optimism import count_entries
 from sparsegp._search.proposals.kernels import step_kernel
 from sparsegp._search.rule import WORTHWHILE
 from sparsegp._search.samples.table import TableSample
@@ -57,7 +57,7 @@ class _Contest:
 
     def __init__(self, search: Search[TableSample], model: Candidate) -> None:
         self._search, table = search, search.sample.table
-        self.sample = table.sample(_ROWS, model, is_quick=table.X.is_cpu, min_noise=search.sample.least_noise)
+        self.sample = table.sample(_ROWS, model, is_quick=table.X.is_cpu)
         self.model, self._score = self._fit(model)
 
     def offer(self, starts: list[Candidate]) -> bool:
@@ -97,6 +97,6 @@ def _fit_all_rows(search: Search[TableSample], model: Candidate) -> Candidate:
             len(own.columns) * len(own.term.spectrum) for own in fitted
         )
         max_rows = max(CONFIRMATION_ROWS, 4 * elements_per_chunk(table.X.device, on_cpu=2**23) // per_row)
-    sample = table.sample(max_rows, model, min_noise=search.sample.least_noise)
+    sample = table.sample(max_rows, model)
     iterations = min(max(_LAST_ROWS[table.X.device.type] // sample.n_rows, _FEWEST_ITERATIONS), _ITERATIONS)
     return search.fitter.fit(sample, model, iterations=iterations, tolerance=_TOLERANCE * sample.n_rows / 2)

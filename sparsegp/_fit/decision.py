@@ -1,31 +1,69 @@
-"""From a finished search to the final model: the checks in their order, the sparsest S, and the last fit."""
+"""From a finished search to the final model: checks on its choice, the sparsest S, and the last fit."""
 
+import math
 from typing import Any
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS
 from sparsegp._model.rotation import sparsest_rotation
-from sparsegp._search import checks
+from sparsegp._model.terms import Trend
 from sparsegp._search.fitter import BRIEF_ITERATIONS
 from sparsegp._search.quadratic import Wald
 from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.base import SEARCH_TOLERANCE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.trend import trim_trend
+from sparsegp._search.trend import cross_validate_ridge, trim_trend
+
+# A share of y's variance, near the least that a fit may claim.
+_NO_NOISE = NOISELESS / 100
+# In 2 L, what a ridge fit must win by, since its penalty is chosen by the same errors. Less admits noise.
+_RIDGE_MARGIN = 10.0
 
 
 def decide(search: Search[TableSample]) -> Candidate:
     """Choose and fit the estimator's model."""
     search.fitter.progress.announce("finishing")
-    if (ridge := checks.find_better_ridge(search)) is not None:
+    if (ridge := _find_better_ridge(search)) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
         return search.fitter.fit(search.sample, trim_trend(search, ridge), iterations=0, precise=True)
-    model = checks.prefer_plain_kernel(search)
+    model = _prefer_plain_kernel(search)
     if (trimmed := trim_trend(search, model)) is not model:
         model = search.fit(trimmed)
-    model = checks.drop_negligible(search, model)
-    model = checks.drop_outlier_driven(search, model)
     return finish(search, model)
+
+
+def _prefer_plain_kernel(search: Search[Any]) -> Candidate:
+    """The best model, or one without curves if that fits noiseless data with at most twice the error.
+
+    Curves flatten near the edge of the data, which costs more there than they gain inside.
+    """
+    limit = search.score(search.best) + 2 * math.log(2) * search.sample.n_rows
+    plain = (leader for leader in search.leaders if not leader.by_column and search.score(leader) < limit)
+    exact = next((leader for leader in plain if leader.noise_variance < _NO_NOISE), None)
+    is_noiseless = search.unexplained < NOISELESS  # And not merely interpolated.
+    return exact if exact is not None and search.best.by_column and is_noiseless else search.best
+
+
+def _find_better_ridge(search: Search[TableSample]) -> Candidate | None:
+    """A cross-validated trend in all the inputs, if it predicts clearly better than the best model.
+
+    L can be unfair to a ridge fit. On spectra, the weights that predict well are far larger in the faint
+    directions than in the strong ones, and a prior wide enough for those is charged for all of them.
+    """
+    sample, pool, best = search.sample, search.space.numeric, search.best
+    if not (search.space.any_terms and pool and set(search.space.forced) <= set(pool)):
+        return None
+    if not sample.likelihood.has_free_scale or (best.family == "trend" and set(best.inputs) >= set(pool)):
+        return None
+    ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
+    return ridge if sample.n_rows * math.log(error) + _RIDGE_MARGIN < _score(sample, best) else None
+
+
+def _score(sample: TableSample, model: Candidate) -> float:
+    """The leave-one-out error on the scale of 2 L, with a price for each entry fitted to the same rows."""
+    error = sample.factorise(model).squared_error
+    return sample.n_rows * math.log(error) + AKAIKE_PRICE * int(model.entries.count_nonzero())
 
 
 def finish(search: Search[Any], model: Candidate) -> Candidate:

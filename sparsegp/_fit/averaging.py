@@ -26,9 +26,8 @@ def average_with_broad(
     table = search.sample.table
     if not table.space.any_terms:
         return Average(winner)
-    sample = table.sample(SEARCH_ROWS, winner, is_quick=True, min_noise=search.sample.least_noise)
-    is_exact = table.likelihood.is_normal and winner.noise_variance < NOISELESS
-    if is_exact and sample.factorise(winner).squared_error < SIMULATOR_ERROR:
+    sample = table.sample(SEARCH_ROWS, winner, is_quick=True)
+    if winner.noise_variance < NOISELESS and sample.factorise(winner).squared_error < SIMULATOR_ERROR:
         return Average(winner)
     start = _start_broad(sample, winner, table.space.pool if soft else table.space.sort(winner.inputs))
     if not (start.columns or soft):  # It would only be the winner's trend again.
@@ -41,7 +40,9 @@ def average_with_broad(
     price = replace(search.rule, n_candidates=len(winner.inputs)).price(selector)
     # The broad GP's own sizes were fitted to these rows too, which lets it bend a plain trend by chance.
     price -= AKAIKE_PRICE * len(set(winner.inputs) & set(start.columns))
-    if soft and not table.likelihood.is_normal:  # At these weights, little rests on the choice of inputs.
+    if (
+        soft and not table.likelihood.has_free_scale
+    ):  # At these weights, little rests on the choice of inputs.
         price = search.rule.price(selector)
     # The more rows the winner has beyond these, the less it needs a net, which also slows its predictions.
     share = sample.share_of_table

@@ -1,29 +1,22 @@
-"""A monotone warp of y, from a line to a logarithm, and its choice by the likelihood of y itself."""
+"""A monotone warp of y, from a line to a logarithm, and its price."""
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from sparsegp._data.shards import total
-from sparsegp._likelihoods.gaussian.rounding import rounding_steps
 from sparsegp._likelihoods.predictive import link_moments
-from sparsegp._objectives.fitted import FittedModel
-
-if TYPE_CHECKING:
-    from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+from sparsegp._likelihoods.rounding import rounding_steps
 
 # How far past the data the inverse goes on growing exponentially, as a share of the warped range. Further
 # would follow a long tail better, and let a far query's variance ruin its mean.
 _REACH = 0.1
 BENDS = [0.0, *(sign * 0.5 * 1.25**step for step in range(15) for sign in (1, -1))]
-# In 2 L, what a warp must gain, and what a change of warp must gain. The first also grows with the rows,
-# since a slight warp can be significant and still predict no better.
-_PRICE, _PRICE_PER_ROW, _WORTH_CHANGING = 10.0, 0.08, 4.0
-# The most that a warp may add to the squared error in y's own units, as a share of it.
-_MAX_LOSS = 0.05
+# In 2 L, what a warp must gain. It grows with the rows, since a slight warp can be significant and still
+# predict no better.
+_PRICE, _PRICE_PER_ROW = 10.0, 0.08
 
 
 @dataclass(frozen=True)
@@ -99,52 +92,3 @@ def price_warps(y: Tensor, warps: list[Warp], distributed: bool) -> Tensor:
 def price_any_warp(shares: Tensor) -> float:
     """The price of having a warp at all, for rows that each pay this share of it."""
     return float(_PRICE * shares.mean() + _PRICE_PER_ROW * shares.sum())
-
-
-def choose_bend(likelihood: "Gaussian", fitted: FittedModel, is_final: bool) -> tuple[float, float]:
-    """The best bend under ``fitted``'s correlation, and its gain over the present one in 2 L for each row.
-
-    A warp must help in two more ways. It must suit the rows inside y's range, since stretching an end where
-    rows pile up gains likelihood and predicts no better. And it must not raise a final model's errors in y's
-    own units. An earlier model's are too poor a guide.
-    """
-    if not likelihood.varies:
-        return 0.0, 0.0
-    assert likelihood.aside is not None
-    aside, distributed = likelihood.aside[fitted.rows], likelihood.distributed
-    y = likelihood.y[fitted.rows].clamp(*likelihood.extremes)
-    warps = [Warp(bend, *likelihood.extremes) for bend in BENDS[1:]]
-    responses = torch.cat([y[None], apply_warps(y, warps)])
-    left_out, kept = fitted.leave_one_out(responses, aside), (~aside).nonzero()[:, 0]
-    y, responses, errors, variances = (
-        values[..., kept] for values in (y, responses, left_out.errors, left_out.variances)
-    )
-
-    squares = total((responses * errors / variances).sum(dim=1), distributed)
-    n_rows = float(total(y.new_tensor([len(y)]), distributed))
-    scales = (squares / n_rows).clamp_min(1e-300)
-    scores = n_rows * scales.log()
-    scores[1:] += price_warps(y, warps, distributed)
-    now = BENDS.index(likelihood.bend)
-    scores[now] -= _WORTH_CHANGING
-
-    is_inside = (y > warps[0].low) & (y < warps[0].high)
-
-    def misfits(i: int) -> Tensor:
-        """The squared error in y's units, and the variance of the inner rows' errors on y's scale."""
-        mean, log_slopes = responses[i] - errors[i], torch.zeros_like(y)
-        if i:
-            mean, log_slopes = (
-                warps[i - 1].moments(mean, (scales[i] * variances).sqrt())[0],
-                warps[i - 1].slope(y).log(),
-            )
-        inner = torch.stack([errors[i].square() / variances, log_slopes, y**0]) @ is_inside.to(y)
-        error, squares, log_slope, count = total(
-            torch.cat([(mean - y).square().sum()[None], inner]), distributed
-        )
-        return torch.stack([error * is_final, squares * (-2 * log_slope / count.clamp_min(1)).exp()])
-
-    limits = misfits(0) * y.new_tensor([1 + _MAX_LOSS, 1])
-    ranking = scores.nan_to_num(math.inf).argsort(stable=True).tolist()
-    best = next(i for i in ranking if not i or (misfits(i) <= limits).all())
-    return BENDS[best], abs(float((scores[now] - scores[best]) / n_rows))

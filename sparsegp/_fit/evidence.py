@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores
 from sparsegp._search.quadratic import score_columns
+from sparsegp._search.rule import expect_gain
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 
@@ -32,11 +33,6 @@ def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float
 
 def _linear_gains(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
     return list(map(expect_gain, linear_scores(sample, model, columns)))
-
-
-def expect_gain(score: float) -> float:
-    """The most that a variance component can gain in 2 L from a normal score z, given z²."""
-    return score - 1 - math.log(score) if score > 1 else 0.0
 
 
 def substitutes(search: Search[TableSample], model: Candidate) -> dict[int, list[int]]:

@@ -1,35 +1,40 @@
 """From the estimator's checked arguments and arrays to the table that the search is given."""
 
+import math
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._checks.memory import AUTOGRAD_MATRICES, check_exact_fits
 from sparsegp._checks.words import counted
 from sparsegp._data.categories import Levels as LevelsByColumn
 from sparsegp._data.columns import canonicalise
 from sparsegp._data.copies import coincide_by_chance, find_originals
+from sparsegp._data.dates import Dates
 from sparsegp._data.gaps import filled
 from sparsegp._data.inputs import MIN_ROWS, Inputs, standardised
 from sparsegp._data.rows import RowFacts, replicates
 from sparsegp._data.shards import total_count
 from sparsegp._data.studies import MATCHED_CAUTION, are_matched_sets, average_groups, find_confounded
-from sparsegp._likelihoods import Binary, Classes, Gaussian, Likelihood
+from sparsegp._data.target import Target
+from sparsegp._fit.choice import Rivals
+from sparsegp._likelihoods import Classes, Likelihood
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
-from sparsegp._model.terms import Covariate, Levels, Missing
+from sparsegp._model.terms import Covariate
 from sparsegp._model.terms.cycles import CYCLES
-from sparsegp._search.choice import Rivals
 from sparsegp._search.journal import fingerprint
-from sparsegp._search.space import Space
-from sparsegp._search.table import Table, default_blocks
-from sparsegp._solution.summary import Text
+from sparsegp._search.space import MAX_LEVELS, Space, offer_levels
+from sparsegp._search.table import CONFIRMATION_ROWS, Table, default_blocks
 
-# Bounds the memory of a category's term.
-_MAX_LEVELS = 5000
+# The measured peaks of a fit with a built-in kernel, in N x N matrices.
+_MATRICES, _SHARED_ERROR_MATRICES = 12, 24
+# For each further block, since those that share terms are all held at once.
+_HELD_MATRICES = 3
 _ROWS_AT_ONCE = 4096
 
 
@@ -76,12 +81,12 @@ class Design:
     """How many copies each stands for."""
     n_rows: int
     n_copies: int
-    n_distinct: int
-    """Over all processes: the rows with a target and a weight, the copies among them, and the table's own."""
+    """Over all processes: the rows with a target and a weight, and the copies among them."""
     identity: str
     """What a checkpoint must agree in, if one was asked for."""
     names: list[str]
     levels: LevelsByColumn
+    dates: Dates
     notes: list[str]
     cautions: list[str]
 
@@ -94,6 +99,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         f"Left out {names[j]!r}, which orders the rows. Include it to make it an input too." for j in clocks
     ]
     readable = [j for j in range(len(names)) if j not in request.exclude]
+    n_unknown = int(np.isnan(y).sum())
     given, positions = _leave_out_confounded(given, y, facts.rows_to_fit(y), request, names, notes)
     X, y = (given.values, y) if len(positions) == len(y) else (given.values[positions], y[positions])
     n_rows = total_count(len(y), device, distributed)
@@ -105,7 +111,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
             "Its errors and intervals are for such means."
         )
     X, fills = filled(X, device, distributed)
-    kinds = list_offers(request.likelihood, y)
+    notes += [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown)
     originals = find_originals(X[:, readable] if request.exclude and readable else X, y)
     distinct, counts = np.unique(originals, return_counts=True)
     n_copies = total_count(len(y) - len(distinct), device, distributed)
@@ -113,29 +119,24 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         X, y, positions = X[distinct], y[distinct], positions[distinct]
 
     inputs, x_mean, x_scale = standardised(X, device, distributed)
-    target = standardised(y[:, None], device, distributed)[0][:, 0].float().double()
+    scaled = standardised(y[:, None], device, distributed)[0][:, 0].float().double()
     ranking = canonicalise(
-        inputs, target, request.include, request.exclude + request.adjust + clocks, distributed
+        inputs, scaled, request.include, request.exclude + request.adjust + clocks, distributed
     )
     if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     read = ranking.pool + request.adjust
+    are_labels = request.likelihood == Classes.name or (len(np.unique(y)) == 2 and not distributed)
     # An error that the rows of a setting share could not be told from a lone category's own effect.
     are_cells = len(read) == 1 and read[0] in given.levels
-    are_cells = are_cells or (issubclass(kinds[0], Binary) and coincide_by_chance(X))
+    are_cells = are_cells or (are_labels and coincide_by_chance(X))
     may_repeat = request.criterion == "auto" and not are_cells
     facts = replace(facts[positions], replicates=replicates(X, read if may_repeat else [], fills))
-    has_gaps = not fills.keys().isdisjoint(read)
-    options = {"has_gaps": has_gaps, "robust": bool(request.robust), "distributed": distributed}
-    likelihood, *variants = kinds[0].of(y, facts, device, **options).variants
+    target = Target.of(inputs.new_tensor(y), facts, distributed)
+    likelihood = list_offers(request.likelihood, target)[0]
 
-    def rivals(aside: Tensor | None) -> list[Likelihood]:
-        own, others = y, kinds[1:]
-        if aside is not None:  # A harmless value stands in for each row aside.
-            own = np.where(aside.cpu().numpy(), np.sort(y)[len(y) // 2], y)
-            others = list_offers(request.likelihood, own)[1:]
-        offered = [each for kind in others for each in kind.of(own, facts, device, **options).variants]
-        return [replace(each, aside=aside, recorded=y) for each in (*variants, *offered)]
+    def rivals(aside: Tensor) -> list[Likelihood]:
+        return list_offers(request.likelihood, replace(target, aside=aside))[1:]
 
     signs = ranking.signs.tolist()
     fills = {j: round(signs[j] * float((fills[j] - x_mean[j]) / x_scale[j]), 6) for j in read if j in fills}
@@ -164,16 +165,17 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         twins=ranking.twins,
         seed=request.seed,
         # An input that moves only the noise has a row of its own in the projection.
-        uneven_noise=request.likelihood in (AUTO, UNEVEN) and not request.max_rank,
+        uneven_noise=request.likelihood in (AUTO, UNEVEN)
+        and likelihood.has_free_scale
+        and not request.max_rank,
+        robust=bool(request.robust) and likelihood.has_free_scale,
+        allows_tail=request.robust is not True,
     )
     is_free = request.has_default_blocks and not distributed  # The rows may be fewer than they were.
     n_blocks = default_blocks(len(y), device) if is_free else min(request.n_blocks, len(y) // MIN_ROWS)
     table = Table(inputs, likelihood, space, n_blocks, fills, covariates)
-    identity = ""
-    if request.checkpoint is not None:
-        # Released checkpoints know a y of two values by its Gaussian likelihood.
-        known = Gaussian.of(y, facts, device, **options) if kinds == [Binary] else likelihood
-        identity = _identify(replace(table, likelihood=known), target, ranking.order, request.criterion)
+    _check_memory(table)
+    identity = "" if request.checkpoint is None else _identify(table, request.criterion)
     return Design(
         table,
         rivals,
@@ -184,11 +186,11 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         counts,
         n_rows,
         n_copies,
-        total_count(len(y), device, distributed),
         identity,
         names,
         given.levels,
-        notes,
+        given.dates,
+        given.notes + notes,
         cautions,
     )
 
@@ -230,21 +232,10 @@ def _find_clocks(given: Inputs, facts: RowFacts) -> Iterator[int]:
             yield j
 
 
-def offer_levels(
-    values: dict[int, tuple[float, ...]], fills: Collection[int], n_rows: int
-) -> tuple[Levels, ...]:
-    """The terms for columns with these levels, or marks of gaps. Levels that never recur are mere names."""
-    return tuple(
-        (Missing if j in fills else Levels)((j,), own)
-        for j, own in values.items()
-        if 0 < len(own) < min(n_rows, _MAX_LEVELS)
-    )
-
-
 def _make_covariate(column: int, values: tuple[float, ...], x: np.ndarray, name: str) -> Covariate:
     if x.min() == x.max():
         raise ValueError(f"adjust holds {name!r}, which is constant, so there is nothing to adjust for")
-    if len(values) >= min(len(x), _MAX_LEVELS):
+    if len(values) >= min(len(x), MAX_LEVELS):
         raise ValueError(
             f"adjust holds {name!r}, whose {len(values):,} levels are too many for {len(x):,} rows: merge "
             "them, or pass them to fit as groups"
@@ -252,27 +243,21 @@ def _make_covariate(column: int, values: tuple[float, ...], x: np.ndarray, name:
     return Covariate((column,), values)
 
 
-def _identify(table: Table, y: Tensor, order: list[int], criterion: str) -> str:
-    """A digest of the data and the arguments. Released checkpoints hold it, so its text must not change."""
-    space, noise, rank_of = table.space, table.likelihood.noise, {j: i for i, j in enumerate(order)}
-    arguments = (
-        f"Problem(X=None, y=None, n_blocks={table.n_blocks}, seed={space.seed}, "
-        f"pool={[rank_of[j] for j in space.pool]}, forced={[rank_of[j] for j in space.forced]}, "
-        f"rank={space.rank}, max_rank={space.max_rank}, profile={space.kernel and space.kernel.name!r}, "
-        "distributed=False)"
-    )
-    parts: list[object] = [
-        (rows[:, order] for rows in table.X.split(_ROWS_AT_ONCE)),
-        y,
-        Text(arguments),
-        criterion,
-    ]
-    if set(noise.shared) - {"replicates"} or noise.weighted:
-        parts.append(table.likelihood.keys)
-    if not table.likelihood.is_normal:
-        parts += table.likelihood.identity(table.likelihood.kept)
-    if table.covariates:
-        parts.append([rank_of[term.columns[0]] for term in table.covariates])
-    if isinstance(space.kernel, KernelProfile):
-        parts.append(space.kernel.samples())
-    return fingerprint(*parts)
+def _check_memory(table: Table) -> None:
+    if isinstance(table.space.kernel, KernelProfile):
+        n_matrices = AUTOGRAD_MATRICES
+    else:
+        n_matrices = _SHARED_ERROR_MATRICES if table.likelihood.noise.shared else _MATRICES
+    block_rows = math.ceil(len(table.X) / table.n_blocks)
+    if table.space.any_terms or table.covariates:
+        n_matrices += _HELD_MATRICES * min(table.n_blocks - 1, CONFIRMATION_ROWS // block_rows)
+    check_exact_fits(block_rows, table.X.device, n_matrices=n_matrices)
+
+
+def _identify(table: Table, criterion: str) -> str:
+    """A digest of the data and the arguments."""
+    space, target, kernel = replace(table.space, kernel=None), table.target, table.space.kernel
+    shape = kernel.samples() if isinstance(kernel, KernelProfile) else kernel and kernel.name
+    arguments = space, table.n_blocks, table.covariates, table.likelihood.name, criterion
+    rows = (part for part in table.X.split(_ROWS_AT_ONCE))
+    return fingerprint(rows, target.values, target.weights, target.keys, arguments, shape)

@@ -1,0 +1,116 @@
+"""A likelihood once its model is final: the rows that predict, and the way from f to a new y."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sparsegp._data.rows import WEIGHT
+from sparsegp._data.target import Target
+from sparsegp._likelihoods.base import Likelihood
+from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+from sparsegp._likelihoods.predictive import Calibration, Predictive
+from sparsegp._likelihoods.tail import Tail
+from sparsegp._model.average import Average
+from sparsegp._model.candidate import Candidate
+from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
+from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
+
+
+@dataclass(frozen=True, eq=False)
+class FittedLikelihood:
+    """``family`` has the kept rows of this process alone. Only one output at a time predicts: see `split`."""
+
+    family: Likelihood
+    sites: Tensor
+    """What `Likelihood.observe` gave for those rows."""
+    shifts: tuple[float, ...]
+    """For each output, what a prediction adds to f, so that the mean of y is right over the table."""
+    calibration: Calibration = field(default_factory=Calibration)
+    noise_scale: NoiseScale = field(default_factory=NoiseScale)
+    """How a new row's own noise varies with its inputs. The weights of ``sites`` already have it."""
+    tail: Tail | None = None
+    """What the rows that were set aside add to a prediction, if they may be real."""
+
+    @property
+    def target(self) -> Target:
+        return self.family.target
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether y itself is f plus the noise. Otherwise its mean moves with the variance of f."""
+        return self.family.has_free_scale and self.family.warp is None
+
+    @property
+    def is_of_classes(self) -> bool:
+        """Whether it predicts labels, and no quantity."""
+        return self.calibration.log_loss is not None
+
+    @property
+    def noise_curves(self) -> tuple[NoiseCurve, ...]:
+        """Of the inputs that move the noise's size, or the rate of its tail."""
+        return self.noise_scale.curves + (self.tail.odds.curves if self.tail else ())
+
+    @property
+    def noise_columns(self) -> list[int]:
+        return [curve.column for curve in self.noise_curves]
+
+    @cached_property
+    def working(self) -> Gaussian:
+        """The likelihood of the working response, on which f is conditioned."""
+        ((response, weights),) = self.sites
+        target = self.target.with_key(WEIGHT, weights)
+        return Gaussian(replace(target, values=response[:, None], bounds=None, centre=0.0, scale=1.0))
+
+    def split(self, average: Average) -> list[tuple["FittedLikelihood", Average]]:
+        """The likelihood and the model of each output."""
+        if len(self.sites) == 1:
+            return [(self, average)]
+
+        def narrow(model: Candidate, i: int) -> Candidate:
+            named = model.parameters.replace({"mean": model.parameters["intercepts"][i]})
+            return replace(model, parameters=named.drop("intercepts"))
+
+        found = []
+        for i, values in enumerate(self.target.values.split(1, dim=1)):
+            family = replace(self.family, target=replace(self.target, values=values))
+            own = Average(
+                narrow(average.winner, i), average.broad and narrow(average.broad, i), average.weight
+            )
+            found.append(
+                (replace(self, family=family, sites=self.sites[i, None], shifts=(self.shifts[i],)), own)
+            )
+        return found
+
+    def predict(self, model: Candidate, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
+        """`Likelihood.predict` for the usual rows, from the posterior of f under ``model``."""
+        mean = self.limit_extrapolation(model, mean) + self.shifts[0]
+        return self.family.predict(self.calibration, mean, variance, noise)
+
+    def conditional_mean(self, f: Tensor, noise: Tensor) -> Tensor:
+        """The mean of y where f is known."""
+        usual = Calibration(self.calibration.inflation)
+        return self.family.predict(usual, f + self.shifts[0], torch.zeros_like(f), noise).moments()[0]
+
+    def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
+        """`Warp.limit_extrapolation`, unless a bound ends the long tail or a simulator has earned trust."""
+        warp, bounds, error = self.family.warp, self.target.bounds, self.calibration.error
+        if warp is None or (bounds is not None and bounds[int(warp.bend > 0)].isinf().any()):
+            return f
+        is_simulator = model.noise_variance < NOISELESS and (error or math.inf) ** 2 < SIMULATOR_ERROR
+        return f if is_simulator else warp.limit_extrapolation(f)
+
+    def noise_std(self, model: Candidate) -> float:
+        """In the user's units, the root mean square over the rows of y's spread where f is known."""
+        if self.calibration.noise:
+            return self.target.scale * self.calibration.noise
+        warp = self.family.warp
+        stretch = 1.0 if warp is None else float(warp.slope(self.target.y).pow(-2).mean().sqrt())
+        return self.target.scale * stretch * math.sqrt(model.noise_variance)
+
+    def describe(self, model: Candidate) -> list[str]:
+        """Sentences for the summary, on how y was treated."""
+        uneven = "The noise varies with the inputs, and so do the intervals (heteroscedastic likelihood)."
+        return self.family.describe(model) + [uneven] * bool(self.noise_scale.curves)
