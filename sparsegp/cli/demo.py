@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 from sklearn.datasets import load_diabetes
 
-from sparsegp.cli.tables.table import Table
+from sparsegp.cli.tables.table import RawTable
 from sparsegp.cli.tables.training import Roles, prepare
 
 from .fit import check_results, fit_and_present, random_split
@@ -35,6 +35,6 @@ def run(args: argparse.Namespace) -> int:
         "disease's progression a year later. Each decoy_ column is a shuffled copy of a real one, "
         "and should not be selected"
     )
-    table = Table(frame, notes=[about])
+    table = RawTable(frame, notes=[about])
     data = prepare(table, Roles(target="progression"))
     return fit_and_present(args, data, table.notes, random_split(data))

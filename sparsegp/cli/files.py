@@ -9,7 +9,7 @@ from itertools import count
 
 from sparsegp._files.atomic import is_stream, why_not_writable
 from sparsegp.cli.tables.reading import read_table
-from sparsegp.cli.tables.table import ReadOptions, Table
+from sparsegp.cli.tables.table import RawTable, ReadOptions
 
 # By kind of output, what the start of such a file has. One of another kind is never replaced.
 _MARKS = {
@@ -20,7 +20,7 @@ _MARKS = {
 _START = 2**16
 
 
-def read_input(args: argparse.Namespace) -> Table:
+def read_input(args: argparse.Namespace) -> RawTable:
     options = ReadOptions(
         args.encoding, args.separator, args.decimal, args.header, args.sheet, args.max_megabytes
     )

@@ -31,7 +31,7 @@ _MIN_ROWS_TO_SCORE = 20
 _MAX_HELD = 100
 
 
-class Split(NamedTuple):
+class Holdout(NamedTuple):
     """How rows are held out, and ``how`` that is in words."""
 
     share: float
@@ -48,9 +48,9 @@ def run(args: argparse.Namespace) -> int:
         data = replace(data, order=pd.Series(np.arange(len(data.y)), data.y.index))
     if data.order is not None:
         how = "last in the file" if args.file_order else f"latest by {table.find(args.order_by)}"
-        split = Split(args.holdout, how, order=data.order)
+        split = Holdout(args.holdout, how, order=data.order)
     elif data.groups is not None:
-        split = Split(args.holdout, f"whole groups of {table.find(args.group_by)}", groups=data.groups)
+        split = Holdout(args.holdout, f"whole groups of {table.find(args.group_by)}", groups=data.groups)
     else:
         split = random_split(data, args.holdout)
     return fit_and_present(args, data, table.notes, split)
@@ -64,7 +64,7 @@ def check_results(args: argparse.Namespace, inputs: dict[str, str]) -> None:
     check_kind("--report", args.report, "report")
 
 
-def random_split(data: TrainingData, share: float = 0.2) -> Split:
+def random_split(data: TrainingData, share: float = 0.2) -> Holdout:
     """Copies of a row stay on one side, or the score would reward remembering them."""
     from sparsegp._data.copies import find_originals
 
@@ -73,11 +73,11 @@ def random_split(data: TrainingData, share: float = 0.2) -> Split:
     target = pd.factorize(data.y, sort=True)[0] if data.is_of_classes else data.y.to_numpy()
     originals = find_originals(numbers, target) if numbers.size else np.arange(len(target))
     if len(np.unique(originals)) < len(target):
-        return Split(share, "at random, copies together", groups=originals)
-    return Split(share, "at random")
+        return Holdout(share, "at random, copies together", groups=originals)
+    return Holdout(share, "at random")
 
 
-def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[str], split: Split) -> int:
+def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[str], split: Holdout) -> int:
     n_rows, n_inputs = data.X.shape
     if args.rank and args.rank > n_inputs:
         raise ValueError(f"--rank {args.rank} is above the table's {counted(n_inputs, 'input')}")
@@ -173,7 +173,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
 
 
 def _fit(
-    estimator: "SparseProjectionEstimator", data: TrainingData, split: Split
+    estimator: "SparseProjectionEstimator", data: TrainingData, split: Holdout
 ) -> tuple["SparseProjectionEstimator", "HoldoutScore | ClassScore | None", str | None]:
     """The model, its held-out score, and after Ctrl-C a note on which model that is."""
     from sparsegp._data.rows import RowFacts

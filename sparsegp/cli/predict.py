@@ -14,7 +14,7 @@ from sparsegp._checks.words import counted, listed
 from sparsegp._files.atomic import write_atomically
 from sparsegp.cli.tables.numbers import is_number
 from sparsegp.cli.tables.recipe import Column, Recipe
-from sparsegp.cli.tables.table import Table, tidy
+from sparsegp.cli.tables.table import RawTable, tidy
 
 from .console import say, say_notes
 from .files import check_kind, check_outputs, read_input
@@ -70,7 +70,7 @@ def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
     return recipe
 
 
-def _predict(model: "SparseProjectionEstimator", table: Table, missing: list[str]) -> pd.DataFrame:
+def _predict(model: "SparseProjectionEstimator", table: RawTable, missing: list[str]) -> pd.DataFrame:
     recipe, is_of_classes = _recipe_of(model), hasattr(model, "classes_")
     if model.interrupted_:
         table.notes.append("the model's fit was interrupted, so it is only the best that had been found")

@@ -4,10 +4,10 @@ import pandas as pd
 
 from sparsegp._data.dates import DateForm, are_dates, complete_form, parse_dates, settle_centuries
 
-from .table import Table
+from .table import RawTable
 
 
-def read_times(table: Table, name: str, cells: pd.Series, date_format: str | None) -> pd.Series:
+def read_times(table: RawTable, name: str, cells: pd.Series, date_format: str | None) -> pd.Series:
     """Times for ``cells``, which has no missing ones. Day and month may be in doubt if their order is not."""
     if date_format and (unread := _read_as(cells, date_format).isna()).any():
         raise ValueError(f"{table.describe_first(name, unread)} does not fit --date-format {date_format!r}")

@@ -33,12 +33,12 @@ def split_text(data: bytes, options: ReadOptions) -> tuple[pd.DataFrame, str]:
         if any("\t" in line for line in lines) and spaces_separate_too(lines):
             data, separator = with_names_quoted(data, lines), WHITESPACE
     try:
-        return grid_of(_records(data, separator, strict=True), options), separator
+        return _grid_of(_records(data, separator, strict=True), options), separator
     except csv.Error:
-        return grid_of(_records(data, separator, strict=False), options), separator
+        return _grid_of(_records(data, separator, strict=False), options), separator
 
 
-def grid_of(records: Iterator[_Record], options: ReadOptions) -> pd.DataFrame:
+def _grid_of(records: Iterator[_Record], options: ReadOptions) -> pd.DataFrame:
     """Collect numbered rows of any length into trimmed text columns."""
     chunks = []
     rows: dict[int, list[str]] = {}

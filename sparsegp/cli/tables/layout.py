@@ -11,13 +11,13 @@ from sparsegp._checks.words import counted, listed, shortened
 from .cells import is_value, is_word
 from .delimited import WHITESPACE
 from .summaries import summary_lines
-from .table import UNNAMED, ReadOptions, Table, tidy
+from .table import UNNAMED, RawTable, ReadOptions, tidy
 
 _SAMPLE_ROWS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|[-:=]+|[%°].?|\w{1,4}/\w{1,4}|[kcmµ]?[gms]|k?(Pa|Wh?|Hz)|hPa|pp[mb]|min")
 
 
-def find_table(grid: pd.DataFrame, separator: str | None, options: ReadOptions, notes: list[str]) -> Table:
+def find_table(grid: pd.DataFrame, separator: str | None, options: ReadOptions, notes: list[str]) -> RawTable:
     """Cut the table out of ``grid``."""
     header = options.header
     filled = (grid.fillna("") != "").any(axis=1)
@@ -31,7 +31,7 @@ def find_table(grid: pd.DataFrame, separator: str | None, options: ReadOptions, 
     first = sample.first_data_line(header)
     rows = lines[lines >= first]
     candidates = grid.loc[rows[rows <= _last_data_line(grid, rows, sample)]]
-    summaries = summary_lines(Table(candidates, decimal=options.decimal, separator=separator, notes=notes))
+    summaries = summary_lines(RawTable(candidates, decimal=options.decimal, separator=separator, notes=notes))
     last = _last_data_line(grid, rows.drop(summaries), sample)
     around = lines[(lines < first) | (lines > last)].drop([header, *summaries], errors="ignore")
     for line in around[:10]:
@@ -55,7 +55,7 @@ def find_table(grid: pd.DataFrame, separator: str | None, options: ReadOptions, 
     else:
         notes.append("the table has no header, so its columns are named column1, column2 and so on")
     _check_row_lengths(body, names, separator)
-    return Table(_named(body.fillna(""), names, notes), bool(header), options.decimal, separator, notes)
+    return RawTable(_named(body.fillna(""), names, notes), bool(header), options.decimal, separator, notes)
 
 
 def unique_names(cells: list[str], notes: list[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, thousands marks, accountants' negatives and units."""
 
 import contextlib
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import pyarrow as pa
 
 from sparsegp._checks.words import MISSING_WORDS
 
-from .table import Table
+from .table import RawTable
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:
@@ -52,7 +53,13 @@ def unambiguous(value: float) -> str:
     return text + "0" if re.fullmatch(_EITHER_WAY, text) else text
 
 
-def read_numbers(table: Table, name: str, missing: Sequence[str] = ()) -> Numbers:
+def write_hours(duration: datetime.timedelta) -> str:
+    """A length of time as a cell with its unit."""
+    hours = duration / datetime.timedelta(hours=1)
+    return f"{unambiguous(hours) if abs(hours) >= 1 else np.format_float_positional(hours, trim='0')} hours"
+
+
+def read_numbers(table: RawTable, name: str, missing: Sequence[str] = ()) -> Numbers:
     """Read a column as numbers, as far as it goes. A marker in ``missing`` matches by text or by value."""
     cells = table.cells[name]
     if pd.api.types.is_float_dtype(cells):
@@ -67,7 +74,7 @@ def read_numbers(table: Table, name: str, missing: Sequence[str] = ()) -> Number
     return numbers._replace(values=numbers.values.mask(numbers.values.isin(marked)))
 
 
-def require_finite(table: Table, name: str, numbers: Numbers, remedies: str = "") -> pd.Series:
+def require_finite(table: RawTable, name: str, numbers: Numbers, remedies: str = "") -> pd.Series:
     """The values, once every cell is known to be a finite number or missing."""
     for wrong, problem in (
         (numbers.unreadable, "is not a number"),
@@ -81,7 +88,7 @@ def require_finite(table: Table, name: str, numbers: Numbers, remedies: str = ""
     return numbers.values
 
 
-def _parse(table: Table, name: str, cells: pd.Series) -> Numbers:
+def _parse(table: RawTable, name: str, cells: pd.Series) -> Numbers:
     shows_point = any(re.search(r"\.(?!\d{3}$)", cell) for cell in cells.array[:100].dropna())
     if shows_point or not cells.str.contains(".", regex=False).any():
         with contextlib.suppress(pa.ArrowInvalid):  # Most columns are plain, and need no patterns.
@@ -122,7 +129,7 @@ def _without_unit(cells: pd.Series) -> tuple[pd.Series, str]:
     return cells.str.replace(f" ?{re.escape(unit)} ?", "", regex=True), unit
 
 
-def _decimal_mark(table: Table, name: str, cells: pd.Series, either_way: pd.Series) -> str:
+def _decimal_mark(table: RawTable, name: str, cells: pd.Series, either_way: pd.Series) -> str:
     """The mark that the user named, or else that this column or the others show beyond doubt."""
     if table.decimal:
         return table.decimal

@@ -4,8 +4,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .elapsed import write_hours
 from .limits import check_bytes, check_shape
+from .numbers import write_hours
 from .table import TEXT, ReadOptions
 
 
@@ -29,8 +29,7 @@ def _parquet_column(column: pa.ChunkedArray) -> pd.Series:
     if pa.types.is_floating(column.type):
         return column.to_pandas().astype(float)
     if pa.types.is_duration(column.type):  # As in a workbook. The raw unit is the file's own choice.
-        days = column.to_pandas() / pd.Timedelta(days=1)
-        return days.map(write_hours, na_action="ignore").astype(TEXT).fillna("")
+        return column.to_pandas().map(write_hours, na_action="ignore").astype(TEXT).fillna("")
     try:  # Integers too: as floats, long identifiers and times would lose digits.
         text = column.cast(pa.string()).to_pandas()
     except pa.ArrowException:

@@ -12,7 +12,7 @@ from sparsegp._data.dates import FORMAT_3_FORM, DateForm
 
 from .dates import read_dates
 from .numbers import read_numbers, require_finite
-from .table import TEXT, Table, match_name
+from .table import TEXT, RawTable, match_name
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Recipe:
         except (KeyError, TypeError) as error:
             raise ValueError(f"the model's record of its table is damaged or too new ({error})") from error
 
-    def apply(self, table: Table, columns: Sequence[Column], missing: Sequence[str] = ()) -> pd.DataFrame:
+    def apply(self, table: RawTable, columns: Sequence[Column], missing: Sequence[str] = ()) -> pd.DataFrame:
         """The features of ``columns`` for every row of ``table``, NaN where a row does not give them."""
         sources = self._locate(table, [column.name for column in columns])
         markers = [*self.missing, *missing]
@@ -94,7 +94,7 @@ class Recipe:
         ]
         return pd.concat([table.cells[[]], *encoded], axis=1)
 
-    def _locate(self, table: Table, needed: list[str]) -> dict[str, str]:
+    def _locate(self, table: RawTable, needed: list[str]) -> dict[str, str]:
         """The table's column for each needed name: by name where both sides have names, else by position."""
         if table.has_header or not needed:
             # A column that had its own place in the fit is no misspelling of another.
@@ -118,14 +118,14 @@ class Recipe:
         )
 
 
-def read_labels(table: Table, name: str, missing: Sequence[str]) -> pd.Series:
+def read_labels(table: RawTable, name: str, missing: Sequence[str]) -> pd.Series:
     """A column as text. 'None' may be a real category, so it is missing only if named."""
     labels = table.text(name)
     return labels.mask(labels.str.lower().isin(["", *(marker.lower() for marker in missing)]))
 
 
 def _values(
-    table: Table, source: str, column: Column, missing: Sequence[str], date_format: str | None
+    table: RawTable, source: str, column: Column, missing: Sequence[str], date_format: str | None
 ) -> pd.Series:
     if column.is_date:
         form = DateForm(column.day_first, column.zone, column.year)

@@ -29,7 +29,7 @@ class ReadOptions:
 
 
 @dataclass
-class Table:
+class RawTable:
     """Named columns of text (or of floats, from a typed file), indexed by line number in the file."""
 
     cells: pd.DataFrame

@@ -10,7 +10,7 @@ from sparsegp._checks.words import MAX_CLASSES, MISSING_WORDS, listed
 from .doubts import Doubt
 from .numbers import Numbers, require_finite
 from .recipe import read_labels
-from .table import Table
+from .table import RawTable
 
 # A target of so few whole numbers, each in several rows, may be the codes of classes.
 _FEW_CODES, _ROWS_PER_CODE = 5, 4
@@ -18,7 +18,7 @@ _FEW_CODES, _ROWS_PER_CODE = 5, 4
 _CLASS_WORDS = {"none", "-"}
 
 
-def read_classes(table: Table, name: str, numbers: Numbers | None, missing: Sequence[str]) -> pd.Series:
+def read_classes(table: RawTable, name: str, numbers: Numbers | None, missing: Sequence[str]) -> pd.Series:
     """The labels as objects: ``numbers`` if the column holds those, and otherwise its text."""
     if numbers is None:
         labels = read_labels(table, name, [*missing, *(MISSING_WORDS - _CLASS_WORDS)]).astype(object)
@@ -53,7 +53,7 @@ def read_classes(table: Table, name: str, numbers: Numbers | None, missing: Sequ
     return labels.where(labels.notna(), np.nan).rename(name)
 
 
-def note_codes(table: Table, name: str, y: pd.Series) -> None:
+def note_codes(table: RawTable, name: str, y: pd.Series) -> None:
     """Say so if a numeric target looks like a class."""
     values = np.sort(y.dropna().unique())
     is_few = len(values) == 2 or (2 < len(values) <= _FEW_CODES and _are_whole(y))

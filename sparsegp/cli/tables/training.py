@@ -15,7 +15,7 @@ from .doubts import Doubt
 from .numbers import read_numbers, require_finite
 from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
-from .table import UNNAMED, Table
+from .table import UNNAMED, RawTable
 from .target import note_codes, read_classes
 
 MAX_CATEGORIES = 1000
@@ -61,7 +61,7 @@ class TrainingData:
         return not pd.api.types.is_float_dtype(self.y)
 
 
-def prepare(table: Table, roles: Roles) -> TrainingData:
+def prepare(table: RawTable, roles: Roles) -> TrainingData:
     """Turn ``table`` into numbers, adding to its notes whatever is left out or retyped."""
     target = table.find(roles.target)
     order_by, group_by = (table.find(name) if name else None for name in (roles.order_by, roles.group_by))
@@ -134,7 +134,7 @@ class _NotAnInput(Exception):
     """Why a column is left out."""
 
 
-def _read_target(table: Table, name: str, roles: Roles) -> pd.Series:
+def _read_target(table: RawTable, name: str, roles: Roles) -> pd.Series:
     numbers = read_numbers(table, name, roles.missing)
     is_text = _is_text(table.cells[name], numbers.values, numbers.unreadable)
     if is_text or roles.classes:
@@ -152,7 +152,7 @@ def _read_target(table: Table, name: str, roles: Roles) -> pd.Series:
     return y
 
 
-def _logarithm(table: Table, name: str, y: pd.Series) -> pd.Series:
+def _logarithm(table: RawTable, name: str, y: pd.Series) -> pd.Series:
     if (y <= 0).any():
         raise ValueError(
             f"{table.describe_first(name, y <= 0)} has no logarithm; --log-target needs values above 0 "
@@ -162,7 +162,7 @@ def _logarithm(table: Table, name: str, y: pd.Series) -> pd.Series:
 
 
 def _read_input(
-    table: Table, name: str, has_target: pd.Series, roles: Roles, is_declared: bool, included: bool
+    table: RawTable, name: str, has_target: pd.Series, roles: Roles, is_declared: bool, included: bool
 ) -> tuple[pd.Series, Column]:
     """A column's numbers, dates or labels, and how to read it again."""
     numbers = None if is_declared else read_numbers(table, name, roles.missing)
@@ -215,13 +215,13 @@ def _require_categories(labels: pd.Series) -> None:
         )
 
 
-def _note_unit(table: Table, name: str, unit: str) -> None:
+def _note_unit(table: RawTable, name: str, unit: str) -> None:
     if unit:
         how = "as fractions, so 50% is 0.5" if unit == "%" else f"as numbers, without the {unit!r}"
         table.notes.append(f"read column {name!r} {how}")
 
 
-def _read_weights(table: Table, name: str, y: pd.Series, roles: Roles) -> pd.Series:
+def _read_weights(table: RawTable, name: str, y: pd.Series, roles: Roles) -> pd.Series:
     """Missing for a row that is to be left out."""
     values = require_finite(table, name, read_numbers(table, name, roles.missing))
     if roles.standard_errors:
@@ -238,7 +238,7 @@ def _read_weights(table: Table, name: str, y: pd.Series, roles: Roles) -> pd.Ser
     return values.mask(values == 0)
 
 
-def _read_order(table: Table, name: str, roles: Roles) -> pd.Series:
+def _read_order(table: RawTable, name: str, roles: Roles) -> pd.Series:
     numbers = read_numbers(table, name, roles.missing)
     if not roles.date_format and not _is_text(table.cells[name], numbers.values, numbers.unreadable):
         return require_finite(table, name, numbers)
@@ -246,7 +246,7 @@ def _read_order(table: Table, name: str, roles: Roles) -> pd.Series:
     return read_times(table, name, cells, roles.date_format).reindex(table.cells.index)
 
 
-def _usable_rows(table: Table, needed: pd.DataFrame, used: pd.DataFrame, drop_repeats: bool) -> pd.Series:
+def _usable_rows(table: RawTable, needed: pd.DataFrame, used: pd.DataFrame, drop_repeats: bool) -> pd.Series:
     absent = needed.isna()
     rows = ~absent.any(axis=1)
     if not rows.all():
@@ -270,7 +270,7 @@ def _usable_rows(table: Table, needed: pd.DataFrame, used: pd.DataFrame, drop_re
     return rows
 
 
-def _note_inputs(table: Table, inputs: dict[str, pd.Series]) -> None:
+def _note_inputs(table: RawTable, inputs: dict[str, pd.Series]) -> None:
     is_numeric = {name: pd.api.types.is_float_dtype(values) for name, values in inputs.items()}
     if dates := [name for name, values in inputs.items() if values.dtype.kind == "M"]:
         table.notes.append(

@@ -1,17 +1,13 @@
 """A file's bytes, uncompressed. Formats are told by their content, since file names mislead."""
 
-import bz2
-import gzip
 import io
-import lzma
 import sys
-import tarfile
-import zipfile
-import zlib
-from pathlib import Path, PurePosixPath
+from contextlib import nullcontext
+from pathlib import PurePosixPath
 from typing import Any
 
-import pyarrow as pa
+import fsspec
+from xopen import xopen
 
 from sparsegp._checks.words import listed
 
@@ -20,58 +16,42 @@ from .table import ReadOptions, match_name
 
 ZIP_MAGIC = b"PK\x03\x04"
 
-_DECOMPRESSORS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ\x00": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
-    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
-}
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
-_MAX_LAYERS = 4
+_MAX_DEPTH = 3
+_WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}  # A workbook is a zip archive too.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".arff", ".xlsx", ".xls", ".parquet")
 
 
 def unpacked_bytes(path: str, options: ReadOptions, notes: list[str]) -> bytes:
     """The text, workbook or Parquet data in ``path``, or on standard input for ``-``."""
-    if path == "-":
-        data = _read_within_limit(sys.stdin.buffer, options)
-    else:
-        check_bytes(Path(path).stat().st_size, options)
-        with open(path, "rb") as file:
-            data = _read_within_limit(file, options)
-    for _ in range(_MAX_LAYERS):
-        try:
-            inner = _unpack_once(data, options, notes)
-        except _DAMAGE as error:
-            raise ValueError(f"the compressed file is damaged, cut off or encrypted ({error})") from error
-        if inner is None:
-            return data
-        data = inner
-    raise ValueError("the file is compressed too many times over; unpack it first")
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+        data = _read_within_limit(file, options)
+    try:
+        return _extract(_decompress(data, options), options, notes)
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # Each format has errors of its own.
+        raise ValueError(f"the compressed file is damaged, cut off or encrypted ({error})") from error
 
 
-def _unpack_once(data: bytes, options: ReadOptions, notes: list[str]) -> bytes | None:
-    for magic, decompressor in _DECOMPRESSORS.items():
-        if data.startswith(magic):
-            with decompressor(io.BytesIO(data)) as stream:
-                return _read_within_limit(stream, options)
-    if data.startswith(ZIP_MAGIC):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            sizes = {entry.filename: entry.file_size for entry in archive.infolist() if not entry.is_dir()}
-            if "[Content_Types].xml" in sizes:
-                check_bytes(sum(sizes.values()), options)
-                return None
-            if "mimetype" in sizes and "content.xml" in sizes:
-                raise ValueError("OpenDocument files are not read; save the sheet as xlsx or CSV")
-            name = _choose_member(list(sizes), options, notes)
-            check_bytes(sizes[name], options)
-            with archive.open(name) as stream:
-                return _read_within_limit(stream, options)
-    if data[257:263] in (b"ustar\x00", b"ustar "):
-        with tarfile.open(fileobj=io.BytesIO(data)) as tar:
-            name = _choose_member([entry.name for entry in tar if entry.isfile()], options, notes)
-            return _read_within_limit(tar.extractfile(name), options)
-    return None
+def _decompress(data: bytes, options: ReadOptions) -> bytes:
+    with xopen(io.BytesIO(data), "rb", threads=0) as stream:
+        return _read_within_limit(stream, options)
+
+
+def _extract(data: bytes, options: ReadOptions, notes: list[str], depth: int = 0) -> bytes:
+    """The table in a zip or tar archive. Anything else is left as it is."""
+    if not (data.startswith(ZIP_MAGIC) or data[257:263] in (b"ustar\x00", b"ustar ")):
+        return data
+    archive = fsspec.filesystem("zip" if data.startswith(ZIP_MAGIC) else "tar", fo=io.BytesIO(data))
+    names = archive.find("")
+    if _WORKBOOK_PARTS.intersection(names):
+        check_bytes(archive.du(""), options)
+        return data
+    if depth == _MAX_DEPTH:
+        raise ValueError("the file is compressed too many times over; unpack it first")
+    with archive.open(_choose_member(names, options, notes)) as stream:
+        member = _decompress(_read_within_limit(stream, options), options)
+    return _extract(member, options, notes, depth + 1)
 
 
 def _choose_member(names: list[str], options: ReadOptions, notes: list[str]) -> str:

@@ -54,14 +54,22 @@ def test_short_years_lie_within_80_years_before_now_and_20_after(read, year_fiel
     assert table.cells["born"].tolist() == [f"{year}-03-07" for year in years] + ["", "1890-03-07"]
 
 
+def test_a_title_does_not_make_it_pass_for_csv(read):
+    assert read("Beams\n" + HEADER + ROWS).cells["load"].tolist() == ["20", "14", "11", "8", "0"]
+
+
+def test_an_integer_attribute_keeps_its_decimals(read):
+    assert read(HEADER + "1,oak,a,?,2.5\n").cells["load"].tolist() == ["2.5"]
+
+
 REFUSED = {
-    "line 10 has 2 values where the file declares 5": HEADER + "1,oak\n",
-    "line 10 opens a quote": HEADER + "1,'oak,a,?,2\n",
-    "line 10 opens a brace": HEADER + "{0 1\n",
-    "line 10 has '5 1' where a sparse row needs": HEADER + "{5 1}\n",
-    "line 6 gives 'remark' the type 'relational'": HEADER.replace("string", "relational"),
-    "line 9 should be an ARFF": HEADER.replace("@data\n", ROWS),
-    "line 1 should be an ARFF": "Beams\n" + HEADER + ROWS,
+    "format in line 10: 1,oak": HEADER + "1,oak\n",
+    "line 10. Error parsing .1,.oak": HEADER + "1,'oak,a,?,2\n",
+    "line 10. Error parsing .{0 1": HEADER + "{0 1\n",
+    "format in line 10: .5 1": HEADER + "{5 1}\n",
+    "Bad @ATTRIBUTE type, at line 6": HEADER.replace("string", "relational"),
+    "ash not found in nominal declaration, at line 10": HEADER + "1,ash,a,?,2\n",
+    "ARFF file has no @data": HEADER.replace("@data\n", ROWS),
     "no @data line": HEADER.replace("@data", ""),
     "no rows of data": HEADER,
 }

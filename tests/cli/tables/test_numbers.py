@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsegp.cli.tables.numbers import read_numbers, require_finite
-from sparsegp.cli.tables.table import TEXT, Table
+from sparsegp.cli.tables.table import TEXT, RawTable
 
 
 def values(cells, other=None, missing=(), **about):
-    table = Table(pd.DataFrame({"x": cells, "other": other or "1"}, dtype=TEXT), **about)
+    table = RawTable(pd.DataFrame({"x": cells, "other": other or "1"}, dtype=TEXT), **about)
     return require_finite(table, "x", read_numbers(table, "x", missing)).tolist()
 
 

@@ -93,6 +93,7 @@ SAME_TABLE = {
     "zstd": pa.compress(CSV.encode(), "zstd", asbytes=True),
     "zip": zipped(**{"t.csv": CSV, "README": "About", "__MACOSX/._t.csv": "x"}),
     "tar.gz": tarred(CSV.encode()),
+    "gzip in a folder of a zip": zipped(**{"data/t.csv.gz": gzip.compress(CSV.encode())}),
     "xlsx": workbook(about=[["Notes"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
     "xls": old_workbook(about=[["Notes"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
     "xls in a zip": zipped(**{"t.xls": old_workbook(data=ROWS), "README": "About"}),
@@ -157,6 +158,19 @@ def test_code_pages_of_other_scripts(read, names, encoding):
     assert read(f"{names}\n{BODY}".encode(encoding)).names == names.split(",")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("names", ["m²,año,Höhe", "°C,µg/m³,£", "année,coût,città"])
+def test_a_few_accents_among_digits_are_no_other_script(read, names, encoding):
+    assert read(f"{names}\n{BODY}".encode(encoding)).names == names.split(",")
+
+
+def test_a_stray_byte_in_utf_8_is_pointed_out(read):
+    content = CSV.encode() + b"1,2,\xe9\n"
+    assert "the file is not UTF-8" in read(content).notes[0]
+    with pytest.raises(ValueError, match="line 6 is not valid utf-8"):
+        read(content, encoding="utf-8")
+
+
 def test_one_column_keeps_its_decimal_commas_and_blank_cells(read):
     assert read("dose rate\n1,5\n\n2,5\n").cells["dose rate"].tolist() == ["1,5", "", "2,5"]
 
@@ -214,7 +228,9 @@ def formatted_workbook(kind, cells):
     ],
 )
 def test_elapsed_times_are_hours_as_input_target_and_order(read, kind, short, long):
-    hours = [30.5, 1 / 36_000, 1.125, 24, 0, 23.75, 1000, -2, 1428, 1452]
+    hours = [30.5, 1 / 36_000, 1.125, 24, 0, 23.75, 1000]
+    if "[" in long:  # Excel shows no negative time on a clock. The next test has the other two.
+        hours += [-2, 1428, 1452]
     content = formatted_workbook(kind, [(h / 24, short if 0 <= h < 24 else long) for h in hours])
     table = read(content)
     np.testing.assert_allclose(prepare(table, Roles("t")).y, hours)
@@ -222,6 +238,31 @@ def test_elapsed_times_are_hours_as_input_target_and_order(read, kind, short, lo
     np.testing.assert_allclose(prepare(read(content), Roles("n")).X["t"], hours)
     ordered = prepare(read(content), Roles("n", order_by="t", include=["t"]))
     np.testing.assert_allclose(ordered.order, hours)
+
+
+@pytest.mark.parametrize("kind", ["xls", "xlsx"])
+@pytest.mark.parametrize("hours", [1428, 1452])
+def test_two_months_on_a_clock_are_refused(read, kind, hours):
+    content = formatted_workbook(kind, [(h / 24, "h:mm") for h in [*range(10, 30), hours]])
+    with pytest.raises(ValueError, match=r"line 22, column 't'.* is not a number"):
+        prepare(read(content), Roles("n"))
+
+
+@pytest.mark.parametrize("kind", ["xls", "xlsx"])
+def test_minutes_and_seconds_are_elapsed_times(read, kind):
+    content = formatted_workbook(kind, [(minutes / 1440, "mm:ss.0") for minutes in (3, 4.5, 45)])
+    np.testing.assert_allclose(prepare(read(content), Roles("t")).y, [0.05, 0.075, 0.75])
+
+
+@pytest.mark.parametrize(
+    ("corner", "message"), [("XFD1048576", "limit exceeded"), ("Z9999", "limit of 1 MB")]
+)
+def test_a_vast_sheet_is_refused(read, corner, message):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    book.active["A1"] = book.active[corner] = 1
+    book.save(buffer)
+    with pytest.raises(ValueError, match=message):
+        read(buffer.getvalue(), max_megabytes=1)
 
 
 @pytest.mark.parametrize("kind", ["xls", "xlsx"])
@@ -255,14 +296,13 @@ REFUSED = {
     "line 3 has 4 cells where the header has 3": CSV.replace("-2.25", "-2,25"),
     "line 3 has 2 cells": CSV.replace(",35", "").replace(",", " "),
     "line 3 opens a quote": CSV.replace("-2.25", '"-2.25'),
-    "line 6 is not valid utf-8": CSV.encode() + b"1,2,\xe9\n",
     "damaged, cut off": gzip.compress(CSV.encode())[:-12],
     "damaged, cut off or encrypted": workbook(a=ROWS)[:-200],
     "Parquet file is damaged": FRAME.to_parquet()[:-20],
-    "not a readable xlsx": zipped(**{"[Content_Types].xml": "<broken"}),
+    "not a readable workbook": zipped(**{"[Content_Types].xml": "<broken"}),
     "choose a table with --sheet": zipped(**{"a.csv": CSV, "b.csv": CSV}),
     "save the sheet as xlsx": b"\xd0\xcf\x11\xe0" + bytes(100),
-    "not an xls workbook": old_workbook(a=ROWS)[:1500],
+    "damaged, password-protected": old_workbook(a=ROWS)[:1500],
     "not a text table": np.random.default_rng(0).bytes(2000),
     "holds JSON": FRAME.to_json(),
     "20,001 columns": ",".join(["1"] * 20_001),

@@ -7,7 +7,7 @@ import pytest
 from sparsegp.cli.tables.doubts import doubts
 from sparsegp.cli.tables.reading import read_table
 from sparsegp.cli.tables.recipe import Column, Recipe
-from sparsegp.cli.tables.table import TEXT, Table
+from sparsegp.cli.tables.table import TEXT, RawTable
 from sparsegp.cli.tables.training import Roles, prepare
 
 rng = np.random.default_rng(0)
@@ -24,7 +24,7 @@ FRAME = pd.DataFrame(
 
 
 def as_table(frame, **about):
-    return Table(frame.astype(TEXT).fillna("").set_axis(range(2, len(frame) + 2)), **about)
+    return RawTable(frame.astype(TEXT).fillna("").set_axis(range(2, len(frame) + 2)), **about)
 
 
 def prepared(frame, target="y", **roles):
