@@ -2,11 +2,11 @@
 
 import io
 import sys
-from contextlib import nullcontext
-from pathlib import PurePosixPath
+import tarfile
+import zipfile
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-import fsspec
 from xopen import xopen
 
 from sparsegp._checks.words import listed
@@ -16,42 +16,48 @@ from .table import ReadOptions, match_name
 
 ZIP_MAGIC = b"PK\x03\x04"
 
-_MAX_DEPTH = 3
+_MAX_LAYERS = 4
 _WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}  # A workbook is a zip archive too.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".arff", ".xlsx", ".xls", ".parquet")
 
 
 def unpacked_bytes(path: str, options: ReadOptions, notes: list[str]) -> bytes:
     """The text, workbook or Parquet data in ``path``, or on standard input for ``-``."""
-    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-        data = _read_within_limit(file, options)
-    try:
-        return _extract(_decompress(data, options), options, notes)
-    except (ValueError, MemoryError):
-        raise
-    except Exception as error:  # Each format has errors of its own.
-        raise ValueError(f"the compressed file is damaged, cut off or encrypted ({error})") from error
+    if path == "-":
+        data = _read_within_limit(sys.stdin.buffer, options)
+    else:
+        check_bytes(Path(path).stat().st_size, options)
+        with open(path, "rb") as file:
+            data = _read_within_limit(file, options)
+    for _ in range(_MAX_LAYERS):
+        try:
+            inner = _unpack_once(data, options, notes)
+        except (ValueError, MemoryError):
+            raise
+        except Exception as error:  # Each format has errors of its own.
+            raise ValueError(f"the compressed file is damaged, cut off or encrypted ({error})") from error
+        if inner == data:
+            return data
+        data = inner
+    raise ValueError("the file is compressed too many times over; unpack it first")
 
 
-def _decompress(data: bytes, options: ReadOptions) -> bytes:
+def _unpack_once(data: bytes, options: ReadOptions, notes: list[str]) -> bytes:
+    if data.startswith(ZIP_MAGIC):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        sizes = {entry.filename: entry.file_size for entry in archive.infolist() if not entry.is_dir()}
+        if _WORKBOOK_PARTS.intersection(sizes):
+            check_bytes(sum(sizes.values()), options)
+            return data
+        name = _choose_member(list(sizes), options, notes)
+        check_bytes(sizes[name], options)
+        return _read_within_limit(archive.open(name), options)
+    if data[257:263] in (b"ustar\x00", b"ustar "):
+        with tarfile.open(fileobj=io.BytesIO(data)) as tar:
+            name = _choose_member([entry.name for entry in tar if entry.isfile()], options, notes)
+            return _read_within_limit(tar.extractfile(name), options)
     with xopen(io.BytesIO(data), "rb", threads=0) as stream:
         return _read_within_limit(stream, options)
-
-
-def _extract(data: bytes, options: ReadOptions, notes: list[str], depth: int = 0) -> bytes:
-    """The table in a zip or tar archive. Anything else is left as it is."""
-    if not (data.startswith(ZIP_MAGIC) or data[257:263] in (b"ustar\x00", b"ustar ")):
-        return data
-    archive = fsspec.filesystem("zip" if data.startswith(ZIP_MAGIC) else "tar", fo=io.BytesIO(data))
-    names = archive.find("")
-    if _WORKBOOK_PARTS.intersection(names):
-        check_bytes(archive.du(""), options)
-        return data
-    if depth == _MAX_DEPTH:
-        raise ValueError("the file is compressed too many times over; unpack it first")
-    with archive.open(_choose_member(names, options, notes)) as stream:
-        member = _decompress(_read_within_limit(stream, options), options)
-    return _extract(member, options, notes, depth + 1)
 
 
 def _choose_member(names: list[str], options: ReadOptions, notes: list[str]) -> str:

@@ -16,8 +16,9 @@ from .table import TEXT, ReadOptions, match_name
 
 XLS_MAGIC = b"\xd0\xcf\x11\xe0"
 
-# Under a clock's format, 26:00 arrives as a moment in the first days of Excel's calendar.
-_DAY_ZERO, _FIRST_DAYS = pd.Timestamp("1899-12-31"), pd.Timedelta(days=59)
+# Under a clock's format, 26:00 arrives as a moment in the first days of one of Excel's two calendars.
+_DAY_ZERO = {1900: pd.Timestamp("1899-12-31"), 1904: pd.Timestamp("1904-01-01")}
+_FIRST_DAYS = pd.Timedelta(days=59)  # The library makes one date of days 59 and 60.
 
 
 def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -25,7 +26,10 @@ def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Dat
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet = _load(book, _choose_sheet(book, options, notes), options)
-    except CalamineError as error:
+    except BaseException as error:
+        # Some damage makes the library's Rust panic, with an error whose class cannot be imported.
+        if not isinstance(error, CalamineError) and type(error).__name__ != "PanicException":
+            raise
         raise ValueError(
             f"the file is damaged, password-protected or not a readable workbook ({error}); "
             "save the sheet as xlsx or CSV, without a password"
@@ -44,6 +48,8 @@ def _load(book: CalamineWorkbook, name: str, options: ReadOptions) -> CalamineSh
 
 def _choose_sheet(book: CalamineWorkbook, options: ReadOptions, notes: list[str]) -> str:
     names, wanted = book.sheet_names, options.sheet
+    if not names:
+        raise ValueError("the workbook has no sheet of cells")
     if wanted is not None:
         if (name := match_name(wanted, names)) is None:
             raise ValueError(f"no sheet {wanted!r}; the sheets are {listed(names)}")
@@ -76,8 +82,9 @@ def _is_long(cell: Any) -> bool:
 def _as_duration(cell: Any) -> Any:
     if isinstance(cell, datetime.time):
         return pd.Timedelta(cell.isoformat())
-    if isinstance(cell, datetime.date) and cell.year == 1900 and pd.Timestamp(cell) - _DAY_ZERO < _FIRST_DAYS:
-        return pd.Timestamp(cell) - _DAY_ZERO
+    if isinstance(cell, datetime.date) and cell.year in _DAY_ZERO:
+        elapsed = pd.Timestamp(cell) - _DAY_ZERO[cell.year]
+        return elapsed if elapsed < _FIRST_DAYS else cell
     return cell
 
 

@@ -92,6 +92,7 @@ SAME_TABLE = {
     **{module.__name__: module.compress(CSV.encode()) for module in (gzip, bz2, lzma)},
     "zstd": pa.compress(CSV.encode(), "zstd", asbytes=True),
     "zip": zipped(**{"t.csv": CSV, "README": "About", "__MACOSX/._t.csv": "x"}),
+    "gzip twice": gzip.compress(gzip.compress(CSV.encode())),
     "tar.gz": tarred(CSV.encode()),
     "gzip in a folder of a zip": zipped(**{"data/t.csv.gz": gzip.compress(CSV.encode())}),
     "xlsx": workbook(about=[["Notes"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
@@ -246,6 +247,15 @@ def test_two_months_on_a_clock_are_refused(read, kind, hours):
     content = formatted_workbook(kind, [(h / 24, "h:mm") for h in [*range(10, 30), hours]])
     with pytest.raises(ValueError, match=r"line 22, column 't'.* is not a number"):
         prepare(read(content), Roles("n"))
+
+
+def test_a_clock_past_24_hours_is_elapsed_in_the_calendar_of_1904_too(read):
+    book = openpyxl.load_workbook(io.BytesIO(formatted_workbook("xlsx", [(0, "h:mm")] * 3)))
+    book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    for row, hours in enumerate([6, 30, 48], 2):
+        book.active.cell(row, 1).value = hours / 24
+    book.save(buffer := io.BytesIO())
+    np.testing.assert_allclose(prepare(read(buffer.getvalue()), Roles("t")).y, [6, 30, 48])
 
 
 @pytest.mark.parametrize("kind", ["xls", "xlsx"])
