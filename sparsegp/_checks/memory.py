@@ -1,39 +1,17 @@
 """Refusing exact computations that cannot fit in memory, before they start."""
 
 import os
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from pathlib import Path
 
 import psutil
 import torch
 
-
-class _CgroupNames(NamedTuple):
-    """The files of a cgroup's limits and usage, and the counts in its memory.stat that can be reclaimed."""
-
-    limits: tuple[str, ...]
-    usage: str
-    reclaimable: tuple[str, ...]
-
-
-_PROC = Path("/proc/self")
-# By the type of file system. The counts include the descendants, as the usage does, and leave out tmpfs,
-# which stays. Version 1 does not say how much of the kernel's own memory it could reclaim.
-_CGROUP_NAMES = {
-    "cgroup2": _CgroupNames(
-        ("memory.max", "memory.high"),  # Past memory.high the kernel swaps or throttles.
-        "memory.current",
-        ("active_file", "inactive_file", "slab_reclaimable"),
-    ),
-    "cgroup": _CgroupNames(
-        ("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
-    ),
-}
-# Less than this is not worth reading a dozen files for: importing torch took more.
+# Where a container sees its own limit, under versions 2 and 1 of cgroups.
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+# Less than this is not worth checking: importing torch took more.
 _TRIFLE = 2**26
 
 AUTOGRAD_MATRICES = 33
@@ -75,18 +53,20 @@ def available_memory(device: torch.device) -> int:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         # PyTorch 2.4 refuses a device without an index, but takes None for the current one.
         return int(torch.cuda.mem_get_info(device.index)[0] + cached)
-    machine = psutil.virtual_memory()
-    rooms = [machine.available]
+    rooms = [psutil.virtual_memory().available]
     if sys.platform == "linux":
         process = psutil.Process()
-        used, cgroups = process.memory_info(), list(_cgroup_limits(machine.total))
-        rooms += [room for _, room in cgroups]
+        used = process.memory_info()
+        rooms += [limit - used.rss for limit in (_container_limit(), _slurm_share()) if limit]
         if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
             rooms.append(address_space - used.vms)
-        # Where no cgroup enforces a job's share, Slurm may poll its resident memory and kill it.
-        if (share := _slurm_share()) and not any(limit <= share for limit, _ in cgroups):
-            rooms.append(share - used.rss)
     return max(0, int(min(rooms)))
+
+
+def _container_limit() -> int:
+    """The bytes that the container was given, or 0 for no limit."""
+    texts = [path.read_text().strip() for path in _CONTAINER_LIMITS if os.access(path, os.R_OK)]
+    return min((int(text) for text in texts if text.isdecimal()), default=0)
 
 
 def _slurm_share() -> int:
@@ -97,52 +77,3 @@ def _slurm_share() -> int:
         return int(value) if value.isdecimal() else 0
 
     return 2**20 * (number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE"))
-
-
-def _cgroup_limits(installed: int) -> Iterator[tuple[int, int]]:
-    """The limit of each cgroup that holds this process and has one, and the room that is left under it."""
-    for kind, folder in _cgroup_folders():
-        names, stat = _CGROUP_NAMES[kind], _read_or_empty(folder / "memory.stat")
-        counts = dict(re.findall(r"^(\w+) (\d+)$", stat, re.MULTILINE))
-        limits = [_read_or_empty(folder / name) for name in names.limits]
-        # Version 1 gives the least of the ancestors' limits, even of those that a container cannot see.
-        limits.append(counts.get("hierarchical_memory_limit", ""))
-        # No limit is "max" in version 2, and a huge number in version 1.
-        limit = min((int(text) for text in limits if text.isdecimal()), default=installed)
-        if limit < installed:
-            usage = _read_or_empty(folder / names.usage)
-            reclaimable = sum(int(counts.get(name, 0)) for name in names.reclaimable)
-            yield limit, limit - (max(int(usage) - reclaimable, 0) if usage.isdecimal() else 0)
-
-
-def _read_or_empty(path: Path) -> str:
-    """A level may have no controller, and some sandboxes show a limit and little else."""
-    try:
-        return path.read_text().strip()
-    except OSError:
-        return ""
-
-
-def _cgroup_folders() -> Iterator[tuple[str, Path]]:
-    """The process's memory cgroup and its visible ancestors. Slurm puts the limit on one of the ancestors."""
-    try:
-        memberships, mounts = (os.fsdecode((_PROC / name).read_bytes()) for name in ("cgroup", "mountinfo"))
-    except OSError:
-        return
-    own = {
-        "cgroup" if controllers else "cgroup2": PurePosixPath(path)
-        for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", memberships, re.MULTILINE)
-        if not controllers or "memory" in controllers.split(",")
-    }
-    pattern = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$"
-    for root, mount, kind, options in re.findall(pattern, mounts, re.MULTILINE):
-        has_memory = kind == "cgroup2" or "memory" in options.split(",")
-        # A container mounts only its own branch of the tree, which begins at ``root``.
-        if has_memory and kind in own and own[kind].is_relative_to(root := _unescaped(root)):
-            branch = own[kind].relative_to(root)
-            yield from ((kind, Path(_unescaped(mount), level)) for level in (branch, *branch.parents))
-
-
-def _unescaped(path: str) -> str:
-    """mountinfo writes spaces and backslashes in octal."""
-    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), path)
