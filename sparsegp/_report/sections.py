@@ -18,7 +18,7 @@ from sparsegp._solution.formulas import direction_formulas, true_directions
 from sparsegp._solution.summary import LEGEND, is_of_classes, model_parts
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
-from sparsegp.plots._rows import Rows
+from sparsegp.plots._rows import PlotRows
 from sparsegp.plots._slices import Slice
 
 _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
@@ -104,7 +104,7 @@ def directions(
     rows = true_directions(estimator.projection_)
     if not rows:
         return
-    solution, data = estimator._fitted, Rows(estimator, X, y)
+    solution, data = estimator._fitted, PlotRows(estimator, X, y)
     formulas, notes = direction_formulas(solution, estimator.variable_names())
     has_trend = rows[0] == 0 and trend_of(solution.model) is not None
     if len(rows) > has_trend:

@@ -26,7 +26,7 @@ from sparsegp.plots._canvas import (
     rows_shown,
     say,
 )
-from sparsegp.plots._rows import Rows
+from sparsegp.plots._rows import PlotRows
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
@@ -193,7 +193,7 @@ class _Moves:
         of_class: Any,
         with_look_alikes: bool = False,
     ) -> None:
-        self.rows = rows = Rows(estimator, X, None)
+        self.rows = rows = PlotRows(estimator, X, None)
         names, classes = estimator.variable_names(), list(rows.classes)
         dates = estimator._fitted.dates
         is_known = ~np.isnan(rows.X).all(axis=0)

@@ -26,7 +26,7 @@ from sparsegp.plots._canvas import (
     spread_rows,
 )
 from sparsegp.plots._dates import find_turn, write_dates
-from sparsegp.plots._rows import Rows
+from sparsegp.plots._rows import PlotRows
 from sparsegp.plots._scales import keep_in_view, spread_out
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def plot_effects(
     -------
     array of Axes, with one for a model that has no input
     """
-    rows, names = Rows(estimator, X, y), estimator.variable_names()
+    rows, names = PlotRows(estimator, X, y), estimator.variable_names()
     if inputs is None:
         ranked = np.argsort(-estimator.importance()["importance"].to_numpy(), kind="stable")  # NaN is last.
         columns = ranked[: rows_shown(int(estimator.get_support().sum()), max_inputs)].tolist()
@@ -102,7 +102,7 @@ def _grid(ax: Panels | None, count: int) -> np.ndarray:
     return axes[:count]
 
 
-def draw_effect(ax: Axes, rows: Rows, column: int, target: str) -> None:
+def draw_effect(ax: Axes, rows: PlotRows, column: int, target: str) -> None:
     name, values = label(rows.estimator.variable_names()[column], 32), rows.X[:, column]
     ax.set_title(name, **PLAIN)
     if np.isnan(values).all():
@@ -114,7 +114,7 @@ def draw_effect(ax: Axes, rows: Rows, column: int, target: str) -> None:
         ax.set_ylim(-0.03, 1.03)
 
 
-def _draw_curve(ax: Axes, rows: Rows, column: int) -> None:
+def _draw_curve(ax: Axes, rows: PlotRows, column: int) -> None:
     values, solution = rows.X[:, column], rows.estimator._fitted
     gaps, turn = np.isnan(values), find_turn(solution, column)
     if turn is not None:
@@ -144,7 +144,7 @@ def _draw_curve(ax: Axes, rows: Rows, column: int) -> None:
     _draw_residuals(ax, rows, at, np.interp(at, grid, mean), fitted)
 
 
-def _draw_levels(ax: Axes, rows: Rows, column: int) -> None:
+def _draw_levels(ax: Axes, rows: PlotRows, column: int) -> None:
     values, levels = rows.X[:, column], rows.levels[column]
     codes, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(codes) > _MAX_LEVELS:
@@ -181,7 +181,7 @@ def _name_levels(ax: Axes, levels: list[str]) -> None:
 
 
 def _draw_classes(
-    ax: Axes, rows: Rows, column: int, grid: np.ndarray, places: np.ndarray, style: str
+    ax: Axes, rows: PlotRows, column: int, grid: np.ndarray, places: np.ndarray, style: str
 ) -> None:
     """The probability of each class, or of as many as have colours, choosing those that change most."""
     chances = rows.probabilities_at(_varied(rows, column, grid, _AVERAGED_ROWS))
@@ -196,7 +196,9 @@ def _draw_classes(
         text.set(**PLAIN)
 
 
-def _draw_residuals(ax: Axes, rows: Rows, at: np.ndarray, effects: np.ndarray, fitted: np.ndarray) -> None:
+def _draw_residuals(
+    ax: Axes, rows: PlotRows, at: np.ndarray, effects: np.ndarray, fitted: np.ndarray
+) -> None:
     """``at`` is NaN for a row that has no place in the panel."""
     if rows.y is not None:
         placed = ~np.isnan(at)
@@ -205,14 +207,14 @@ def _draw_residuals(ax: Axes, rows: Rows, at: np.ndarray, effects: np.ndarray, f
         keep_in_view(ax, at[placed], points, fitted)
 
 
-def _dependence(rows: Rows, column: int, grid: np.ndarray) -> np.ndarray:
+def _dependence(rows: PlotRows, column: int, grid: np.ndarray) -> np.ndarray:
     """Rows of means, lower ends and upper ends."""
     estimator = rows.estimator
     found = bands(estimator._fitted, _varied(rows, column, grid, _AVERAGED_ROWS), estimator.predictor)
     return np.asarray(np.vstack([found.mean, found.for_mean]).reshape(3, len(grid), -1).mean(axis=2))
 
 
-def _varied(rows: Rows, column: int, grid: np.ndarray, n_rows: int) -> np.ndarray:
+def _varied(rows: PlotRows, column: int, grid: np.ndarray, n_rows: int) -> np.ndarray:
     """The same few rows for each value of the grid. Their gaps are filled, as each would cost many draws."""
     sample = rows.X[rows.drawn[spread_rows(len(rows.drawn), n_rows)]]
     queries = np.tile(np.where(np.isnan(sample), rows.typical, sample), (len(grid), 1))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sparsegp._checks.words import some
 from sparsegp.plots._canvas import BLUE, DARK_GREY, PLAIN, Panels, checked_directions, label, panels, say
 from sparsegp.plots._effects import draw_effect
-from sparsegp.plots._rows import Rows
+from sparsegp.plots._rows import PlotRows
 from sparsegp.plots._scales import keep_in_view, spread_out
 from sparsegp.plots._slices import FEW_VALUES, Slice
 
@@ -62,7 +62,7 @@ def plot_response(
     n_directions = n_directions if directions is None else len(directions)
     if n_directions not in (1, 2):
         raise ValueError(f"n_directions must be 1 or 2, got {n_directions!r}")
-    rows = Rows(estimator, X, y)
+    rows = PlotRows(estimator, X, y)
     estimator._fitted.require_one_response("plot_response")
     if n_directions == 2 and estimator.rank_ == 1:
         raise ValueError("the model has one direction, so use n_directions=1")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
 
 
-class Rows:
+class PlotRows:
     """``X`` is encoded as numbers, with NaN for a gap or a new level. ``drawn`` rows have a y, if any has."""
 
     def __init__(self, estimator: SparseProjectionEstimator, X: ArrayLike, y: ArrayLike | None) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from sparsegp._solution.predictions import Bands, bands
 from sparsegp.plots._canvas import spread_rows
 from sparsegp.plots._dates import find_turn
-from sparsegp.plots._rows import Rows
+from sparsegp.plots._rows import PlotRows
 
 FEW_VALUES = 12
 # A step of more standard deviations than this, of a direction's finer terms, parts the rows into clusters.
@@ -23,7 +23,7 @@ class Slice:
     Nothing lies between two levels, and a direction often lays their curves end to end.
     """
 
-    def __init__(self, rows: Rows, directions: list[int]) -> None:
+    def __init__(self, rows: PlotRows, directions: list[int]) -> None:
         estimator = rows.estimator
         self.rows, self.directions, S = rows, directions, estimator.projection_
         self._scale, self._used = estimator.x_scale_, S.any(axis=0)
