@@ -2,11 +2,10 @@
 
     with EmulatedDevice() as gpu:
         SparseProjectionRegressor(device="cuda").fit(X, y)
-    print(gpu.waits.total(), gpu.waits.most_common(10))
 
-What CUDA refuses raises here too. `waits`, `copies`, `unrepeatable` and `float32_products` count the rest by
-`Site`. The arithmetic is the CPU's, so this says nothing of CUDA's speed or rounding. It does not see inside
-a backward pass, or into other threads and processes.
+What CUDA refuses raises here too. `unrepeatable` and `float32_products` count, by `Site`, what it allows but
+the package avoids. The arithmetic is the CPU's, so this says nothing of CUDA's speed or rounding. It does not
+see inside a backward pass, or into other threads and processes.
 """
 
 import sys
@@ -35,13 +34,6 @@ def _names(text: str) -> frozenset[str]:
 
 
 # Operations go by their names without the outer underscores, so "add" stands for add, add_ and __add__.
-_READS = _names("item bool int float complex index tolist repr format contains equal allclose is_nonzero")
-_SIZED_BY_VALUES = _names("nonzero argwhere unique unique_consecutive masked_select bincount")
-_CHECKS_ERRORS = _names(
-    "cholesky cholesky_inverse inverse pinverse svd linalg_cholesky linalg_inv linalg_solve linalg_eig "
-    "linalg_eigh linalg_eigvals linalg_eigvalsh linalg_svd linalg_svdvals linalg_lstsq linalg_pinv "
-    "linalg_matrix_rank linalg_lu_factor linalg_cond"
-)
 _PRODUCTS = _names(
     "matmul rmatmul mm bmm mv addmm addmv addbmm baddbmm einsum tensordot linear cdist linalg_matmul "
     "linalg_multi_dot"
@@ -56,9 +48,8 @@ _FROM_NUMBERS = _names(
 _READS_ONLY_SHAPES = _names("expand_as view_as reshape_as broadcast_tensors has_compatible_shallow_copy_type")
 # Without keywords or host tensors, any other operation needs no look.
 _NOTABLE = _names(
-    "numpy array where one_hot linalg_matrix_norm linalg_norm scatter scatter_reduce index_copy median "
-    "index_put nanmedian kthvalue"
-).union(_READS, _SIZED_BY_VALUES, _CHECKS_ERRORS, _PRODUCTS, _SUMS_IN_ANY_ORDER, _SUMS_IN_BACKWARD)
+    "numpy array bincount scatter scatter_reduce index_copy median index_put nanmedian kthvalue"
+).union(_PRODUCTS, _SUMS_IN_ANY_ORDER, _SUMS_IN_BACKWARD)
 
 
 class Site(NamedTuple):
@@ -79,10 +70,8 @@ class EmulatedDevice(TorchFunctionMode):
     def __init__(self, memory: int = 16 * 2**30) -> None:
         super().__init__()
         self.memory = memory
-        self.waits: Counter[Site] = Counter()
-        """Where the host needs a result, so that the device's queue must drain."""
-        self.copies: Counter[Site] = Counter()
-        """From the host to the device."""
+        self.n_operations = 0
+        """Of those that had a tensor on the device."""
         self.unrepeatable: Counter[Site] = Counter()
         """What may differ between runs on CUDA, or raises there in deterministic mode."""
         self.float32_products: Counter[Site] = Counter()
@@ -136,29 +125,24 @@ class EmulatedDevice(TorchFunctionMode):
         for tensor in _tensors((*args, *kwargs.values())):
             (there if _is_there(tensor) else here).append(tensor)
         if kwargs.get("device") is not None or operation in _FROM_DATA or operation in _FROM_NUMBERS:
-            return self._made(func, operation, args, kwargs, there)
+            return self._made(func, operation, args, kwargs)
         if not there or name in ("__set__", "backward") or operation in _READS_ONLY_SHAPES:
             return func(*args, **kwargs)
+        self.n_operations += 1
         if name == "grad":
             inputs = _tensors([args[1]])
             pairs = zip(func(*args, **kwargs), inputs, strict=True)
             return tuple(_tagged(gradient) if _is_there(of) else gradient for gradient, of in pairs)
         if operation in ("getitem", "setitem"):
             self._index(operation, *args)
-        elif operation == "copy":
-            self._transfer(operation, _is_there(args[1]), _is_there(args[0]))
-        elif here or kwargs or operation in _NOTABLE:
+        elif operation != "copy" and (here or kwargs or operation in _NOTABLE):
             _refuse(name, args, kwargs, here, there)
-            self._observe(name, args, kwargs, there[0])
+            self._observe(operation, args, kwargs, there[0])
         result = func(*args, **kwargs)
         for tensor in _tensors([result]):
             if not (here and any(_storage(tensor) is _storage(other) for other in here)):
                 _tagged(tensor)
         return result
-
-    def _transfer(self, operation: str, from_device: bool, to_device: bool) -> None:
-        if from_device != to_device:
-            _count(self.copies if to_device else self.waits, operation)
 
     def _moved(self, name: str, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         dtype, copy = None, kwargs.pop("copy", False)
@@ -170,11 +154,10 @@ class EmulatedDevice(TorchFunctionMode):
             return tensor.to(device, dtype)
         was_there = _is_there(tensor)
         goes_there = was_there if device is None else device.type == "cuda"
-        self._transfer(name, was_there, goes_there)
         result = tensor.to(dtype or tensor.dtype, copy=copy or was_there != goes_there)
         return _tagged(result) if goes_there else result
 
-    def _made(self, func: Any, operation: str, args: Any, kwargs: dict[str, Any], there: list[Tensor]) -> Any:
+    def _made(self, func: Any, operation: str, args: Any, kwargs: dict[str, Any]) -> Any:
         """A new tensor, on the device that is named, or else on that of the tensor that it takes after."""
         first = args[0] if args else None
         data = args[-1] if args else kwargs.get("data")
@@ -184,52 +167,28 @@ class EmulatedDevice(TorchFunctionMode):
         if goes_there:
             _refuse_generator(kwargs)
             kwargs = kwargs | {"device": _HOST}
-        for tensor in there:
-            if tensor is not first and not (operation in _FROM_DATA and tensor is data):
-                _count(self.waits, operation)  # It is read as a number.
         result = func(*args, **kwargs)
-        if operation in _FROM_DATA and _is_there(data) != goes_there:
-            self._transfer(operation, _is_there(data), goes_there)
-            if operation in ("as_tensor", "asarray"):  # These would share the data's memory.
-                result = result.clone()
+        if operation in ("as_tensor", "asarray") and _is_there(data) != goes_there:
+            result = result.clone()  # These would share the data's memory.
         return _tagged(result) if goes_there else result
 
     def _index(self, operation: str, tensor: Tensor, index: Any, value: Any = None) -> None:
         parts = index if isinstance(index, tuple) else (index,)
-        arrays: list[Any] = []
-        for part in parts:
-            if isinstance(part, slice) or (isinstance(part, Tensor) and part.ndim == 0):
-                ends = (part.start, part.stop, part.step) if isinstance(part, slice) else (part,)
-                for _ in filter(_is_there, ends):
-                    _count(self.waits, "index by a scalar")
-            elif isinstance(part, Tensor | list | tuple | range) or (
-                isinstance(part, np.ndarray) and part.ndim
-            ):
-                arrays.append(part)
-        is_scalar = not isinstance(value, Tensor) or (value.ndim == 0 and not _is_there(value))
-        may_be_masked_fill = operation == "setitem" and is_scalar and len(arrays) == 1
-        for array in arrays:
-            if not _is_there(array):
-                self._transfer("index", False, _is_there(tensor))
-            elif not _is_there(tensor):
-                raise RuntimeError(
-                    "indices should be either on cpu or on the same device as the indexed tensor"
-                )
-            elif array.dtype == torch.bool and not may_be_masked_fill:
-                _count(self.waits, "index by a mask")
-        if operation == "getitem" or is_scalar:
+        arrays = [
+            part
+            for part in parts
+            if isinstance(part, list | tuple | range) or (isinstance(part, Tensor | np.ndarray) and part.ndim)
+        ]
+        if any(map(_is_there, arrays)) and not _is_there(tensor):
+            raise RuntimeError("indices should be either on cpu or on the same device as the indexed tensor")
+        if not (arrays and isinstance(value, Tensor)):
             return
-        if not arrays:
-            self._transfer(operation, _is_there(value), _is_there(tensor))
-        elif _is_there(value) != _is_there(tensor) and value.ndim:
+        if _is_there(value) != _is_there(tensor) and value.ndim:
             raise _mixed(operation)
-        elif value.numel() > 1 and _repeats(_places(tensor, index)):
+        if value.numel() > 1 and _repeats(_places(tensor, index)):
             _count(self.unrepeatable, "setitem with repeated indices")
 
-    def _observe(self, name: str, args: Any, kwargs: dict[str, Any], first: Tensor) -> None:
-        operation = name.strip("_")
-        if _waits(name, args, kwargs):
-            _count(self.waits, operation)
+    def _observe(self, operation: str, args: Any, kwargs: dict[str, Any], first: Tensor) -> None:
         if _is_unrepeatable(operation, args, kwargs, first):
             _count(self.unrepeatable, operation)
         by_product = not str(kwargs.get("compute_mode")).startswith("donot")  # An option of cdist.
@@ -260,22 +219,6 @@ def _refuse_generator(kwargs: dict[str, Any]) -> None:
 
 def _mixed(operation: str) -> RuntimeError:
     return RuntimeError(f"Expected all tensors to be on the same device, but {operation} got cuda:0 and cpu")
-
-
-def _waits(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
-    operation = name.strip("_")
-    if name in ("float", "int", "bool"):  # Casts, unlike __float__ and its kin.
-        return False
-    if operation == "where":
-        return len(args) + len(kwargs) == 1
-    if operation == "repeat_interleave":
-        return isinstance(kwargs.get("repeats", args[:2][-1]), Tensor) and "output_size" not in kwargs
-    if operation == "one_hot":
-        return len(args) + len(kwargs) == 1
-    if operation in ("linalg_matrix_norm", "linalg_norm"):  # These orders need singular values.
-        return args[0].ndim > 1 and kwargs.get("ord", args[1] if args[1:] else None) in (2, -2, "nuc")
-    checks = operation in _CHECKS_ERRORS or kwargs.get("check_errors", False)
-    return checks or operation in _READS or operation in _SIZED_BY_VALUES
 
 
 def _is_unrepeatable(operation: str, args: Any, kwargs: dict[str, Any], first: Tensor) -> bool:

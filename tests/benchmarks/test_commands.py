@@ -23,7 +23,6 @@ from benchmarks import (
     simulation,
     speed,
     standard_splits,
-    waits,
     whole_tables,
     wide,
 )
@@ -218,14 +217,6 @@ def test_speed(run):
     rows, page = run(speed, "--scale 0.1 --patience 1 --threads 1")
     assert rows["method"].value_counts().to_dict() == {"likelihood": 3, "path": 2}
     assert f"| 40 | 36 | {rows['ours'][2]:.1f} | {rows['over_floor'][2]:.2f} |" in page
-
-
-def test_waits(run):
-    rows, page = run(waits, "--rows 20 --scenarios 1 --sites 3")
-    counts = rows.set_index("kind")["count"]
-    assert counts["Waits"] > 0 and counts["Unrepeatable operations"] == 0
-    assert f"| Waits | 1 | {counts['Waits']:,} |" in page
-    assert page.count("| `sparsegp/") == 6
 
 
 def test_optimisation(run):

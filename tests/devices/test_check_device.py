@@ -19,7 +19,7 @@ def test_a_sound_device_passes_and_is_timed(on_gpu, capsys):
     with on_gpu() as gpu:
         assert main(["check-device", "--rows", "20"]) == 0
     out = capsys.readouterr().out
-    assert gpu.waits and out.startswith("Emulated device against")
+    assert gpu.n_operations and out.startswith("Emulated device against")
     assert re.search(r"20 +fit +[\d.]+ +[\d.]+ +[\d.]+x", out) and out.count("\nok ") == 3
 
 

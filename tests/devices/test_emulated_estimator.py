@@ -13,6 +13,7 @@ import torch
 from gpytorch.kernels import RQKernel
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, plots
+from sparsegp._search.proposals.pursuit import Pursuit
 from sparsegp.report import render_report
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
@@ -216,9 +217,9 @@ def test_tensors_choose_the_device_and_a_checkpoint_resumes_there(fits, on_gpu, 
     with on_gpu() as gpu:
         X, y = on_device(case.X, case.y)
         gp = SparseProjectionRegressor(rank=1, checkpoint=tmp_path / "checkpoint").fit(X, y)
-        first = gpu.waits.total()
+        first = gpu.n_operations
         gp.fit(X, y)
-        assert gpu.waits.total() - first < first
+        assert gpu.n_operations - first < first
         assert gp._solution.X.is_cuda
         assert_agree({"z": gp.project(X)}, {"z": here.project(case.X)})
         np.testing.assert_array_equal(gp.transform(X), case.X[:, [0, 2]])
@@ -259,7 +260,8 @@ def test_stability_and_validation_fit_on_the_device_of_their_tensors(on_gpu):
 
 
 def test_tf32_leaves_no_float32_products(on_gpu, tf32):
-    with on_gpu() as gpu:
+    watched = mock.patch.object(Pursuit, "__init__", autospec=True, side_effect=Pursuit.__init__)
+    with watched as pursued, on_gpu() as gpu:
         fitted(CASES["empty"], "cuda")
-    assert any(site.file.endswith("pursuit.py") for site in gpu.copies)
+    assert pursued.called
     assert list(gpu.float32_products) == []

@@ -27,26 +27,6 @@ REFUSED = {
     "torch.linalg.lstsq(x, x, driver='gelsd')": "gels",
 }
 COUNTED = {
-    "waits": [
-        "x.sum().item()",
-        "float(x[0, 0])",
-        "bool(x.any())",
-        "x.tolist()",
-        "x.cpu().numpy()",
-        "x.to(h)",
-        "h.copy_(x)",
-        "x.nonzero()",
-        "torch.where(x > 0)",
-        "i.unique()",
-        "x[x > 0]",
-        "x[i[0]]",
-        "x[: i[0]]",
-        "torch.tensor([x.sum()])",
-        "torch.linalg.cholesky(x)",
-        "torch.linalg.cholesky_ex(x, check_errors=True)",
-        "x.repeat_interleave(i, dim=0)",
-    ],
-    "copies": ["h.to(x)", "h.cuda()", "x.copy_(h)", "x.new_tensor([1.0])", "x[[0, 1]]", "x[torch.arange(2)]"],
     "unrepeatable": [
         "x.index_add_(0, i, x.clone())",
         "x[0].scatter_add(0, i, x[1])",
@@ -60,7 +40,16 @@ COUNTED = {
     ],
     "float32_products": ["x.float() @ x.float()", "torch.einsum('ij,jk', x.float(), x.float())"],
 }
+TO_THE_HOST = ["x.cpu()", "x.to(h)", "h.copy_(x)", "torch.tensor([x.sum()])"]
 FREE = [
+    "h.to(x)",
+    "h.cuda()",
+    "x.copy_(h)",
+    "x.new_tensor([1.0])",
+    "x[[0, 1]]",
+    "x[torch.arange(2)]",
+    "x[x > 0]",
+    "x[: i[0]]",
     "x * h.sum()",
     "x @ x",
     "x.float()",
@@ -83,7 +72,6 @@ def run(line):
     with EmulatedDevice() as gpu:
         h = torch.eye(3, dtype=torch.float64)
         names = {"x": h.cuda(), "i": torch.tensor([1, 1, 2]).cuda(), "h": h}
-        gpu.copies.clear()
         device = getattr(eval(line, {"torch": torch, "np": np, "copy": copy}, names), "device", None)
     return device, {kind: total for kind in COUNTED if (total := getattr(gpu, kind).total())}
 
@@ -104,6 +92,11 @@ def test_other_work_stays_on_the_device_and_is_not_counted(line):
     assert run(line) == (DEVICE, {})
 
 
+@pytest.mark.parametrize("line", TO_THE_HOST)
+def test_results_can_be_fetched(line):
+    assert run(line) == (torch.device("cpu"), {})
+
+
 def test_modules_move_and_counts_name_the_caller():
     was_available = torch.cuda.is_available
     with EmulatedDevice() as gpu:
@@ -113,7 +106,8 @@ def test_modules_move_and_counts_name_the_caller():
         moved = torch.nn.Linear(2, 1).to(x)
         moved(made_there(x)).sum().backward()
         assert moved.weight.grad.is_cuda and not moved.cpu().weight.is_cuda
-    assert {(site.file, site.function) for site in gpu.waits} == {
+        x.cumsum(0)
+    assert {(site.file, site.function) for site in gpu.unrepeatable} == {
         ("tests/devices/test_emulator.py", "test_modules_move_and_counts_name_the_caller")
     }
     assert torch.cuda.is_available is was_available

@@ -102,14 +102,13 @@ def test_a_full_gpu_is_named_and_the_fitted_model_is_kept(monkeypatch):
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 33])
-def test_the_devices_own_paths_agree_with_the_cpus_and_do_not_wait(length, on_gpu):
+def test_the_devices_own_paths_agree_with_the_cpus(length, on_gpu):
     def results(values, index):
         return cumulative_sum(values), sums_by_index(values, index, 4), rounding_steps(values[:, 0].round())
 
     values, index = torch.tensor(3 * make_data(length)[0]), torch.arange(length) % 3
-    with on_gpu() as gpu:
+    with on_gpu():
         found = results(values.cuda(), index.cuda())
-    assert not gpu.waits
     for there, here in zip(found, results(values, index), strict=True):
         np.testing.assert_allclose(there, here)
 
