@@ -59,8 +59,7 @@ def test_predictions_equal_scikit_learns_gp_and_the_gpytorch_model(fitted):
     np.testing.assert_allclose(mean, offset + expected_mean, atol=1e-4)
     # The factor allows for two entries of S and three other fitted values, and for the leave-one-out errors.
     inverse = np.linalg.inv(kernel(fitted.project(FRAME)))
-    inverse -= np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
-    misfit = np.mean((inverse @ (5 * Y)) ** 2 / inverse.diagonal())
+    misfit = np.mean((inverse @ (100 + 5 * Y - offset)) ** 2 / inverse.diagonal())
     np.testing.assert_allclose(std, expected_std * np.exp(5 / 120) * max(misfit, 1) ** 0.5, rtol=1e-4)
     standardised = model(
         torch.tensor(((queries - fitted.x_mean_) / fitted.x_scale_).to_numpy())

@@ -11,6 +11,7 @@ from sparsegp._data.gaps import gaps_in
 from sparsegp._data.shards import total
 from sparsegp._data.target import Target
 from sparsegp._fit.choice import Rivals, choose_likelihood
+from sparsegp._fit.interpolation import restore_noise
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.base import Inspection, Positions
 from sparsegp._model.candidate import Candidate
@@ -23,8 +24,6 @@ from sparsegp._search.table import Table
 # A review that changes the unexplained variance by more than these logs starts the search again: after its
 # first stage, and after its end. Smaller ones, and more reviews, cost time.
 _NOTABLE_CHANGE, _LARGE_CHANGE, _EARLY_REVIEWS = 0.05, 0.5, 3
-# A model interpolates if its noise is below this share of its leave-one-out error.
-_LEAST_NOISE_SHARE = 0.25
 # The factor on S that starts a more local rival, since a refit seldom leaves a smooth fit by itself.
 _MORE_LOCAL = 10.0
 # Far rows that predict each other are part of f. Fitting them must lower the squared error by this share, and
@@ -51,7 +50,7 @@ class Reviewer:
         # The first kernel is too rough for a simulator, and would call for a warp that a smooth one does not.
         if self._early_left and search.unexplained > SIMULATOR_ERROR:
             self._early_left -= 1
-            judge = _restore_noise(search, search.likeliest)
+            judge = restore_noise(search, search.likeliest)
             # Until the search has ended, suspects that lie together may be a feature that it has yet to find.
             metrics = [
                 _positions(table.X, own) for own in dict.fromkeys([judge, self._first[1]]) if own.inputs
@@ -65,7 +64,7 @@ class Reviewer:
 
     def review_winner(self, search: Search[TableSample]) -> tuple[Table, bool]:
         """The best model judges y, and any rows that it would set aside are tried in the fit once more."""
-        table, judge = search.sample.table, _restore_noise(search, best := search.best)
+        table, judge = search.sample.table, restore_noise(search, best := search.best)
         revised, change = _revise(table, judge, (), is_final=True)
         if table.space.robust and total(revised.target.aside.sum(), table.distributed):
             assert self._first is not None
@@ -94,16 +93,6 @@ def _revise(
     )
     likelihood, change = table.likelihood.review(inspection)
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood), change
-
-
-def _restore_noise(search: Search[TableSample], model: Candidate) -> Candidate:
-    """Refit ``model`` with more noise if it interpolates rows that it cannot predict, as gross errors are."""
-    if not (model.columns and search.space.robust):
-        return model
-    error = search.sample.factorise(model).squared_error
-    if error < SIMULATOR_ERROR or model.noise_variance >= _LEAST_NOISE_SHARE * error:
-        return model
-    return search.fitter.fit(search.sample, model, tolerance=1.0, iterations=8, min_noise=error)
 
 
 def _positions(X: Tensor, model: Candidate) -> Positions:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from sparsegp._data.shards import total_count
+from sparsegp._fit.interpolation import choose_noise_floor
 from sparsegp._fit.uneven_noise import weigh_noise
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import LEAST_NOISE
@@ -52,6 +53,8 @@ def confirm(search: Search[TableSample], table: Table) -> Search[TableSample]:
         table = replace(table, least_noise=LEAST_NOISE)
     if table.space.uneven_noise:
         table = weigh_noise(search, table)
+    if floor := choose_noise_floor(search):
+        table = replace(table, least_noise=max(floor, search.sample.least_noise))
     if table is search.sample.table and not (table.is_in_blocks or search.sample.is_quick):
         return search
     search.fitter.progress.announce("confirming")

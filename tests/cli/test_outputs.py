@@ -10,7 +10,6 @@ import pytest
 
 from sparsegp import SparseProjectionRegressor
 from sparsegp._report.markup import page
-from sparsegp._solution import paths
 from sparsegp.cli import main
 from tests.support import make_data
 
@@ -123,7 +122,7 @@ def test_an_interrupted_fit_replaces_no_finished_model(monkeypatch, capsys):
 
     assert fit("--out m.sgp") == 0
     finished = Path("m.sgp").read_bytes()
-    monkeypatch.setattr(paths, "select_by_bic", press_ctrl_c)
+    monkeypatch.setattr("sparsegp._fit.select_by_bic", press_ctrl_c)
     assert [fit("--out m.sgp"), fit("--out m.sgp")] == [130, 130]
     assert sorted(path.name for path in Path().glob("m*")) == [
         "m.interrupted-2.sgp",

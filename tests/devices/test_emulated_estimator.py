@@ -36,8 +36,9 @@ def cases():
     noise = 0.1 * rng.normal(size=60)
     frame = pd.DataFrame({"a": X[:, 0], "b": np.where(np.arange(60) % 6, X[:, 1], np.nan)})
     frame["site"] = rng.choice(list("pqrs"), 60)
+    # It bends, or L would hardly fix the scale of S and the kernel, and rounding would choose them.
     messy = (
-        X[:, 0] + np.sin(X[:, 1]) + frame["site"].map({"p": 2, "q": -2, "r": 1, "s": 0}).to_numpy() + noise
+        np.sin(X[:, 0] + X[:, 1]) + frame["site"].map({"p": 2, "q": -2, "r": 1, "s": 0}).to_numpy() + noise
     )
     messy[5] += 50
     U = rng.uniform(size=(100, 3))

@@ -117,11 +117,10 @@ def test_many_rows_are_searched_in_blocks():
     assert np.std(gp.predict(X[8500:]) - y[8500:]) < 0.55
 
 
-def test_a_significant_but_negligible_input_is_left_out():
+def test_many_rows_find_an_input_whose_effect_is_tiny():
     X, y = uniform_problem(lambda a, b: np.sin(3 * a) + 0.013 * b, 5000, 3)
     assert np.corrcoef(X[:, 1], y - np.sin(3 * X[:, 0]))[0, 1] * 5000**0.5 > 4
-    assert chosen(fit(X, y)) == [0]
-    assert chosen(fit(X, y + 0.02 * X[:, 1])) == [0, 1]
+    assert chosen(fit(X, y)) == [0, 1]
 
 
 X, Y = make_data(100, seed=1)
