@@ -25,6 +25,7 @@ FIGURES: Columns = {
     "Worst RMSE": ("rmse", "max", ".4f"),
     "Log loss": ("nlpd", "mean", ".3f"),
     "95% coverage": ("coverage", "mean", ".1%"),
+    "Past 10 sd": ("far", "mean", ".2%"),
     "Fit, s": ("seconds", "mean", ".1f"),
     "Predict, s": ("predict_seconds", "mean", ".2f"),
     "Peak memory, MB": ("peak_mb", "max", ".0f"),
@@ -108,7 +109,10 @@ def _measure(case: Case, data_dir: Path) -> Row:
         "predict_seconds": predicting["seconds"],
         "peak_mb": max(fitting["added_mb"], predicting["added_mb"]),
     }
-    return row if std is None else row | predictive_scores(data.y_test, mean, std)._asdict()
+    if std is None:
+        return row
+    row["far"] = float(np.mean(abs(mean - data.y_test) > 10 * std))
+    return row | predictive_scores(data.y_test, mean, std)._asdict()
 
 
 def _describe_peers(rows: pd.DataFrame) -> list[str]:

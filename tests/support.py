@@ -44,6 +44,8 @@ def holds_on(at_least, of):
     and choose counts that this rate would miss about one time in twenty, or less. It stops as soon as the
     count is reached, and an error that is no failed assertion fails the test at once.
     """
+    if 2 * at_least <= of:
+        raise ValueError("A test must hold on most seeds. Move a rarer outcome to benchmarks/hard_cases.py.")
 
     def decorate(test):
         @functools.wraps(test)

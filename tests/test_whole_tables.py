@@ -139,7 +139,7 @@ def test_hundreds_of_levels_are_found_and_hundreds_of_idle_ones_are_not():
     assert gp.noise_std_ == pytest.approx(0.2, rel=0.2)
 
 
-@holds_on(3, of=9)  # Measured: 12 of 20.
+@holds_on(3, of=4)  # Measured: 20 of 20.
 def test_a_category_that_only_changes_a_slope_is_found(seed):
     X, y, f = table(100, seed)
     gp = fit(X[["dose", "site", "idle"]], y - f + X.dose * X.site.map({"east": 2, "south": 2}).fillna(-1.3))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sparsegp._solution.solution import Solution
 
-_PAIRS = 200
+_PAIRS = 1000
 # A part of an input's effect that is smaller than this share is not mentioned.
 _MINOR = 0.1
 
@@ -53,9 +53,8 @@ def _interaction_shares(
     """For each column, the share of the effect of changing it that depends on where the other inputs are."""
     if not columns:
         return []
-    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0), device="cpu")[:_PAIRS].to(
-        X.device
-    )
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.randint(len(X), (_PAIRS,), generator=generator, device="cpu").to(X.device)
     first, second = X[rows], X[rows.roll(1)]
     swapped = (torch.arange(X.shape[1], device=X.device) == rows.new_tensor(columns)[:, None])[:, None]
     points = [

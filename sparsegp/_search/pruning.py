@@ -66,11 +66,11 @@ def _rank_drops(search: Search[Any], model: Candidate) -> list[Drop]:
         return sorted(evaluate(dict.fromkeys(free, model)), key=lambda drop: drop.cost)
     price, wald = search.rule.column_price(model), Wald(model, model.column_size)
     statistics = wald.statistics()
-    alone = wald.statistics_alone()
-    drops = [Drop(alone[i], i, model.drop([i])) for i in free if alone[i] < _FADED]
-    drops += evaluate(
-        {i: model for i in free if alone[i] >= _FADED and statistics[i] < _SURELY_NEEDED * price}
-    )
+    alone, sizes = wald.statistics_alone(), model.sizes.tolist()
+    # L is just as flat in a scale so large that it sets all of a column's values apart.
+    faded = [i for i in free if alone[i] < _FADED and sizes[i] < 1]
+    drops = [Drop(alone[i], i, model.drop([i])) for i in faded]
+    drops += evaluate({i: model for i in free if i not in faded and statistics[i] < _SURELY_NEEDED * price})
     drops += evaluate({drop.position: wald.drop(drop.position) for drop in drops if drop.cost > price})
     cheapest: dict[int, Drop] = {}
     for drop in sorted(drops, key=lambda drop: drop.cost):

@@ -12,6 +12,7 @@ from benchmarks import (
     cases,
     classes,
     fit_time,
+    hard_cases,
     inference,
     large,
     large_peers,
@@ -239,3 +240,9 @@ def test_fit_time(run, tables):
     assert f"| {small['seconds'] / small['catboost']:.2f} |" in page and small["importance"] > 0
     assert f"| {large['seconds'] / large['threaded']:.2f} | yes |" in page
     assert f"{own['fseg'] / own['seconds']:.2f} times" in page
+
+
+def test_hard_cases(run):
+    rows, page = run(hard_cases, "--problems", "few exact points", "a sharp peak")
+    for problem, solved in zip(rows["problem"], rows["solved"], strict=True):
+        assert f"| {problem} | 1 | {solved:.0%} |" in page

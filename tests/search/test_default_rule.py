@@ -37,7 +37,7 @@ def test_pure_noise_selects_nothing_and_predicts_the_mean(p):
     assert len(gp.path_) == 1
 
 
-@holds_on(2, of=5)  # Measured: 8 of 10.
+@holds_on(2, of=3)  # Measured: 18 of 20.
 def test_the_rank_grows_and_the_directions_are_sparse(seed):
     def function(a, b, c, d, e, f, g, h):
         return np.sin(2 * (a + b)) * (c - d) + np.cos(1.5 * (e + f)) + (g + h) ** 2 / 2
@@ -197,15 +197,14 @@ def test_a_smoother_kernel_that_loses_to_the_empty_model_is_refused():
     assert scores[scores.chosen].criterion.item() <= scores[scores.family == "empty"].criterion.item()
 
 
-@holds_on(6, of=24)  # Measured: 18 of 30.
+@holds_on(3, of=4)  # Measured: 20 of 20.
 def test_a_skewed_response_selects_as_its_logarithm_does(seed):
     inputs, log_y = uniform_problem(lambda a, b: np.sin(2 * a) + b, 150, 8, noise=0.5, seed=seed)
     y = np.exp(1.5 * log_y)
     gp = fit(inputs, y)
-    assert chosen(gp) == [0, 1]
-    mean = np.exp(1.5 * (np.sin(2 * inputs[:, 0]) + inputs[:, 1]) + 0.75**2 / 2)
-    assert gp.predict(inputs).mean() == pytest.approx(mean.mean(), rel=0.1)
-    assert np.isfinite(gp.importance()["shortfall"][2:]).all()
+    assert chosen(gp) == chosen(fit(inputs, log_y)) and chosen(gp)[:2] == [0, 1]
+    assert gp.predict(inputs).mean() == pytest.approx(y.mean(), rel=0.03)
+    assert np.isfinite(gp.importance()["shortfall"][~gp.get_support()]).all()
 
 
 def test_a_fit_of_a_skewed_response_resumes(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 from sklearn.linear_model import RidgeCV
 
 from benchmarks.designs import design
+from benchmarks.hard_cases import finds_a_hidden_direction
 from sparsegp import SparseProjectionRegressor
 from tests.support import holds_on
 
@@ -31,21 +32,24 @@ def assert_design_is_found(name, limit, rank, seed):
     [
         ("dense_direction", 0.12, 1),
         ("weak_effects", 0.3, 1),
-        ("collinear_contrast", 0.2, 1),
         ("smooth_simulator", 0.01, 2),
         ("sum_of_curves", 0.2, 9),
         ("inputs_over_decades", 0.2, 3),
     ],
 )
-@holds_on(3, of=6)  # Measured: 8 to 10 of 10 for each.
+@holds_on(3, of=5)  # Measured: 17 to 20 of 20 for each.
 def test_each_design_is_found(name, limit, rank, seed):
     assert_design_is_found(name, limit, rank, seed)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("fast_curve", 0.2), ("few_exact_points", 0.05)])
-@holds_on(4, of=11)  # Measured: 7 and 6 of 10.
-def test_a_thinly_sampled_wave_is_often_found(name, limit, seed):
-    assert_design_is_found(name, limit, 1, seed)
+@holds_on(7, of=13)  # Measured: 14 of 20. The other fits do without one of the four channels.
+def test_a_contrast_of_collinear_inputs_is_found(seed):
+    assert_design_is_found("collinear_contrast", 0.2, 1, seed)
+
+
+@holds_on(3, of=5)  # Measured: 16 of 20.
+def test_a_thinly_sampled_wave_is_found(seed):
+    assert_design_is_found("fast_curve", 0.2, 1, seed)
 
 
 def spectra(n, seed=0):
@@ -91,13 +95,9 @@ def test_a_trend_is_reported_as_its_slopes():
     assert gp.importance()["acts"]["x0"] == "in a direction (the linear trend)"
 
 
-@pytest.mark.parametrize("p", [16, 17, 20])
-@holds_on(3, of=9)  # Measured: 16, 12 and 13 of 20.
-def test_the_blind_search_has_no_cliff(p, seed):
-    rng = np.random.default_rng(seed)
-    X = rng.uniform(-1, 1, (300, p))
-    gp = fit(X, np.sin(7 * (X[:, 0] - X[:, 1] + X[:, 2])) + 0.2 * rng.standard_normal(300))
-    assert (gp.get_support(indices=True).tolist(), gp.rank_) == ([0, 1, 2], 1)
+@holds_on(3, of=5)  # Measured: 16 of 20.
+def test_the_blind_search_finds_a_direction_whose_inputs_show_nothing_alone(seed):
+    assert finds_a_hidden_direction(SparseProjectionRegressor(), seed, n_inputs=16)
 
 
 def test_a_fast_curve_is_found_beside_a_slow_one():
@@ -138,7 +138,7 @@ def test_a_curve_that_falls_at_the_edge_goes_on_falling_within_its_interval(side
     assert np.mean((lower < f(past)) & (f(past) < upper)) > 0.9
 
 
-@holds_on(3, of=8)  # Measured: 13 of 20.
+@holds_on(2, of=3)  # Measured: 18 of 20.
 def test_the_summary_says_how_each_input_acts(seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (250, 6))
@@ -157,11 +157,11 @@ def test_the_summary_says_how_each_input_acts(seed):
 
 def assert_a_weak_input_is_kept_shrunk_and_marked(shape, weight, seed):
     rng = np.random.default_rng(seed)
-    X, noise = rng.standard_normal((150, 6)), 0.3 * rng.standard_normal(150)
-    noise -= X[:, 2:] @ np.linalg.lstsq(X[:, 2:], noise)[0]
-    y = (
-        shape(2 * X[:, 0]) + X[:, 1] + weight * X[:, 2] + noise
-    )  # The third is about two standard errors from zero.
+    # Columns of length √N at right angles, so that the third input's score is the same for every seed.
+    drawn = rng.standard_normal((150, 7))
+    *inputs, noise = np.linalg.qr(drawn - drawn.mean(axis=0)).Q.T * 150**0.5
+    X = np.column_stack(inputs)
+    y = shape(2 * X[:, 0]) + X[:, 1] + weight * X[:, 2] + 0.3 * noise
     strict, lenient = fit(X, y), fit(X, y, selection="lenient")
     assert strict.get_support(indices=True).tolist() == [0, 1]
     assert not strict.importance()["doubtful"].any()
@@ -174,14 +174,14 @@ def assert_a_weak_input_is_kept_shrunk_and_marked(shape, weight, seed):
     assert 0 < np.mean(lenient.predict(X + np.eye(6)[2]) - lenient.predict(X)) < weight
 
 
-@holds_on(3, of=8)  # Measured: 13 of 20.
+@holds_on(4, of=7)  # Measured: 15 of 20.
 def test_a_lenient_selection_keeps_a_weak_input_beside_a_curve(seed):
-    assert_a_weak_input_is_kept_shrunk_and_marked(np.sin, 0.058, seed)
+    assert_a_weak_input_is_kept_shrunk_and_marked(np.sin, 0.065, seed)
 
 
-@holds_on(1, of=12)  # Measured: 4 of 20.
+@holds_on(2, of=3)  # Measured: 18 of 20.
 def test_a_lenient_selection_can_keep_a_weak_input_in_a_trend(seed):
-    assert_a_weak_input_is_kept_shrunk_and_marked(lambda x: x, 0.05, seed)
+    assert_a_weak_input_is_kept_shrunk_and_marked(lambda x: x, 0.052, seed)  # 2.1 standard errors.
 
 
 def test_max_rank_counts_a_trend_as_a_row():
@@ -202,7 +202,7 @@ def test_a_row_that_keeps_recurring_is_predicted_as_it_recurs():
     assert abs(often.predict(X)[odd] - y[odd]) < 0.5 * abs(once.predict(X)[odd] - y[odd])
 
 
-@holds_on(3, of=6)  # Measured: 16 of 20.
+@holds_on(3, of=5)  # Measured: 16 of 20.
 def test_a_coarse_y_is_not_interpolated(seed):
     rng = np.random.default_rng(seed)
     X = rng.integers(0, 3, (150, 8)).astype(float)

@@ -38,7 +38,7 @@ def test_a_saturated_factorial_selects_its_effects_and_no_others(slopes, seed):
     assert fit(X, y).get_support(indices=True).tolist() == list(range(len(slopes)))
 
 
-@holds_on(3, of=6)  # Measured: 16 of 20.
+@holds_on(2, of=3)  # Measured: 20 of 20.
 def test_a_jump_in_a_corner_is_found_and_named(seed):
     data = draw_response("jump_in_a_corner", seed)
     gp = fit(data.X, data.y)
@@ -125,7 +125,7 @@ def test_a_wide_trend_is_not_trimmed_into_one_without_noise(seed):
     assert gp.noise_std_ > 0.1 * measure_error(gp, X[40:], y[40:])
 
 
-@holds_on(3, of=6)  # Measured: 16 of 20.
+@holds_on(6, of=11)  # Measured: 16 of 20.
 def test_a_response_that_piles_up_at_its_bounds_is_not_warped(seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (150, 3))

@@ -1,0 +1,71 @@
+"""Small problems that the default fit solves only some of the time, and how often it does."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from benchmarks.designs import design
+from benchmarks.runner import Case, Row, Study, make_parser
+from benchmarks.tables import RUNS, table
+from sparsegp import SparseProjectionRegressor
+
+NOTE = """\
+- A sharp peak: 200 rows of 3 inputs. The third has a peak 50 noise sd high, on about one row in twenty.
+  Solved means that no row is set aside, and that the prediction at the top is within 7 noise sd.
+- Few exact points: the scorecard's design of that name. Solved means its exact inputs, and an R² of 0.9975.
+- A hidden direction: 300 rows, and a fast wave along three inputs, none of which shows alone. Solved means
+  those inputs, at rank 1."""
+
+
+def keeps_a_sharp_peak(gp: SparseProjectionRegressor, seed: int) -> bool:
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (200, 3))
+    f = np.sin(3 * X[:, 0]) + X[:, 1] + 5 * np.exp(-(((X[:, 2] - 0.2) / 0.04) ** 2))
+    gp.fit(X, f + 0.1 * rng.standard_normal(200))
+    return not len(gp.outliers_) and abs(gp.predict([[0, 0, 0.2]])[0] - 5) < 0.7
+
+
+def fits_few_exact_points(gp: SparseProjectionRegressor, seed: int) -> bool:
+    data = design("few_exact_points", seed)
+    gp.fit(data.X, data.y)
+    return np.array_equal(gp.get_support(), data.support) and gp.score(data.X_test, data.f_test) > 0.9975
+
+
+def finds_a_hidden_direction(gp: SparseProjectionRegressor, seed: int, n_inputs: int) -> bool:
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (300, n_inputs))
+    gp.fit(X, np.sin(7 * (X[:, 0] - X[:, 1] + X[:, 2])) + 0.2 * rng.standard_normal(300))
+    return (gp.get_support(indices=True).tolist(), gp.rank_) == ([0, 1, 2], 1)
+
+
+PROBLEMS: dict[str, Callable[[SparseProjectionRegressor, int], bool]] = {
+    "a sharp peak": keeps_a_sharp_peak,
+    "few exact points": fits_few_exact_points,
+    **{
+        f"a hidden direction among {p} inputs": partial(finds_a_hidden_direction, n_inputs=p)
+        for p in (16, 17, 20)
+    },
+}
+
+
+def measure(case: Case) -> list[Row]:
+    gp = SparseProjectionRegressor(device=case["device"])
+    return [{"solved": bool(PROBLEMS[case["problem"]](gp, case["seed"]))}]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the study and write its page."""
+    parser = make_parser(__doc__, seeds=40, timed=False)
+    parser.add_argument(
+        "--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS), help="those to run"
+    )
+    study = Study("hard_cases", parser, argv)
+    for problem in study.options.problems:
+        study.plan("sparsegp", problem=problem)
+    rates = table(study.run(measure), ["problem"], {**RUNS, "Solved": ("solved", "mean", ".0%")})
+    study.publish("Hard cases", [NOTE, rates])
+
+
+if __name__ == "__main__":
+    main()
