@@ -70,10 +70,8 @@ def assemble(design: Design, request: Request, selection: Selection) -> Solution
         slopes = assess_trend(sample, winner).slopes * signs[list(trend.columns)]
     counts, repeats = table.X.new_tensor(np.stack([design.counts, recurrences(design.counts)]))
     table, average = _unwarp(table, average)
-    average, n_fitted = (
-        _adjust(average, table).to(table.X.device),
-        selection.n_fitted or count_entries(winner),
-    )
+    average = _adjust(average, table).to(table.X.device)
+    n_fitted = selection.n_fitted or count_entries(winner)
     likelihood, kept = calibrate(table, average, counts, repeats, n_fitted)
     average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_columns)
     likelihood, inputs = _detach_noise(likelihood, design, columns), table.X[:, columns].mul_(signs[columns])

@@ -40,18 +40,16 @@ def average_with_broad(
     price = replace(search.rule, n_candidates=len(winner.inputs)).price(selector)
     # The broad GP's own sizes were fitted to these rows too, which lets it bend a plain trend by chance.
     price -= AKAIKE_PRICE * len(set(winner.inputs) & set(start.columns))
-    if (
-        soft and not table.likelihood.has_free_scale
-    ):  # At these weights, little rests on the choice of inputs.
+    # At the larger weights of such a likelihood, little rests on the choice of inputs.
+    if soft and not table.likelihood.has_free_scale:
         price = search.rule.price(selector)
     # The more rows the winner has beyond these, the less it needs a net, which also slows its predictions.
     share = sample.share_of_table
     price, needed = price * share, WORTHWHILE * sample.n_rows * (1 - share)
     for weight in table.likelihood.broad_weights:
         average = Average(winner, broad, weight)
-        if sample.factorise_average(average).blend_scores(
-            sample.n_rows
-        ) <= alone + weight * price - needed * (not soft):
+        score = sample.factorise_average(average).blend_scores(sample.n_rows)
+        if score <= alone + weight * price - needed * (not soft):
             return average
     return Average(winner)
 

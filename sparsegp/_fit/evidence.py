@@ -23,16 +23,12 @@ def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float
         if model.columns:
             gains |= {addition.column: addition.gain for addition in score_columns(sample, model, columns)}
         else:
-            gains |= zip(columns, _linear_gains(sample, model, columns), strict=True)
+            gains |= zip(columns, map(expect_gain, linear_scores(sample, model, columns)), strict=True)
     price = search.rule.column_price(model, 1)
     found = {column: max(0.0, price - gain) / 2 for column, gain in gains.items()}
     for column in search.space.pool:  # A copy of a selected column would add nothing to it.
         found |= dict.fromkeys([column, *search.space.twins.get(column, [])], found.get(column, price / 2))
     return found
-
-
-def _linear_gains(sample: TableSample, model: Candidate, columns: list[int]) -> list[float]:
-    return list(map(expect_gain, linear_scores(sample, model, columns)))
 
 
 def substitutes(search: Search[TableSample], model: Candidate) -> dict[int, list[int]]:

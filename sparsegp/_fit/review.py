@@ -66,7 +66,11 @@ class Reviewer:
         """The best model judges y, and any rows that it would set aside are tried in the fit once more."""
         table, judge = search.sample.table, restore_noise(search, best := search.best)
         revised, change = _revise(table, judge, (), is_final=True)
-        if table.space.robust and total(revised.target.aside.sum(), table.distributed):
+        if (
+            not self._has_ended
+            and table.space.robust
+            and total(revised.target.aside.sum(), table.distributed)
+        ):
             assert self._first is not None
             models = [judge, self._first[1], *[best.replace(S=best.S * _MORE_LOCAL)] * bool(best.columns)]
             if table.target.aside.any():  # The rows aside may lie past a step.

@@ -10,11 +10,7 @@ from sparsegp._data.shards import total
 
 def rounding_steps(y: Tensor) -> Tensor:
     """For each row, the step from its y to the nearest other value if that y is tied, and otherwise 0."""
-    if y.is_cpu:
-        values, positions, counts = y.unique(return_inverse=True, return_counts=True)
-        gaps = torch.nn.functional.pad(values.diff(), (1, 1), value=math.inf)
-        return (torch.minimum(gaps[:-1], gaps[1:]).nan_to_num(posinf=0.0) * (counts > 1))[positions]
-    # Searching is more work than `unique`, but the host need not wait to learn how many values there are.
+    # Unlike `unique`, a search does not make the host wait to learn how many values there are.
     ordered = torch.nn.functional.pad(y.sort().values, (0, 1), value=math.inf)
     first, after = (torch.searchsorted(ordered, y.contiguous(), right=right) for right in (False, True))
     steps = torch.minimum((y - ordered[first - 1]).abs(), ordered[after] - y)

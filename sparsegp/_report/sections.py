@@ -15,7 +15,7 @@ from sparsegp._report.markup import figure, folded, tag
 from sparsegp._search.trend import trend_of
 from sparsegp._solution.answers import LEVEL, Answers, format_probability
 from sparsegp._solution.formulas import direction_formulas, true_directions
-from sparsegp._solution.summary import LEGEND, is_of_classes, model_parts
+from sparsegp._solution.summary import LEGEND, model_parts
 from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
 from sparsegp.plots._rows import PlotRows
@@ -87,7 +87,7 @@ def effects(
         "mean. Each dot is a row, as far from the curve as from its own prediction. "
         "An arrowhead is a row beyond the axis. "
     )
-    if is_of_classes(estimator._fitted):
+    if estimator._fitted.likelihood.is_of_classes:
         band = ", with the 95% band of a typical row's" * (len(estimator._fitted.responses) == 1)
         caption = f"The mean probability as one input changes and the others stay{band}. "
     caption += "Inputs that move together cannot change alone, so read their effects together."
@@ -153,7 +153,7 @@ def model(estimator: SparseProjectionEstimator) -> Iterator[str]:
     yield "<h2>The model</h2>"
     if solution.selected:
         noise = f", and leaves noise with a standard deviation of {number(solution.noise_std)}"
-        ending = " under a probit link" if is_of_classes(solution) else noise
+        ending = " under a probit link" if solution.likelihood.is_of_classes else noise
         about = f"It is a Gaussian process ({', '.join(model_parts(solution))}){ending}."
         yield tag("p", " ".join([about, *solution.likelihood.describe(solution.model)]))
     figures = [

@@ -295,9 +295,8 @@ class Solution:
     @cached_property
     def informative_gaps(self) -> list[int]:
         """The positions of the selected inputs whose gaps say something of y that the other inputs do not."""
-        if not (
-            self.selected and self.likelihood.family.has_free_scale
-        ):  # Sites have no plain errors to test.
+        # Sites have no plain errors to test.
+        if not (self.selected and self.likelihood.family.has_free_scale):
             return [term.columns[0] for term in self.model.levels if isinstance(term, Missing)]
         return self.hot_deck.informative_gaps(self.model, self.likelihood.working.target.y, self._mean)
 

@@ -52,13 +52,9 @@ def ranked_model_parts(solution: Solution) -> list[str]:
     return [f"rank {rank}"] * bool(solution.model.columns) + model_parts(solution)
 
 
-def is_of_classes(solution: Solution) -> bool:
-    return solution.likelihood.is_of_classes
-
-
 def describe_noise(solution: Solution) -> str:
     """What ends a description of the model."""
-    if is_of_classes(solution):
+    if solution.likelihood.is_of_classes:
         return f"{max(2, len(solution.responses))} classes"
     return f"noise sd {number(solution.noise_std)}"
 
@@ -68,7 +64,7 @@ def leave_one_out(solution: Solution) -> list[str]:
     scale, calibration = solution.target.scale, solution.likelihood.calibration
     if calibration.error is None or not solution.used:
         return []
-    if is_of_classes(solution):
+    if solution.likelihood.is_of_classes:
         shares = (
             solution.target.weights @ add_first_class(solution.target.values) / solution.target.weights.sum()
         )
@@ -200,7 +196,9 @@ def findings(solution: Solution, answers: Answers) -> Findings:
         headline += ": no effect was found"
         if not solution.used:
             constant = (
-                "each class's share" if is_of_classes(solution) else f"the mean, {solution.constant:.4g}"
+                "each class's share"
+                if solution.likelihood.is_of_classes
+                else f"the mean, {solution.constant:.4g}"
             )
             headline += f", so the prediction is {constant}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")

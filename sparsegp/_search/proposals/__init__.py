@@ -9,13 +9,7 @@ from sparsegp._search.proposals.hidden import find_hidden_direction
 from sparsegp._search.proposals.jumps import add_jump, move_jump
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
-from sparsegp._search.proposals.linear import (
-    add_trend,
-    grow_trend,
-    merge_linear_axes,
-    project_on_trend,
-    start_trend,
-)
+from sparsegp._search.proposals.linear import add_trend, grow_trend, merge_linear_axes, start_trend
 from sparsegp._search.proposals.ranks import change_rank
 from sparsegp._search.proposals.subsets import search_subsets
 from sparsegp._search.state import Proposal
@@ -34,7 +28,6 @@ WHOLE: list[Proposal] = [
     add_jump,
     move_jump,
     project_on_leading_directions,
-    project_on_trend,
     add_curves,
     add_trend,
     grow_trend,

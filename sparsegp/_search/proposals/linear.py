@@ -82,34 +82,12 @@ def merge_linear_axes(search: Search[TableSample], model: Candidate) -> Iterator
         yield rest.replace(S=rest.S * excess ** (1 / 3)).with_term(trend, [slopes])
 
 
-def project_on_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """Yield one row along the ridge fit's slopes, for a link that is not a line."""
-    if model.inputs or not search.space.numeric:
-        return
-    ridge = _ridge(search, Trend)
-    if search.rule(ridge) > min(search.score(search.best) + 1, search.rule(model)):
-        return
-    found = assess_trend(search.sample, ridge)
-    kept = {*found.significant(search.rule.n_candidates), *search.space.forced}
-    positions = [i for i, column in enumerate(found.term.columns) if column in kept]
-    # A longer row could not be told from noise, or would take too long to fit.
-    longest = max(MAX_COLUMNS_AT_ONCE, min(search.sample.n_rows // 2, 4 * MAX_COLUMNS_AT_ONCE))
-    if 1 < len(positions) <= longest:
-        # With the shortened row below, so large a signal gives nearly the line itself.
-        start = ridge.without_term(found.term).with_values(log_signal=2.0)
-        start = start.replace(columns=tuple(found.term.columns[i] for i in positions))
-        yield start.to_dense(0.25 * found.slopes.cpu()[None, positions])
-
-
 def _likelier_ridge(search: Search[TableSample]) -> Candidate:
     """The better of a trend and a log trend. A wide one rests on faint contrasts, which logs distort."""
-    columns = search.space.numeric
-    any_skewed = len(columns) <= MAX_COLUMNS_AT_ONCE and search.sample.marginals(columns).skews.any()
-    return min((_ridge(search, kind) for kind in (Trend, LogTrend)[: 1 + bool(any_skewed)]), key=search.rule)
-
-
-def _ridge(search: Search[TableSample], kind: type[Trend]) -> Candidate:
-    if kind.name not in search.memo:
-        search.memo[kind.name] = search.fit(ridge_start(search.sample, kind(tuple(search.space.numeric))))
-    ridge: Candidate = search.memo[kind.name]
+    if "ridge" not in search.memo:
+        sample, columns = search.sample, tuple(search.space.numeric)
+        any_skewed = len(columns) <= MAX_COLUMNS_AT_ONCE and sample.marginals(columns).skews.any()
+        starts = (ridge_start(sample, kind(columns)) for kind in (Trend, LogTrend)[: 1 + bool(any_skewed)])
+        search.memo["ridge"] = min(map(search.fit, starts), key=search.rule)
+    ridge: Candidate = search.memo["ridge"]
     return ridge
