@@ -8,8 +8,15 @@ if TYPE_CHECKING:
     from sparsegp.estimator import SparseProjectionRegressor
     from sparsegp.fseg import FSEG
     from sparsegp.kernel import SparseProjectionKernel
+    from sparsegp.survival import SparseProjectionSurvival
 
-__all__ = ["FSEG", "SparseProjectionClassifier", "SparseProjectionKernel", "SparseProjectionRegressor"]
+__all__ = [
+    "FSEG",
+    "SparseProjectionClassifier",
+    "SparseProjectionKernel",
+    "SparseProjectionRegressor",
+    "SparseProjectionSurvival",
+]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that the command can answer --help or refuse a file without importing torch.
@@ -18,6 +25,7 @@ _MODULES = {
     "SparseProjectionClassifier": "classifier",
     "SparseProjectionKernel": "kernel",
     "SparseProjectionRegressor": "estimator",
+    "SparseProjectionSurvival": "survival",
 }
 
 

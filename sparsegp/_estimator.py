@@ -1,13 +1,14 @@
-"""What the regressor and the classifier share: their arguments, their fit and its findings."""
+"""What the estimators share: their arguments, their fit and its findings."""
 
 import os
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import combinations
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from sklearn import get_config
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -58,41 +59,78 @@ from sparsegp._storage import models
 from sparsegp.path import Path
 
 
-class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
-    """The base of the regressor and the classifier. Call its methods on either, and do not import it.
+class Outcome(NamedTuple):
+    """y as numbers, with NaN where a row has none, the likelihood to ask for, and any censored rows."""
 
-    Each of those declares its own arguments, reads y and names the likelihood.
+    values: np.ndarray
+    likelihood: str
+    censored: np.ndarray | None = None
+
+
+class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
+    """The base of the estimators. Call its methods on any of them, and do not import it.
+
+    Each of those reads y and names the likelihood.
     """
 
-    kernel: str | Kernel
-    rank: int | None
-    max_rank: int | None
-    criterion: str
-    selection: str
-    robust: bool | str
-    include: Any
-    exclude: Any
-    adjust: Any
-    n_blocks: int | None
-    predictor: str
-    device: str | torch.device | None
-    distributed: bool
-    checkpoint: str | os.PathLike[str] | None
-    n_jobs: int | None
-    verbose: bool
-    random_state: int | np.random.RandomState | None
+    _kind: ClassVar[str]
+    """What follows SparseProjection in its name."""
     _is_clone: bool
     classes_: np.ndarray
     _present: np.ndarray
     """The positions in ``classes_`` of the classes that were fitted. The others have no weight."""
 
-    @abstractmethod
-    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
-        """y as numbers, with NaN where a row has none."""
+    def __init__(
+        self,
+        *,
+        kernel: str | Kernel = "auto",
+        rank: int | None = None,
+        max_rank: int | None = None,
+        criterion: str = "auto",
+        selection: str = "strict",
+        robust: bool | str = False,
+        include: Any = None,
+        exclude: Any = None,
+        adjust: Any = None,
+        n_blocks: int | None = None,
+        predictor: str = "auto",
+        device: str | torch.device | None = None,
+        distributed: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.rank = rank
+        self.max_rank = max_rank
+        self.criterion = criterion
+        self.selection = selection
+        self.robust = robust
+        self.include = include
+        self.exclude = exclude
+        self.adjust = adjust
+        self.n_blocks = n_blocks
+        self.predictor = predictor
+        self.device = device
+        self.distributed = distributed
+        self.checkpoint = checkpoint
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
 
     @abstractmethod
-    def _name_likelihood(self) -> str:
-        """The likelihood to ask for, once the arguments that bear on it are checked."""
+    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> Outcome:
+        """Check y, and the arguments that bear on its likelihood."""
+
+    def _refuse_numeric_options(self, target: str) -> None:
+        for is_asked, argument, reason in (
+            (self.criterion == "bic", "criterion='bic'", "the paper's rule is for a numeric y"),
+            (self.robust, f"robust={self.robust!r}", "only a plain number can be told for a gross error"),
+            (self.distributed, "distributed=True", "each process would judge y by its own rows"),
+        ):
+            if is_asked:
+                raise ValueError(f"{argument} cannot be used with {target}: {reason}")
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, order: Any) -> Self:
         before = dict(vars(self))
@@ -100,7 +138,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             device = checked_device(self.device, X)
             inputs = training_inputs(self, X, self.exclude)
             facts = RowFacts.checked(len(inputs.values), from_tensor(sample_weight), groups, order)
-            target = self._read_target(y, len(inputs.values), facts)
+            target, likelihood, censored = self._read_target(y, len(inputs.values), facts)
+            facts = replace(facts, censored=censored)
             for name, labels in (("groups", groups), ("order", order)):
                 if self.distributed and labels is not None:
                     raise ValueError(
@@ -111,7 +150,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                     f"the category column {self._names()[named[0]]!r} cannot be used with distributed=True, "
                     "since processes may see different levels: encode it as numbers"
                 )
-            request = self._request(len(facts.rows_to_fit(target)), device)
+            request = self._request(likelihood, len(facts.rows_to_fit(target)), device)
             inputs = merge_spellings(inputs, target, self._names())
             if request.rank or request.criterion == "bic":  # These have no term for a category.
                 inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
@@ -213,7 +252,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             units of y for a unit of the input. A category has a row such as ``site[south]`` for each level
             but its first, from which that is the difference. Where y is not linear in the model, as counts
             are not, it is the mean effect over the rows. A classifier's are on the probit scale, and with
-            three or more classes they are indexed by class first.
+            three or more classes that have no order they are indexed by class first.
         """
         check_is_fitted(self)
         frames = self._inference.coefficients.tabulate(check_level(level))
@@ -357,9 +396,9 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     @classmethod
     def _rebuild(cls, solution: Solution, header: dict[str, Any], device: str | torch.device | None) -> Self:
-        if (header["classes"] is not None) != issubclass(cls, ClassifierMixin):
-            kind = "Regressor" if header["classes"] is None else "Classifier"
-            raise ValueError(f"the file holds a {kind.lower()}: open it with SparseProjection{kind}.load")
+        if (kind := models.name_estimator(header)) != cls._kind:
+            noun = "survival model" if kind == "Survival" else kind.lower()
+            raise ValueError(f"the file holds a {noun}: open it with SparseProjection{kind}.load")
         estimator = cls(**{**header["arguments"], "device": device})
         estimator.n_features_in_ = len(solution.x_mean)
         if header["feature_names"] is not None:
@@ -400,8 +439,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                 stacklevel=4,
             )
 
-    def _request(self, n_rows: int, device: torch.device) -> Request:
-        names, likelihood = self._names(), self._name_likelihood()
+    def _request(self, likelihood: str, n_rows: int, device: torch.device) -> Request:
+        names = self._names()
         if n_rows < MIN_ROWS:
             raise ValueError(
                 f"only {n_rows} rows have a y and a sample_weight above zero, and a fit needs {MIN_ROWS}"

@@ -1,21 +1,18 @@
 """The scikit-learn classifier, which has the regressor's search under a likelihood of classes."""
 
-import os
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
-from gpytorch.kernels import Kernel
 from sklearn.base import ClassifierMixin
 from sklearn.utils import check_consistent_length
 
 from sparsegp._checks.words import listed
 from sparsegp._data.inputs import from_tensor
-from sparsegp._data.labels import check_labels, encode_labels, keep_fitted
+from sparsegp._data.labels import check_labels, declared_order, encode_labels, keep_fitted
 from sparsegp._data.rows import RowFacts
-from sparsegp._estimator import SparseProjectionEstimator
-from sparsegp._likelihoods import Classes
+from sparsegp._estimator import Outcome, SparseProjectionEstimator
+from sparsegp._likelihoods import Classes, Ranks
 from sparsegp._solution import probabilities
 
 __all__ = ["SparseProjectionClassifier"]
@@ -40,51 +37,14 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
     Attributes
     ----------
     classes_ : ndarray
-        The sorted labels, in the order of the columns of `predict_proba`. A class whose rows all have a
-        weight of 0 is among them, with a probability of 0.
+        The labels, in the order of the columns of `predict_proba`: their own if y is ordered, and otherwise
+        sorted. A class whose rows all have a weight of 0 is among them, with a probability of 0.
     projection_, rank_, kernel_, levels_, x_mean_, x_scale_, n_rows_, interrupted_, metadata_
         As for the regressor. Each of three or more classes has its own weights in a linear trend, and the
         trend's row of ``projection_`` is then the leading direction of those.
     """
 
-    def __init__(
-        self,
-        *,
-        kernel: str | Kernel = "auto",
-        rank: int | None = None,
-        max_rank: int | None = None,
-        criterion: str = "auto",
-        selection: str = "strict",
-        robust: bool | str = False,
-        include: Any = None,
-        exclude: Any = None,
-        adjust: Any = None,
-        n_blocks: int | None = None,
-        predictor: str = "auto",
-        device: str | torch.device | None = None,
-        distributed: bool = False,
-        checkpoint: str | os.PathLike[str] | None = None,
-        n_jobs: int | None = None,
-        verbose: bool = False,
-        random_state: int | np.random.RandomState | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.rank = rank
-        self.max_rank = max_rank
-        self.criterion = criterion
-        self.selection = selection
-        self.robust = robust
-        self.include = include
-        self.exclude = exclude
-        self.adjust = adjust
-        self.n_blocks = n_blocks
-        self.predictor = predictor
-        self.device = device
-        self.distributed = distributed
-        self.checkpoint = checkpoint
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.random_state = random_state
+    _kind = "Classifier"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, order: Any = None) -> Self:
         """Select the inputs that tell the classes apart, and fit the model on them.
@@ -93,7 +53,7 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         ----------
         X, y : arrays, tensors or data frames of shapes (n, p) and (n,)
             X is as for the regressor. y holds text, whole numbers or Booleans, and a row without a label is
-            left out.
+            left out. An ordered pandas Categorical or a Polars Enum is fitted as ranks.
         sample_weight : array-like of shape (n,), optional
             How much each row counts. Only ratios matter, and a weight of 0 drops the row. More weight on a
             class raises its probabilities.
@@ -146,17 +106,9 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
             raise ValueError(f"y needs labels of the fit's kind, such as {listed(self.classes_.tolist(), 2)}")
         return float(np.average(labels[known] == predicted[known], weights=weights))
 
-    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
+    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> Outcome:
+        self._refuse_numeric_options("classes")
         self.classes_, codes = encode_labels(y, n_rows)
         self._present, codes = keep_fitted(self.classes_, codes, facts.rows_to_fit(codes))
-        return codes
-
-    def _name_likelihood(self) -> str:
-        for is_asked, argument, reason in (
-            (self.criterion == "bic", "criterion='bic'", "the paper's rule is for a numeric y"),
-            (self.robust, f"robust={self.robust!r}", "a wrong label has no size to be told by"),
-            (self.distributed, "distributed=True", "processes may see different classes"),
-        ):
-            if is_asked:
-                raise ValueError(f"{argument} cannot be used with classes: {reason}")
-        return Classes.name
+        are_ranks = len(self._present) > 2 and declared_order(y) is not None
+        return Outcome(codes, (Ranks if are_ranks else Classes).name)

@@ -14,7 +14,7 @@ from sklearn.utils import check_random_state
 from sparsegp._checks.arguments import check_choice, check_integer, check_level
 from sparsegp._data.inputs import checked_target, from_tensor
 from sparsegp._data.rows import RowFacts
-from sparsegp._estimator import SparseProjectionEstimator
+from sparsegp._estimator import Outcome, SparseProjectionEstimator
 from sparsegp._inference import Stored
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_choices
@@ -41,10 +41,11 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     selection : {"strict", "lenient", "soft"}
         "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones. "soft"
         is for the best prediction: it selects as "strict" does, and `predict` uses the other inputs a little.
-    likelihood : {"auto", "gaussian", "heteroscedastic", "counts", "bounded", "binary"}
-        How y scatters about the fitted function: with one normal noise, with a noise that varies with the
-        inputs, as counts, piled up at a bound, or between two values. "auto" chooses by the evidence. It is
-        "gaussian" for the paper's model, and in a distributed fit.
+    likelihood : str
+        How y scatters about the fitted function: "gaussian", "heteroscedastic" for a noise that varies with
+        the inputs, "counts", "bounded" for rows that pile up at a bound, "proportion", "ordinal" for grades,
+        or "binary". "auto" chooses by the evidence. It is "gaussian" for the paper's model, and in a
+        distributed fit.
     robust : "auto" or bool
         What becomes of the rows whose y lies far from the fit, which `outliers_` names. With "auto" they do
         not steer the fit, but count in predictions as its tail, unless they are plainly errors. True sets
@@ -112,6 +113,8 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     metadata_ : object
         What `save` was given, on a loaded model; otherwise None.
     """
+
+    _kind = "Regressor"
 
     def __init__(
         self,
@@ -221,8 +224,8 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         """R², the share of y's variance that `predict` explains."""
         return float(super().score(X, from_tensor(y), from_tensor(sample_weight)))
 
-    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> np.ndarray:
-        return checked_target(y, n_rows)
+    def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> Outcome:
+        return Outcome(checked_target(y, n_rows), self._name_likelihood())
 
     def _name_likelihood(self) -> str:
         check_choice("likelihood", self.likelihood, list_choices())

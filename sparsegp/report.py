@@ -11,7 +11,7 @@ from sparsegp._report import accuracy, markup, opening, sections
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
-    from sparsegp.validation import ClassScore, HoldoutScore
+    from sparsegp.validation import ClassScore, HoldoutScore, SurvivalScore
 
 __all__ = ["render_report"]
 
@@ -22,7 +22,7 @@ def render_report(
     y: ArrayLike,
     *,
     target: str,
-    holdout: HoldoutScore | ClassScore | None = None,
+    holdout: HoldoutScore | ClassScore | SurvivalScore | None = None,
     notes: Sequence[str] = (),
     cautions: Sequence[str] = (),
 ) -> str:
@@ -30,14 +30,14 @@ def render_report(
 
     Parameters
     ----------
-    estimator : SparseProjectionRegressor or SparseProjectionClassifier
+    estimator : SparseProjectionRegressor, SparseProjectionClassifier or SparseProjectionSurvival
         A fitted estimator.
     X, y : array-like of shapes (n, p) and (n,)
         The rows that it was fitted on. A gross error is named by its label if the index of X has a name, and
         otherwise by its position.
     target : str
         The response's name.
-    holdout : HoldoutScore or ClassScore, optional
+    holdout : HoldoutScore, ClassScore or SurvivalScore, optional
         From :func:`sparsegp.validation.holdout_score`. It adds a section on accuracy.
     notes : sequence of str
         Plain text on routine matters, such as the columns that were dropped. They are folded away.
@@ -52,6 +52,7 @@ def render_report(
         *opening.routine([*notes, *estimator._fitted.notes]),
         *sections.inputs(estimator, answers),
         *sections.effects(estimator, answers, X, y, target),
+        *sections.survival(estimator, X, y, target),
         *sections.directions(estimator, X, y, target),
         *(accuracy.show_accuracy(holdout, target) if holdout else ()),
         *sections.model(estimator),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from sparsegp._checks.arguments import check_integer
@@ -18,9 +18,8 @@ from sparsegp._checks.warnings import RareClassWarning
 from sparsegp._data.categories import is_frame
 from sparsegp._data.devices import checked_device
 from sparsegp._data.inputs import checked_target, from_tensor, training_inputs
-from sparsegp._data.labels import encode_labels
 from sparsegp._data.rows import RowFacts
-from sparsegp.validation import held_out_rows
+from sparsegp.validation import Targets, held_out_rows
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
@@ -81,8 +80,8 @@ def stability_selection(
     # The whole table is checked first, since a subsample might miss a bad cell or misreport its row.
     values = training_inputs(clone(estimator), X, estimator.exclude).values
     device = checked_device(estimator.device, X)  # The subsamples are arrays, which name no device.
-    X, classes = X if is_frame(X) else values, is_classifier(estimator)
-    y = encode_labels(y, len(values))[1] if classes else checked_target(y, len(values))
+    X, targets = X if is_frame(X) else values, Targets.of(estimator, y)
+    y = checked_target(targets.numbers, len(values))
     facts = RowFacts.checked(len(y), from_tensor(sample_weight), groups, order)
     units = np.arange(len(y)) if facts.groups is None else facts.groups
     n_units = int(units.max(initial=-1)) + 1
@@ -94,7 +93,7 @@ def stability_selection(
     template = clone(estimator).set_params(device=device, checkpoint=None, verbose=False, n_jobs=None)
     seeds = check_random_state(random_state).randint(2**31 - 1, size=n_resamples).tolist()
     supports = Parallel(n_jobs=n_jobs)(
-        delayed(_support_of_subsample)(template, X, y, facts, units, n_drawn, seed) for seed in seeds
+        delayed(_support_of_subsample)(template, X, targets, facts, units, n_drawn, seed) for seed in seeds
     )
     return pd.Series(np.mean(supports, axis=0), index=supports[0].index, name="frequency")
 
@@ -102,22 +101,23 @@ def stability_selection(
 def _support_of_subsample(
     template: SparseProjectionEstimator,
     X: Any,
-    y: np.ndarray,
+    targets: Targets,
     facts: RowFacts,
     units: np.ndarray,
     n_drawn: int,
     seed: int,
 ) -> pd.Series:
-    if is_classifier(template):  # By chance, a subsample could miss a rare class.
-        is_drawn = ~held_out_rows(len(y), 1 - n_drawn / (units.max() + 1), None, units, seed, y)
+    given, y, strata = targets
+    if strata is not None:  # By chance, a subsample could miss a rare class.
+        is_drawn = ~held_out_rows(len(y), 1 - n_drawn / (units.max() + 1), None, units, seed, strata)
     else:
         is_drawn = np.isin(units, np.random.default_rng(seed).choice(units.max() + 1, n_drawn, replace=False))
-    rows = np.flatnonzero(is_drawn)
+    rows = np.flatnonzero(is_drawn & ~np.isnan(y))
     try:
         fitted = clone(template).set_params(random_state=seed)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RareClassWarning)  # It would name a class by its number.
-            fitted.fit(take_rows(X, rows), y[rows], **facts[rows].arguments_for(fitted))
+            warnings.simplefilter("ignore", RareClassWarning)  # It would be of the subsample.
+            fitted.fit(take_rows(X, rows), given[rows], **facts[rows].arguments_for(fitted))
     except ValueError as error:
         raise ValueError(f"in a subsample of {len(rows)} of the {len(y)} rows: {error}") from error
     if fitted.interrupted_:  # The fit absorbed Ctrl-C. A half-finished search must not be counted.

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,23 @@ from torch import Tensor
 from sparsegp._checks.vectors import Z_95, finite_vector, label_ranks, take_rows
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning
 from sparsegp._class_scores import ClassScore, score_classes
+from sparsegp._data.events import read_events
 from sparsegp._data.inputs import from_tensor
-from sparsegp._data.labels import check_labels, encode_labels
+from sparsegp._data.labels import check_labels, decode_labels, encode_labels
 from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._solution.summary import noise_caution
+from sparsegp._survival_scores import SurvivalScore, score_risks
 
-__all__ = ["ClassScore", "HoldoutScore", "PredictiveScores", "holdout_score", "predictive_scores"]
+__all__ = [
+    "ClassScore",
+    "HoldoutScore",
+    "PredictiveScores",
+    "SurvivalScore",
+    "holdout_score",
+    "predictive_scores",
+]
 
 # Coverage is called low if it is below the first, and sound intervals give it less often than the second.
 _LOW_COVERAGE, _CHANCE = 0.9, 0.02
@@ -84,6 +93,9 @@ class HoldoutScore:
     baseline_mse: float = math.nan
 
 
+AnyScore = HoldoutScore | ClassScore | SurvivalScore
+
+
 def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> PredictiveScores:
     """Score Gaussian predictions against what was observed.
 
@@ -129,8 +141,9 @@ def holdout_score(
     Parameters
     ----------
     estimator
-        A regressor with ``predict(X, return_std=True)``, or a classifier with ``predict_proba``. It is left
-        as it is. If it has a ``checkpoint`` file, the clone uses that name with ``.holdout`` appended.
+        A regressor with ``predict(X, return_std=True)``, a classifier with ``predict_proba``, or a survival
+        model. It is left as it is. If it has a ``checkpoint`` file, the clone uses that name with
+        ``.holdout`` appended.
     X : array, tensor or data frame of shape (n, p)
         The inputs of all the rows.
     y : array-like of shape (n,)
@@ -149,34 +162,45 @@ def holdout_score(
 
     Returns
     -------
-    HoldoutScore, or for a classifier a ClassScore
+    HoldoutScore, or else a ClassScore or a SurvivalScore
     """
-    y = check_labels(y) if _is_of_classes(estimator) else finite_vector(y, "y", gaps=True)
+    targets = Targets.of(estimator, y)
     if not hasattr(X, "shape"):
         X = np.asarray(X)
     elif isinstance(X, Tensor):
         X = X.detach()  # It stays on its device, which is where the fit runs.
-    if X.shape[0] != len(y):
-        raise ValueError(f"X has {X.shape[0]} rows but y has {len(y)}")
-    held_out = held_out_rows(
-        len(y), test_size, order, groups, random_state, y if _is_of_classes(estimator) else None
-    )
-    facts = RowFacts.checked(len(y), from_tensor(sample_weight), groups, order)
-    return score_on(held_out, estimator, X, y, facts, is_forecast=order is not None)
+    if X.shape[0] != (n_rows := len(targets.numbers)):
+        raise ValueError(f"X has {X.shape[0]} rows but y has {n_rows}")
+    held_out = held_out_rows(n_rows, test_size, order, groups, random_state, targets.strata)
+    facts = RowFacts.checked(n_rows, from_tensor(sample_weight), groups, order)
+    return score_on(held_out, estimator, X, targets, facts, is_forecast=order is not None)
+
+
+class Targets(NamedTuple):
+    """A y of any kind, as a split of its rows needs it. Not part of the public interface."""
+
+    given: Any
+    """As ``fit`` takes it, with rows that can be indexed."""
+    numbers: np.ndarray
+    """NaN for a row that has no target."""
+    strata: np.ndarray | None = None
+    """The kinds of row of which each side should get its share."""
+
+    @classmethod
+    def of(cls, estimator: Any, y: Any) -> Self:
+        if _is_of_classes(estimator):
+            classes, codes = encode_labels(y, len(check_labels(y)))
+            return cls(decode_labels(classes, codes, like=y), codes, strata=codes)
+        if _is_of_survival(estimator):
+            return cls(y := read_events(y), y["time"], strata=y["event"])
+        return cls(y := finite_vector(y, "y", gaps=True), y)
 
 
 def score_on(
-    held_out: NDArray[np.bool_],
-    estimator: Any,
-    X: Any,
-    y: np.ndarray,
-    facts: RowFacts,
-    is_forecast: bool,
-) -> HoldoutScore | ClassScore:
+    held_out: NDArray[np.bool_], estimator: Any, X: Any, targets: Targets, facts: RowFacts, is_forecast: bool
+) -> AnyScore:
     """`holdout_score` for a given split. Not part of the public interface."""
-    classes = None
-    if _is_of_classes(estimator):
-        classes, y = encode_labels(y, len(y))
+    given, y, _ = targets
     counts = np.isin(np.arange(len(y)), facts.rows_to_fit(y))
     train_rows, test_rows = np.flatnonzero(~held_out & ~np.isnan(y)), np.flatnonzero(held_out & counts)
     fitted = clone(estimator)
@@ -184,16 +208,19 @@ def score_on(
         if name.rpartition("__")[2] == "checkpoint" and value is not None:
             # A fit on other rows must neither resume nor overwrite the estimator's own.
             fitted.set_params(**{name: f"{value}.holdout"})
-    given = y if classes is None else classes[np.nan_to_num(y).astype(int)]
     fitted.fit(take_rows(X, train_rows), given[train_rows], **facts[train_rows].arguments_for(fitted))
 
     observed, queries = y[test_rows], take_rows(X, test_rows)
     with warnings.catch_warnings():
         for category in (FarWarning, NewLevelWarning):  # The scores show what came of them.
             warnings.simplefilter("ignore", category)
-        if classes is not None:
+        if _is_of_survival(estimator):
+            return score_risks(fitted, fitted.predict(queries), given, test_rows)
+        if _is_of_classes(estimator):
             weights = np.ones(len(y)) if facts.weights is None else facts.weights
-            return score_classes(fitted, fitted.predict_proba(queries), given, weights, train_rows, test_rows)
+            return score_classes(
+                fitted, fitted.predict_proba(queries), np.asarray(given), weights, train_rows, test_rows
+            )
         mean, std = fitted.predict(queries, return_std=True)
         bounds = fitted.predict_interval(queries) if hasattr(fitted, "predict_interval") else None
     mean, std, noise = (
@@ -270,3 +297,7 @@ def held_out_rows(
 
 def _is_of_classes(estimator: Any) -> bool:
     return hasattr(estimator, "predict_proba")
+
+
+def _is_of_survival(estimator: Any) -> bool:
+    return hasattr(estimator, "predict_survival_function")

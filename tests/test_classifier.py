@@ -35,6 +35,7 @@ def fit(n_classes, seed=0):
 
 
 @parametrize_with_checks([SparseProjectionClassifier()])
+@pytest.mark.usefixtures("shared_searches")
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
@@ -120,6 +121,7 @@ def test_what_needs_one_function_is_refused_by_name_for_more_classes(name):
         lambda y: pl.Series(y.tolist()),
     ],
 )
+@pytest.mark.usefixtures("shared_searches")
 def test_any_labels_give_the_same_fit_and_survive_a_file(recode, tmp_path):
     X, y, _ = draw(2, 40)
     gp, plain = (SparseProjectionClassifier().fit(X, labels) for labels in (recode(y), y.tolist()))
@@ -225,6 +227,7 @@ def test_a_class_without_weight_keeps_its_place_and_changes_nothing_else(count, 
         lambda y: np.array(["a", "b"], "T" if hasattr(np.dtypes, "StringDType") else "U")[y],
     ],
 )
+@pytest.mark.usefixtures("shared_searches")
 def test_any_labels_that_fit_takes_are_scored_and_saved(recode, tmp_path):
     X, y, _ = draw(2, 40, p=3)
     labels = recode((y == "dog").astype(int))

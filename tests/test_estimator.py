@@ -31,6 +31,7 @@ def fitted():
 
 
 @parametrize_with_checks([SparseProjectionRegressor()])
+@pytest.mark.usefixtures("shared_searches")
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 

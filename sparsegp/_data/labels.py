@@ -8,6 +8,7 @@ import pandas as pd
 
 from sparsegp._checks.warnings import RareClassWarning
 from sparsegp._checks.words import MAX_CLASSES, listed
+from sparsegp._data.categories import is_frame
 from sparsegp._data.inputs import checked_target, from_tensor, one_column
 
 # With more different fractions than this, they are measurements and not the names of classes.
@@ -15,7 +16,7 @@ _MAX_FRACTIONS = 5
 
 
 def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted classes, and the position among them of each row's. That is NaN where a row has none."""
+    """The classes in their declared order or else sorted, and the position of each row's, or NaN."""
     if y is None:
         raise ValueError("SparseProjectionClassifier requires y to be passed, but the target y is None")
     labels = check_labels(y)
@@ -39,7 +40,25 @@ def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
                 f"Unknown label type: y is continuous, with {len(classes):,} different values such as "
                 f"{listed(classes[:3])}. Use SparseProjectionRegressor, or cut y into classes"
             )
+    if (declared := declared_order(y)) is not None:
+        order = pd.Index(declared).get_indexer(classes).argsort()
+        classes, codes = classes[order], np.where(codes < 0, -1, order.argsort()[codes])
     return classes, checked_target(np.where(codes < 0, np.nan, codes), n_rows)
+
+
+def declared_order(y: Any) -> list[Any] | None:
+    """The categories of an ordered pandas Categorical or of a Polars Enum."""
+    dtype = next(iter(y.dtypes), None) if is_frame(y) else getattr(y, "dtype", None)
+    is_ordered = getattr(dtype, "ordered", False) is True or str(dtype).startswith("Enum")
+    return list(dtype.categories) if is_ordered else None  # type: ignore[union-attr]
+
+
+def decode_labels(classes: np.ndarray, codes: np.ndarray, like: Any) -> Any:
+    """The labels of `encode_labels`, in order if those of ``like`` were. A row without one gets the first."""
+    positions = np.nan_to_num(codes).astype(int)
+    if declared_order(like) is None:
+        return classes[positions]
+    return pd.Categorical.from_codes(positions, classes, ordered=True)
 
 
 def check_labels(y: Any) -> np.ndarray:

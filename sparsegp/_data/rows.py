@@ -36,6 +36,8 @@ class RowFacts:
     times: np.ndarray | None = None
     replicates: np.ndarray | None = None
     """From `replicates`, once the fit has looked for them."""
+    censored: np.ndarray | None = None
+    """Marks the rows whose y is only known to be above its value."""
 
     @classmethod
     def checked(cls, n_rows: int, sample_weight: Any, groups: Any, order: Any) -> Self:
@@ -50,6 +52,10 @@ class RowFacts:
 
     def rows_to_fit(self, y: np.ndarray) -> np.ndarray:
         return np.flatnonzero(~np.isnan(y) & (True if self.weights is None else self.weights > 0))
+
+    def outcomes(self, y: np.ndarray) -> np.ndarray:
+        """Numbers that are equal only for rows that agree in y and in whether it is censored."""
+        return y if self.censored is None else y + self.censored * (1 + np.ptp(y))
 
     def arguments_for(self, estimator: Any) -> dict[str, np.ndarray]:
         """For its `fit`. One that takes no groups or order goes without, but weights must not be lost."""

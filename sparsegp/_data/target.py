@@ -41,7 +41,12 @@ class Target:
         """Of one output, in the user's units."""
         keys, known = _make_keys(facts, y, distributed) if facts else (plain_keys(y), set())
         aside = torch.zeros_like(y, dtype=torch.bool)
-        return cls(y[:, None], keys[:, WEIGHT], keys, frozenset(known), aside, distributed=distributed)
+        bounds = None
+        if facts and facts.censored is not None:
+            bounds = torch.stack([y, y.masked_fill(y.new_tensor(facts.censored) > 0, math.inf)])[..., None]
+        return cls(
+            y[:, None], keys[:, WEIGHT], keys, frozenset(known), aside, bounds, distributed=distributed
+        )
 
     def __len__(self) -> int:
         return len(self.values)

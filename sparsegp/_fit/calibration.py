@@ -37,7 +37,7 @@ def calibrate(
     whole = FittedLikelihood(family, sites, (0.0,) * len(sites), noise_scale=table.noise_scale)
     held, optimism = _hold_out(table, whole, average, n_fitted)
     rows, whole = held.rows, replace(whole, calibration=Calibration(optimism))
-    if not (whole.is_linear and (average.inputs or family.noise.shared)):
+    if not (family.is_censored or (whole.is_linear and (average.inputs or family.noise.shared))):
         whole = replace(
             whole, shifts=_find_shifts(whole, held, (counts * target.weights * ~target.aside)[rows])
         )

@@ -3,12 +3,17 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import compress
+from operator import attrgetter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.base import Inspection
+from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -22,23 +27,37 @@ Rivals = Callable[[Tensor], list[Likelihood]]
 _BLATANT = 2.0
 # In 2 L for each row, what a warp must do for y's own distribution to be tried. Less costs time.
 _SKEWED = 0.1
+# The factor on the RMSE at which a rival's mean is clearly worse. Less would turn right ones down by chance.
+_WORSE = 1.1
+
+
+class _Entry(NamedTuple):
+    """A likelihood in the contest: the rows under it, the model refitted there, and its score."""
+
+    sample: TableSample
+    model: Candidate
+    score: float
 
 
 def choose_likelihood(search: Search[TableSample], rivals: Rivals) -> Table:
-    """The search's own table, or one with the rival under which y is likelier."""
-    own, model = search.sample, search.likeliest
-    best = None
+    """The search's own table, or one with the rival under which y is likeliest and its mean is no worse."""
+    own, model, entries = search.sample, search.likeliest, list[_Entry]()
     for rival in _offer(search, rivals):
-        best = best or (search.rule(model) + _convert(own, own), own.likelihood)
+        entries = entries or [_Entry(own, model, search.rule(model) + _convert(own, own))]
         sample = TableSample(replace(own.table, likelihood=rival), _extend(own, rival), is_quick=own.is_quick)
         start = replace(model.with_values(mean=sample.empty.parameters["mean"]), sites=sample.empty.sites)
         offset = _convert(sample, own)
-        goal = (best[0] - offset - search.rule.price(model)) / 2
-        fitted = search.fitter.fit(sample, start, tolerance=1.0, goal=goal)
-        score = min(search.rule(fitted), search.rule(sample.empty)) + offset
-        best = min(best, (score, rival), key=lambda pair: pair[0])
-    if best is None or (chosen := best[1]) is own.likelihood:
+        goal = (entries[0].score - offset - search.rule.price(model)) / 2
+        fitted = min(
+            search.fitter.fit(sample, start, tolerance=1.0, goal=goal), sample.empty, key=search.rule
+        )
+        if (score := search.rule(fitted) + offset) < entries[0].score:
+            entries.append(_Entry(sample, fitted, score))
+    if any(entry.sample.likelihood.name != own.likelihood.name for entry in entries):
+        entries = _drop_poor_means(entries)
+    if len(entries) < 2:
         return own.table
+    chosen = min(entries, key=attrgetter("score")).sample.likelihood
     if chosen.name == own.likelihood.name:
         return replace(own.table, likelihood=chosen)
     # It explains the tails and the uneven noise in its own way.
@@ -61,6 +80,25 @@ def _offer(search: Search[TableSample], rivals: Rivals) -> Iterator[Likelihood]:
     is_blatant = (target.y - target.y.clamp(low, high)).abs() > _BLATANT * (high - low)
     if (is_blatant & ~is_code).any():
         yield from rivals(is_blatant | is_code)
+
+
+def _drop_poor_means(entries: list[_Entry]) -> list[_Entry]:
+    """Without the rivals whose mean errs clearly more than another's. A pile of rows can carry a density."""
+    first, *rivals = entries
+    widest = max((entry.sample for entry in rivals), key=attrgetter("n_rows"))
+    same_rows = TableSample(first.sample.table, widest.blocks, is_quick=widest.is_quick)
+    errors = torch.stack([_hold_out(*entry[:2]) for entry in (first._replace(sample=same_rows), *rivals)])
+    spreads = errors[:, ~errors.isnan().any(dim=0)].std(dim=1).tolist()  # A shift makes up for their mean.
+    return [first, *compress(rivals, (spread <= _WORSE * min(spreads) for spread in spreads[1:]))]
+
+
+def _hold_out(sample: TableSample, model: Candidate) -> Tensor:
+    """The leave-one-out error of the mean in the user's units, or NaN for a row that the sample lacks."""
+    likelihood, fitted, y = sample.likelihood, sample.factorise(model), sample.target.y
+    mean = likelihood.predict(Calibration(), *likelihood.hold_out(fitted)).moments()[0]
+    return torch.full_like(y, math.nan).index_put_(
+        (fitted.rows,), sample.target.scale * (y[fitted.rows] - mean)
+    )
 
 
 def _sample_aside(own: TableSample) -> Tensor:

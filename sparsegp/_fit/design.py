@@ -22,8 +22,8 @@ from sparsegp._data.shards import total_count
 from sparsegp._data.studies import MATCHED_CAUTION, are_matched_sets, average_groups, find_confounded
 from sparsegp._data.target import Target
 from sparsegp._fit.choice import Rivals
-from sparsegp._likelihoods import Classes, Likelihood
-from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_offers
+from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods.offers import AUTO, LABELS, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Covariate
 from sparsegp._model.terms.cycles import CYCLES
@@ -104,7 +104,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     X, y = (given.values, y) if len(positions) == len(y) else (given.values[positions], y[positions])
     n_rows = total_count(len(y), device, distributed)
     cautions = [MATCHED_CAUTION] * are_matched_sets(y, facts[positions].groups)
-    if averaged := average_groups(X, y, facts[positions].groups, given.levels):
+    if averaged := average_groups(X, facts[positions].outcomes(y), facts[positions].groups, given.levels):
         X, y, positions = averaged[1], y[averaged[0]], positions[averaged[0]]
         notes.append(
             f"The target is the same within each group, so the fit is of the {len(y):,} groups' mean inputs. "
@@ -112,7 +112,9 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         )
     X, fills = filled(X, device, distributed)
     notes += [f"Left out {counted(n_unknown, 'row')} without a target."] * bool(n_unknown)
-    originals = find_originals(X[:, readable] if request.exclude and readable else X, y)
+    originals = find_originals(
+        X[:, readable] if request.exclude and readable else X, facts[positions].outcomes(y)
+    )
     distinct, counts = np.unique(originals, return_counts=True)
     n_copies = total_count(len(y) - len(distinct), device, distributed)
     if len(distinct) < len(y):
@@ -126,7 +128,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     if constant := set(request.include) - set(ranking.pool):
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     read = ranking.pool + request.adjust
-    are_labels = request.likelihood == Classes.name or (len(np.unique(y)) == 2 and not distributed)
+    are_labels = request.likelihood in LABELS or (len(np.unique(y)) == 2 and not distributed)
     # An error that the rows of a setting share could not be told from a lone category's own effect.
     are_cells = len(read) == 1 and read[0] in given.levels
     are_cells = are_cells or (are_labels and coincide_by_chance(X))
@@ -206,7 +208,7 @@ def _leave_out_confounded(
         if not gaps.any():
             continue
         # Every class must keep some rows.
-        may_go = request.likelihood != Classes.name or np.isin(y[positions], y[positions[~gaps]]).all()
+        may_go = request.likelihood not in LABELS or np.isin(y[positions], y[positions[~gaps]]).all()
         if may_go and find_confounded(given.values[positions], y[positions], j, gaps, pool, given.levels):
             notes.append(
                 f"Left out {counted(gaps.sum(), 'row')} with a gap in the covariate {names[j]!r}, for which "
@@ -260,4 +262,4 @@ def _identify(table: Table, criterion: str) -> str:
     shape = kernel.samples() if isinstance(kernel, KernelProfile) else kernel and kernel.name
     arguments = space, table.n_blocks, table.covariates, table.likelihood.name, criterion
     rows = (part for part in table.X.split(_ROWS_AT_ONCE))
-    return fingerprint(rows, target.values, target.weights, target.keys, arguments, shape)
+    return fingerprint(rows, target.values, target.bounds, target.weights, target.keys, arguments, shape)

@@ -78,9 +78,9 @@ def _measure_tail(solution: Solution, estimate: _Estimate) -> tuple[float, float
 
 
 def _measure_gain(solution: Solution) -> float:
-    """The mean slope of y in the latent function, over the rows. Classes stay on the latent scale."""
+    """The mean slope of y in the latent function, over the rows. That of classes is the probit."""
     if solution.likelihood.is_of_classes:
-        return 1.0
+        return float(solution.average.pooled.noise_variance**-0.5)
     rows = solution.X[:: math.ceil(len(solution.X) / _AVERAGED_ROWS), : len(solution.used)]
     return float(measure_slopes(solution, rows, "auto").mean())
 

@@ -27,13 +27,14 @@ class Contrast(NamedTuple):
 def contrast_rows(
     solution: Solution, doubt: SelectionDoubt, X1: np.ndarray, X0: np.ndarray, predictor: str
 ) -> np.ndarray:
-    """The means and the sds of the average of f(X1) − f(X0), of shape (2, contrasts, responses).
+    """The means and the sds of the average of f(X1) − f(X0), of shape (2, contrasts, outcomes).
 
-    Both hold the user's columns as numbers, in the shape (contrasts, rows, columns). f is the mean of y.
+    Both hold the user's columns as numbers, in the shape (contrasts, rows, columns). f is the mean of y,
+    or for three or more classes the probability of each.
     """
     count, n_rows, n_columns = X1.shape
     queries = Queries(solution, np.stack([X1, X0], axis=1).reshape(-1, n_columns))
-    if len(solution.responses) > 1:
+    if len(solution.likelihood.class_shares) > 2:
         values = np.exp(predict_logs(queries, predictor))
     else:
         values = moments(queries, predictor, with_std=False)[0]
@@ -58,7 +59,7 @@ def _standardise(solution: Solution, columns: list[int], X: np.ndarray) -> Tenso
 def measure_variances(
     solution: Solution, doubt: SelectionDoubt, pairs: Tensor, predictor: str, in_y: bool
 ) -> np.ndarray:
-    """Of each contrast and response, for standardised ``pairs`` of shape (contrasts, 2, rows, columns).
+    """Of each contrast and outcome, for standardised ``pairs`` of shape (contrasts, 2, rows, columns).
 
     Without ``in_y`` they are of the latent function. With it, they are linearised about the fitted one.
     """
@@ -66,13 +67,26 @@ def measure_variances(
     signs = torch.block_diag(*[pairs.new_tensor([1, -1]).repeat_interleave(n_rows) / n_rows] * count)
     for response, own in enumerate(solution.responses):
         used = points[:, : len(own.used)]
-        weights = signs * measure_slopes(own, used, predictor) if in_y else signs
-        variance = doubt.measure(response, points, weights)
-        if own.average.inputs:
-            of_model = (weights @ own.latent_covariance(used, predictor) * weights).sum(dim=1).clamp_min(0)
-            variance += to_host(of_model) * own.likelihood.calibration.inflation
-        variances.append(variance)
+        weights = signs * _measure_outcome_slopes(own, used, predictor)[:, None] if in_y else signs[None]
+        of_model = own.latent_covariance(used, predictor) if own.average.inputs else None
+        for each in weights:
+            variance = doubt.measure(response, points, each)
+            if of_model is not None:
+                sums = (each @ of_model * each).sum(dim=1).clamp_min(0)
+                variance += to_host(sums) * own.likelihood.calibration.inflation
+            variances.append(variance)
     return np.column_stack(variances)
+
+
+def _measure_outcome_slopes(solution: Solution, points: Tensor, predictor: str) -> Tensor:
+    """`measure_slopes` as one row, or for ordered classes a row for the probability of each."""
+    likelihood = solution.likelihood
+    if len(likelihood.class_shares) <= 2:
+        return measure_slopes(solution, points, predictor)[None]
+    f, variance, noise = solution.latent_moments(points, predictor, with_variance=True)
+    step, model = variance.sqrt().clamp_min(1e-3), solution.average.pooled
+    high, low = (likelihood.predict(model, f + side * step, 0 * f, noise) for side in (1, -1))
+    return (likelihood.predict_classes([high]).exp() - likelihood.predict_classes([low]).exp()) / (2 * step)
 
 
 def measure_slopes(solution: Solution, points: Tensor, predictor: str) -> Tensor:

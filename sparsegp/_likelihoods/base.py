@@ -70,6 +70,8 @@ class Likelihood(ABC):
     """The names of its further fields, which a file keeps."""
     has_free_scale: ClassVar[bool] = False
     """Whether the working response is data, so that its whole covariance has a scale to fit."""
+    is_censored: ClassVar[bool] = False
+    """Whether y is wanted as it would be without its bounds, so that the recorded values understate it."""
     least_loss: ClassVar[float] = -math.inf
     """The L of a row that is predicted perfectly."""
     broad_weights: ClassVar[tuple[float, ...]] = (8 / 9, 2 / 3, 1 / 3, 1 / 9)
@@ -131,6 +133,10 @@ class Likelihood(ABC):
         That size is roughly the log of the factor on the unexplained variance.
         """
         return self, 0.0
+
+    @abstractmethod
+    def hold_out(self, fitted: FittedModel) -> Tensor:
+        """Rows of the mean and the variance of each row's f given the other rows, and of its own noise."""
 
     @abstractmethod
     def observe(self, fits: Iterable[FittedModel]) -> Tensor:

@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from statistics import NormalDist
-from typing import ClassVar, Self, cast
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -13,12 +12,11 @@ from torch.special import ndtr, ndtri
 
 from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Rows
-from sparsegp._likelihoods.latent import LatentLikelihood
-from sparsegp._likelihoods.rounding import round_to_float32, rounding_steps
-from sparsegp._likelihoods.tilts import LOG_2PI, tilt_exact, tilt_step
+from sparsegp._likelihoods.intervals import IntervalLikelihood
+from sparsegp._likelihoods.rounding import rounding_steps
+from sparsegp._likelihoods.tilts import LOG_2PI
 from sparsegp._likelihoods.warp import BENDS, Warp, apply_warps, price_warps
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.propagation import Tilt, Tilted
 
 # The rows of a pile, and their share of all. Fewer would cost a trial refit wherever y is rounded.
 _PILE_ROWS, _PILE_SHARE = 3, 0.02
@@ -31,7 +29,7 @@ _MAX_ORDERED = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Bounded(LatentLikelihood):
+class Bounded(IntervalLikelihood):
     """Between the ends of a warp, u is that warp of y. Past an end with a pile, y is the pile's value."""
 
     warp: Warp = field(kw_only=True)
@@ -39,7 +37,6 @@ class Bounded(LatentLikelihood):
     """The values at which rows pile up, below and above."""
 
     name = "bounded"
-    noise_bounds: ClassVar = (1e-6, 10.0)
     settings: ClassVar = ("piles",)
 
     @classmethod
@@ -73,30 +70,24 @@ class Bounded(LatentLikelihood):
         low, high = ((end - self.warp.centre) / self.warp.spread for end in (0, 1))
         return -math.inf if self.piles[0] is None else low, math.inf if self.piles[1] is None else high
 
-    def _sides(self, rows: Tensor) -> Tensor:
-        """−1 for a row of the lower pile, 1 for one of the upper, and 0 for any other."""
-        lower, upper = cast(Tensor, self.target.bounds)[:, rows, 0].isinf().double()
-        return upper - lower
+    def to_latent(self, y: Tensor) -> Tensor:
+        return self.warp(y)
 
-    def tilt(self, rows: Tensor, output: int) -> Tilt:
-        limits = self.target.y[rows].clamp(self.warp.low, self.warp.high)
-        return partial(_tilt, round_to_float32(self.warp(limits)), self._sides(rows))
+    def from_latent(self, u: Tensor) -> Tensor:
+        y, (low, high) = self.warp.inverse(u).clamp(*self.piles), self._limits
+        for pile, is_past in zip(self.piles, (u < low, u > high), strict=True):
+            y = y if pile is None else y.masked_fill(is_past, pile)
+        return y
 
     @property
     def named_scale(self) -> tuple[float, str]:
         return 1.0, "on a standardised scale, before the target's bounds apply"
 
-    def noise_floor(self, sample: Rows) -> float:
-        """The error of rounding between the limits, on the scale of u."""
-        y, is_inside = self.target.y[sample.rows], self._sides(sample.rows) == 0
-        steps = rounding_steps(y)[is_inside] * self.warp.slope(y[is_inside])
-        return float(steps.square().mean().nan_to_num(0.0)) / 12
-
     def price(self, sample: Rows) -> float:
         """A pile's probability is spread over the gap between its value and the nearest other one."""
-        y, sides, warp = self.target.y[sample.rows], self._sides(sample.rows), self.warp
-        piled = 2 * rounding_steps(y)[sides != 0].clamp_min(1e-300).log().sum()
-        shares = (y[sides == 0] - warp.low) / (width := warp.high - warp.low)
+        y, is_piled, warp = self.target.y[sample.rows], self.limits(sample.rows).isinf().any(dim=0), self.warp
+        piled = 2 * rounding_steps(y)[is_piled].clamp_min(1e-300).log().sum()
+        shares = (y[~is_piled] - warp.low) / (width := warp.high - warp.low)
         bent = price_warps(shares, [replace(warp, low=0.0, high=1.0)], distributed=False)
         return float(piled + bent) + 2 * len(shares) * math.log(width)
 
@@ -110,7 +101,7 @@ class Bounded(LatentLikelihood):
         half = (high - low)[..., None] / 2
         z = low[..., None] + half * (1 + mean.new_tensor(_NODES))
         chances = [half * mean.new_tensor(_WEIGHTS) * ((z.square() + LOG_2PI) / -2).exp()]
-        values = [self._observe(mean[..., None] + std[..., None] * z)]
+        values = [self.from_latent(mean[..., None] + std[..., None] * z)]
         for pile, score in zip(self.piles, (low, -high), strict=True):
             if pile is not None:
                 chances.append(ndtr(score)[..., None])
@@ -120,21 +111,9 @@ class Bounded(LatentLikelihood):
         centre = (weights * y).sum(dim=-1).clamp(*self.piles)
         return centre, (weights * (y - centre[..., None]).square()).sum(dim=-1)
 
-    def quantile(self, share: float, mean: Tensor, std: Tensor) -> Tensor:
-        return self._observe(mean + NormalDist().inv_cdf(share) * std)
-
-    def draw(self, u: Tensor, random: np.random.RandomState) -> Tensor:
-        return self._observe(u)
-
     def describe(self, model: Candidate) -> list[str]:
         where = " and ".join(f"{pile:.6g}" for pile in self.piles if pile is not None)
         return [f"The target piles up at {where}, and predictions do not go past that (bounded likelihood)."]
-
-    def _observe(self, u: Tensor) -> Tensor:
-        y, (low, high) = self.warp.inverse(u).clamp(*self.piles), self._limits
-        for pile, is_past in zip(self.piles, (u < low, u > high), strict=True):
-            y = y if pile is None else y.masked_fill(is_past, pile)
-        return y
 
 
 def _choose_warp(y: Tensor, low: float, high: float, bends: list[float]) -> Warp:
@@ -155,9 +134,3 @@ def _find_piles(y: np.ndarray) -> tuple[float | None, float | None]:
     least = max(_PILE_ROWS, _PILE_SHARE * len(y))
     low, high = (float(end) if (y == end).sum() >= least else None for end in (y.min(), y.max()))
     return low, high
-
-
-def _tilt(targets: Tensor, sides: Tensor, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
-    whole, is_exact = variance + own_noise, sides == 0
-    pairs = zip(tilt_exact(targets, mean, whole), tilt_step(sides, mean - targets, whole), strict=True)
-    return Tilted(*(torch.where(is_exact, exact, censored) for exact, censored in pairs))

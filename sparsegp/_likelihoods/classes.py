@@ -1,8 +1,9 @@
-"""A y of two values, or of several classes. A row is in a class if its u is above 0: the probit link."""
+"""A y of two values, or of several classes with or without an order, under a probit link."""
 
 import math
+from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -15,8 +16,9 @@ from sparsegp._data.rows import WEIGHT
 from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Rows
 from sparsegp._likelihoods.latent import LatentLikelihood
+from sparsegp._likelihoods.ordinal import Ordinal
 from sparsegp._likelihoods.predictive import Calibration, HeldOut
-from sparsegp._likelihoods.tilts import tilt_by_quadrature, tilt_step
+from sparsegp._likelihoods.tilts import log_between, tilt_by_quadrature, tilt_step
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.propagation import Tilt, Tilted
 
@@ -25,7 +27,7 @@ _POWERS, _SHARPNESS_SPREAD = [1.1**step for step in range(6)], 0.15
 
 
 class Binary(LatentLikelihood):
-    """Its values are 0 or 1, and a row's weight is the power of its probability.
+    """Its values are 1 where u is above 0, and otherwise 0. A row's weight is the power of its probability.
 
     The noise of u has variance 1, since only its ratio to f counts.
     """
@@ -44,18 +46,14 @@ class Binary(LatentLikelihood):
 
     @classmethod
     def _of_marks(cls, target: Target, marks: Tensor) -> Self:
-        # At this scale, a sum of weighted scores has the variance that the likelihood ascribes to it.
-        powers = target.weights * target.weights.sum() / target.weights.square().sum()
-        plain = target.with_key(WEIGHT, torch.ones_like(powers))
-        return cls(replace(plain, values=marks.double(), weights=powers, known=target.known - {WEIGHT}))
+        return cls(_count_by_weight(replace(target, values=marks.double())))
 
     def tilt(self, rows: Tensor, output: int) -> Tilt:
-        powers = self.target.weights[rows]
-        return partial(_tilt, 2 * self.target.values[rows, output] - 1, powers if self._is_weighted else None)
-
-    @cached_property
-    def _is_weighted(self) -> bool:
-        return bool((self.target.weights != 1).any())
+        signs = 2 * self.target.values[rows, output] - 1
+        if _is_weighted(self.target):
+            limits = torch.stack([torch.where(signs == side, side * math.inf, 0.0) for side in (-1, 1)])
+            return partial(_tilt_powers, limits, self.target.weights[rows])
+        return partial(_tilt, signs)
 
     def fit_empty(self, sample: Rows) -> tuple[dict[str, Any], float | None]:
         weights = self.target.weights[sample.rows]
@@ -81,38 +79,60 @@ class Binary(LatentLikelihood):
         ]
 
 
-def _tilt(signs: Tensor, powers: Tensor | None, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
-    if powers is None:
-        return tilt_step(signs, mean, variance + own_noise)
-    scales, powers = (signs * own_noise.rsqrt())[..., None], powers[..., None]
-    return tilt_by_quadrature(lambda f: powers * log_ndtr(scales * f), mean, variance + 1e-4 * own_noise)
+def _count_by_weight(target: Target) -> Target:
+    """With weights that are the powers of the rows' probabilities, and do not divide their noise."""
+    # At this scale, a sum of weighted scores has the variance that the likelihood ascribes to it.
+    powers = target.weights * target.weights.sum() / target.weights.square().sum()
+    plain = target.with_key(WEIGHT, torch.ones_like(powers))
+    return replace(plain, weights=powers, known=target.known - {WEIGHT})
 
 
-class Classes(Binary):
-    """For a y that numbers the classes from 0. Of more than two, each is an output against the rest."""
+def _is_weighted(target: Target) -> bool:
+    return bool((target.weights != 1).any())
 
-    name = "classes"
+
+def _tilt(signs: Tensor, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
+    return tilt_step(signs, mean, variance + own_noise)
+
+
+def _tilt_powers(limits: Tensor, powers: Tensor, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
+    """For a power of the probability that u lies between these stacked ends."""
+    low, high, powers, scale = (own[..., None] for own in (*limits, powers, own_noise.rsqrt()))
+    return tilt_by_quadrature(
+        lambda f: powers * log_between((low - f) * scale, (high - f) * scale),
+        mean,
+        variance + 1e-4 * own_noise,
+    )
+
+
+class Labels(LatentLikelihood):
+    """The base of a classifier's likelihoods, whose y numbers the classes from 0."""
+
+    @property
+    @abstractmethod
+    def marks(self) -> Tensor:
+        """For each row, a column for each class: 1 for its own, and otherwise 0."""
+
+    @abstractmethod
+    def log_probabilities(self, means: Tensor, stds: Tensor, sharpness: float) -> Tensor:
+        """From the moments of u, with a row for each output, to a row for each class."""
 
     @classmethod
     def refuse(cls, y: np.ndarray) -> str | None:
-        return None  # Unlike `Binary`, it takes any number of values.
-
-    @classmethod
-    def of(cls, target: Target) -> list[Self]:
-        return [cls._of_marks(target, mark_classes(target.y))]
+        return None  # The classifier has checked its labels.
 
     def calibrate(self, calibration: Calibration, held: HeldOut) -> Calibration:
-        marks, weights = add_first_class(self.target.values[held.rows]), self.target.weights[held.rows]
-        scores = held.means / (calibration.inflation * (held.variances + held.noises)).sqrt()
+        marks, weights = self.marks[held.rows], self.target.weights[held.rows]
+        stds = (calibration.inflation * (held.variances + held.noises)).sqrt()
 
         def measure(power: float) -> tuple[float, float, float]:
-            logs = log_probabilities(scores, power).mT
+            logs = self.log_probabilities(held.means, stds, power).mT
             is_wrong = logs.argmax(dim=1) != marks.argmax(dim=1)
             log_loss, error = (torch.stack([-(marks * logs).sum(dim=1), is_wrong]) @ weights).tolist()
             return log_loss + (math.log(power) / _SHARPNESS_SPREAD) ** 2 / 2, log_loss, error
 
         # Each output doubts its own rows, where the others' votes would settle them.
-        power = min(_POWERS if len(scores) > 1 and held.model.inputs else [1.0], key=measure)
+        power = min(_POWERS if len(stds) > 1 and held.model.inputs else [1.0], key=measure)
         log_loss, error = (value / float(weights.sum()) for value in measure(power)[1:])
         # Fitting a value to the same rows lowers their summed log loss by about one.
         log_loss += math.log(calibration.inflation) / 2
@@ -122,19 +142,52 @@ class Classes(Binary):
         return []
 
 
+class Classes(Labels, Binary):
+    """Of more than two classes, each is an output against the rest."""
+
+    name = "classes"
+
+    @classmethod
+    def of(cls, target: Target) -> list[Self]:
+        return [cls._of_marks(target, mark_classes(target.y))]
+
+    @property
+    def marks(self) -> Tensor:
+        values = self.target.values
+        return torch.cat([1 - values, values], dim=1) if values.shape[1] == 1 else values
+
+    def log_probabilities(self, means: Tensor, stds: Tensor, sharpness: float) -> Tensor:
+        if len(scores := means / stds) == 1:
+            return log_ndtr(torch.cat([-scores, scores]))
+        return (sharpness * log_ndtr(scores)).log_softmax(dim=0)
+
+
+class Ranks(Labels, Ordinal):
+    """Three or more classes in order, which share one function."""
+
+    name = "ranks"
+
+    @classmethod
+    def of(cls, target: Target) -> list[Self]:
+        return super().of(_count_by_weight(target))
+
+    def tilt(self, rows: Tensor, output: int) -> Tilt:
+        if _is_weighted(self.target):
+            return partial(_tilt_powers, self.limits(rows), self.target.weights[rows])
+        return super().tilt(rows, output)
+
+    @property
+    def marks(self) -> Tensor:
+        return mark_classes(self.target.y)
+
+    def log_probabilities(self, means: Tensor, stds: Tensor, sharpness: float) -> Tensor:
+        return self._log_chances(means[0], stds[0]).mT
+
+    def describe(self, model: Candidate) -> list[str]:
+        return ["The classes are ordered, so a positive effect is towards the later ones."]
+
+
 def mark_classes(codes: Tensor) -> Tensor:
     """From the number of each row's class to the values of `Classes`."""
     count = int(codes.max()) + 1
     return (codes[:, None] == torch.arange(int(count <= 2), max(count, 2), device=codes.device)).double()
-
-
-def add_first_class(values: Tensor) -> Tensor:
-    """From those values to a column for every class."""
-    return torch.cat([1 - values, values], dim=1) if values.shape[1] == 1 else values
-
-
-def log_probabilities(scores: Tensor, sharpness: float) -> Tensor:
-    """From a row for each output, of the mean of u over its spread, to a row for each class."""
-    if len(scores) == 1:
-        return log_ndtr(torch.cat([-scores, scores]))
-    return (sharpness * log_ndtr(scores)).log_softmax(dim=0)

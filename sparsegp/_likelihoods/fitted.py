@@ -3,14 +3,18 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from sparsegp._data.rows import WEIGHT
 from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Likelihood
+from sparsegp._likelihoods.classes import Labels
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
+from sparsegp._likelihoods.intervals import IntervalLikelihood
 from sparsegp._likelihoods.predictive import Calibration, Predictive
 from sparsegp._likelihoods.tail import Tail
 from sparsegp._model.average import Average
@@ -46,7 +50,30 @@ class FittedLikelihood:
     @property
     def is_of_classes(self) -> bool:
         """Whether it predicts labels, and no quantity."""
-        return self.calibration.log_loss is not None
+        return isinstance(self.family, Labels)
+
+    @property
+    def class_shares(self) -> Tensor:
+        """Of the rows' weight, for each class. A quantity has none."""
+        weights = self.target.weights
+        return weights @ self.family.marks / weights.sum() if isinstance(self.family, Labels) else weights[:0]
+
+    @property
+    def is_of_quantity(self) -> bool:
+        """Whether the recorded values are the quantity that it predicts."""
+        return not (self.is_of_classes or self.family.is_censored)
+
+    def predict_classes(self, outputs: list[Predictive]) -> Tensor:
+        """The log probabilities, with a row for each class."""
+        means, stds = (
+            torch.stack(own) for own in zip(*((u.latent_mean, u.latent_std) for u in outputs), strict=True)
+        )
+        return cast(Labels, self.family).log_probabilities(means, stds, self.calibration.sharpness)
+
+    def predict_above(self, new: Predictive, values: Tensor) -> Tensor:
+        """For a y that rises with u, the probability of its being above each value, in a column each."""
+        limits = cast(IntervalLikelihood, self.family).to_latent(values)
+        return ndtr((new.latent_mean[:, None] - limits) / new.latent_std[:, None])
 
     @property
     def noise_curves(self) -> tuple[NoiseCurve, ...]:

@@ -61,6 +61,11 @@ class LatentLikelihood(Likelihood):
     def dispersion(self, sample: Rows, residuals: Callable[[], Tensor]) -> float:
         return _DISPERSION
 
+    def hold_out(self, fitted: FittedModel) -> Tensor:
+        each = (cast(Sites, factor.sites) for factor in fitted.factors)
+        parts = (torch.broadcast_tensors(own.cavity_mean, own.cavity_variance, own.own_noise) for own in each)
+        return torch.cat([torch.stack(part).flatten(1) for part in parts], dim=1)
+
     def observe(self, fits: Iterable[FittedModel]) -> Tensor:
         weights = self.target.keys[:, WEIGHT]
         found = torch.stack([0 * weights, weights]).repeat(self.target.n_outputs, 1, 1)

@@ -45,6 +45,8 @@ class Calibration:
     """Where the noise is not one number: the root mean square of y's spread where f is known."""
     log_loss: float | None = None
     """For classes, over the rows when each is left out. ``error`` is then the share that is misclassified."""
+    concordance: float | None = None
+    """Harrell's C for times to an event, over the rows when each is left out."""
     sharpness: float = 1.0
     """The power of several classes' probabilities against the rest, before they are made to sum to 1."""
     constant_std: float | None = None

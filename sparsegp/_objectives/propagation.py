@@ -59,6 +59,9 @@ class Sites(NamedTuple):
     variance: Tensor
     latent_mean: Tensor
     own_noise: Tensor
+    cavity_mean: Tensor
+    cavity_variance: Tensor
+    """Without the row's own noise."""
     log_scores: Tensor
     """The log probability of each row's y, given the other rows."""
     corrections: Tensor
@@ -127,7 +130,7 @@ class _Chunk:
         slope, precision = alpha.lerp(slope, self._step), held.lerp(precision, self._step)
         self._place(centres + slope / precision, 1 / precision - spreads - own)
         corrections = (held.log() - alpha.square() / held) / 2 - log_scores
-        return Sites(response, variance, mean, own, log_scores, corrections)
+        return Sites(response, variance, mean, own, centres, spreads, log_scores, corrections)
 
     def _place(self, response: Tensor, variance: Tensor) -> None:
         """A weight above 1 can take back part of a row's own noise."""

@@ -8,11 +8,14 @@ from sparsegp import plots
 from sparsegp._checks.words import counted, number
 from sparsegp._report import markup
 from sparsegp._report.markup import figure
-from sparsegp.validation import ClassScore, HoldoutScore
+from sparsegp.validation import AnyScore, ClassScore, HoldoutScore, SurvivalScore
 
 
-def state_accuracy(score: HoldoutScore | ClassScore) -> str:
+def state_accuracy(score: AnyScore) -> str:
     rows = counted(len(score.observed), "held-out row")
+    if isinstance(score, SurvivalScore):
+        found = "unknown" if math.isnan(score.concordance) else f"{score.concordance:.3f}"
+        return f"<p><strong>Concordance (Harrell's C) on {rows}: {found}</strong>, against 0.5 by chance.</p>"
     if isinstance(score, ClassScore):
         auc = "" if math.isnan(score.auc) else f" The AUC is {score.auc:.3f}, against 0.5."
         return (
@@ -26,11 +29,14 @@ def state_accuracy(score: HoldoutScore | ClassScore) -> str:
     )
 
 
-def show_accuracy(score: HoldoutScore | ClassScore, target: str) -> Iterator[str]:
+def show_accuracy(score: AnyScore, target: str) -> Iterator[str]:
     yield "<h2>Accuracy on held-out rows</h2>"
     rows = counted(len(score.observed), "row")
     yield f"<p>A separate fit, selection included, predicted {rows} that it had not seen.</p>"
-    yield from _show_classes(score) if isinstance(score, ClassScore) else _show_numbers(score, target)
+    if isinstance(score, SurvivalScore):
+        yield state_accuracy(score)
+    else:
+        yield from _show_classes(score) if isinstance(score, ClassScore) else _show_numbers(score, target)
 
 
 def _show_numbers(score: HoldoutScore, target: str) -> Iterator[str]:

@@ -12,7 +12,7 @@ from sparsegp._report.accuracy import state_accuracy
 from sparsegp._report.markup import bullets, folded, tag
 from sparsegp._solution.answers import Answers, format_probability
 from sparsegp._solution.summary import cautions, leave_one_out, rows_set_aside, softness
-from sparsegp.validation import ClassScore, HoldoutScore
+from sparsegp.validation import AnyScore
 
 _MAX_NAMED = 8
 # By how a note starts.
@@ -27,7 +27,7 @@ def answer(
     estimator: SparseProjectionEstimator,
     answers: Answers,
     target: str,
-    held_out: HoldoutScore | ClassScore | None,
+    held_out: AnyScore | None,
 ) -> Iterator[str]:
     table, inputs = answers.inputs, counted(len(answers.inputs), "input")
     names = [
@@ -59,7 +59,7 @@ def answer(
 def trust(
     estimator: SparseProjectionEstimator,
     X: ArrayLike,
-    held_out: HoldoutScore | ClassScore | None,
+    held_out: AnyScore | None,
     given: list[str],
 ) -> Iterator[str]:
     solution, index = estimator._fitted, getattr(X, "index", None)

@@ -20,6 +20,7 @@ from sparsegp.plots._canvas import MAX_INPUTS, height_for
 from sparsegp.plots._effects import MAX_EFFECTS
 from sparsegp.plots._rows import PlotRows
 from sparsegp.plots._slices import Slice
+from sparsegp.survival import SparseProjectionSurvival
 
 _MAX_ROWS, _MAX_WEIGHTS, _MAX_CURVES = 10, 15, 3
 # If no input is this important, each can stand in for the others, as the channels of a spectrum can.
@@ -88,14 +89,30 @@ def effects(
         "An arrowhead is a row beyond the axis. "
     )
     if estimator._fitted.likelihood.is_of_classes:
-        band = ", with the 95% band of a typical row's" * (len(estimator._fitted.responses) == 1)
+        band = ", with the 95% band of a typical row's" * (
+            len(estimator._fitted.likelihood.class_shares) == 2
+        )
         caption = f"The mean probability as one input changes and the others stay{band}. "
+    elif not estimator._fitted.likelihood.is_of_quantity:
+        caption = (
+            "The mean log time as one input changes and the others stay, with a typical row's 95% band. "
+        )
     caption += "Inputs that move together cannot change alone, so read their effects together."
     panels = f'<figure><div class="panels">{"".join(images)}</div>{tag("figcaption", caption)}</figure>'
     if answers.chosen["importance"].max() < _DISPENSABLE and true_directions(estimator.projection_):
         yield "<p>No input matters by itself, since others can stand in for it. The direction says more.</p>"
         panels = folded("Each input changed alone", [panels])
     yield panels
+
+
+def survival(estimator: SparseProjectionEstimator, X: ArrayLike, y: ArrayLike, target: str) -> Iterator[str]:
+    if isinstance(estimator, SparseProjectionSurvival):
+        yield "<h2>Survival curves</h2>"
+        yield figure(
+            partial(plots.plot_survival, estimator, X, y, target=target),
+            (5.6, 4),
+            "The fitted rows in thirds by their risk, with mean predicted curves and Kaplan–Meier ones.",
+        )
 
 
 def directions(

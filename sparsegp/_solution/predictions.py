@@ -50,6 +50,16 @@ def interval(queries: Queries, predictor: str, level: float) -> np.ndarray:
     return ends
 
 
+def shares_above(queries: Queries, predictor: str, values: np.ndarray) -> np.ndarray:
+    """The probability that each row's y is above each of ``values``, of shape (rows, values)."""
+    solution, shares = queries.solution, np.empty((len(queries), len(values)))
+    limits = solution.X.new_tensor((values - solution.target.centre) / solution.target.scale)
+    for rows, inputs in queries.chunks():
+        new = solution.predict(inputs, predictor, with_variance=True)
+        shares[rows] = solution.likelihood.predict_above(new, limits).cpu().numpy()
+    return shares
+
+
 def bands(solution: Solution, X: np.ndarray, predictor: str) -> Bands:
     """What a plot shows."""
     values = np.empty((5, len(X)))

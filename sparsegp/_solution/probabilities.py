@@ -14,7 +14,7 @@ def predict_logs(queries: Queries, predictor: str) -> np.ndarray:
 
 def differentiate(queries: Queries, predictor: str) -> np.ndarray:
     """The gradients of the probabilities, of shape (rows, classes, inputs)."""
-    count = max(2, len(queries.solution.responses))
+    count = len(queries.solution.likelihood.class_shares)
     slopes = [
         find_slopes(queries, lambda solution, x, i=i: solution.predict_classes(x, predictor)[i].exp())  # type: ignore[misc]
         for i in range(1, count)

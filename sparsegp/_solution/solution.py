@@ -15,7 +15,6 @@ from sparsegp._data.dates import Dates
 from sparsegp._data.rows import WEIGHT
 from sparsegp._data.target import Target
 from sparsegp._likelihoods import Likelihood
-from sparsegp._likelihoods.classes import log_probabilities
 from sparsegp._likelihoods.fitted import FittedLikelihood
 from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._likelihoods.predictive import Predictive
@@ -227,9 +226,9 @@ class Solution:
 
     def predict_classes(self, queries: Tensor, predictor: str) -> Tensor:
         """The log probabilities at the same queries, with a row for each class."""
-        each = (own.predict(queries, predictor, with_variance=True) for own in self.responses)
-        scores = torch.stack([u.latent_mean / u.latent_std for u in each])
-        return log_probabilities(scores, self.likelihood.calibration.sharpness)
+        return self.likelihood.predict_classes(
+            [own.predict(queries, predictor, True) for own in self.responses]
+        )
 
     def latent_moments(
         self, queries: Tensor, predictor: str, with_variance: bool
@@ -307,11 +306,11 @@ class Solution:
     def plain(self) -> Likelihood:
         """The likelihood of `gp`. It is of y itself, wherever that is a quantity."""
         own = self.likelihood
-        return own.working if own.is_of_classes else own.family.as_gaussian()
+        return own.family.as_gaussian() if own.is_of_quantity else own.working
 
     @cached_property
     def _average_of_y(self) -> Average:
-        if self.likelihood.is_linear or self.likelihood.is_of_classes:
+        if self.likelihood.is_linear or not self.likelihood.is_of_quantity:
             return self.average
         sample = self._sample(CONFIRMATION_ROWS)
         models = [refit_without_warp(sample, own, self.likelihood.family) for _, own in self.average.members]

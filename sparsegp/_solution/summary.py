@@ -6,7 +6,6 @@ from html import escape
 from typing import NamedTuple
 
 from sparsegp._checks.words import counted, listed, number
-from sparsegp._likelihoods.classes import add_first_class
 from sparsegp._model.two_scales import TwoScales
 from sparsegp._solution.answers import Answers, format_probability
 from sparsegp._solution.formulas import direction_formulas
@@ -55,19 +54,21 @@ def ranked_model_parts(solution: Solution) -> list[str]:
 def describe_noise(solution: Solution) -> str:
     """What ends a description of the model."""
     if solution.likelihood.is_of_classes:
-        return f"{max(2, len(solution.responses))} classes"
+        return f"{len(solution.likelihood.class_shares)} classes"
     return f"noise sd {number(solution.noise_std)}"
 
 
 def leave_one_out(solution: Solution) -> list[str]:
     """The accuracy in a sentence, if it was measured."""
     scale, calibration = solution.target.scale, solution.likelihood.calibration
+    if calibration.concordance is not None and solution.used:
+        return [
+            f"Leave-one-out concordance (Harrell's C): {calibration.concordance:.3f}, against 0.5 by chance."
+        ]
     if calibration.error is None or not solution.used:
         return []
     if solution.likelihood.is_of_classes:
-        shares = (
-            solution.target.weights @ add_first_class(solution.target.values) / solution.target.weights.sum()
-        )
+        shares = solution.likelihood.class_shares
         entropy, others = float(-shares.xlogy(shares).sum()), 1 - float(shares.max())
         return [
             f"Leave-one-out log loss: {calibration.log_loss:.3g}, against {entropy:.3g} for predicting each "
@@ -185,6 +186,12 @@ def as_html(found: Findings) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def _describe_constant(solution: Solution) -> str:
+    if solution.likelihood.is_of_quantity:
+        return f"the mean, {solution.constant:.4g}"
+    return "each class's share" if solution.likelihood.is_of_classes else "one survival curve"
+
+
 def findings(solution: Solution, answers: Answers) -> Findings:
     chosen, accuracy = answers.chosen, leave_one_out(solution)
     headline = (
@@ -195,12 +202,7 @@ def findings(solution: Solution, answers: Answers) -> Findings:
     if chosen.empty:
         headline += ": no effect was found"
         if not solution.used:
-            constant = (
-                "each class's share"
-                if solution.likelihood.is_of_classes
-                else f"the mean, {solution.constant:.4g}"
-            )
-            headline += f", so the prediction is {constant}"
+            headline += f", so the prediction is {_describe_constant(solution)}"
         notes.append("That does not show that there is none. A weak or very sharp effect needs more rows.")
         return Findings(headline, accuracy, cautions(solution), [], sets, [], notes)
     headline += f": {', '.join(ranked_model_parts(solution))}, {describe_noise(solution)}"

@@ -33,6 +33,7 @@ def pack(fitted: FittedLikelihood) -> tuple[dict[str, Any], dict[str, Tensor]]:
     }
     y = target.y if target.n_outputs == 1 else target.values.argmax(dim=1).double()
     tensors = {"y": y, "sites": fitted.sites} | ({} if family.noise.is_plain else {"keys": target.keys})
+    tensors |= {} if target.bounds is None else {"bounds": target.bounds}
     return fields, tensors | (
         {} if torch.equal(target.weights, target.keys[:, WEIGHT]) else {"powers": target.weights}
     )
@@ -52,11 +53,13 @@ def unpack(header: dict[str, Any], tensors: dict[str, Tensor]) -> FittedLikeliho
         values=mark_classes(y) if shifts[1:] else y[:, None],
         weights=tensors.get("powers", keys[:, WEIGHT]),
         keys=keys,
+        bounds=tensors.get("bounds"),
         known=Noise(tuple(header["noise"]["shared"]), header["noise"]["weighted"]).known,
         centre=header["y_mean"],
         scale=header["y_scale"],
     )
-    target = target.censor(warp.low, warp.high) if warp and "piles" in settings else target
+    if warp and "piles" in settings:  # Format 3 has no bounds.
+        target = target.censor(warp.low, warp.high)
     family = LIKELIHOODS[header.get("likelihood", Gaussian.name)](target, warp=warp, **settings)
     return FittedLikelihood(
         family,

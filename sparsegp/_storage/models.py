@@ -15,7 +15,7 @@ from sparsegp._data.dates import FORMAT_3_FORM, DateForm
 from sparsegp._data.inputs import column_numbers
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._inference import Stored
-from sparsegp._likelihoods import Likelihood
+from sparsegp._likelihoods import Likelihood, Survival
 from sparsegp._model.average import Average, Broad
 from sparsegp._model.candidate import Candidate, declare_blocks
 from sparsegp._model.marginals import Marginals
@@ -152,6 +152,13 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, 
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is a damaged sparsegp model: {error!r}") from error
     return solution, header
+
+
+def name_estimator(header: dict[str, Any]) -> str:
+    """What follows SparseProjection in the name of the class that saved this header."""
+    if header["classes"] is not None:
+        return "Classifier"
+    return "Survival" if header.get("likelihood") == Survival.name else "Regressor"
 
 
 def holds_finished_model(path: str | os.PathLike[str]) -> bool:

@@ -1,9 +1,10 @@
 """The command's options."""
 
 import argparse
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from sparsegp import __version__
 
@@ -17,6 +18,13 @@ _TABLE_HELP = (
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"sparsegp: error: {message} (see '{self.prog} --help')\n")
+
+
+class _Once(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{option} was given twice: fit one column at a time, and --drop the other")
+        setattr(namespace, self.dest, values)
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -39,6 +47,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     fit.add_argument(
         "--target",
         required=True,
+        action=_Once,
         metavar="COLUMN",
         help="the column to predict: a name, a number from 1, or last",
     )
@@ -46,13 +55,21 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         add(fit)
 
     predict = command(
-        "predict", "Write each row's mean, sd and 95 percent interval, or its class and probabilities."
+        "predict", "Write each row's mean and 95 percent interval, its class, or its median time."
     )
     predict.add_argument("model", metavar="MODEL", help="a model saved by 'fit --out' or from Python")
     predict.add_argument("table", metavar="TABLE", help=_TABLE_HELP)
     predict.add_argument("--out", metavar="FILE", help="write the CSV here, not to standard output")
     predict.add_argument(
         "--keep", action="append", default=[], metavar="COLUMN", help="copy this column to the output"
+    )
+    predict.add_argument(
+        "--times",
+        type=_number(float, lambda time: 0 <= time < math.inf, "a time from 0"),
+        nargs="+",
+        default=[],
+        metavar="T",
+        help="for a model of times to an event, add the probability of lasting past each of these",
     )
     predict.add_argument("--device", help="cpu (the default) or cuda")
     _add_reading(predict)
@@ -86,10 +103,12 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add_list("--exclude", help="force it out of the model, but keep it in the findings")
     add_list("--adjust", help="a covariate: always in the model, as a straight line or as levels")
     add_list("--categorical", help="treat its values as categories, even numbers")
-    group.add_argument(
-        "--classes", action="store_true", help="treat a numeric target as classes, as text always is"
-    )
-    group.add_argument("--log-target", action="store_true", help="model the target's natural logarithm")
+    add = group.add_argument
+    add("--classes", action="store_true", help="treat a numeric target as classes, as text always is")
+    add("--grades", metavar="LABELS", help="the target's classes in their order, such as low,medium,high")
+    add("--event", metavar="COLUMN", help="the target is a time, and this says whether an event ended it")
+    add("--event-is", metavar="VALUE", help="that column's value for an event, unless it is 1, true or yes")
+    add("--log-target", action="store_true", help="model the target's natural logarithm")
     noise = group.add_mutually_exclusive_group().add_argument
     noise("--weights", metavar="COLUMN", help="divides each row's noise variance; 0 leaves the row out")
     noise("--standard-errors", metavar="COLUMN", help="each row's standard error, up to a common factor")
@@ -134,7 +153,16 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add(
         "--likelihood",
         default="auto",
-        choices=["auto", "gaussian", "heteroscedastic", "counts", "bounded", "binary"],
+        choices=[
+            "auto",
+            "gaussian",
+            "heteroscedastic",
+            "counts",
+            "bounded",
+            "proportion",
+            "ordinal",
+            "binary",
+        ],
         help="how a numeric target scatters (default: chosen by the evidence)",
     )
     add_robust = partial(group.add_mutually_exclusive_group().add_argument, dest="robust", default="auto")

@@ -13,18 +13,19 @@ from sparsegp.cli.tables.training import TrainingData
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
     from sparsegp._solution.answers import Answers
-    from sparsegp.validation import ClassScore, HoldoutScore
+    from sparsegp.validation import AnyScore
 
 _MAX_NAMED, _MAX_LEADING = 40, 8
-_OF_NUMBERS = ("mse", "nlpd", "coverage", "baseline_mse")
-_OF_CLASSES = ("log_loss", "auc", "error", "baseline_log_loss", "baseline_error")
+# Each kind of score has some of these.
+_FIGURES = ["mse", "nlpd", "coverage", "baseline_mse", "concordance"]
+_FIGURES += ["log_loss", "auc", "error", "baseline_log_loss", "baseline_error"]
 
 
 def collect_findings(
     model: "SparseProjectionEstimator",
     answers: "Answers | None",
     data: TrainingData,
-    score: "HoldoutScore | ClassScore | None",
+    score: "AnyScore | None",
     how: str,
     lines: pd.Index,
 ) -> dict[str, Any]:
@@ -72,7 +73,7 @@ def collect_findings(
         "terms": [term for term in model.candidates_.query("chosen")["terms"].item().split(", ") if term],
         "likelihood": solution.likelihood_name,
         "classes": model.classes_.tolist() if data.is_of_classes else None,
-        "noise_std": None if data.is_of_classes else float(model.noise_std_),
+        "noise_std": None if data.is_of_classes else solution.noise_std,
         "formulas": model.formulas(),
         "inputs": inputs,
         "outliers": lines[model.outliers_].tolist(),
@@ -83,15 +84,12 @@ def collect_findings(
     }
 
 
-def _holdout_findings(score: "HoldoutScore | ClassScore", how: str, adjusted: list[str]) -> dict[str, Any]:
+def _holdout_findings(score: "AnyScore", how: str, adjusted: list[str]) -> dict[str, Any]:
     confusion = getattr(score, "confusion", None)
     return {
         "split": how,
         "n_rows": len(score.test_rows),
-        **{
-            name: _finite(getattr(score, name))
-            for name in (_OF_NUMBERS if confusion is None else _OF_CLASSES)
-        },
+        **{name: _finite(getattr(score, name)) for name in _FIGURES if hasattr(score, name)},
         **({} if confusion is None else {"confusion": confusion.tolist()}),
         "selected": [name for name in score.estimator.get_feature_names_out() if name not in adjusted],
     }
@@ -175,11 +173,17 @@ def _format_classes(holdout: dict[str, Any]) -> list[str]:
     ]
 
 
+def _format_risks(holdout: dict[str, Any]) -> list[str]:
+    found = "unknown" if holdout["concordance"] is None else f"{holdout['concordance']:.3f}"
+    return [f"  Concordance (Harrell's C) {found}, against 0.5 by chance"]
+
+
 def _scores(findings: dict[str, Any]) -> list[str]:
     holdout = findings["holdout"]
+    of_numbers = _format_risks if "concordance" in holdout else _format_numbers
     lines = [
         f"Held out: {counted(holdout['n_rows'], 'row')} ({holdout['split']})",
-        *(_format_classes if findings["classes"] else _format_numbers)(holdout),
+        *(_format_classes if findings["classes"] else of_numbers)(holdout),
     ]
     final, scored = findings["selected"], holdout["selected"]
     changes = [

@@ -25,7 +25,7 @@ from .outputs import Outputs
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
-    from sparsegp.validation import ClassScore, HoldoutScore
+    from sparsegp.validation import AnyScore
 
 _MIN_ROWS_TO_SCORE = 20
 _MAX_HELD = 100
@@ -71,6 +71,7 @@ def random_split(data: TrainingData, share: float = 0.2) -> Holdout:
     inputs = data.X.drop(columns=data.exclude)
     numbers = inputs.apply(lambda cells: pd.factorize(cells, sort=True)[0]).to_numpy(float)
     target = pd.factorize(data.y, sort=True)[0] if data.is_of_classes else data.y.to_numpy()
+    target = target if data.event is None else np.where(data.event, target, -1 - target)
     originals = find_originals(numbers, target) if numbers.size else np.arange(len(target))
     if len(np.unique(originals)) < len(target):
         return Holdout(share, "at random, copies together", groups=originals)
@@ -104,7 +105,11 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
 
     def write_model(path: str) -> None:
         model._write(path, {"recipe": data.recipe.to_json()}, stored)
-        held = [data.y.name, *(data.X.columns[j] for j in sorted(model._fitted.used))]
+        held = [
+            data.y.name,
+            *filter(None, [data.recipe.event]),
+            *(data.X.columns[j] for j in sorted(model._fitted.used)),
+        ]
         facts = {"weight": data.weights, "group": data.groups, "place in the order": data.order}
         others = "".join(f", and each row's {name}" for name, values in facts.items() if values is not None)
         say("note", f"the model file holds the training rows of {listed(held, _MAX_HELD)}{others}")
@@ -129,7 +134,7 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
         page = render_report(
             model,
             data.X.loc[lines].set_axis(lines),
-            data.y.loc[lines],
+            data.outcome.loc[lines],
             target=data.y.name,
             holdout=score,
             notes=[note for note in notes if not isinstance(note, Doubt)],
@@ -149,12 +154,15 @@ def _spare(name: str | None) -> str | None:
 
 def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectionEstimator":
     # These import torch, which a faulty table need not wait for.
-    from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+    from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival
 
     if data.is_of_classes and args.likelihood != "auto":
         raise ValueError(f"--likelihood is for a numeric target, and {data.y.name!r} is read as classes")
+    if data.event is not None and args.likelihood != "auto":
+        raise ValueError("--likelihood cannot go with --event, which has a likelihood of its own")
     regressor = partial(SparseProjectionRegressor, likelihood=args.likelihood, robust=args.robust)
-    return (SparseProjectionClassifier if data.is_of_classes else regressor)(
+    numeric = regressor if data.event is None else SparseProjectionSurvival
+    return (SparseProjectionClassifier if data.is_of_classes else numeric)(
         kernel=args.kernel,
         rank=args.rank,
         max_rank=args.max_rank,
@@ -174,10 +182,10 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
 
 def _fit(
     estimator: "SparseProjectionEstimator", data: TrainingData, split: Holdout
-) -> tuple["SparseProjectionEstimator", "HoldoutScore | ClassScore | None", str | None]:
+) -> tuple["SparseProjectionEstimator", "AnyScore | None", str | None]:
     """The model, its held-out score, and after Ctrl-C a note on which model that is."""
     from sparsegp._data.rows import RowFacts
-    from sparsegp.validation import held_out_rows, score_on
+    from sparsegp.validation import Targets, held_out_rows, score_on
 
     def announce(stage: str) -> None:
         if estimator.verbose:
@@ -186,23 +194,21 @@ def _fit(
     facts = RowFacts.checked(len(data.y), data.weights, data.groups, data.order)
     unfinished = "interrupted: this is the best model so far"
     if not split.share:
-        estimator.fit(data.X, data.y, **facts.arguments_for(estimator))
+        estimator.fit(data.X, data.outcome, **facts.arguments_for(estimator))
         return estimator, None, unfinished if estimator.interrupted_ else None
 
     announce("1 of 2, without the held-out rows")
-    labels = data.y.to_numpy() if data.is_of_classes else None
+    targets = Targets.of(estimator, data.outcome)
     held_out = held_out_rows(
-        len(data.y), split.share, split.order, split.groups, estimator.random_state, labels
+        len(data.y), split.share, split.order, split.groups, estimator.random_state, targets.strata
     )
-    score = score_on(
-        held_out, estimator, data.X, data.y.to_numpy(), facts, is_forecast=split.order is not None
-    )
+    score = score_on(held_out, estimator, data.X, targets, facts, is_forecast=split.order is not None)
     rows = f"{score.estimator.n_rows_:,} of the {len(data.y):,} rows"
     if score.estimator.interrupted_:
         return score.estimator, score, f"{unfinished}, fitted on {rows}"
     try:
         announce("2 of 2, on all rows")
-        if not estimator.fit(data.X, data.y, **facts.arguments_for(estimator)).interrupted_:
+        if not estimator.fit(data.X, data.outcome, **facts.arguments_for(estimator)).interrupted_:
             return estimator, score, None
     except KeyboardInterrupt:
         pass

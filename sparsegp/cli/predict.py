@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     kept = {name: table.cells[name] for name in table.find_all(args.keep)}
     table.cells = table.cells.drop(columns=table.find_all(args.drop))
 
-    predictions = _predict(_load(args.model, args.device), table, args.missing)
+    predictions = _predict(_load(args.model, args.device), table, args.missing, args.times)
     say_notes(table.notes)
     text = _to_csv(kept, predictions, "\t" if suffix == ".tsv" else ",")
     if args.out:
@@ -48,12 +48,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _load(path: str, device: str | None) -> "SparseProjectionEstimator":
-    from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+    import sparsegp
     from sparsegp._data.devices import checked_device
-    from sparsegp._storage.models import load
+    from sparsegp._storage.models import load, name_estimator
 
     solution, header = load(path, checked_device(device))
-    kind = SparseProjectionRegressor if header["classes"] is None else SparseProjectionClassifier
+    kind: type[SparseProjectionEstimator] = getattr(sparsegp, f"SparseProjection{name_estimator(header)}")
     return kind._rebuild(solution, header, device)
 
 
@@ -70,8 +70,12 @@ def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
     return recipe
 
 
-def _predict(model: "SparseProjectionEstimator", table: RawTable, missing: list[str]) -> pd.DataFrame:
+def _predict(
+    model: "SparseProjectionEstimator", table: RawTable, missing: list[str], at: list[float]
+) -> pd.DataFrame:
     recipe, is_of_classes = _recipe_of(model), hasattr(model, "classes_")
+    if at and not hasattr(model, "predict_survival_function"):
+        raise ValueError("--times is for a model that was fitted with --event")
     if model.interrupted_:
         table.notes.append("the model's fit was interrupted, so it is only the best that had been found")
     used = [recipe.features[column] for column in sorted(model._fitted.used)]
@@ -90,7 +94,12 @@ def _predict(model: "SparseProjectionEstimator", table: RawTable, missing: list[
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NewLevelWarning)
         warnings.simplefilter("ignore", FarWarning)  # The output and a note have it.
-        columns = _predict_classes(model, named) if is_of_classes else _predict_numbers(model, named, recipe)
+        if hasattr(model, "predict_survival_function"):
+            columns = _predict_times(model, named, at)
+        else:
+            columns = (
+                _predict_classes(model, named) if is_of_classes else _predict_numbers(model, named, recipe)
+            )
     table.notes += list(dict.fromkeys(str(warning.message) for warning in caught))
     if recipe.log_target:
         table.notes.append(f"the model is of log({recipe.target}); predictions are of {recipe.target} itself")
@@ -114,6 +123,18 @@ def _predict_classes(model: Any, X: pd.DataFrame) -> dict[str, np.ndarray]:
     chances, labels = model.predict_proba(X), [str(label) for label in model.classes_]
     likeliest = np.array([_as_text(label) for label in labels])[chances.argmax(axis=1)]
     return {"class": likeliest} | {f"p_{label}": own for label, own in zip(labels, chances.T, strict=True)}
+
+
+def _predict_times(model: Any, X: pd.DataFrame, at: list[float]) -> dict[str, np.ndarray]:
+    lower, upper = model.predict_interval(X)
+    columns = {
+        "risk": model.predict(X),
+        "median": model.predict_median_time(X),
+        "lower": lower,
+        "upper": upper,
+    }
+    curves = model.predict_survival_function(X, at).T if at else ()
+    return columns | {f"p_after_{time:g}": own for time, own in zip(at, curves, strict=True)}
 
 
 def _to_csv(kept: dict[str, pd.Series], predictions: pd.DataFrame, separator: str) -> str:

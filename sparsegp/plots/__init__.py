@@ -8,6 +8,7 @@ from sparsegp.plots._projection import plot_projection
 from sparsegp.plots._response import plot_response
 from sparsegp.plots._search import plot_path, plot_ranks
 from sparsegp.plots._sensitivity import plot_sobol_indices
+from sparsegp.plots._survival import plot_survival
 from sparsegp.plots._variables import plot_frequency, plot_importance
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "plot_single_effects",
     "plot_sobol_indices",
     "plot_surface",
+    "plot_survival",
 ]

@@ -68,6 +68,7 @@ def plot_response(
         raise ValueError("the model has one direction, so use n_directions=1")
     shown = [0, 1][:n_directions] if directions is None else checked_directions(directions, estimator.rank_)
     name = rows.name_response(target or getattr(y, "name", None))
+    name = "Mean rank of the class, from 0" if len(rows.classes) > 2 else name
     axes = panels(ax, (6.4 if n_directions == 1 else 10.5, 4.2), (1, n_directions))
     if not estimator.get_support().any():
         for axis in axes:

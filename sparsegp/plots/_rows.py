@@ -28,8 +28,10 @@ class PlotRows:
         self.levels = {column: levels for column, levels in solution.levels.items() if levels}
         self.X = estimator._read_queries(X)[0]
         self.classes: Sequence[object] = getattr(estimator, "_fitted_classes", ())
-        # A class has no residual to draw.
-        self.y = None if y is None or len(self.classes) else finite_vector(y, "y", gaps=True)
+        # A class or a censored time has no residual to draw.
+        self.y = (
+            None if y is None or not solution.likelihood.is_of_quantity else finite_vector(y, "y", gaps=True)
+        )
         if self.y is not None and len(self.y) != len(self.X):
             raise ValueError(f"X has {len(self.X)} rows but y has {len(self.y)}")
         if self.y is not None and np.isnan(self.y).all():
@@ -39,6 +41,8 @@ class PlotRows:
 
     def name_response(self, target: object, of_class: int | None = None) -> str:
         """``of_class`` is the position of a class. Of two, it is the second by default."""
+        if self.estimator._fitted.likelihood.family.is_censored:
+            return f"Log of {label(target or 'the time')}"
         if not len(self.classes):
             return label(target or "Response")
         if of_class is None and len(self.classes) > 2:
@@ -53,7 +57,7 @@ class PlotRows:
 
     def mean_at(self, X: np.ndarray) -> np.ndarray:
         """Unlike `predict` it never warns: a plot's grid is bound to reach beyond the data."""
-        if len(self.classes) > 2:  # How sure the likeliest class is.
+        if len(self.estimator._fitted.responses) > 1:  # How sure the likeliest class is.
             return np.asarray(self.probabilities_at(X).max(axis=1))
         return moments(Queries(self.estimator._fitted, X), self.estimator.predictor, with_std=False)[0]
 

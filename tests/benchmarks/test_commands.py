@@ -12,6 +12,7 @@ from benchmarks import (
     cases,
     classes,
     fit_time,
+    grades,
     hard_cases,
     inference,
     large,
@@ -24,6 +25,7 @@ from benchmarks import (
     simulation,
     speed,
     standard_splits,
+    survival,
     whole_tables,
     wide,
 )
@@ -246,3 +248,27 @@ def test_hard_cases(run):
     rows, page = run(hard_cases, "--problems", "few exact points", "a sharp peak")
     for problem, solved in zip(rows["problem"], rows["solved"], strict=True):
         assert f"| {problem} | 1 | {solved:.0%} |" in page
+
+
+def test_grades_and_survival(run, tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=80)
+    u = x + 0.5 * rng.normal(size=80)
+    tables = {
+        "ordinal/tae.csv.gz": {
+            "x": x,
+            "sign": 1 * (x > 0),
+            "other": 1 * (x <= 0),
+            "y": 1 + np.digitize(u, [-0.5, 0.5]),
+        },
+        "survival/uis.csv.gz": {"x": x, "time": np.exp(u), "event": 1 * (np.arange(80) % 4 > 0)},
+        "survival/test_rows.csv.gz": {"table": "uis", "iteration": 1, "row": range(30)},
+        "survival/stored.csv": {"task_id": "uis", "learner_id": ["CPH", "AFT"], "harrell_c": [0.6, 0.7]},
+    }
+    for name, columns in tables.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        pd.DataFrame(columns).to_csv(tmp_path / name, index=False)
+    rows, _ = run(grades, "--tables tae --data-dir", str(tmp_path))
+    assert len(rows) == 3 and (rows["log_loss"] < np.log(3)).all()
+    rows, page = run(survival, "--tables uis --folds 1 --data-dir", str(tmp_path))
+    assert (rows["concordance"] > 0.7).all() and "| 0.6000 | 0.7000 |" in page

@@ -12,7 +12,7 @@ import pytest
 import torch
 from gpytorch.kernels import RQKernel
 
-from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, plots
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival, plots
 from sparsegp._search.proposals.pursuit import Pursuit
 from sparsegp.report import render_report
 from sparsegp.stability import stability_selection
@@ -65,6 +65,8 @@ def cases():
         "adjusted": Case(frame, messy, {"adjust": ["site"]}, {}),
         "counts": Case(X, rng.poisson(np.exp(2 * y)), {"likelihood": "counts", "rank": 1}, {}),
         "bounded": Case(X, np.maximum(y, 0), {"max_rank": 1}, {}),
+        "proportion": Case(X, 1 / (1 + np.exp(-3 * y)), {"likelihood": "proportion", "rank": 1}, {}),
+        "ordinal": Case(X, np.round(1.5 * y), {"likelihood": "ordinal", "rank": 1}, {}),
         "uneven": Case(U, 3 * U[:, 0] + np.exp(4 * U[:, 1] - 4) * rng.normal(size=100), {}, {}),
         "tail": Case(
             U, U[:, 0] + 5 * (U[:, 1] > 0.7) * (U[:, 2] * 97 % 1 < 0.4) + np.resize(noise, 100), {}, {}
@@ -175,6 +177,23 @@ def test_a_classifier_agrees(on_gpu):
         gp = SparseProjectionClassifier(device="cuda").fit(X, labels, weights)
         assert gp._solution.X.is_cuda and gp.summary()
         np.testing.assert_allclose(gp.predict_proba(X), expected, atol=0.01)
+
+
+def test_ranks_and_censored_times_agree(on_gpu):
+    X, y, *_ = CASES["plain"]
+    grades = pd.Categorical(np.digitize(y, np.quantile(y, [0.3, 0.7])), ordered=True)
+    times = np.rec.fromarrays([np.arange(60) % 3 > 0, np.exp(y)])
+
+    def predict(device):
+        ranks = SparseProjectionClassifier(rank=1, device=device).fit(X, grades)
+        survival = SparseProjectionSurvival(rank=1, device=device).fit(X, times)
+        assert ranks._solution.X.device.type == survival._solution.X.device.type == device
+        curves = survival.predict_survival_function(X, [0.5, 2])
+        return np.r_[ranks.predict_proba(X).ravel(), ranks.contrast(X, X[:1]).std, curves.ravel()]
+
+    with on_gpu():
+        found = predict("cuda")
+    np.testing.assert_allclose(found, predict("cpu"), atol=0.01)
 
 
 def test_the_cases_reach_every_term(fits):

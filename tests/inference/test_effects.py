@@ -157,17 +157,19 @@ def test_a_twin_leaves_one_inputs_effect_in_doubt_and_their_joint_effect_sure(sh
     assert abs(idle.mean) < 1e-12 < idle.std < both.std
 
 
-@pytest.mark.parametrize("n_classes", [2, 3])
-def test_a_classifiers_contrast_is_of_probabilities_and_its_coefficients_are_probits(n_classes):
+@pytest.mark.parametrize(("n_classes", "ordered"), [(2, False), (3, False), (3, True)])
+def test_a_classifiers_contrast_is_of_probabilities_and_its_coefficients_are_probits(n_classes, ordered):
     X, y = draw("none", n=200)
     latent = y + X.a + 0.95 * np.random.default_rng(1).standard_normal(200)
-    labels = pd.qcut(latent, n_classes, labels=list("xyz"[-n_classes:]))
+    labels = pd.qcut(latent, n_classes, labels=list("xyz"[-n_classes:])).astype(
+        "category" if ordered else str
+    )
     gp = SparseProjectionClassifier(adjust=COVARIATES).fit(X, labels)
     mean, std = gp.contrast(X.assign(a=1), X.assign(a=0))
     expected = (gp.predict_proba(X.assign(a=1)) - gp.predict_proba(X.assign(a=0))).mean(axis=0)
     np.testing.assert_allclose(mean, expected[1] if n_classes == 2 else expected)
     assert 3 * np.ravel(std)[-1] < expected[-1] < 20 * np.ravel(std)[-1]
-    age = gp.coefficients().loc["age" if n_classes == 2 else ("z", "age")]
+    age = gp.coefficients().loc["age" if n_classes == 2 or ordered else ("z", "age")]
     assert abs(age["estimate"] - 0.1) < 3 * age["std"] < 0.15
     assert "Adjusted for" in gp.summary()
     points = plot_joint_effect(gp, X, quantiles=[0.9], of_class=gp.classes_[0], ax=Figure().subplots()).lines[

@@ -12,7 +12,7 @@ import torch
 from sklearn.datasets import load_diabetes
 
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
-from tests.support import finite_differences
+from tests.support import finite_differences, holds_on
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # From f, which column 0 moves, the rows and a generator: y, and the bounds on it.
@@ -37,6 +37,12 @@ RESPONSES = {
         "bounded",
         lambda f, X, rng: np.clip(50 + 45 * f + 15 * rng.normal(size=len(f)), 0, 100),
         (0, 100),
+    ),
+    "proportion": ("proportion", lambda f, X, rng: rng.beta(2 * np.exp(f), 2 * np.exp(-f)), (0, 1)),
+    "score": (
+        "ordinal",
+        lambda f, X, rng: np.digitize(f + 0.6 * rng.normal(size=len(f)), [-1, 0, 0.5, 1]),
+        (0, 4),
     ),
     "two values": ("binary", lambda f, X, rng: np.where(2 * f > rng.normal(size=len(f)), 5.0, 2.0), (2, 5)),
     "uneven": (
@@ -261,3 +267,18 @@ def test_the_units_of_a_bounded_y_do_not_matter():
 def test_a_likelihood_that_cannot_serve_is_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
         SparseProjectionRegressor(**arguments).fit(*draw("uneven", 0))
+
+
+@holds_on(2, of=3)  # Measured: 20 of 20.
+def test_a_likelihood_is_not_taken_if_its_mean_predicts_clearly_worse(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.integers(0, 4, (600, 2)) + [0, 0.01] * rng.normal(size=(600, 2))
+    agree = X[:, 0] == X[:, 1].round()  # Half of the other rows have a small amount, of any order of size.
+    y = np.where(
+        agree,
+        100 * (1 + X[:, 0]) * rng.gamma(20, 0.05, 600),
+        rng.lognormal(0, 1.5, 600) * (rng.random(600) < 0.4),
+    )
+    fits = [SparseProjectionRegressor(likelihood=name).fit(X[:200], y[:200]) for name in ("auto", "gaussian")]
+    chosen, gaussian = (np.std(gp.predict(X[200:]) - y[200:]) for gp in fits)
+    assert chosen < 1.2 * gaussian

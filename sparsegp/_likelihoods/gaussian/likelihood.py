@@ -170,6 +170,11 @@ class Gaussian(Likelihood):
     def review(self, inspection: Inspection) -> tuple[Self, float]:
         return review(self, inspection)
 
+    def hold_out(self, fitted: FittedModel) -> Tensor:
+        """The variance of f has the noise in it, since predictions need only their sum."""
+        left_out = fitted.leave_one_out(y := self.response[fitted.rows], self.target.aside[fitted.rows])
+        return torch.stack([y - left_out.errors, left_out.variances, 0 * y])
+
     def observe(self, fits: Iterable[FittedModel]) -> Tensor:
         y = self.target.y
         return torch.stack([self.warp(y) if self.warp else y, self.target.keys[:, WEIGHT]])[None]

@@ -66,6 +66,7 @@ class Recipe:
     log_target: bool = False
     missing: list[str] = field(default_factory=list)
     date_format: str | None = None
+    event: str | None = None
 
     @property
     def features(self) -> list[str]:
@@ -107,7 +108,7 @@ class Recipe:
                     )
             else:
                 return {name: source for name, source in found.items() if source is not None}
-        without_target = [name for name in self.layout if name != self.target]
+        without_target = [name for name in self.layout if name not in (self.target, self.event)]
         for layout, which in ((without_target, "inputs"), (self.layout, "columns, target included,")):
             if len(layout) == len(table.names):
                 table.notes.append(f"took the columns by position, as the {len(layout)} {which} of the fit")

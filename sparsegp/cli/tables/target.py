@@ -1,5 +1,7 @@
-"""Reading the target: as numbers, or as the labels of classes."""
+"""Reading the target: as numbers, as the labels of classes, or as times to an event."""
 
+import csv
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +18,7 @@ from .table import RawTable
 _FEW_CODES, _ROWS_PER_CODE = 5, 4
 # Elsewhere these mark a gap, but they are common names of classes.
 _CLASS_WORDS = {"none", "-"}
+_EVENT_WORDS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 
 
 def read_classes(table: RawTable, name: str, numbers: Numbers | None, missing: Sequence[str]) -> pd.Series:
@@ -51,6 +54,35 @@ def read_classes(table: RawTable, name: str, numbers: Numbers | None, missing: S
             Doubt(f"the classes {listed(alike)} differ only in letter case, and were kept apart")
         )
     return labels.where(labels.notna(), np.nan).rename(name)
+
+
+def put_in_order(labels: pd.Series, grades: str) -> pd.Series:
+    """The labels as an ordered category, given the names of all of them with commas between."""
+    names = [name.strip() for name in next(csv.reader([grades], skipinitialspace=True))]
+    known = {str(label): label for label in labels.dropna().unique()}
+    if others := [name for name in known if name not in names]:
+        raise ValueError(f"the target {labels.name!r} holds {listed(others)}, which --grades does not name")
+    order = [known[name] for name in dict.fromkeys(names) if name in known]
+    return labels.astype(pd.CategoricalDtype(order, ordered=True))
+
+
+def read_event(table: RawTable, name: str, value: str | None, missing: Sequence[str]) -> pd.Series:
+    """1 for an event, 0 for a censored time, and NaN for a gap. ``value`` is the code of an event."""
+
+    def fold(code: str) -> str:
+        return re.sub(r"[.,]0+$", "", code.strip().lower())
+
+    labels = read_labels(table, name, [*missing, *(MISSING_WORDS - _CLASS_WORDS)])
+    codes = labels.astype(object).map(fold, na_action="ignore")
+    found = codes.dropna().unique().tolist()
+    if len(found) > 2:
+        raise ValueError(f"--event needs a column of two values, and {name!r} holds {listed(found, 5)}")
+    meanings = _EVENT_WORDS if value is None else {code: float(code == fold(value)) for code in found}
+    if not set(found) <= set(meanings):
+        raise ValueError(f"{name!r} holds {listed(found)}: say with --event-is which of them is the event")
+    if not (events := codes.map(meanings).astype(float)).any():
+        raise ValueError(f"{name!r} holds no event, only {listed(found) or 'gaps'}")
+    return events
 
 
 def note_codes(table: RawTable, name: str, y: pd.Series) -> None:

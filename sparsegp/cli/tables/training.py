@@ -16,7 +16,7 @@ from .numbers import read_numbers, require_finite
 from .recipe import Column, Recipe, read_labels
 from .suspects import bookkeeping_notes, missing_marker_notes
 from .table import UNNAMED, RawTable
-from .target import note_codes, read_classes
+from .target import note_codes, put_in_order, read_classes, read_event
 
 MAX_CATEGORIES = 1000
 
@@ -34,6 +34,9 @@ class Roles:
     missing: Sequence[str] = ()
     log_target: bool = False
     classes: bool = False
+    grades: str | None = None
+    event: str | None = None
+    event_is: str | None = None
     drop_repeats: bool = False
     order_by: str | None = None
     group_by: str | None = None
@@ -55,6 +58,13 @@ class TrainingData:
     order: pd.Series | None
     groups: pd.Series | None
     weights: pd.Series | None
+    event: pd.Series | None = None
+    """Given if y is a time: 1 where an event ended it, and 0 where it is censored."""
+
+    @property
+    def outcome(self) -> pd.Series | pd.DataFrame:
+        """y as its estimator takes it."""
+        return self.y if self.event is None else pd.DataFrame({"event": self.event, "time": self.y})
 
     @property
     def is_of_classes(self) -> bool:
@@ -79,10 +89,16 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
     if noise_by == target:
         raise ValueError(f"{target!r} is the target, so it cannot give the weights or standard errors too")
 
-    y = _read_target(table, target, roles)
+    y, events = _read_target(table, target, roles), {}
+    if event := roles.event and table.find(roles.event):
+        if event in (target, noise_by, *wanted, *exclude):
+            raise ValueError(f"{event!r} tells the events, so it cannot have another role too")
+        events[event] = read_event(table, event, roles.event_is, roles.missing)
+    elif roles.event_is:
+        raise ValueError("--event-is goes with --event, which names its column")
     inputs, columns, declared = {}, {}, {*categorical, *table.categorical}
     for name in table.names:
-        if name == target or name in drop:
+        if name in (target, event) or name in drop:
             continue
         try:
             if name in (order_by, group_by) and name not in wanted:
@@ -105,7 +121,7 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
     table.notes += missing_marker_notes(
         {name: values for name, values in used.items() if pd.api.types.is_float_dtype(values)}
     ) + bookkeeping_notes(numeric, y)
-    keys = {name: read_labels(table, name, roles.missing) for name in (order_by, group_by) if name}
+    keys = {name: read_labels(table, name, roles.missing) for name in (order_by, group_by) if name} | events
     if order_by:
         keys[order_by] = _read_order(table, order_by, roles)
     if noise_by:
@@ -116,7 +132,9 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
     _note_inputs(table, {name: values[rows] for name, values in inputs.items()})
 
     layout = table.names, table.has_header, target
-    recipe = Recipe(list(columns.values()), *layout, roles.log_target, list(roles.missing), roles.date_format)
+    recipe = Recipe(
+        list(columns.values()), *layout, roles.log_target, list(roles.missing), roles.date_format, event
+    )
     return TrainingData(
         X=pd.concat([columns[name].encode(inputs[name][rows]) for name in inputs], axis=1),
         y=_logarithm(table, target, y[rows]) if roles.log_target else y[rows],
@@ -127,6 +145,7 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
         order=keys[order_by][rows] if order_by else None,
         groups=keys[group_by][rows] if group_by else None,
         weights=weights[rows] if noise_by else None,
+        event=events[event][rows] if event else None,
     )
 
 
@@ -137,18 +156,26 @@ class _NotAnInput(Exception):
 def _read_target(table: RawTable, name: str, roles: Roles) -> pd.Series:
     numbers = read_numbers(table, name, roles.missing)
     is_text = _is_text(table.cells[name], numbers.values, numbers.unreadable)
-    if is_text or roles.classes:
+    if is_text or roles.classes or roles.grades:
         for flag, is_given in (
             ("--log-target", roles.log_target),
             ("--standard-errors", roles.standard_errors),
+            ("--event", roles.event),
         ):
             if is_given:
                 raise ValueError(f"{flag} needs a numeric target, and {name!r} is read as classes")
-        return read_classes(table, name, None if is_text else numbers, roles.missing)
+        labels = read_classes(table, name, None if is_text else numbers, roles.missing)
+        return put_in_order(labels, roles.grades) if roles.grades else labels
     if numbers.values.isna().all():
         raise ValueError(f"the target {name!r} holds no numbers")
     _note_unit(table, name, numbers.unit)
-    note_codes(table, name, y := require_finite(table, name, numbers).rename(name))
+    y = require_finite(table, name, numbers).rename(name)
+    if not roles.event:
+        note_codes(table, name, y)
+    elif roles.log_target or roles.standard_errors:
+        raise ValueError("--event cannot go with --log-target or --standard-errors")
+    elif (y < 0).any():
+        raise ValueError(f"{table.describe_first(name, y < 0)} is a time below zero")
     return y
 
 
