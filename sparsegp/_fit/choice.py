@@ -27,8 +27,9 @@ Rivals = Callable[[Tensor], list[Likelihood]]
 _BLATANT = 2.0
 # In 2 L for each row, what a warp must do for y's own distribution to be tried. Less costs time.
 _SKEWED = 0.1
-# The factor on the RMSE at which a rival's mean is clearly worse. Less would turn right ones down by chance.
-_WORSE = 1.1
+# A mean is clearly worse if its squared error is higher by this share, and by this many standard errors. Less
+# would turn the right likelihood down by chance.
+_WORSE, _EVIDENT = 0.2, 2.0
 
 
 class _Entry(NamedTuple):
@@ -88,8 +89,11 @@ def _drop_poor_means(entries: list[_Entry]) -> list[_Entry]:
     widest = max((entry.sample for entry in rivals), key=attrgetter("n_rows"))
     same_rows = TableSample(first.sample.table, widest.blocks, is_quick=widest.is_quick)
     errors = torch.stack([_hold_out(*entry[:2]) for entry in (first._replace(sample=same_rows), *rivals)])
-    spreads = errors[:, ~errors.isnan().any(dim=0)].std(dim=1).tolist()  # A shift makes up for their mean.
-    return [first, *compress(rivals, (spread <= _WORSE * min(spreads) for spread in spreads[1:]))]
+    errors = errors[:, ~errors.isnan().any(dim=0)]
+    squares = (errors - errors.mean(dim=1, keepdim=True)).square()  # A shift makes up for their mean.
+    rises = squares[1:] - (best := squares[squares.sum(dim=1).argmin()])
+    limits = (_EVIDENT * rises.norm(dim=1)).maximum(_WORSE * best.sum())
+    return [first, *compress(rivals, (rises.sum(dim=1) <= limits).tolist())]
 
 
 def _hold_out(sample: TableSample, model: Candidate) -> Tensor:

@@ -12,6 +12,7 @@ from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Rows
 from sparsegp._likelihoods.intervals import IntervalLikelihood
 from sparsegp._likelihoods.tilts import LOG_2PI
+from sparsegp._likelihoods.warp import price_any_warp
 from sparsegp._model.candidate import Candidate
 
 # In 2 L. Far from 0 and 1 the link is nearly a line, and would win half of the time by chance.
@@ -58,12 +59,16 @@ class Proportion(IntervalLikelihood):
         return y.masked_fill(y < self.edges[0], 0).masked_fill(y > self.edges[1], 1)
 
     def price(self, sample: Rows) -> float:
-        """The probability of 0 or 1 is spread over the gap to the nearest other value."""
+        """The probability of 0 or 1 is spread over the gap to the nearest other value.
+
+        A y that fills little of the range may only have small units, so its link pays as a warp does.
+        """
         y, (low, high), (centre, slope, margin) = self.target.y[sample.rows], self.edges, self.link
         scores = centre + slope * self.to_latent(y)
         log_slopes = (scores.square() + LOG_2PI) / 2 + math.log((1 - 2 * margin) / slope)
         log_gaps = (2 * (y.clamp(low, high) - y).abs()).log()
-        return _PRICE + 2 * float(log_gaps.where((y == 0) | (y == 1), -log_slopes).sum())
+        of_warp = price_any_warp((1 - (y.max() - y.min())).square().expand_as(y))
+        return _PRICE + of_warp + 2 * float(log_gaps.where((y == 0) | (y == 1), -log_slopes).sum())
 
     def describe(self, model: Candidate) -> list[str]:
         return ["The target was fitted as a proportion, which stays between 0 and 1 (proportion likelihood)."]

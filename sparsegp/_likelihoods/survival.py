@@ -18,8 +18,8 @@ from sparsegp._model.candidate import Candidate
 # On offer. The second is about that of a Weibull time, whose logarithm has a long lower tail.
 _SKEWS = (0.0, 0.35, -0.35)
 _SKEW_PRICE = 4.0  # In 2 L.
-# The rows that standardise u, and that measure the concordance: time, against a steadier figure.
-_MAX_ROWS = 5000
+# The rows that standardise u and measure the concordance, and the events that the former need among them.
+_MAX_ROWS, _FEWEST_EVENTS = 5000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,8 @@ class Survival(IntervalLikelihood):
     def of(cls, target: Target) -> list[Self]:
         assert target.bounds is not None
         low, high = target.bounds[..., 0].cpu().numpy()
-        step, is_event = math.ceil(len(low) / _MAX_ROWS), low == high
+        is_event = low == high
+        step = math.ceil(min(len(low) / _MAX_ROWS, is_event.sum() / _FEWEST_EVENTS))
         times = stats.CensoredData(low[is_event][::step], right=low[~is_event][::step])
         centre, spread = map(float, stats.norm.fit(times))
         return [cls(target, link=(centre, spread, skew)) for skew in _SKEWS]

@@ -78,4 +78,4 @@ def test_the_evidence_of_proportions_is_their_density(form):
     slopes = np.where(y > 0, (above - high) / 1e-7, 1 / 0.2)  # The zero's chance is spread up to 0.2.
     expected = integrate_rows(np.where(y > 0, high, -np.inf), high) + np.log(slopes).sum()
     loss, sample = measure_loss(likelihood)
-    assert loss + (likelihood.price(sample) - 6) / 2 == pytest.approx(-expected, abs=0.02)
+    assert loss + (likelihood.price(sample) - 6.1) / 2 == pytest.approx(-expected, abs=0.02)

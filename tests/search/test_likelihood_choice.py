@@ -11,7 +11,7 @@ import pytest
 import torch
 from sklearn.datasets import load_diabetes
 
-from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival
 from tests.support import finite_differences, holds_on
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -272,13 +272,24 @@ def test_a_likelihood_that_cannot_serve_is_refused_by_name(arguments, message):
 @holds_on(2, of=3)  # Measured: 20 of 20.
 def test_a_likelihood_is_not_taken_if_its_mean_predicts_clearly_worse(seed):
     rng = np.random.default_rng(seed)
-    X = rng.integers(0, 4, (600, 2)) + [0, 0.01] * rng.normal(size=(600, 2))
-    agree = X[:, 0] == X[:, 1].round()  # Half of the other rows have a small amount, of any order of size.
-    y = np.where(
-        agree,
-        100 * (1 + X[:, 0]) * rng.gamma(20, 0.05, 600),
-        rng.lognormal(0, 1.5, 600) * (rng.random(600) < 0.4),
-    )
+    X = np.c_[rng.integers(0, 4, (900, 2)), rng.normal(size=900)]
+    # In two cells the amount is large and steady. Elsewhere it is 0, or small and skewed.
+    small, is_large = rng.lognormal(5, 1, 900) * (rng.random(900) < 0.5), (X[:, 0] == X[:, 1]) & (X[:, 0] < 2)
+    y = np.where(is_large, 20000 * 0.3 ** X[:, 0] * rng.gamma(20, 0.05, 900), small).round()
     fits = [SparseProjectionRegressor(likelihood=name).fit(X[:200], y[:200]) for name in ("auto", "gaussian")]
     chosen, gaussian = (np.std(gp.predict(X[200:]) - y[200:]) for gp in fits)
     assert chosen < 1.2 * gaussian
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "method"),
+    [
+        ("proportion", SparseProjectionRegressor, "predict_interval"),
+        ("ranks", SparseProjectionClassifier, "predict_proba"),
+        ("survival", SparseProjectionSurvival, "predict_interval"),
+    ],
+)
+def test_files_of_intervals_predict_as_they_did(name, kind, method):
+    expected = json.loads((FIXTURES / "version4_intervals.json").read_text())
+    gp = kind.load(FIXTURES / f"version4_{name}.sgp")
+    np.testing.assert_allclose(getattr(gp, method)(expected["queries"]), expected[name], rtol=1e-6)
