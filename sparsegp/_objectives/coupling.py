@@ -18,7 +18,7 @@ from torch import Tensor
 from sparsegp._data.shards import total
 from sparsegp._data.workers import map_batches
 from sparsegp._objectives.cholesky import Cholesky
-from sparsegp._objectives.gaussian import sum_factor
+from sparsegp._objectives.gaussian import sketch, sum_factor
 from sparsegp._objectives.woodbury import Woodbury
 
 # A smaller prior sd changes nothing, and its products would be subnormal in float32, which is slow.
@@ -37,7 +37,7 @@ class SharedTerms(NamedTuple):
 
 
 class SharedCoefficients:
-    """Their posterior, from each chunk's whitened functions and whitened residuals."""
+    """Their posterior, from each chunk's whitened functions and residuals. u has a row for each response."""
 
     def __init__(self, terms: SharedTerms, bases: Sequence[Tensor], residuals: Sequence[Tensor]) -> None:
         def multiply(pair: tuple[Tensor, Tensor]) -> Tensor:
@@ -47,31 +47,35 @@ class SharedCoefficients:
         self.terms, self.scales = terms, torch.threshold(terms.variances.sqrt(), _LEAST_SCALE, 0.0)
         parts = map_batches(multiply, zip(bases, residuals, strict=True))
         gram = total(reduce(torch.add, parts), terms.distributed)
-        A = gram[:-1, :-1] * self.scales * self.scales[:, None]
+        size = len(self.scales)
+        A = gram[:size, :size] * self.scales * self.scales[:, None]
         A.diagonal().add_(1)
         self._cholesky = cholesky = Cholesky(A[None])
-        self.u = cholesky.solve(cholesky.whiten((gram[-1, :-1] * self.scales)[None, None]))[0, 0]
-        self.sums = torch.stack([self.u.square().sum(), cholesky.log_pivots().sum()])
+        self.u = cholesky.solve(cholesky.whiten((gram[size:, :size] * self.scales)[None]))[0]
+        self.sums = torch.stack([self.u.square().sum(), len(self.u) * cholesky.log_pivots().sum()])
         """Their part in `Solved.sums`, for the whole table."""
 
     @cached_property
     def root(self) -> Tensor:
         """R⁻¹."""
-        identity = torch.eye(len(self.u), dtype=self.u.dtype, device=self.u.device)
+        identity = torch.eye(len(self.scales), dtype=self.u.dtype, device=self.u.device)
         return self._cholesky.whiten(identity[None])[0].mT
 
     def gradient(self, precision: float) -> Tensor:
         """2 ∂L by each function's variance, where ``precision`` is 1 / s²."""
-        by_log = 1 - self.root.square().sum(dim=0) - self.u.square() * precision
+        by_log = (1 - self.root.square().sum(dim=0) - self.u.square() * precision).sum(dim=0)
         return torch.where(self.scales > 0, by_log / self.terms.variances, 0.0)
 
     def information(self, crossed: Tensor, slopes: Tensor) -> Tensor:
         """What takes V B⁻¹ Vᵀ to the products in M⁻¹, from ``crossed``: V Q over this process's rows.
 
-        V lacks these terms. Its last rows are for the parameters in which their variances have ``slopes``.
+        V lacks these terms. It has some rows for each row of a `sketch`, the last of which are for the
+        parameters in which their variances have ``slopes``.
         """
-        moves = torch.where(self.scales > 0, slopes * self.u / self.terms.variances, 0.0)
-        moves = torch.nn.functional.pad(moves, (0, 0, len(crossed) - len(moves), 0))
+        moves = torch.where(self.scales > 0, slopes * sketch(self.u)[:, None] / self.terms.variances, 0.0)
+        moves = torch.nn.functional.pad(moves, (0, 0, len(crossed) // len(moves) - len(slopes), 0)).flatten(
+            0, 1
+        )
         apart = total(crossed, self.terms.distributed) - moves @ self.root.mT
         return moves @ moves.mT - apart @ apart.mT
 
@@ -91,7 +95,7 @@ class Coupling(NamedTuple):
 
 
 class Solved:
-    """One chunk's ``residual`` (blocks, 1, n), given the factor of its blocks' own covariance.
+    """One chunk's ``residual`` (blocks, responses, n), given the factor of its blocks' own covariance.
 
     If it has a ``coupling``, the residual is what the shared terms' posterior mean leaves.
     """
@@ -133,7 +137,7 @@ def solve_together(
         return list(map(Solved, solvers, residuals, whitened))
     bases = map_batches(lambda pair: pair[0].whiten(pair[1]), zip(solvers, terms.bases, strict=True))
     coefficients = SharedCoefficients(terms, bases, whitened)
-    mean = (coefficients.u * coefficients.scales)[None]
+    mean = coefficients.u * coefficients.scales
     return [
         Solved(
             solver,

@@ -147,7 +147,7 @@ class FittedModel:
         prior_loss: float = 0.0,
     ) -> None:
         self._objective, self.theta, self.chunks = objective, theta, chunks
-        self.n_responses = len(objective.chunks) // len(chunks)
+        self.n_responses = objective.n_responses
         self.temper, self._is_coupled = objective.temper, objective.is_coupled
         self._precise, self._distributed, self._prior_loss = precise, distributed, prior_loss
 
@@ -230,9 +230,9 @@ class FittedModel:
         return rise.masked_fill(failed.any(), math.inf)  # Only a part that is nearly all of K can fail.
 
     def estimate_noise(self) -> Tensor:
-        """The σ² that would give α its size if y were noise alone, to a few digits."""
+        """For each response, the σ² that would give α its size if y were noise alone, to a few digits."""
         if self._objective.has_sites:  # Their noise is known, and `observe` gives all of it.
-            return self.rows.new_ones((), dtype=torch.float64)
+            return self.rows.new_ones(self.n_responses, dtype=torch.float64)
         parts, grams = [], []
         for factor, (_, root) in zip(self.factors, self.observe(), strict=True):
             a, inverse, spread = factor.a, factor.inverse, factor.spread
@@ -243,8 +243,8 @@ class FittedModel:
                 torch.stack([a.square().sum(), inverse.square().sum() - (spread.mT @ spread).square().sum()])
             )
             grams.append((rows := spread.transpose(0, 1).flatten(1)) @ rows.mT)
-        squares, within = self.sum_chunks(parts)[0]
-        return squares / (within + self.sum_chunks(grams).square().sum())
+        squares, within = self.sum_chunks(parts).mT
+        return squares / (within + self.sum_chunks(grams).square().sum(dim=(1, 2)))
 
     def decorrelate(self, *features: list[Tensor]) -> Iterator[list[Tensor]]:
         """Yield each chunk's working response, ones and any features as columns, with the noise whitened."""

@@ -136,7 +136,10 @@ class FusedObjective(Objective):
         distributed: bool = False,
     ) -> None:
         # Only differences within a block count, and an offset would cost digits.
-        self.chunks = [(_centre(X), y[:, None]) for X, y in zip(inputs, targets, strict=True)]
+        self.chunks = [
+            (_centre(X), y.view(len(X), -1, X.shape[1])) for X, y in zip(inputs, targets, strict=True)
+        ]
+        self.n_responses = self.chunks[0][1].shape[1]
         self._bends = [_centre(bend) for bend in bends]
         self.layout, self.profile, self._noise, self._keys = layout, profile, noise or Noise(), keys
         self._n_chunks, self._distributed = len(inputs), distributed
@@ -359,7 +362,7 @@ class FusedObjective(Objective):
         return [Factorised(built, solved, solved.sums(len(points.S))) for built, solved in pairs]
 
     def _make_solver(self, points: Points, built: Built) -> Solver:
-        M, noise, shape = built.M, built.noise, (len(points.S), *built.y.shape)
+        M, noise, shape = built.M, built.noise, (len(points.S), *built.y[:, :1].shape)
         if M is None:
             return self._solve_for_weights(points, built.chunk, noise.expand(shape))
         (M.diagonal(dim1=1, dim2=2).view(shape) if _is_diagonal(noise) else M).add_(noise)
@@ -438,7 +441,11 @@ class FusedObjective(Objective):
         sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
 
         value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
-        curvature = None if wanted is None else _curvature(rest.pop(), wanted, self._m, len(theta)) / signal
+        curvature = (
+            None
+            if wanted is None
+            else _curvature(rest.pop(), wanted, self._m, len(theta)) * (self.temper / signal)
+        )
         by_terms = np.zeros(1) if variances is None else (rest.pop()[:, None] * variances[0]).sum(axis=0) / 2
         # Whatever follows the noise's trace is that of any sites, which the signal does not scale either.
         by_signal = (self._n_rows - sums[:1] / signal - by_noise.sum()) / 2 - by_terms[0]
@@ -446,7 +453,7 @@ class FusedObjective(Objective):
         gradient = np.concatenate(
             [by_entry, by_signal, by_noise[:1] / 2, -by_mean / signal, *rest, by_terms[1:]]
         )
-        return Evaluation(theta, value, gradient[self._results], curvature)
+        return Evaluation(theta, value, gradient[self._results] * self.temper, curvature)
 
     def _differentiate(
         self, points: Points, parts: list[Factorised], entries: np.ndarray | None
@@ -494,7 +501,7 @@ class FusedObjective(Objective):
         self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: float
     ) -> list[Tensor]:
         """One chunk's part in the gradient, apart from that of the shared terms. Overwrites ``inverse``."""
-        built, W = part.built, inverse.addcmul_(a.mT * precision, a, value=-1)  # W is 2 s² ∂L/∂K.
+        built, W = part.built, inverse.baddbmm_(a.mT, a, beta=a.shape[1], alpha=-precision)  # 2 s² ∂L/∂K.
         diagonal = W.diagonal(dim1=1, dim2=2)[:, None]
         by_noise, *by_shape = (
             ((diagonal if _is_diagonal(change) else W) * change).sum(dim=-1).sum(dtype=torch.float64)
@@ -505,7 +512,7 @@ class FusedObjective(Objective):
         by_mean = a.sum(dtype=torch.float64)
         if built.slope is None:
             return [part.sums[:0], by_noise, by_mean, *by_shape, *by_terms]
-        sums = torch.cat([built.z, torch.ones_like(a)], dim=1) @ W.mul_(built.slope)
+        sums = torch.cat([built.z, torch.ones_like(a[:, :1])], dim=1) @ W.mul_(built.slope)
         by_z = (sums[:, -1:] * built.z).sub_(sums[:, :-1]).double().mul_(self.profile.slope_factor)
         by_S = (by_z @ built.X.mT).sum(dim=0)
         if self._bends:

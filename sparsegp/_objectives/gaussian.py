@@ -11,11 +11,22 @@ from sparsegp._objectives.cholesky import Cholesky
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
+# The rows of a sketch: time, against noise in the curvature.
+_SKETCHED = 4
+
 
 def sum_factor(whitened: Tensor, log_pivots: Tensor, n_points: int) -> Tensor:
-    """For each point, rᵀ M⁻¹ r and ½ log |M| over its blocks. The second is NaN if M failed."""
-    sums = torch.stack([whitened[:, 0].double().square(), log_pivots])
+    """For each point, rᵀ M⁻¹ r and ½ log |M| over its blocks and responses. The second is NaN if M failed."""
+    sums = torch.stack([whitened.double().square(), log_pivots[:, None].expand_as(whitened)])
     return sums.view(2, n_points, -1).sum(dim=-1).mT
+
+
+def sketch(responses: Tensor) -> Tensor:
+    """A few sums of the rows of ``responses``. If those are uncorrelated, they hold the same information."""
+    if (count := responses.shape[-2]) <= _SKETCHED:
+        return responses
+    padded = torch.nn.functional.pad(responses, (0, 0, 0, -count % _SKETCHED))
+    return padded.unflatten(-2, (-1, _SKETCHED)).sum(dim=-3)
 
 
 def gaussian_loss(sums: Array, n_rows: int = 0, log_signal: Array | float = 0.0) -> Array:

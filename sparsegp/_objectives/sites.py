@@ -42,7 +42,7 @@ class SiteObjective(FusedObjective):
     ) -> None:
         super().__init__(*arguments, **options)
         count = len(tilts) // len(self.chunks)
-        self.tilts, self.temper = tilts, 1 - 1 / count or 1.0
+        self.tilts, self.n_responses, self.temper = tilts, count, 1 - 1 / count or 1.0
         self._is_batched = self._is_scalable = False
         self.chunks, self._n_rows = self.chunks * count, self._n_rows * count
         self._n_intercepts = count if count > 1 else 0
@@ -56,14 +56,12 @@ class SiteObjective(FusedObjective):
 
     def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
         """Later evaluations start from the sites of the best one so far."""
-        _, value, gradient, curvature = super().evaluate(theta, among)
-        if math.isfinite(value):
+        here = super().evaluate(theta, among)
+        if math.isfinite(value := here.value):
             self._found[theta.tobytes()] = found = [self._latest[chunk] for chunk in range(len(self.tilts))]
             if value < self._lowest:
                 self._lowest, self._starts = value, list(found)
-        return Evaluation(
-            theta, value, gradient * self.temper, None if curvature is None else curvature * self.temper
-        )
+        return here
 
     def estimate_losses(self, thetas: np.ndarray) -> np.ndarray:
         """With any sites that it was given held still, which needs no inverse and no sweep."""

@@ -105,10 +105,10 @@ def ridge_start(sample: TableSample, trend: Term) -> Candidate:
         unseen = (y.square().sum() - seen.sum()).clamp_min(0)
         sums.append(torch.stack([(seen / growth).sum(dim=1) + unseen, growth.log().sum(dim=1)]))
     squares, log_determinant = sample.total(torch.stack(sums).sum(dim=0))
-    noise = (squares / (sample.n_rows - 1)).clamp_min(LEAST_NOISE)
+    noise = (squares / (freedom := (sample.n_rows - 1) * sample.target.n_outputs)).clamp_min(LEAST_NOISE)
     if not sample.likelihood.has_free_scale:  # The noise of sites is known.
         noise = torch.ones_like(noise)
-    best = ((sample.n_rows - 1) * noise.log() + squares / noise + log_determinant).argmin()
+    best = (freedom * noise.log() + squares / noise + log_determinant).argmin()
     return _ridge_at(sample, sample.empty, trend, ratios[best], noise[best])
 
 
@@ -146,7 +146,7 @@ def assess_trend(sample: TableSample, model: Candidate) -> TrendInputs:
     pulls, information, variances = fitted.sum_chunks(sums).unbind(dim=1)
     # The noise variance is read off α itself, since a fit with more inputs than rows may put it at zero.
     # Below the floor it is mere rounding, against which any slope would be significant.
-    variances = variances * fitted.estimate_noise().clamp_min(LEAST_NOISE)
+    variances = variances * fitted.estimate_noise().clamp_min(LEAST_NOISE)[:, None]
     if not sample.shares(term):  # Each block has its own weights, and these are their mean.
         prior = prior / total_count(len(sample.blocks), sample.X.device, sample.distributed)
     leverages = (prior * information).clamp(0, 1 - 1e-12)
