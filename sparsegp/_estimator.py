@@ -1,12 +1,11 @@
 """What the estimators share: their arguments, their fit and its findings."""
 
 import os
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, repeat
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -23,11 +22,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_level
 from sparsegp._checks.memory import explain_full_gpu
-from sparsegp._checks.warnings import FarWarning, NewLevelWarning
+from sparsegp._checks.warnings import FarWarning, NewLevelWarning, warn
 from sparsegp._data.categories import in_order_of
 from sparsegp._data.devices import checked_device
 from sparsegp._data.inputs import (
     MIN_ROWS,
+    Inputs,
     column_numbers,
     from_tensor,
     input_names,
@@ -44,6 +44,16 @@ from sparsegp._fit.design import Request
 from sparsegp._inference import Inference, Stored
 from sparsegp._inference.contrasts import Contrast, contrast_rows
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
+from sparsegp._outputs import (
+    as_columns,
+    as_one_list,
+    as_one_table,
+    describe_outputs,
+    for_outputs,
+    in_any,
+    merge_importances,
+    merge_sets,
+)
 from sparsegp._posterior import PREDICTORS
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._search.table import default_blocks
@@ -57,6 +67,10 @@ from sparsegp._solution.solution import Solution
 from sparsegp._solution.summary import Findings, as_html, as_text, findings
 from sparsegp._storage import models
 from sparsegp.path import Path
+
+
+class OneOutputError(ValueError, AttributeError):
+    """What was asked for has no meaning for several outputs. A property that raises it counts as absent."""
 
 
 class Outcome(NamedTuple):
@@ -75,6 +89,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     _kind: ClassVar[str]
     """What follows SparseProjection in its name."""
+    interrupted_: bool
+    estimators_: list[Self]
+    output_names_: list[str]
+    error_correlation_: np.ndarray
     _is_clone: bool
     classes_: np.ndarray
     _present: np.ndarray
@@ -133,33 +151,47 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                 raise ValueError(f"{argument} cannot be used with {target}: {reason}")
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, order: Any) -> Self:
+        with self._fitting():
+            return self._adopt(fit(*self._read(X, y, sample_weight, groups, order)), None)
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Forget any earlier fit, unless this one fails."""
         before = dict(vars(self))
+        for name in before:
+            if name.endswith("_") or name in ("_solution", "_inference"):
+                delattr(self, name)
         try:
-            device = checked_device(self.device, X)
-            inputs = training_inputs(self, X, self.exclude)
-            facts = RowFacts.checked(len(inputs.values), from_tensor(sample_weight), groups, order)
-            target, likelihood, censored = self._read_target(y, len(inputs.values), facts)
-            facts = replace(facts, censored=censored)
-            for name, labels in (("groups", groups), ("order", order)):
-                if self.distributed and labels is not None:
-                    raise ValueError(
-                        f"{name} cannot be used with distributed=True: processes share no errors"
-                    )
-            if self.distributed and (named := [j for j, levels in inputs.levels.items() if levels]):
-                raise ValueError(
-                    f"the category column {self._names()[named[0]]!r} cannot be used with distributed=True, "
-                    "since processes may see different levels: encode it as numbers"
-                )
-            request = self._request(likelihood, len(facts.rows_to_fit(target)), device)
-            inputs = merge_spellings(inputs, target, self._names())
-            if request.rank or request.criterion == "bic":  # These have no term for a category.
-                inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
             with explain_full_gpu():
-                return self._adopt(fit(inputs, target, facts, self._names(), request), None)
-        except BaseException:  # A failed fit must not leave an earlier one with another table's names.
+                yield
+        except BaseException:
             self.__dict__ = before
             raise
 
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, order: Any
+    ) -> tuple[Inputs, np.ndarray, RowFacts, list[str], Request]:
+        """Check the data and the arguments, and set the names of the inputs."""
+        device = checked_device(self.device, X)
+        inputs = training_inputs(self, X, self.exclude)
+        facts = RowFacts.checked(len(inputs.values), from_tensor(sample_weight), groups, order)
+        target, likelihood, censored = self._read_target(y, len(inputs.values), facts)
+        facts = replace(facts, censored=censored)
+        for name, labels in (("groups", groups), ("order", order)):
+            if self.distributed and labels is not None:
+                raise ValueError(f"{name} cannot be used with distributed=True: processes share no errors")
+        if self.distributed and (named := [j for j, levels in inputs.levels.items() if levels]):
+            raise ValueError(
+                f"the category column {self._names()[named[0]]!r} cannot be used with distributed=True, "
+                "since processes may see different levels: encode it as numbers"
+            )
+        request = self._request(likelihood, len(facts.rows_to_fit(target)), device)
+        inputs = merge_spellings(inputs, target, self._names())
+        if request.rank or request.criterion == "bic":  # These have no term for a category.
+            inputs = inputs._replace(levels=in_order_of(target, inputs.values, inputs.levels))
+        return inputs, target, facts, self._names(), request
+
+    @for_outputs(in_any)
     def is_far(self, X: Any) -> np.ndarray:
         """Whether each row is far outside the training data, in a selected input or along a direction."""
         return Queries(self._fitted, self._read_queries(X)[0]).far()
@@ -186,6 +218,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._names()
 
+    @for_outputs(as_one_list)
     def formulas(self) -> list[str]:
         """Each projected direction as text, in the units of X.
 
@@ -194,6 +227,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         names = self.variable_names()
         return [formula(i + 1, row, self.x_scale_, names) for i, row in enumerate(self.projection_)]
 
+    @for_outputs(merge_importances)
     @explain_full_gpu()
     def importance(self) -> pd.DataFrame:
         """How firmly each input is in or out. The first call refits the models around the chosen one.
@@ -215,6 +249,9 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             - ``doubtful``: whether only a lenient selection keeps it.
             - ``probability``: that it matters. That is 1 for an input that was included or adjusted for, and
               0 for one that was excluded.
+
+            With several outputs, an input is selected if any has it, its importance is their sum, and its
+            probability is the highest of theirs.
         """
         solution, names, selected = self._fitted, self._names(), self.get_support()
         columns = {
@@ -230,6 +267,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         }
         return pd.DataFrame(columns, index=pd.Index(names, name="variable"))
 
+    @for_outputs(merge_sets)
     @explain_full_gpu()
     def credible_sets(self, level: float = 0.95) -> list[tuple[str, ...]]:
         """Sets of names, each of which holds an input that matters with at least this probability.
@@ -241,6 +279,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         sets = self._inference.chances.find_sets(check_level(level))
         return [tuple(names[j] for j in columns) for columns in sets]
 
+    @for_outputs(as_one_table)
     @explain_full_gpu()
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """The effects of the covariates in ``adjust``, and the slopes of any linear trend.
@@ -260,6 +299,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             frames[0] if len(frames) == 1 else pd.concat(frames, keys=self._fitted_classes, names=["class"])
         )
 
+    @for_outputs(as_columns)
     def contrast(self, X1: Any, X0: Any) -> Contrast:
         """The mean and the standard deviation of the average of f(X1) − f(X0) over the rows.
 
@@ -290,6 +330,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     def _contrast_rows(self, X1: np.ndarray, X0: np.ndarray) -> np.ndarray:
         return contrast_rows(self._fitted, self._inference.doubt, X1, X0, self.predictor)
 
+    @for_outputs(as_one_table)
     @explain_full_gpu()
     def interactions(self) -> pd.DataFrame:
         """The pairs of inputs that evidently act together, the strongest first.
@@ -305,6 +346,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         index = pd.MultiIndex.from_arrays(levels, names=["first", "second"])
         return pd.DataFrame({"strength": np.array(list(found.values()), dtype=float)}, index)
 
+    @for_outputs(as_one_table)
     def sobol_indices(self, bounds: Any = None) -> pd.DataFrame:
         """Each input's share of the fitted function's variance, when the inputs vary independently.
 
@@ -367,27 +409,42 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         ``metadata`` is anything that JSON can hold, and comes back as ``metadata_``. An interrupted fit
         raises FileExistsError rather than replace a finished model.
         """
-        if self._fitted.interrupted and models.holds_finished_model(path):
+        check_is_fitted(self)
+        if self.interrupted_ and models.holds_finished_model(path):
             raise FileExistsError(
                 f"{path} holds a finished model, and this fit was interrupted: name another file"
             )
         self._write(path, metadata, self._store())
 
+    @for_outputs(lambda answers: [own for each in answers.values() for own in each])
     @explain_full_gpu()
-    def _store(self) -> Stored | None:
-        return self._inference.store()
+    def _store(self) -> list[Stored | None]:
+        """For each output."""
+        return [self._inference.store()]
 
-    def _write(self, path: str | os.PathLike[str], metadata: Any, stored: Stored | None) -> None:
-        solution, arguments = without_unused(self._fitted, self._names()), self.get_params(deep=False)
+    def _write(self, path: str | os.PathLike[str], metadata: Any, stored: list[Stored | None] | None) -> None:
+        metadata, outputs = self.metadata_ if metadata is None else metadata, self._outputs()
+        parts = [own._pack(each) for own, each in zip(outputs, stored or repeat(None), strict=False)]
+        if len(parts) > 1:
+            seed, names = outputs[0]._fitted.seed, self.output_names_
+            fields = self._describe(seed) | {"interrupted": self.interrupted_, "n_rows": self.n_rows_}
+            parts = [models.join(parts, fields, names, self.error_correlation_)]
+        models.save(path, *parts[0], metadata)
+
+    def _pack(self, stored: Stored | None) -> models.Packed:
+        solution = without_unused(self._fitted, self._names())
+        return models.pack(solution, self._describe(solution.seed), stored)
+
+    def _describe(self, seed: int) -> dict[str, Any]:
+        """What a file says of the estimator itself."""
         # Where the fit ran is not part of the model.
-        arguments |= {"device": None, "distributed": False, "checkpoint": None}
+        arguments = self.get_params(deep=False) | {"device": None, "distributed": False, "checkpoint": None}
         if isinstance(self.random_state, np.random.RandomState):
-            arguments["random_state"] = solution.seed
+            arguments["random_state"] = seed
         names, classes = self._names() if hasattr(self, "feature_names_in_") else None, None
         if hasattr(self, "classes_"):
             classes = write_labels(self.classes_) | {"present": self._present.tolist()}
-        metadata = self.metadata_ if metadata is None else metadata
-        models.save(path, solution, arguments, names, metadata, classes, stored)
+        return {"arguments": models.make_plain(arguments), "feature_names": names, "classes": classes}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str | torch.device | None = None) -> Self:
@@ -395,18 +452,37 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return cls._rebuild(*models.load(path, checked_device(device)), device)
 
     @classmethod
-    def _rebuild(cls, solution: Solution, header: dict[str, Any], device: str | torch.device | None) -> Self:
+    def _rebuild(
+        cls, solutions: list[Solution], header: dict[str, Any], device: str | torch.device | None
+    ) -> Self:
         if (kind := models.name_estimator(header)) != cls._kind:
             noun = "survival model" if kind == "Survival" else kind.lower()
             raise ValueError(f"the file holds a {noun}: open it with SparseProjection{kind}.load")
         estimator = cls(**{**header["arguments"], "device": device})
-        estimator.n_features_in_ = len(solution.x_mean)
+        estimator.n_features_in_ = len(solutions[0].x_mean)
         if header["feature_names"] is not None:
             estimator.feature_names_in_ = np.array(header["feature_names"], dtype=object)
         if header["classes"] is not None:
             estimator.classes_ = read_labels(header["classes"])
             estimator._present = np.array(header["classes"].get("present", range(len(estimator.classes_))))
-        return estimator._adopt(solution, header["metadata"], header["answers"])
+        if len(solutions) == 1:
+            return estimator._adopt(solutions[0], header.get("metadata"), header["answers"])
+        pairs = zip(header["output_names"], solutions, header["outputs"], strict=True)
+        outputs = {name: cls._rebuild([solution], own, device) for name, solution, own in pairs}
+        return estimator._adopt_outputs(outputs, header["correlation"], header["n_rows"], header["metadata"])
+
+    def _adopt_outputs(
+        self, outputs: dict[str, Self], correlation: np.ndarray, n_rows: int, metadata: Any
+    ) -> Self:
+        self.output_names_, self.estimators_ = list(outputs), list(outputs.values())
+        self.error_correlation_, self.n_rows_, self.metadata_ = correlation, n_rows, metadata
+        self.interrupted_ = any(own.interrupted_ for own in self.estimators_)
+        return self
+
+    def _outputs(self) -> list[Self]:
+        """The estimators that have one output each."""
+        check_is_fitted(self)
+        return getattr(self, "estimators_", [self])
 
     @property
     def _fitted_classes(self) -> np.ndarray:
@@ -428,15 +504,14 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         solution = self._fitted
         values, unseen = self._read_queries(X)
         for column in set(unseen) & set(solution.used):
-            warnings.warn(unseen[column], NewLevelWarning, stacklevel=4)
+            warn(unseen[column], NewLevelWarning)
         with explain_full_gpu():
             yield (queries := Queries(solution, values))
         if (far := queries.far()).any():
-            warnings.warn(
+            warn(
                 f"{far.sum():,} of {len(far):,} rows are far outside the training data, so their predictions "
                 "and intervals may be wrong; is_far(X) marks them",
                 FarWarning,
-                stacklevel=4,
             )
 
     def _request(self, likelihood: str, n_rows: int, device: torch.device) -> Request:
@@ -532,7 +607,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return self
 
     def _findings(self) -> Findings:
-        return findings(self._fitted, self._answers())
+        if len(outputs := self._outputs()) == 1:
+            return findings(self._fitted, self._answers())
+        solutions = {name: own._fitted for name, own in zip(self.output_names_, outputs, strict=True)}
+        return describe_outputs(solutions, self.importance(), self.n_rows_)
 
     def _answers(self) -> Answers:
         solution, names, coefficients = self._fitted, self._names(), None
@@ -545,7 +623,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     @property
     def _fitted(self) -> Solution:
-        check_is_fitted(self)
+        if len(outputs := self._outputs()) > 1:
+            raise OneOutputError(
+                f"this is for one output, and the fit has {len(outputs)}: take one from estimators_"
+            )
         return self._solution
 
     def __sklearn_tags__(self) -> Any:
@@ -560,11 +641,12 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         return twin
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_solution" in vars(self)
+        return "_solution" in vars(self) or "estimators_" in vars(self)
 
     def _names(self) -> list[str]:
         return input_names(self)
 
+    @for_outputs(in_any)
     def _get_support_mask(self) -> np.ndarray:
         return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
 

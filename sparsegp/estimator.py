@@ -1,23 +1,40 @@
 """The scikit-learn regressor, which chooses the variables, the rank, the kernel and the likelihood."""
 
+import copy
 import os
 import zlib
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
-from sklearn.base import RegressorMixin
+from sklearn.base import RegressorMixin, clone
+from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_level
-from sparsegp._data.inputs import checked_target, from_tensor
+from sparsegp._checks.vectors import as_floats
+from sparsegp._checks.warnings import warn
+from sparsegp._data.inputs import checked_target, from_tensor, training_inputs
+from sparsegp._data.outputs import (
+    align_outputs,
+    checked_outputs,
+    correlate_errors,
+    mix_outputs,
+    naming_output,
+    split_outputs,
+)
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import Outcome, SparseProjectionEstimator
+from sparsegp._fit import fit_output, share
+from sparsegp._fit.guide import Guide
 from sparsegp._inference import Stored
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.offers import AUTO, UNEVEN, list_choices
+from sparsegp._outputs import as_columns, for_outputs
 from sparsegp._solution import predictions
 from sparsegp._solution.solution import Solution
 
@@ -41,7 +58,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     selection : {"strict", "lenient", "soft"}
         "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones. "soft"
         is for the best prediction: it selects as "strict" does, and `predict` uses the other inputs a little.
-    likelihood : str
+    likelihood : str, or a list with one for each output
         How y scatters about the fitted function: "gaussian", "heteroscedastic" for a noise that varies with
         the inputs, "counts", "bounded" for rows that pile up at a bound, "proportion", "ordinal" for grades,
         or "binary". "auto" chooses by the evidence. It is "gaussian" for the paper's model, and in a
@@ -112,6 +129,13 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         Whether Ctrl-C ended the fit, at the best model so far.
     metadata_ : object
         What `save` was given, on a loaded model; otherwise None.
+    estimators_ : list of SparseProjectionRegressor
+        Only with several outputs: the fit of each. The attributes from ``projection_`` to ``y_scale_`` are
+        then theirs, and not this estimator's.
+    output_names_ : list of str
+        Their names: a data frame's own, or else y0, y1, …
+    error_correlation_ : ndarray of shape (outputs, outputs)
+        The correlation of their leave-one-out errors.
     """
 
     _kind = "Regressor"
@@ -124,7 +148,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         max_rank: int | None = None,
         criterion: str = "auto",
         selection: str = "strict",
-        likelihood: str = "auto",
+        likelihood: str | Sequence[str] = "auto",
         robust: bool | str = "auto",
         include: Any = None,
         exclude: Any = None,
@@ -162,9 +186,9 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
 
         Parameters
         ----------
-        X, y : arrays, tensors or data frames of shapes (n, p) and (n,)
+        X, y : arrays, tensors or data frames of shapes (n, p), and (n,) or (n, outputs)
             X may have gaps, and a frame may have text, category, Boolean and date columns. A row whose y
-            is NaN is left out.
+            is NaN is left out, for that output.
         sample_weight : array-like of shape (n,), optional
             Divides each row's noise variance. Only ratios count, and a weight of 0 drops the row.
         groups : array-like of shape (n,), optional
@@ -172,14 +196,48 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         order : array-like of shape (n,), optional
             Each row's time, or anything that sorts as time does. The noise may drift along it.
         """
-        return self._fit(X, y, sample_weight, groups, order)
+        if (outputs := split_outputs(y)) is None:
+            return self._fit(X, y, sample_weight, groups, order)
+        with self._fitting():
+            return self._fit_outputs(X, outputs, (sample_weight, groups, order))
 
+    def _fit_outputs(self, X: Any, outputs: pd.DataFrame, of_rows: tuple[Any, Any, Any]) -> Self:
+        if self.distributed:
+            raise ValueError("distributed=True cannot be used with several outputs: fit one at a time")
+        count, names = outputs.shape[1], self.likelihood
+        if len(names := [names] * count if isinstance(names, str) else list(names)) != count:
+            raise ValueError(f"likelihood has {len(names)} names, and y has {count} outputs")
+        estimators = {}
+        for k, (name, likelihood) in enumerate(zip(outputs, names, strict=True)):
+            checkpoint = self.checkpoint and f"{os.fspath(self.checkpoint)}.{k}"
+            estimators[name] = own = clone(self).set_params(likelihood=likelihood, checkpoint=checkpoint)
+            own._is_clone = getattr(self, "_is_clone", False)
+            own._name_likelihood()
+        Y = checked_outputs(outputs, len(training_inputs(self, X, self.exclude).values))
+        joint = copy.copy(self).set_params(likelihood=Gaussian.name)
+        inputs, mixed, facts, input_names, request = joint._read(X, mix_outputs(Y), *of_rows)
+        try:
+            guides: list[Guide | None] = [*share(inputs, mixed, facts, input_names, request, Y)]
+        except KeyboardInterrupt:
+            warn("the fit was interrupted before any output had a model")
+            guides = [None] * count
+        errors, is_interrupted = [], False
+        for (name, own), y, guide in zip(estimators.items(), Y.T, guides, strict=True):
+            with naming_output(name):
+                problem = own._read(X, y, *of_rows)
+                solution, left_out = fit_output(*problem, guide=None if is_interrupted else guide)
+            is_interrupted = own._adopt(solution, None).interrupted_
+            errors.append(left_out)
+        return self._adopt_outputs(estimators, correlate_errors(errors), len(facts.rows_to_fit(mixed)), None)
+
+    @for_outputs(as_columns)
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictive mean in y's units, and if asked its standard deviation or its (n, n) covariance.
 
         Both include the noise, which each row of X draws for itself. Asking for both is an error.
+        Several outputs make a further last axis, as they do for the gradient and the interval.
         """
         if return_std and return_cov:  # The same error as scikit-learn's GP raises.
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
@@ -194,16 +252,26 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     ) -> np.ndarray:
         """Joint draws of new y, of shape (n, n_samples), with `predict`'s mean and covariance.
 
-        A seed gives the same draws every time, and independent ones for models of different targets.
+        For several outputs the shape is (n, outputs, n_samples), and their errors correlate as
+        `error_correlation_` says. A seed gives the same draws every time, and independent ones for models of
+        different targets.
         """
         check_integer("n_samples", n_samples, minimum=1)
+        outputs = self._outputs()
         if isinstance(random_state, Integral):
-            order = self._fitted.target.y.cpu().numpy().argsort(kind="stable")
+            order = outputs[0]._fitted.target.y.cpu().numpy().argsort(kind="stable")
             random_state = np.random.RandomState([random_state, zlib.crc32(order.astype("<i8").tobytes())])
-        random = check_random_state(random_state)
-        with self._queries(X) as queries:
-            return predictions.samples(queries, self.predictor, int(n_samples), random)
+        random, n_rows = check_random_state(random_state), len(outputs[0]._read_queries(X)[0])
+        root = np.linalg.cholesky(getattr(self, "error_correlation_", np.ones((1, 1))))
+        normals = iter(np.tensordot(root, random.standard_normal((len(root), n_rows, int(n_samples))), 1))
+        return self._sample_y(X, normals, random)
 
+    @for_outputs(lambda answers: np.stack(list(answers.values()), axis=1))
+    def _sample_y(self, X: Any, normals: Iterator[np.ndarray], random: np.random.RandomState) -> np.ndarray:
+        with self._queries(X) as queries:
+            return predictions.samples(queries, self.predictor, next(normals), random)
+
+    @for_outputs(as_columns)
     def predict_gradient(self, X: Any) -> np.ndarray:
         """The gradient of `predict`'s mean, of shape (n, p), in units of y for a unit of each input.
 
@@ -213,6 +281,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         with self._queries(X) as queries:
             return predictions.gradients(queries, self.predictor)
 
+    @for_outputs(as_columns)
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of an interval for a new y. It allows for skew and for far rows."""
         level = check_level(level)
@@ -221,8 +290,22 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         return lower, upper
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², the share of y's variance that `predict` explains."""
-        return float(super().score(X, from_tensor(y), from_tensor(sample_weight)))
+        """R², the share of y's variance that `predict` explains, or its mean over several outputs."""
+        if len(self._outputs()) == 1 or (frame := split_outputs(y)) is None:
+            return float(super().score(X, from_tensor(y), from_tensor(sample_weight)))
+        Y = as_floats(align_outputs(frame, self.output_names_).to_numpy())
+        weights = np.ones(len(Y)) if sample_weight is None else np.asarray(from_tensor(sample_weight))
+        each = zip(Y.T, np.asarray(self.predict(X)).T, ~np.isnan(Y.T), strict=True)
+        return float(
+            np.mean([r2_score(a[rows], b[rows], sample_weight=weights[rows]) for a, b, rows in each])
+        )
+
+    def importance_by_output(self, column: str = "probability") -> pd.DataFrame:
+        """One ``column`` of each output's own `importance`, as a table of inputs by outputs."""
+        tables = [own.importance() for own in self._outputs()]
+        check_choice("column", column, tuple(tables[0].columns))
+        names = pd.Index(getattr(self, "output_names_", ["y"]), name="output")
+        return pd.concat([own[column] for own in tables], axis=1).set_axis(names, axis=1)
 
     def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> Outcome:
         return Outcome(checked_target(y, n_rows), self._name_likelihood())
@@ -240,10 +323,15 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
                 f"likelihood={UNEVEN!r} cannot go with rank or max_rank: an input that moves only the noise "
                 "needs a row of its own"
             )
-        return self.likelihood
+        return str(self.likelihood)
 
     def _adopt(self, solution: Solution, metadata: Any, stored: Stored | None = None) -> Self:
         plain = solution.plain.target
         self.y_mean_, self.y_scale_ = plain.centre, plain.scale
         self.likelihood_, self.noise_std_ = solution.likelihood_name, solution.noise_std
         return super()._adopt(solution, metadata, stored)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

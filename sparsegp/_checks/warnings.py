@@ -1,5 +1,17 @@
 """Kinds of warning that the package's own callers tell apart."""
 
+import sys
+import traceback
+import warnings
+from itertools import takewhile
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the package, however deep in it this is."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    own = takewhile(lambda name: name.partition(".")[0] in ("sparsegp", "contextlib"), modules)
+    warnings.warn(message, category, stacklevel=1 + len(list(own)))
+
 
 class FarWarning(UserWarning):
     """Some queries are far outside the training data."""

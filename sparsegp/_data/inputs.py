@@ -121,8 +121,8 @@ def one_column(y: Any) -> np.ndarray:
         if len(shape := np.asarray(y, dtype=object).shape) != 2 or shape[1] < 2:
             raise
     raise ValueError(
-        f"y should be a 1d array, but it has {shape[1]} columns: to select and fit for each of them, use "
-        "sklearn.multioutput.MultiOutputRegressor(SparseProjectionRegressor()), or MultiOutputClassifier"
+        f"y should be a 1d array, but it has {shape[1]} columns: only the regressor takes several outputs. "
+        "sklearn.multioutput.MultiOutputClassifier repeats a classifier for each"
     )
 
 

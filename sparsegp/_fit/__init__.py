@@ -2,28 +2,36 @@
 
 import copy
 import math
-import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
+from sparsegp._checks.warnings import warn
 from sparsegp._data.inputs import Inputs
+from sparsegp._data.outputs import standardise_outputs
 from sparsegp._data.rows import RowFacts
 from sparsegp._fit.assembly import Selection, assemble
 from sparsegp._fit.averaging import average_with_broad
 from sparsegp._fit.choice import Rivals
 from sparsegp._fit.decision import decide
 from sparsegp._fit.design import Design, Request, prepare
+from sparsegp._fit.guide import UNGUIDED, Guide
 from sparsegp._fit.leniency import add_doubtful
 from sparsegp._fit.optimism import count_freedoms
 from sparsegp._fit.paper import drop_zero_columns, select_by_bic
 from sparsegp._fit.refinement import refine
 from sparsegp._fit.review import Reviewer
-from sparsegp._fit.stages import complete, confirm, screen
+from sparsegp._fit.sharing import guide_classes, guide_outputs
+from sparsegp._fit.stages import begin, complete, confirm, screen
+from sparsegp._likelihoods.gaussian.responses import Responses
 from sparsegp._model.average import Average
 from sparsegp._model.profiles import KernelProfile
+from sparsegp._objectives.base import to_host
 from sparsegp._search.fitter import Fitter, Progress, share_cores
 from sparsegp._search.journal import Journal
 from sparsegp._search.table import SEARCH_ROWS, Table
@@ -31,15 +39,23 @@ from sparsegp._solution.solution import Solution
 
 
 def select(
-    table: Table, fitter: Fitter, rivals: Rivals | None = None, selection: str = "strict"
+    table: Table,
+    fitter: Fitter,
+    rivals: Rivals | None = None,
+    selection: str = "strict",
+    guide: Guide = UNGUIDED,
 ) -> Selection:
     """From a prepared table to its final model. One of ``rivals`` may take the place of its likelihood."""
     reviewer, starts_again = Reviewer(rivals), True
     while starts_again:
-        search = screen(table.explore() if reviewer.is_quick else table.sample(SEARCH_ROWS), fitter)
+        sample = table.explore() if reviewer.is_quick else table.sample(SEARCH_ROWS)
+        settled = guide.settle(begin(sample, fitter))
+        search = settled or screen(begin(sample, fitter))
         table, starts_again = reviewer.review_screening(search)
         if not starts_again:
-            complete(search)
+            if not settled:
+                complete(search)
+                guide.compete(search)
             table, starts_again = reviewer.review_winner(search)
     search = confirm(search, table)
     selector = decide(search)
@@ -62,36 +78,98 @@ def select(
 
 def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Solution:
     """Prepare the table, select a model, and keep all that its predictions and findings need."""
+    with _arrange_work(request, len(y)):
+        design = prepare(X, y, facts, names, request)
+        solution = assemble(design, request, _run(design, request))
+    return _release(solution)
+
+
+def share(
+    X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request, Y: np.ndarray
+) -> list[Guide]:
+    """What all the columns of ``Y`` say of each. ``y`` is their `mix_outputs`, which chooses the rows."""
+    with _arrange_work(request, len(y)):
+        design = prepare(X, y, facts, names, request)
+        table, values = design.table, design.table.X.new_tensor(standardise_outputs(Y)[design.positions])
+        if request.criterion == "bic" or not (table.has_inputs and table.target.varies):
+            return [UNGUIDED] * Y.shape[1]
+        with _make_fitter(design, request) as fitter:
+            return [guide.flip_signs(design.signs) for guide in guide_outputs(table, values, fitter)]
+
+
+def fit_output(
+    X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request, *, guide: Guide | None
+) -> tuple[Solution, pd.Series]:
+    """`fit` for one of several outputs, and its standardised leave-one-out errors by the user's rows.
+
+    Without a ``guide`` the fit was interrupted before its turn, and it has the empty model.
+    """
+    with _arrange_work(request, len(y)):
+        design = prepare(X, y, facts, names, request)
+        if guide is None:
+            selection = _select_nothing(design.table, interrupted=True)
+        else:
+            selection = _run(design, request, guide.flip_signs(design.signs))
+        table, model = selection.table, selection.average.winner
+        sample = next(table.cover(model, table.target.kept))
+        errors = to_host(sample.residuals(model)[0]) if table.target.varies else np.zeros(sample.n_rows)
+        solution = assemble(design, request, selection)
+    return _release(solution), pd.Series(errors, design.positions[sample.rows.tolist()])
+
+
+@contextmanager
+def _arrange_work(request: Request, n_rows: int) -> Iterator[None]:
     # Calls are a tenth quicker without autograd's bookkeeping, where every derivative is in closed form.
     is_closed_form = request.device.type == "cpu" and not isinstance(request.profile, KernelProfile)
     mode = torch.inference_mode() if is_closed_form else nullcontext()
-    with share_cores(len(y) // request.n_blocks, request.device), mode:
-        design = prepare(X, y, facts, names, request)
-        solution = assemble(design, request, _run(design, request))
-    return copy.deepcopy(solution) if is_closed_form else solution  # Its tensors must serve later gradients.
+    with share_cores(n_rows // request.n_blocks, request.device), mode:
+        yield
 
 
-def _run(design: Design, request: Request) -> Selection:
-    """Run the selection with its progress bar and checkpoint, and survive Ctrl-C."""
-    table, journal = design.table, None
+def _release(solution: Solution) -> Solution:
+    """Its tensors must serve later gradients."""
+    return copy.deepcopy(solution) if solution.X.is_inference() else solution
+
+
+@contextmanager
+def _make_fitter(design: Design, request: Request) -> Iterator[Fitter]:
+    """With its progress bar and checkpoint."""
+    journal = None
     if request.checkpoint is not None:
         journal = Journal(request.checkpoint, design.identity, may_fork=request.is_clone)
-    progress = Progress(bar := tqdm(unit=" fits", leave=False) if request.verbose else None)
-    fitter = Fitter(1 if request.distributed else request.n_jobs, journal, progress)
+    bar = tqdm(unit=" fits", leave=False) if request.verbose else None
     try:
-        if not (table.has_inputs and table.target.varies):
-            empty = table.sample_whole().empty
-            return Selection(table, Average(empty), [(empty, 2 * empty.loss)])
-        if request.criterion == "bic":
-            return select_by_bic(table, fitter)
-        return select(table, fitter, design.rivals, request.selection)
-    except KeyboardInterrupt:
-        warnings.warn("the fit was interrupted; this is the best model so far", stacklevel=5)
-        sample, model = progress.latest or (whole := table.sample_whole(), whole.empty)
-        model = drop_zero_columns(model)
-        return Selection(sample.table, Average(model), [(model, math.nan)], interrupted=True)
+        yield Fitter(1 if request.distributed else request.n_jobs, journal, Progress(bar))
     finally:
         if bar is not None:
             bar.close()
         if journal is not None:
             journal.write()
+
+
+def _run(design: Design, request: Request, guide: Guide = UNGUIDED) -> Selection:
+    """Run the selection, and survive Ctrl-C."""
+    table = design.table
+    with _make_fitter(design, request) as fitter:
+        try:
+            if not (table.has_inputs and table.target.varies):
+                return _select_nothing(table)
+            if request.criterion == "bic":
+                return select_by_bic(table, fitter)
+            guide = guide_classes(table, fitter) or guide
+            borrowed = {j: own for j, own in guide.borrowed.items() if j in table.space.pool}
+            space = replace(table.space, forced=table.space.sort([*table.space.forced, *borrowed]))
+            found = select(replace(table, space=space), fitter, design.rivals, request.selection, guide)
+            return replace(found, borrowed=borrowed)
+        except KeyboardInterrupt:
+            warn("the fit was interrupted; this is the best model so far")
+            if (latest := fitter.progress.latest) is None or latest[0].likelihood.name == Responses.name:
+                return _select_nothing(table, interrupted=True)
+            model = drop_zero_columns(latest[1])
+            return Selection(latest[0].table, Average(model), [(model, math.nan)], interrupted=True)
+
+
+def _select_nothing(table: Table, interrupted: bool = False) -> Selection:
+    empty = table.sample_whole().empty
+    score = math.nan if interrupted else 2 * empty.loss
+    return Selection(table, Average(empty), [(empty, score)], interrupted=interrupted)

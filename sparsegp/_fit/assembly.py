@@ -1,15 +1,14 @@
 """From the final model to a `Solution`, which is free of the search and of its table."""
 
 import math
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._checks.warnings import DependenceWarning
+from sparsegp._checks.warnings import DependenceWarning, warn
 from sparsegp._data.copies import recurrences
 from sparsegp._fit import evidence
 from sparsegp._fit.calibration import calibrate
@@ -48,6 +47,8 @@ class Selection:
     """`count_freedoms`, after a default search."""
     selector: Candidate | None = None
     """The model that selected the inputs, if the average's winner is a refinement of it."""
+    borrowed: dict[int, float] = field(default_factory=dict)
+    """As in a `Guide`. The table's space forces them, which the user did not."""
 
 
 def assemble(design: Design, request: Request, selection: Selection) -> Solution:
@@ -57,7 +58,7 @@ def assemble(design: Design, request: Request, selection: Selection) -> Solution
     if search and request.criterion == "auto":
         cautions = [*cautions, *caution_dependence(table, winner, names)]
     for caution in cautions:
-        warnings.warn(caution, DependenceWarning, stacklevel=5)
+        warn(caution, DependenceWarning)
 
     # A refinement took the selection as given, and its prices would be unfair to any one input.
     judge = winner if selection.doubtful else selection.selector or winner
@@ -126,10 +127,11 @@ def _keep_alternatives(
         table.X[kept[:, None], kept.new_tensor(others)].mul_(signs[others]),
         {j: float(signs[j]) * table.fills[j] for j in others if j in table.fills},
         rivals,
-        table.space.forced,
+        [j for j in table.space.forced if j not in selection.borrowed],
         len(table.space.pool),
         search.rule.dispersion if search else 1.0,
         selection.selector and _free(selection.selector.to(signs.device), signs, columns),
+        selection.borrowed,
     )
 
 
@@ -154,8 +156,7 @@ def _adjust(average: Average, table: Table) -> Average:
 
 def _free(model: Candidate, signs: Tensor, columns: list[int]) -> Candidate:
     """The same model of a table that has only ``columns``, without their ``signs``."""
-    S = model.S if model.axis_aligned else model.S * signs[list(model.columns)]
-    return replace(model, S=S, terms=tuple(term.flip_signs(signs) for term in model.terms)).renumber(columns)
+    return model.flip_signs(signs).renumber(columns)
 
 
 def _detach(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.rows import GROUP, REPLICATE, TIME, row_hashes
-from sparsegp._fit.stages import screen
+from sparsegp._fit.stages import begin, screen
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._objectives.fitted import FittedModel
@@ -165,7 +165,7 @@ def _screen_again(
     space = replace(table.space, pool=pool, forced=forced, levels=levels)
     whole = torch.zeros_like(table.target.y).index_put_((rows,), table.X.new_tensor(values))
     table = replace(table.with_target(table.target.with_key(key, whole)), space=space)
-    return screen(TableSample(table, [rows]), Fitter())
+    return screen(begin(TableSample(table, [rows]), Fitter()))
 
 
 def _rests_on_neighbours(fitted: FittedModel, y: Tensor) -> bool:

@@ -27,24 +27,28 @@ from sparsegp._search.trend import trim_trend
 _FORM_ROWS = 6400
 
 
-def screen(sample: TableSample, fitter: Fitter) -> Search[TableSample]:
-    """Begin a search, with the axis-aligned model and the trend."""
+def begin(sample: TableSample, fitter: Fitter) -> Search[TableSample]:
+    """A search that knows only the empty model."""
     space = sample.table.space
-    search = Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
-    fitter.progress.announce("screening inputs")
+    return Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
+
+
+def screen(search: Search[TableSample]) -> Search[TableSample]:
+    """Find the axis-aligned model and the trend."""
+    search.fitter.progress.announce("screening inputs")
     loop.run(search, FIRST)
     loop.run(search, [start_trend, change_levels])
     return search
 
 
-def complete(search: Search[TableSample]) -> None:
+def complete(search: Search[TableSample], proposals: list[Proposal] = WHOLE) -> None:
     """Raise the prices by what the best model so far shows of the noise's tails, and try every proposal."""
     sample = search.sample
     if (dispersion := sample.likelihood.dispersion(sample, partial(sample.residuals, search.likeliest))) > 1:
         search.rule = replace(search.rule, dispersion=dispersion)
         search.tried = {job for job in search.tried if job[0] is not drop_columns}
     search.fitter.progress.announce("searching projections")
-    loop.run(search, WHOLE)
+    loop.run(search, proposals)
 
 
 def confirm(search: Search[TableSample], table: Table) -> Search[TableSample]:

@@ -12,7 +12,7 @@ from sparsegp import _fit
 from sparsegp._data.shards import moments, total
 from sparsegp._data.target import Target
 from sparsegp._fit.decision import finish
-from sparsegp._fit.stages import complete, screen
+from sparsegp._fit.stages import begin, complete, screen
 from sparsegp._gpytorch.autograd import AutogradObjective
 from sparsegp._gpytorch.binding import Binding
 from sparsegp._gpytorch.exact import ExactObjective
@@ -105,7 +105,7 @@ def _search(
     rule, starts = Rule(sample.n_rows, len(sample.pool)), [sample.candidate(theta)]
     if plain is not None and isinstance(own, ExactObjective):
         rows, variance = plain
-        complete(explored := screen(rows, Fitter()))
+        complete(explored := screen(begin(rows, Fitter())))
         rule = replace(explored.rule, n_rows=sample.n_rows)
         for leader in reversed(explored.leaders):
             if leader.columns and space.allows(leader) and explored.contends(leader):

@@ -54,7 +54,10 @@ class Chances:
         chances = (1 - absent).clip(0, 1)
         is_open = np.isfinite(self.solution.shortfall)
         is_open[self.solution.alternatives.forced] = False
-        return np.where(is_open, chances + share * (rate - chances), chances)
+        chances = np.where(is_open, chances + share * (rate - chances), chances)
+        for column, chance in self.solution.alternatives.borrowed.items():
+            chances[column] = np.maximum(chances[column], chance)
+        return chances
 
     @cached_property
     def _hidden(self) -> tuple[float, float]:

@@ -120,9 +120,8 @@ class _Mixture(Predictive):
         matrix.div_(excess).div_(excess[:, None]).diagonal().copy_(std.square())
         return matrix
 
-    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
-        normals = root.new_tensor(random.standard_normal((count, len(root))))
-        return self._likelihood.draw(self.latent_mean + self.latent_std * (normals @ root.mT), random)
+    def sample(self, scores: Tensor, random: np.random.RandomState) -> Tensor:
+        return self._likelihood.draw(self.latent_mean + self.latent_std * scores, random)
 
     def _given(self, f: Tensor) -> Tensor:
         """The mean of y at a row of values of f for each new row."""

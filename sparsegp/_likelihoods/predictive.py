@@ -94,8 +94,8 @@ class Predictive(ABC):
         """Of the rows' y. Its diagonal is the variance of `moments`."""
 
     @abstractmethod
-    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
-        """Joint draws, of shape (count, rows). NumPy draws them, so a seed means the same on any device."""
+    def sample(self, scores: Tensor, random: np.random.RandomState) -> Tensor:
+        """A y for each standard score (draws, rows) of the latent variables. ``random`` draws the rest."""
 
 
 def quadrature(mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:

@@ -118,7 +118,7 @@ class WithTail(Predictive):
     def covariance(self, root: Tensor) -> Tensor:
         return self._usual.covariance(root) + torch.diag(self._variances)
 
-    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
-        usual, errors = self._usual.sample(root, count, random), np.array(self._tail.errors)
+    def sample(self, scores: Tensor, random: np.random.RandomState) -> Tensor:
+        usual, errors = self._usual.sample(scores, random), np.array(self._tail.errors)
         drawn = usual.new_tensor(random.choice(errors - errors.mean() + self._tail.mean, usual.shape))
         return usual + drawn * (usual.new_tensor(random.random_sample(usual.shape)) < self._rates)

@@ -363,6 +363,11 @@ class Candidate:
         moved = replace(term, columns=tuple(columns))
         return self.replace(terms=tuple(moved if other == term else other for other in self.terms))
 
+    def flip_signs(self, signs: Tensor) -> Self:
+        """The same model of a table whose columns are multiplied by these signs."""
+        S = self.S if self.axis_aligned else self.S * signs[list(self.columns)]
+        return replace(self, S=S, terms=tuple(term.flip_signs(signs) for term in self.terms))
+
     def renumber(self, table: Sequence[int]) -> Self:
         """The same model of a table that has only these columns, in this order."""
         number = {column: i for i, column in enumerate(table)}

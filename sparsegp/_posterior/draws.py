@@ -20,7 +20,7 @@ def root_of(covariance: Tensor) -> Tensor:
         return factor
     del factor
     values, vectors = torch.linalg.eigh(covariance)
-    return vectors.mul_(values.clamp_min(0).sqrt())
+    return vectors * values.clamp_min(0).sqrt() @ vectors.mT  # Symmetric, so each row keeps its own normal.
 
 
 def drawn_errors(

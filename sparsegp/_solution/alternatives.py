@@ -1,6 +1,6 @@
 """What a fit keeps of the models that it did not choose, so that their evidence can be weighed later."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
 
@@ -45,6 +45,8 @@ class Alternatives:
     """The last two are the rule's."""
     selector: Candidate | None = None
     """The model that selected the inputs, if a refined one predicts. It refers to positions, as that does."""
+    borrowed: dict[int, float] = field(default_factory=dict)
+    """The inputs that were selected on the evidence of other outputs, each with its probability."""
 
 
 def nominate(

@@ -77,10 +77,15 @@ def covariance(queries: Queries, predictor: str) -> tuple[np.ndarray, np.ndarray
     return _in_user_units(solution, new.moments()[0]), matrix.cpu().numpy()
 
 
-def samples(queries: Queries, predictor: str, count: int, random: np.random.RandomState) -> np.ndarray:
-    """Joint draws of new rows, of shape (rows, count)."""
+def samples(
+    queries: Queries, predictor: str, normals: np.ndarray, random: np.random.RandomState
+) -> np.ndarray:
+    """Joint draws of new rows, from standard normals of the same shape (rows, draws).
+
+    NumPy draws everything, so a seed means the same on any device.
+    """
     new, root = _predict_jointly(queries, predictor)
-    return _in_user_units(queries.solution, new.sample(root, count, random).mT)
+    return _in_user_units(queries.solution, new.sample((root @ root.new_tensor(normals)).mT, random).mT)
 
 
 def gradients(queries: Queries, predictor: str) -> np.ndarray:

@@ -37,6 +37,9 @@ from sparsegp._solution.imputation import HotDeck
 from sparsegp._solution.paths import Trace, trace_to
 from sparsegp.path import Path
 
+# The values in the factors that several outputs keep between predictions: memory, against making them again.
+_MAX_HELD = 2**27
+
 
 @dataclass(eq=False)
 class Solution:
@@ -261,6 +264,11 @@ class Solution:
             with torch.inference_mode(False):  # What is kept must serve a later gradient too.
                 self._posteriors[key] = self._condition(predictor, slice(None, None, step))
         return self._posteriors[key]
+
+    def forget_posteriors(self, among: int) -> None:
+        """Free the factors, if ``among`` solutions like this one would together hold too much."""
+        if among * len(self.X) ** 2 > _MAX_HELD:
+            self._posteriors.clear()
 
     def _condition(self, predictor: str, rows: slice) -> Posterior:
         working = self.likelihood.working.target

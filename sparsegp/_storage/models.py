@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import defaultdict
 from dataclasses import asdict
 from numbers import Integral
 from typing import Any
@@ -48,27 +49,34 @@ _PLAIN_FIELDS = (
 )
 
 
+Packed = tuple[dict[str, Any], dict[str, torch.Tensor]]
+"""A header and its tensors."""
+
+
 def save(
-    path: str | os.PathLike[str],
-    solution: Solution,
-    arguments: dict[str, Any],
-    names: list[str] | None,
-    metadata: Any,
-    classes: dict[str, Any] | None,
-    stored: Stored | None,
+    path: str | os.PathLike[str], header: dict[str, Any], tensors: dict[str, torch.Tensor], metadata: Any
 ) -> None:
     try:
         json.dumps(metadata)
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be made of what JSON can hold: {error}") from error
+    write_archive(path, "model", FORMAT_VERSION, header | {"metadata": metadata}, tensors)
+
+
+def join(parts: list[Packed], fields: dict[str, Any], names: list[str], correlation: np.ndarray) -> Packed:
+    """One model of several outputs, given the estimator's own ``fields``."""
+    tensors = {f"{k}/{name}": values for k, (_, own) in enumerate(parts) for name, values in own.items()}
+    header = fields | {"output_names": names, "outputs": [header for header, _ in parts]}
+    return header, tensors | {"correlation": torch.from_numpy(correlation)}
+
+
+def pack(solution: Solution, fields: dict[str, Any], stored: Stored | None) -> Packed:
+    """The model of one output, given the estimator's own ``fields``."""
     average, trace, others = solution.average, solution.trace, solution.alternatives
     header, tensors = likelihoods.pack(solution.likelihood)
     header |= {
         **{name: getattr(solution, name) for name in _PLAIN_FIELDS},
-        "arguments": {name: _plain(value) for name, value in arguments.items()},
-        "feature_names": names,
-        "metadata": metadata,
-        "classes": classes,
+        **fields,
         **_model_fields(average.winner),
         "broad": average.broad
         and {**_model_fields(average.broad), "columns": average.broad.columns, "weight": average.weight},
@@ -81,6 +89,7 @@ def save(
         "alternatives": {
             **{name: getattr(others, name) for name in _ALTERNATIVES},
             "rivals": others.rivals,
+            "borrowed": list(others.borrowed.items()),
         },
         "path": trace and {"rank": trace.template.rank, "chosen": trace.chosen},
     }
@@ -105,53 +114,70 @@ def save(
     if stored is not None:
         header["answers"], of_answers = answers.pack(stored)
         tensors |= of_answers
-    write_archive(path, "model", FORMAT_VERSION, header, tensors)
+    return header, tensors
 
 
-def load(path: str | os.PathLike[str], device: torch.device) -> tuple[Solution, dict[str, Any]]:
-    """The solution, and the header with the estimator's arguments, names, classes, answers and metadata."""
+def load(path: str | os.PathLike[str], device: torch.device) -> tuple[list[Solution], dict[str, Any]]:
+    """Each output's solution, and the header with the estimator's arguments, names, answers and metadata."""
     header, tensors = read_archive(path, "model", FORMAT_VERSION)
     try:
-        if header["version"] == 1:
-            _upgrade_version_1(header, tensors)
-        _add_defaults(header, tensors)
-        _caution_of_bias(header)
-        x_mean, x_scale, shortfall = (
-            tensors.pop(name).numpy() for name in ("x_mean", "x_scale", "shortfall")
-        )
-        tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
-        likelihood = likelihoods.unpack(header, tensors)
-        average, X, trace = _load_average(header, tensors, likelihood.family), tensors["X"], None
-        model = average.winner
-        if header["path"]:
-            S = X.new_zeros(header["path"]["rank"], X.shape[1])
-            template = Candidate(tuple(range(X.shape[1])), S, model.parameters, model.profile, False)
-            trace = Trace(template, unpack_steps(tensors["path"]), header["path"]["chosen"])
-        solution = Solution(
-            average=average,
-            likelihood=likelihood,
-            X=X,
-            repeats=tensors["repeats"],
-            x_mean=x_mean,
-            x_scale=x_scale,
-            levels=dict(header["levels"]),
-            dates={column: _date_form(*form) for column, form in header.get("dates", ())},
-            fills=dict(header["fills"]),
-            shortfall=shortfall,
-            substitutes=dict(header["substitutes"]),
-            alternatives=_load_alternatives(header, tensors, shortfall, likelihood.family),
-            trace=trace,
-            marginals=Marginals(tensors["knots"]),
-            slopes=tensors["slopes"],
-            **{name: header[name] for name in _PLAIN_FIELDS},
-        )
-        header.setdefault("classes", None)
-        header["answers"] = header.get("answers") and answers.unpack(header["answers"], tensors, solution)
-        if header["arguments"]["kernel"] == "rq":
-            header["arguments"]["kernel"] = _kernel_object("rq")
+        if "outputs" not in header:
+            solutions = [_unpack(header, tensors, device)]
+        else:
+            header["correlation"], by_output = tensors.pop("correlation").numpy(), defaultdict[str, Any](dict)
+            for place, name in (key.split("/") for key in tensors):
+                by_output[place][name] = tensors[f"{place}/{name}"]
+            header["outputs"] = [own | {"version": header["version"]} for own in header["outputs"]]
+            solutions = [_unpack(own, by_output[str(k)], device) for k, own in enumerate(header["outputs"])]
+        for own in (header, *header.get("outputs", ())):
+            if own["arguments"]["kernel"] == "rq":
+                own["arguments"]["kernel"] = _kernel_object("rq")
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is a damaged sparsegp model: {error!r}") from error
-    return solution, header
+    return solutions, header
+
+
+def _unpack(header: dict[str, Any], tensors: dict[str, torch.Tensor], device: torch.device) -> Solution:
+    """Also brings ``header`` up to date, and puts any stored answers in it."""
+    if header["version"] == 1:
+        _upgrade_version_1(header, tensors)
+    _add_defaults(header, tensors)
+    _caution_of_bias(header)
+    x_mean, x_scale, shortfall = (tensors.pop(name).numpy() for name in ("x_mean", "x_scale", "shortfall"))
+    tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
+    likelihood = likelihoods.unpack(header, tensors)
+    average, X, trace = _load_average(header, tensors, likelihood.family), tensors["X"], None
+    model = average.winner
+    if header["path"]:
+        S = X.new_zeros(header["path"]["rank"], X.shape[1])
+        template = Candidate(tuple(range(X.shape[1])), S, model.parameters, model.profile, False)
+        trace = Trace(template, unpack_steps(tensors["path"]), header["path"]["chosen"])
+    solution = Solution(
+        average=average,
+        likelihood=likelihood,
+        X=X,
+        repeats=tensors["repeats"],
+        x_mean=x_mean,
+        x_scale=x_scale,
+        levels=dict(header["levels"]),
+        dates={column: _date_form(*form) for column, form in header.get("dates", ())},
+        fills=dict(header["fills"]),
+        shortfall=shortfall,
+        substitutes=dict(header["substitutes"]),
+        alternatives=_load_alternatives(header, tensors, shortfall, likelihood.family),
+        trace=trace,
+        marginals=Marginals(tensors["knots"]),
+        slopes=tensors["slopes"],
+        **{name: header[name] for name in _PLAIN_FIELDS},
+    )
+    header.setdefault("classes", None)
+    header["answers"] = header.get("answers") and answers.unpack(header["answers"], tensors, solution)
+    return solution
+
+
+def make_plain(arguments: dict[str, Any]) -> dict[str, Any]:
+    """As JSON can hold them."""
+    return {name: _plain(value) for name, value in arguments.items()}
 
 
 def name_estimator(header: dict[str, Any]) -> str:
@@ -226,6 +252,7 @@ def _load_alternatives(
         columns=fields.get("columns", []),  # Format 3 has the rows of rejected inputs.
         X=tensors.get("alternative_X", tensors["X"][:, :0]),
         fills=dict(fields.get("fills", ())),
+        borrowed=dict(fields.get("borrowed", ())),
         rivals=[Rival(*rival) for rival in fields["rivals"]],
         **{name: fields[name] for name in _ALTERNATIVES},
     )

@@ -52,9 +52,9 @@ def _load(path: str, device: str | None) -> "SparseProjectionEstimator":
     from sparsegp._data.devices import checked_device
     from sparsegp._storage.models import load, name_estimator
 
-    solution, header = load(path, checked_device(device))
+    solutions, header = load(path, checked_device(device))
     kind: type[SparseProjectionEstimator] = getattr(sparsegp, f"SparseProjection{name_estimator(header)}")
-    return kind._rebuild(solution, header, device)
+    return kind._rebuild(solutions, header, device)
 
 
 def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:

@@ -26,9 +26,9 @@ def table(n, frequency=1.0, p=4):
 def block_sizes(monkeypatch):
     sizes, screen = [], stages.screen
 
-    def recorded(sample, *rest):
-        sizes.append(sample.chunks[0].shape[1])
-        return screen(sample, *rest)
+    def recorded(search):
+        sizes.append(search.sample.chunks[0].shape[1])
+        return screen(search)
 
     monkeypatch.setattr("sparsegp._fit.screen", recorded)
     return sizes

@@ -45,11 +45,10 @@ class WarpedNormal(Predictive):
         matrix.diagonal().copy_((self._calibration.widening * std).square())
         return matrix
 
-    def sample(self, root: Tensor, count: int, random: np.random.RandomState) -> Tensor:
-        normals = torch.from_numpy(random.standard_normal((count, 2, len(root)))).to(root)
-        shared, own, (mean, std) = normals[:, 0] @ root.mT, normals[:, 1], self._sound_moments()
-        warped = self.latent_mean + self.latent_std * shared
-        values = mean + std * shared if self._own_std else self._unwarp(warped)
+    def sample(self, scores: Tensor, random: np.random.RandomState) -> Tensor:
+        own, (mean, std) = scores.new_tensor(random.standard_normal(scores.shape)), self._sound_moments()
+        warped = self.latent_mean + self.latent_std * scores
+        values = mean + std * scores if self._own_std else self._unwarp(warped)
         return values + math.sqrt(self._calibration.widening**2 - 1) * std * own
 
     def _sound_moments(self) -> tuple[Tensor, Tensor]:

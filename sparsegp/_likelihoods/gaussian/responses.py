@@ -40,12 +40,18 @@ class Responses(Gaussian):
         count = min(int((lengths**2 > _LEAST_SHARE * lengths @ lengths).sum()), _MAX_COMPONENTS)
         scores = (left * lengths * np.where((left**3).sum(axis=0) < 0, -1, 1))[:, :count]
         components = round_to_float32(target.values.new_tensor(scores / scores.std()))
-        return [cls(replace(target, values=components)).allow_for(components)]
+        return cls(replace(target, values=components)).allow_for(components)[:1]
 
-    def allow_for(self, errors: Tensor) -> Self:
-        """With the temper at which no sum of responses with these errors (rows, responses) counts twice."""
-        variances = np.linalg.eigvalsh(ledoit_wolf(to_host(errors))[0])
-        return replace(self, temper=round(float(variances.mean() / variances[-1]), 3))
+    def allow_for(self, errors: Tensor) -> list[Self]:
+        """Two forms in which no sum of responses with these errors (rows, responses) counts twice.
+
+        The first is tempered, which suits an effect that runs with the errors. The second is whitened, which
+        suits one that runs across them.
+        """
+        variances, axes = np.linalg.eigh(ledoit_wolf(to_host(errors))[0])
+        white = self.target.values @ self.target.values.new_tensor(axes / np.sqrt(variances) @ axes.T)
+        whitened = replace(self.target, values=round_to_float32(white / white.std()))
+        return [replace(self, temper=round(float(variances.mean() / variances[-1]), 3)), type(self)(whitened)]
 
     @cached_property
     def blocks(self) -> list[Block]:

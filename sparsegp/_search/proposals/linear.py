@@ -23,7 +23,7 @@ def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candi
     if not model.inputs and search.space.any_terms and search.space.numeric:
         yield _likelier_ridge(search)
     # Losing its idle inputs can do much for a trend, so it may start far behind.
-    elif trend is not None and search.contends(model, gain=sample.n_rows / 2):
+    elif trend is not None and search.contends(model, gain=sample.n_rows * sample.target.n_outputs / 2):
         forced = set(search.space.forced) - set(model.columns)
         kept = forced.union(assess_trend(sample, model).significant(search.rule.n_candidates))
         start = narrow_trend(sample, model, kept, search.rule.n_candidates)

@@ -44,6 +44,14 @@ def shortlist(sample: TableSample, model: Candidate, pool: list[int], size: int)
     return [pool[i] for i in merged][:size]
 
 
+def score_residuals(sample: TableSample, model: Candidate, pool: list[int]) -> float:
+    """The χ² of the plainest curve or product that ``model`` leaves over, less the choice of a partner."""
+    quantiles = sample.map(partial(_quantiles, sample), _divide(sample, pool))
+    each = [_weigh(sample, model, quantiles, residual) for residual in sample.residuals(model)]
+    curve, _, product = torch.stack(each).amax(dim=(0, 2)).tolist()
+    return float(max(curve, product - 2 * math.log(min(len(pool), MAX_COLUMNS_AT_ONCE))))
+
+
 def _weigh(sample: TableSample, model: Candidate, quantiles: list[Tensor], residual: Tensor) -> Tensor:
     """Three rows of evidence for each column: of a curve, of a change in the spread, and of a product."""
     residual, width = residual.clamp(-4, 4), quantiles[0].shape[1]
