@@ -484,6 +484,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         return getattr(self, "estimators_", [self])
 
+    def _list_used(self) -> list[int]:
+        """The columns that any prediction reads."""
+        return sorted({j for own in self._outputs() for j in own._fitted.used})
+
     @property
     def _fitted_classes(self) -> np.ndarray:
         return np.asarray(self.classes_[self._present])

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from sparsegp._report import accuracy, markup, opening, sections
+from sparsegp._report import markup
+from sparsegp._report.body import show_output, show_outputs
+from sparsegp.validation import OutputScores
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
@@ -22,7 +24,7 @@ def render_report(
     y: ArrayLike,
     *,
     target: str,
-    holdout: HoldoutScore | ClassScore | SurvivalScore | None = None,
+    holdout: HoldoutScore | ClassScore | SurvivalScore | OutputScores | None = None,
     notes: Sequence[str] = (),
     cautions: Sequence[str] = (),
 ) -> str:
@@ -36,8 +38,8 @@ def render_report(
         The rows that it was fitted on. A gross error is named by its label if the index of X has a name, and
         otherwise by its position.
     target : str
-        The response's name.
-    holdout : HoldoutScore, ClassScore or SurvivalScore, optional
+        The response's name, or one for all of several outputs.
+    holdout : HoldoutScore, ClassScore, SurvivalScore or OutputScores, optional
         From :func:`sparsegp.validation.holdout_score`. It adds a section on accuracy.
     notes : sequence of str
         Plain text on routine matters, such as the columns that were dropped. They are folded away.
@@ -45,16 +47,9 @@ def render_report(
         Plain text that bears on trust in the answer. It stands beside the fit's own cautions.
     """
     notes, cautions = ([texts] if isinstance(texts, str) else list(texts) for texts in (notes, cautions))
-    answers = estimator._answers()
-    body = [
-        *opening.answer(estimator, answers, target, holdout),
-        *opening.trust(estimator, X, holdout, cautions),
-        *opening.routine([*notes, *estimator._fitted.notes]),
-        *sections.inputs(estimator, answers),
-        *sections.effects(estimator, answers, X, y, target),
-        *sections.survival(estimator, X, y, target),
-        *sections.directions(estimator, X, y, target),
-        *(accuracy.show_accuracy(holdout, target) if holdout else ()),
-        *sections.model(estimator),
-    ]
+    if not hasattr(estimator, "estimators_"):
+        assert not isinstance(holdout, OutputScores)
+        body = [*show_output(estimator, X, y, target, holdout, cautions, notes)]
+    else:
+        body = [*show_outputs(estimator, X, y, holdout, cautions, notes)]
     return markup.page(f"Which inputs predict {target}?", body)

@@ -51,8 +51,8 @@ def stability_selection(
         Gives the settings, and is left as it is. Its clones run without a checkpoint or a progress bar.
     X : array, tensor or data frame of shape (n, p)
         The rows to draw from.
-    y : array-like of shape (n,)
-        Their targets.
+    y : array-like of shape (n,) or (n, outputs)
+        Their targets. An input counts as selected if any output has it.
     n_resamples : int
         The number of fits.
     fraction : float
@@ -117,7 +117,7 @@ def _support_of_subsample(
         fitted = clone(template).set_params(random_state=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RareClassWarning)  # It would be of the subsample.
-            fitted.fit(take_rows(X, rows), given[rows], **facts[rows].arguments_for(fitted))
+            fitted.fit(take_rows(X, rows), take_rows(given, rows), **facts[rows].arguments_for(fitted))
     except ValueError as error:
         raise ValueError(f"in a subsample of {len(rows)} of the {len(y)} rows: {error}") from error
     if fitted.interrupted_:  # The fit absorbed Ctrl-C. A half-finished search must not be counted.

@@ -19,6 +19,7 @@ from sparsegp._class_scores import ClassScore, score_classes
 from sparsegp._data.events import read_events
 from sparsegp._data.inputs import from_tensor
 from sparsegp._data.labels import check_labels, decode_labels, encode_labels
+from sparsegp._data.outputs import checked_outputs, mix_outputs, split_outputs
 from sparsegp._data.rows import RowFacts
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.offers import UNEVEN
@@ -28,6 +29,7 @@ from sparsegp._survival_scores import SurvivalScore, score_risks
 __all__ = [
     "ClassScore",
     "HoldoutScore",
+    "OutputScores",
     "PredictiveScores",
     "SurvivalScore",
     "holdout_score",
@@ -93,7 +95,27 @@ class HoldoutScore:
     baseline_mse: float = math.nan
 
 
+@dataclass(frozen=True, eq=False)
+class OutputScores:
+    """How a model of several outputs, fitted on some rows, predicted the others.
+
+    Attributes
+    ----------
+    scores : dict
+        The `HoldoutScore` of each output, by its name. One that no held-out row has is absent.
+    estimator
+        The clone that was fitted on the other rows.
+    test_rows : ndarray of shape (n_test,)
+        Positions of the held-out rows, ascending.
+    """
+
+    scores: dict[str, HoldoutScore]
+    estimator: Any
+    test_rows: NDArray[np.intp]
+
+
 AnyScore = HoldoutScore | ClassScore | SurvivalScore
+"""Of one output."""
 
 
 def predictive_scores(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> PredictiveScores:
@@ -146,7 +168,7 @@ def holdout_score(
         ``.holdout`` appended.
     X : array, tensor or data frame of shape (n, p)
         The inputs of all the rows.
-    y : array-like of shape (n,)
+    y : array-like of shape (n,) or (n, outputs)
         Their targets. A row without a value is neither fitted nor scored.
     test_size : float
         The share of rows to hold out. It is met as nearly as ties and groups allow.
@@ -162,7 +184,7 @@ def holdout_score(
 
     Returns
     -------
-    HoldoutScore, or else a ClassScore or a SurvivalScore
+    HoldoutScore, or else a ClassScore, a SurvivalScore or OutputScores
     """
     targets = Targets.of(estimator, y)
     if not hasattr(X, "shape"):
@@ -193,12 +215,15 @@ class Targets(NamedTuple):
             return cls(decode_labels(classes, codes, like=y), codes, strata=codes)
         if _is_of_survival(estimator):
             return cls(y := read_events(y), y["time"], strata=y["event"])
+        if (frame := split_outputs(y)) is not None:
+            Y = checked_outputs(frame, len(frame))
+            return cls(pd.DataFrame(Y, columns=frame.columns), mix_outputs(Y))
         return cls(y := finite_vector(y, "y", gaps=True), y)
 
 
 def score_on(
     held_out: NDArray[np.bool_], estimator: Any, X: Any, targets: Targets, facts: RowFacts, is_forecast: bool
-) -> AnyScore:
+) -> AnyScore | OutputScores:
     """`holdout_score` for a given split. Not part of the public interface."""
     given, y, _ = targets
     counts = np.isin(np.arange(len(y)), facts.rows_to_fit(y))
@@ -208,9 +233,11 @@ def score_on(
         if name.rpartition("__")[2] == "checkpoint" and value is not None:
             # A fit on other rows must neither resume nor overwrite the estimator's own.
             fitted.set_params(**{name: f"{value}.holdout"})
-    fitted.fit(take_rows(X, train_rows), given[train_rows], **facts[train_rows].arguments_for(fitted))
+    fitted.fit(
+        take_rows(X, train_rows), take_rows(given, train_rows), **facts[train_rows].arguments_for(fitted)
+    )
 
-    observed, queries = y[test_rows], take_rows(X, test_rows)
+    queries = take_rows(X, test_rows)
     with warnings.catch_warnings():
         for category in (FarWarning, NewLevelWarning):  # The scores show what came of them.
             warnings.simplefilter("ignore", category)
@@ -221,8 +248,25 @@ def score_on(
             return score_classes(
                 fitted, fitted.predict_proba(queries), np.asarray(given), weights, train_rows, test_rows
             )
-        mean, std = fitted.predict(queries, return_std=True)
-        bounds = fitted.predict_interval(queries) if hasattr(fitted, "predict_interval") else None
+        if not isinstance(given, pd.DataFrame):
+            return _score_numbers(fitted, X, y, train_rows, facts, is_forecast)
+        scores = {
+            name: _score_numbers(own, X, given[name].to_numpy(), train_rows, facts, is_forecast)
+            for name, own in zip(given, fitted.estimators_, strict=True)
+            if given[name].iloc[test_rows].notna().any()
+        }
+    return OutputScores(scores, fitted, test_rows)
+
+
+def _score_numbers(
+    fitted: Any, X: Any, y: np.ndarray, train_rows: np.ndarray, facts: RowFacts, is_forecast: bool
+) -> HoldoutScore:
+    counts = np.isin(np.arange(len(y)), facts.rows_to_fit(y))
+    held_out = ~np.isin(np.arange(len(y)), train_rows)
+    test_rows = np.flatnonzero(held_out & counts)
+    observed, queries = y[test_rows], take_rows(X, test_rows)
+    mean, std = fitted.predict(queries, return_std=True)
+    bounds = fitted.predict_interval(queries) if hasattr(fitted, "predict_interval") else None
     mean, std, noise = (
         finite_vector(mean, "mean"),
         finite_vector(std, "std"),

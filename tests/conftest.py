@@ -18,9 +18,9 @@ def shared_searches(monkeypatch):
     """A search is run once for each prepared table. All before and after it still runs for every fit."""
     search = _fit.select
 
-    def select(table, fitter, rivals=None, selection="strict"):
+    def select(table, fitter, rivals=None, selection="strict", *guide):
         if (key := _identify(table, selection)) not in _selections:
-            _selections[key] = search(table, fitter, rivals, selection)
+            _selections[key] = search(table, fitter, rivals, selection, *guide)
         return _selections[key]
 
     monkeypatch.setattr(_fit, "select", select)

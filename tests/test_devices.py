@@ -61,6 +61,16 @@ def test_the_estimator(device, options, p, frequency, tmp_path):
     np.testing.assert_allclose(loaded.predict(X), mean, atol=1e-5)
 
 
+def test_several_outputs(device):
+    X, y = make_data(100, seed=1)
+    F = y[:, None] * np.arange(1, 6)
+    with strays_exposed(device):
+        gp = SparseProjectionRegressor(device=device)
+        mean = gp.fit(X, F + 0.2 * np.random.default_rng(0).normal(size=F.shape)).predict(X)
+        assert gp.sample_y(X[:2], 3).shape == (2, 5, 3)
+    assert gp.get_support(indices=True).tolist() == [0, 2] and np.std((mean - F) / F.std(axis=0)) < 0.3
+
+
 def test_a_large_table(device):
     X, y = draw_detail(1700)
     with strays_exposed(device):

@@ -114,6 +114,3 @@ def test_the_command_takes_the_grades_in_their_order(tmp_path, monkeypatch, caps
     assert capsys.readouterr().out.startswith("class,p_none,p_mild,p_bad,p_awful,far")
     assert main([*fit_on, "none,mild,bad"]) == 1
     assert "holds 'awful', which --grades does not name" in capsys.readouterr().err
-    with pytest.raises(SystemExit):
-        main(["fit", "t.csv", "--target", "a", "--target", "b"])
-    assert "--target was given twice" in capsys.readouterr().err

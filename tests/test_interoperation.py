@@ -41,10 +41,8 @@ def fitted():
     return estimator().fit(awkward(X), awkward(Y), sample_weight=awkward(2.0))
 
 
-def test_several_outputs_are_sent_to_the_wrapper_which_selects_for_each():
+def test_the_wrapper_of_several_outputs_selects_for_each():
     both = np.c_[Y, X[:, 1] + Y / 100]
-    with pytest.raises(ValueError, match=r"has 2 columns.*MultiOutputRegressor"):
-        estimator().fit(X, both)
     wrapper = MultiOutputRegressor(estimator()).fit(X, both)
     assert wrapper.estimators_[0].get_support(indices=True).tolist() == [0, 2]
     assert wrapper.estimators_[1].get_support()[1] and wrapper.score(X, both) > 0.9

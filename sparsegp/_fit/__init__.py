@@ -58,7 +58,7 @@ def select(
                 guide.compete(search)
             table, starts_again = reviewer.review_winner(search)
     search = confirm(search, table)
-    selector = decide(search)
+    selector = decide(search, guide.n_outputs if settled else 1)
     strict = refine(search, selector)
     model = add_doubtful(search, strict) if selection == "lenient" else strict
     average = average_with_broad(

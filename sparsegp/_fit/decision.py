@@ -21,10 +21,10 @@ _NO_NOISE = NOISELESS / 100
 _RIDGE_MARGIN = 10.0
 
 
-def decide(search: Search[TableSample]) -> Candidate:
-    """Choose and fit the estimator's model."""
+def decide(search: Search[TableSample], n_outputs: int = 1) -> Candidate:
+    """Choose and fit the model of one of this many outputs."""
     search.fitter.progress.announce("finishing")
-    if (ridge := _find_better_ridge(search)) is not None:
+    if (ridge := _find_better_ridge(search, _RIDGE_MARGIN + 2 * math.log(n_outputs))) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
         return search.fitter.fit(search.sample, trim_trend(search, ridge), iterations=0, precise=True)
     model = _prefer_plain_kernel(search)
@@ -45,7 +45,7 @@ def _prefer_plain_kernel(search: Search[Any]) -> Candidate:
     return exact if exact is not None and search.best.by_column and is_noiseless else search.best
 
 
-def _find_better_ridge(search: Search[TableSample]) -> Candidate | None:
+def _find_better_ridge(search: Search[TableSample], margin: float) -> Candidate | None:
     """A cross-validated trend in all the inputs, if it predicts clearly better than the best model.
 
     L can be unfair to a ridge fit. On spectra, the weights that predict well are far larger in the faint
@@ -57,7 +57,7 @@ def _find_better_ridge(search: Search[TableSample]) -> Candidate | None:
     if not sample.likelihood.has_free_scale or (best.family == "trend" and set(best.inputs) >= set(pool)):
         return None
     ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
-    return ridge if sample.n_rows * math.log(error) + _RIDGE_MARGIN < _score(sample, best) else None
+    return ridge if sample.n_rows * math.log(error) + margin < _score(sample, best) else None
 
 
 def _score(sample: TableSample, model: Candidate) -> float:

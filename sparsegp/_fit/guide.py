@@ -12,7 +12,7 @@ from sparsegp._model.parameters import Parameters
 from sparsegp._model.terms import Jump, Levels
 from sparsegp._search import loop
 from sparsegp._search.proposals import WHOLE
-from sparsegp._search.proposals.columns import drop_columns
+from sparsegp._search.proposals.columns import add_column, drop_columns
 from sparsegp._search.proposals.jumps import add_jump
 from sparsegp._search.proposals.screening import score_residuals
 from sparsegp._search.rule import AKAIKE_PRICE
@@ -53,7 +53,10 @@ class Guide:
             if sample.likelihood.has_free_scale and gain > _UNLIKE * sample.n_rows:
                 return None
             loop.consider(search, fitted, "shared")
-        loop.run(search, [drop_columns, *[add_jump] * (sample.target.n_outputs == 1)])
+        if sample.target.n_outputs > 1:  # The model was found on these very classes.
+            loop.run(search, [drop_columns, add_column])
+            return search if search.space.allows(search.best) else None
+        loop.run(search, [drop_columns, add_jump])
         if not search.space.allows(best := search.best) or any(isinstance(own, Jump) for own in best.terms):
             return None
         limit = 2 * math.log(len(pool) * self.n_outputs) + _PATTERN

@@ -47,8 +47,7 @@ def _count_shrunk(sample: TableSample, model: Candidate) -> float:
 def _count_trimming(search: Search[TableSample], winner: Candidate) -> float:
     """What choosing a trend's inputs is worth in fitted values: all the log loss that it seems to save."""
     sample, trend = search.sample, trend_of(winner)
-    chosen = () if trend is None else tuple(j for j in trend.columns if j not in search.space.forced)
-    if trend is None or not (price := search.rule.choice_price(winner, chosen)):
+    if trend is None or not (price := search.rule.choice_price(winner, trend.columns)):
         return 0.0
     whole = search.fit(winner.with_term_on(trend, search.space.numeric))
     before, after = (sample.factorise(model).squared_error for model in (whole, winner))

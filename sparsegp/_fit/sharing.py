@@ -21,16 +21,18 @@ from sparsegp._search.proposals.jumps import add_jump
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table
-from sparsegp._search.trend import trim_trend
+from sparsegp._search.trend import entry_scores, trend_of, trim_trend
 from sparsegp._solution.alternatives import LOOK_ALIKE
 
 # Up to this many outputs each get a whole search, and up to this many inputs are weighed for each output.
 # Both trade time against what an output has of its own.
 _FEW_OUTPUTS, _MAX_WEIGHED = 4, 32
 # Up to this many classes get a whole search under their own likelihood: time, against its finer judgement.
-_FEW_CLASSES = 8
+_FEW_CLASSES = 12
 # The probability from which an output is given a shared input. Less would claim more that are another's.
 _LIKELY = 0.75
+# In 2 L, the price of an input's moving any output, beyond that of its choice: false inputs, against missed.
+_ANY_EFFECT = 2.0
 # In prices of an input, the evidence from which an output's own search is sure to find it.
 _PLAIN = 3.0
 # The shares of the outputs that an input may move, which are alike a priori.
@@ -51,7 +53,18 @@ def search_jointly(table: Table, values: Tensor, fitter: Fitter) -> tuple[Search
     search = max(map(screen, searches), key=_count_findings)
     # Jumps are dear to look for in every response, and each output places its own.
     complete(search, [propose for propose in WHOLE if propose is not add_jump])
-    return search, search.fit(trim_trend(search, search.best))
+    return search, _extend_trend(search, search.fit(trim_trend(search, search.best)))
+
+
+def _extend_trend(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Add the lines that the rule would keep. Each output's chance will ask more of them."""
+    while (trend := trend_of(model)) and (rest := [j for j in search.space.numeric if j not in model.inputs]):
+        best = rest[int(entry_scores(search.sample, model, replace(trend, columns=tuple(rest))).argmax())]
+        longer = search.fit(model.with_term_on(trend, search.space.sort([*trend.columns, best])))
+        if search.score(longer) >= search.score(model) or len(longer.inputs) > _MAX_WEIGHED:
+            break
+        model = longer
+    return model
 
 
 def _count_findings(search: Search[TableSample]) -> int:
@@ -65,7 +78,8 @@ def guide_outputs(table: Table, values: Tensor, fitter: Fitter) -> list[Guide]:
         return [Guide(model)] * count
     inputs = [j for j in model.inputs if j not in table.space.forced]
     evidence = _measure_evidence(search.sample.table, values, model, inputs)
-    price, chances = search.rule.column_price(search.sample.empty, 1), _infer_chances(evidence)
+    chances = _infer_chances(evidence, search.rule.step_price(0) + _ANY_EFFECT)
+    price = search.rule.column_price(search.sample.empty, 1)
     weigh = cache(partial(_weigh_look_alikes, search, model))
     guides = []
     for own, gains in zip(chances.T, evidence.T, strict=True):
@@ -116,14 +130,12 @@ def _lose(sample: TableSample, model: Candidate, log_noise: float) -> np.ndarray
     return np.nan_to_num(to_host(fitted.sum_chunks(parts)), nan=math.inf)
 
 
-def _infer_chances(evidence: np.ndarray) -> np.ndarray:
-    """That each input moves each output, if it moves an unknown share of them, and not none."""
+def _infer_chances(evidence: np.ndarray, price: float) -> np.ndarray:
+    """That each input moves each output. It moves an unknown share of them, or at this price in 2 L none."""
     odds = np.log(_SHARES / (1 - _SHARES)) + evidence / 2
     log_weights = (np.log1p(-_SHARES) + np.logaddexp(0, odds)).sum(axis=2, keepdims=True)
-    either = logsumexp(log_weights, axis=0)
-    none = logsumexp(evidence.shape[1] * np.log1p(-_SHARES))
-    chances = (softmax(log_weights, axis=0) * expit(odds)).sum(axis=0)
-    return np.asarray((chances / -np.expm1(np.minimum(none - either, -1e-9))).clip(max=1))
+    moves_any = expit(logsumexp(log_weights, axis=0) - math.log(len(_SHARES)) - price / 2)
+    return np.asarray(moves_any * (softmax(log_weights, axis=0) * expit(odds)).sum(axis=0))
 
 
 def _weigh_look_alikes(search: Search[TableSample], model: Candidate, column: int) -> float:

@@ -30,7 +30,7 @@ _FORM_ROWS = 6400
 def begin(sample: TableSample, fitter: Fitter) -> Search[TableSample]:
     """A search that knows only the empty model."""
     space = sample.table.space
-    return Search(sample, space, Rule(sample.n_rows, len(space.pool)), fitter)
+    return Search(sample, space, Rule(sample.n_rows, len(space.pool), given=frozenset(space.forced)), fitter)
 
 
 def screen(search: Search[TableSample]) -> Search[TableSample]:

@@ -44,6 +44,8 @@ class Rule:
     n_candidates: int
     dispersion: float = 1.0
     """How much heavy tails inflate a likelihood ratio, as `Likelihood.dispersion` finds it."""
+    given: frozenset[int] = frozenset()
+    """The inputs that every model must have, so that none pays for their choice."""
     _scores: dict[Candidate, float] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __call__(self, model: Candidate) -> float:
@@ -83,11 +85,12 @@ class Rule:
 
     def choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
         """2 log C(p, k), so that all the inputs cost as little as none. The kernel's own are not counted."""
-        p, k = self.n_candidates - len(model.columns), len(set(columns) - set(model.columns))
+        known = self.given.union(model.columns)
+        p, k = self.n_candidates - len(known), len(set(columns) - known)
         return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
 
     def _kernel_price(self, model: Candidate, k: int) -> float:
-        price = _ANY_SIGNAL + self.size_price(k)
+        price = _ANY_SIGNAL + self.size_price(k - len(self.given.intersection(model.columns)))
         growth = math.log(self.n_rows / _ROWS_AT_BASE_PRICE)
         if model.axis_aligned:
             return price + k * (_AXIS + 2 * (self.dispersion - 1) + max(growth, 0.0))

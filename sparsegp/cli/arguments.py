@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from sparsegp import __version__
 
@@ -18,13 +18,6 @@ _TABLE_HELP = (
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"sparsegp: error: {message} (see '{self.prog} --help')\n")
-
-
-class _Once(argparse.Action):
-    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None) -> None:
-        if getattr(namespace, self.dest) is not None:
-            parser.error(f"{option} was given twice: fit one column at a time, and --drop the other")
-        setattr(namespace, self.dest, values)
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -47,9 +40,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     fit.add_argument(
         "--target",
         required=True,
-        action=_Once,
+        action="append",
         metavar="COLUMN",
-        help="the column to predict: a name, a number from 1, or last",
+        help="the column to predict: a name, a number from 1, or last. Repeat it for several",
     )
     for add in (_add_results, _add_columns, _add_holdout, _add_model, _add_reading):
         add(fit)

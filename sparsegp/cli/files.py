@@ -15,7 +15,9 @@ from sparsegp.cli.tables.table import RawTable, ReadOptions
 _MARKS = {
     "model": rb'(?s)^.{8}\{.*"sparsegp":"\{\\"kind\\": \\"model',
     "report": rb'^<!DOCTYPE html>\n<html lang="en"><head>.*</title><link rel="icon" href="data:,">',
-    "table of predictions": rb"(mean.std.lower.upper|risk.median.lower.upper.*|class.\"?p_.*).far\r?\n",
+    "table of predictions": (
+        rb'(mean.std.lower.upper|_lower.*_upper"?|risk.median.lower.upper.*|class."?p_.*).far\r?\n'
+    ),
 }
 _START = 2**16
 

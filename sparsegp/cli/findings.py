@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -19,6 +20,63 @@ _MAX_NAMED, _MAX_LEADING = 40, 8
 # Each kind of score has some of these.
 _FIGURES = ["mse", "nlpd", "coverage", "baseline_mse", "concordance"]
 _FIGURES += ["log_loss", "auc", "error", "baseline_log_loss", "baseline_error"]
+
+
+def collect_all(
+    model: "SparseProjectionEstimator",
+    answers: "list[Answers] | None",
+    data: TrainingData,
+    score: Any,
+    how: str,
+    lines: pd.Index,
+) -> dict[str, Any]:
+    """The findings of one target, or for several those of each under "outputs"."""
+    if len(outputs := model._outputs()) == 1:
+        return collect_findings(model, answers[0] if answers else None, data, score, how, lines)
+    each = [
+        collect_findings(
+            own,
+            answers[k] if answers else None,
+            replace(data, Y=data.Y[[name]]),
+            score and score.scores.get(name),
+            how,
+            lines,
+        )
+        for k, (name, own) in enumerate(zip(data.Y, outputs, strict=True))
+    ]
+    return {
+        "targets": list(data.Y),
+        "n_rows": int(model.n_rows_),
+        "selected": [name for name in data.X if any(name in own["selected"] for own in each)],
+        "error_correlation": model.error_correlation_.tolist(),
+        "outputs": each,
+    }
+
+
+def format_all(
+    findings: dict[str, Any], model: "SparseProjectionEstimator", answers: "list[Answers] | None"
+) -> str:
+    """For several targets, which inputs each has, and then the findings of each."""
+    if "outputs" not in findings:
+        return format_findings(findings, model, answers[0] if answers else None)
+    each, chosen = findings["outputs"], findings["selected"]
+    lines = [
+        f"Targets: {some(findings['targets'], _MAX_LEADING)} ({counted(findings['n_rows'], 'row')})",
+        f"Selected {len(chosen)} of {counted(len(each[0]['probabilities']), 'input')} for any of them",
+    ]
+    for name in chosen[:_MAX_NAMED]:
+        lines.append(
+            f"  {name}: {some([own['target'] for own in each if name in own['selected']], _MAX_LEADING)}"
+        )
+    parts = ["\n".join(map(_wrapped, lines))]
+    for k, (own, estimator) in enumerate(zip(each[:_MAX_LEADING], model.estimators_, strict=False)):
+        parts.append(
+            format_findings(own | {"notes": findings["notes"]}, estimator, answers[k] if answers else None)
+        )
+    parts += [f"And {len(each) - _MAX_LEADING} more targets (--json has them all)"] * (
+        len(each) > _MAX_LEADING
+    )
+    return f"\n\n{'-' * 40}\n\n".join(parts)
 
 
 def collect_findings(

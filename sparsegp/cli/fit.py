@@ -13,22 +13,22 @@ import numpy as np
 import pandas as pd
 
 from sparsegp._checks.warnings import DependenceWarning, RareClassWarning
-from sparsegp._checks.words import counted, listed
+from sparsegp._checks.words import counted, listed, some
 from sparsegp._files.atomic import is_stream, write_atomically
 from sparsegp.cli.tables.doubts import Doubt, doubts
 from sparsegp.cli.tables.training import Roles, TrainingData, prepare
 
 from .console import INTERRUPTED, say, say_notes
 from .files import check_distinct, check_kind, check_outputs, find_free_name, read_input
-from .findings import collect_findings, format_findings
+from .findings import collect_all, format_all
 from .outputs import Outputs
 
 if TYPE_CHECKING:
     from sparsegp._estimator import SparseProjectionEstimator
-    from sparsegp.validation import AnyScore
+    from sparsegp.validation import AnyScore, OutputScores
 
 _MIN_ROWS_TO_SCORE = 20
-_MAX_HELD = 100
+_MAX_HELD, _MAX_IN_TITLE = 100, 4
 
 
 class Holdout(NamedTuple):
@@ -67,10 +67,12 @@ def check_results(args: argparse.Namespace, inputs: dict[str, str]) -> None:
 def random_split(data: TrainingData, share: float = 0.2) -> Holdout:
     """Copies of a row stay on one side, or the score would reward remembering them."""
     from sparsegp._data.copies import find_originals
+    from sparsegp._data.outputs import mix_outputs
 
     inputs = data.X.drop(columns=data.exclude)
     numbers = inputs.apply(lambda cells: pd.factorize(cells, sort=True)[0]).to_numpy(float)
     target = pd.factorize(data.y, sort=True)[0] if data.is_of_classes else data.y.to_numpy()
+    target = mix_outputs(data.Y.to_numpy()) if data.Y.shape[1] > 1 else target
     target = target if data.event is None else np.where(data.event, target, -1 - target)
     originals = find_originals(numbers, target) if numbers.size else np.arange(len(target))
     if len(np.unique(originals)) < len(target):
@@ -97,7 +99,7 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
     out, report = (_spare(name) if interruption else name for name in (args.out, args.report))
     outputs, stored = Outputs([out, report]), None
     try:
-        answers = None if interruption else model._answers()  # It refits, which takes a while.
+        answers = None if interruption else [own._answers() for own in model._outputs()]  # It refits.
         stored = model._store() if out and answers else None
     except KeyboardInterrupt:
         answers, interruption = None, "interrupted: the fit is finished, but lacks its importances"
@@ -106,9 +108,9 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
     def write_model(path: str) -> None:
         model._write(path, {"recipe": data.recipe.to_json()}, stored)
         held = [
-            data.y.name,
+            *data.Y.columns,
             *filter(None, [data.recipe.event]),
-            *(data.X.columns[j] for j in sorted(model._fitted.used)),
+            *(data.X.columns[j] for j in model._list_used()),
         ]
         facts = {"weight": data.weights, "group": data.groups, "place in the order": data.order}
         others = "".join(f", and each row's {name}" for name, values in facts.items() if values is not None)
@@ -120,12 +122,12 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
         if interruption:
             notes.append(Doubt(interruption))
             say("note", interruption)
-        findings = collect_findings(model, answers, data, score, split.how, lines)
+        findings = collect_all(model, answers, data, score, split.how, lines)
         findings |= {"interrupted": bool(interruption), "notes": notes}
         outputs.print(
             json.dumps(findings, indent=2, allow_nan=False)
             if args.json
-            else format_findings(findings, model, answers)
+            else format_all(findings, model, answers)
         )
 
     def write_report(path: str) -> None:
@@ -135,7 +137,7 @@ def fit_and_present(args: argparse.Namespace, data: TrainingData, notes: list[st
             model,
             data.X.loc[lines].set_axis(lines),
             data.outcome.loc[lines],
-            target=data.y.name,
+            target=some(list(data.Y.columns), _MAX_IN_TITLE),
             holdout=score,
             notes=[note for note in notes if not isinstance(note, Doubt)],
             cautions=doubts(notes, findings["selected"]),
@@ -182,7 +184,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
 
 def _fit(
     estimator: "SparseProjectionEstimator", data: TrainingData, split: Holdout
-) -> tuple["SparseProjectionEstimator", "AnyScore | None", str | None]:
+) -> tuple["SparseProjectionEstimator", "AnyScore | OutputScores | None", str | None]:
     """The model, its held-out score, and after Ctrl-C a note on which model that is."""
     from sparsegp._data.rows import RowFacts
     from sparsegp.validation import Targets, held_out_rows, score_on

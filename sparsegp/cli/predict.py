@@ -60,8 +60,9 @@ def _load(path: str, device: str | None) -> "SparseProjectionEstimator":
 def _recipe_of(model: "SparseProjectionEstimator") -> Recipe:
     metadata = model.metadata_ or {}
     if not isinstance(metadata.get("recipe"), dict):  # Saved from Python.
-        columns = [Column(tidy(name), is_whole=name in model.levels_) for name in model.variable_names()]
-        for j, form in model._fitted.dates.items():
+        levels = {name for own in model._outputs() for name in own.levels_}
+        columns = [Column(tidy(name), is_whole=name in levels) for name in model.variable_names()]
+        for j, form in model._outputs()[0]._fitted.dates.items():
             columns[j] = Column(columns[j].name, is_date=True, **form._asdict())
         return Recipe(columns, [column.name for column in columns], hasattr(model, "feature_names_in_"))
     recipe = Recipe.from_json(metadata["recipe"])
@@ -78,7 +79,7 @@ def _predict(
         raise ValueError("--times is for a model that was fitted with --event")
     if model.interrupted_:
         table.notes.append("the model's fit was interrupted, so it is only the best that had been found")
-    used = [recipe.features[column] for column in sorted(model._fitted.used)]
+    used = [recipe.features[column] for column in model._list_used()]
     given = recipe.apply(table, recipe.columns_of(set(used)), missing)[used]
     lines, gaps = given.index, given.select_dtypes(["number", "datetime", "datetimetz"]).isna()
     if gaps.any(axis=None):
@@ -102,7 +103,8 @@ def _predict(
             )
     table.notes += list(dict.fromkeys(str(warning.message) for warning in caught))
     if recipe.log_target:
-        table.notes.append(f"the model is of log({recipe.target}); predictions are of {recipe.target} itself")
+        logs, plain = (", ".join(form.format(name) for name in recipe.targets) for form in ("log({})", "{}"))
+        table.notes.append(f"the model is of {logs}; predictions are of {plain} itself")
     if (far := model.is_far(named)).any():
         table.notes.append(
             f"{counted(far.sum(), 'row')} far outside the training data, where a prediction may be wrong, "
@@ -116,7 +118,11 @@ def _predict_numbers(model: Any, X: pd.DataFrame, recipe: Recipe) -> dict[str, n
     if recipe.log_target:
         mean, lower, upper = np.exp([mean + std**2 / 2, lower, upper])
         std = mean * np.sqrt(np.expm1(std**2))
-    return {"mean": mean, "std": std, "lower": lower, "upper": upper}
+    columns = {"mean": mean, "std": std, "lower": lower, "upper": upper}
+    if mean.ndim == 1:
+        return columns
+    names = enumerate(recipe.targets or model.output_names_)
+    return {_as_text(f"{name}_{kind}"): own[:, k] for k, name in names for kind, own in columns.items()}
 
 
 def _predict_classes(model: Any, X: pd.DataFrame) -> dict[str, np.ndarray]:

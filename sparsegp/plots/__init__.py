@@ -1,5 +1,6 @@
 """Matplotlib figures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
+from sparsegp.plots._by_output import plot_outputs
 from sparsegp.plots._calibration import plot_calibration
 from sparsegp.plots._contrasts import plot_joint_effect, plot_single_effects, plot_surface
 from sparsegp.plots._effects import plot_effects
@@ -17,6 +18,7 @@ __all__ = [
     "plot_frequency",
     "plot_importance",
     "plot_joint_effect",
+    "plot_outputs",
     "plot_path",
     "plot_predictions",
     "plot_projection",

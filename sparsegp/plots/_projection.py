@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from numpy.typing import ArrayLike
 from scipy.linalg import orthogonal_procrustes
-from sklearn.utils.validation import check_is_fitted
 
 from sparsegp._data.inputs import from_tensor
 from sparsegp.plots._canvas import (
@@ -59,8 +58,7 @@ def plot_projection(
     -------
     Axes, or an array of two with ``true_S``
     """
-    check_is_fitted(estimator)
-    estimate = estimator.projection_ * estimator.x_scale_
+    estimate = estimator._fitted.projection * estimator.x_scale_
     if directions is not None:
         directions = checked_directions(directions, len(estimate))
         estimate = estimate[directions]

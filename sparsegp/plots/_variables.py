@@ -40,7 +40,7 @@ def plot_importance(
         Where to draw. By default a new figure is made.
     """
     table = estimator.importance()
-    table = table.drop(table.index[estimator._fitted.adjusted]).sort_values(
+    table = table.drop(table.index[estimator._outputs()[0]._fitted.adjusted]).sort_values(
         ["selected", "importance", "shortfall"], ascending=[False, False, True]
     )
     shown = table.iloc[: rows_shown(len(table), max_inputs)]

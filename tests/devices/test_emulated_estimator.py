@@ -196,6 +196,24 @@ def test_ranks_and_censored_times_agree(on_gpu):
     np.testing.assert_allclose(found, predict("cpu"), atol=0.01)
 
 
+def test_several_outputs(on_gpu, tmp_path):
+    X, y, *_ = CASES["plain"]
+    rng = np.random.default_rng(0)
+    Y = y[:, None] * np.arange(1, 6) + rng.normal(size=(len(y), 5))
+    Y[::7, 1] = np.nan
+
+    def predict(device):
+        gp = SparseProjectionRegressor(device=device).fit(X, Y)
+        gp.save(tmp_path / "m")
+        loaded = SparseProjectionRegressor.load(tmp_path / "m", device)
+        assert loaded.estimators_[1]._solution.X.device.type == device
+        return np.r_[gp.predict(X).ravel(), loaded.sample_y(X[:3]).ravel(), gp.importance()["probability"]]
+
+    with on_gpu():
+        found = predict("cuda")
+    np.testing.assert_allclose(found, predict("cpu"), atol=0.05)
+
+
 def test_the_cases_reach_every_term(fits):
     chosen = (fits(name)[1].candidates_.query("chosen")["terms"].item() for name in CASES)
     assert {"curves", "warps", "trend", "levels"} <= {term for terms in chosen for term in terms.split(", ")}

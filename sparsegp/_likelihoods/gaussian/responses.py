@@ -40,7 +40,7 @@ class Responses(Gaussian):
         count = min(int((lengths**2 > _LEAST_SHARE * lengths @ lengths).sum()), _MAX_COMPONENTS)
         scores = (left * lengths * np.where((left**3).sum(axis=0) < 0, -1, 1))[:, :count]
         components = round_to_float32(target.values.new_tensor(scores / scores.std()))
-        return cls(replace(target, values=components)).allow_for(components)[:1]
+        return [cls(replace(target, values=components))]
 
     def allow_for(self, errors: Tensor) -> list[Self]:
         """Two forms in which no sum of responses with these errors (rows, responses) counts twice.

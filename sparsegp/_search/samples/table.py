@@ -249,7 +249,10 @@ class TableSample(Sample):
 
     def _declare(self, model: Candidate) -> list[Block]:
         is_cut = self.distributed or len(self.rows) > self.chunks[0].shape[1]
-        return model.blocks(self.likelihood.blocks, self.n_rows * (_SURER_IN_BLOCKS if is_cut else 1))
+        # Each response would pay for that doubt, and a kernel on idle inputs would win by sparing them all.
+        surer = self.target.n_outputs**2 if self.likelihood.has_free_scale else 1
+        surer *= _SURER_IN_BLOCKS if is_cut else 1
+        return model.blocks(self.likelihood.blocks, self.n_rows * surer)
 
     def _local_objective(self, model: Candidate, blocks: list[Block], precise: bool) -> FusedObjective:
         (row, column), options = model.entry_positions(), {}

@@ -67,6 +67,11 @@ class Recipe:
     missing: list[str] = field(default_factory=list)
     date_format: str | None = None
     event: str | None = None
+    further_targets: list[str] = field(default_factory=list)
+
+    @property
+    def targets(self) -> list[str]:
+        return [] if self.target is None else [self.target, *self.further_targets]
 
     @property
     def features(self) -> list[str]:
@@ -108,7 +113,7 @@ class Recipe:
                     )
             else:
                 return {name: source for name, source in found.items() if source is not None}
-        without_target = [name for name in self.layout if name not in (self.target, self.event)]
+        without_target = [name for name in self.layout if name not in (*self.targets, self.event)]
         for layout, which in ((without_target, "inputs"), (self.layout, "columns, target included,")):
             if len(layout) == len(table.names):
                 table.notes.append(f"took the columns by position, as the {len(layout)} {which} of the fit")

@@ -25,7 +25,7 @@ MAX_CATEGORIES = 1000
 class Roles:
     """What the user says about the columns, named as they typed them."""
 
-    target: str
+    target: str | Sequence[str]
     drop: Sequence[str] = ()
     categorical: Sequence[str] = ()
     include: Sequence[str] = ()
@@ -50,7 +50,8 @@ class TrainingData:
     """Rows with a target, indexed by line number. The three lists name columns of ``X``."""
 
     X: pd.DataFrame
-    y: pd.Series
+    Y: pd.DataFrame
+    """A column for each target, with gaps if there are several."""
     recipe: Recipe
     include: list[str]
     exclude: list[str]
@@ -62,8 +63,15 @@ class TrainingData:
     """Given if y is a time: 1 where an event ended it, and 0 where it is censored."""
 
     @property
+    def y(self) -> pd.Series:
+        """The first target."""
+        return self.Y.iloc[:, 0]
+
+    @property
     def outcome(self) -> pd.Series | pd.DataFrame:
         """y as its estimator takes it."""
+        if self.Y.shape[1] > 1:
+            return self.Y
         return self.y if self.event is None else pd.DataFrame({"event": self.event, "time": self.y})
 
     @property
@@ -73,12 +81,13 @@ class TrainingData:
 
 def prepare(table: RawTable, roles: Roles) -> TrainingData:
     """Turn ``table`` into numbers, adding to its notes whatever is left out or retyped."""
-    target = table.find(roles.target)
+    typed = [roles.target] if isinstance(roles.target, str) else roles.target
+    targets = list(dict.fromkeys(map(table.find, typed)))
     order_by, group_by = (table.find(name) if name else None for name in (roles.order_by, roles.group_by))
     drop, include, exclude = map(table.find_all, (roles.drop, roles.include, roles.exclude))
     categorical, adjust = table.find_all(roles.categorical), table.find_all(roles.adjust)
-    if target in (*drop, *include, *exclude, *adjust, *categorical):
-        raise ValueError(f"{target!r} is the target, so it cannot be dropped or treated as an input")
+    if both := [name for name in targets if name in (*drop, *include, *exclude, *adjust, *categorical)]:
+        raise ValueError(f"{both[0]!r} is the target, so it cannot be dropped or treated as an input")
     if both := [name for name in include if name in (*drop, *exclude)]:
         raise ValueError(f"{listed(both)} cannot be both included and left out")
     if both := [name for name in adjust if name in (*drop, *include, *exclude)]:
@@ -86,19 +95,20 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
     wanted = {*include, *adjust}
 
     noise_by = table.find(name) if (name := roles.weights or roles.standard_errors) else None
-    if noise_by == target:
-        raise ValueError(f"{target!r} is the target, so it cannot give the weights or standard errors too")
+    if noise_by in targets:
+        raise ValueError(f"{noise_by!r} is the target, so it cannot give the weights or standard errors too")
 
-    y, events = _read_target(table, target, roles), {}
+    Y, events = _read_targets(table, targets, roles), {}
+    y, has_target = Y.iloc[:, 0], Y.notna().any(axis=1)
     if event := roles.event and table.find(roles.event):
-        if event in (target, noise_by, *wanted, *exclude):
+        if event in (*targets, noise_by, *wanted, *exclude):
             raise ValueError(f"{event!r} tells the events, so it cannot have another role too")
         events[event] = read_event(table, event, roles.event_is, roles.missing)
     elif roles.event_is:
         raise ValueError("--event-is goes with --event, which names its column")
     inputs, columns, declared = {}, {}, {*categorical, *table.categorical}
     for name in table.names:
-        if name in (target, event) or name in drop:
+        if name in (*targets, event) or name in drop:
             continue
         try:
             if name in (order_by, group_by) and name not in wanted:
@@ -106,7 +116,7 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
             if name == noise_by and name not in wanted:
                 raise _NotAnInput("it gives each row's noise (--include makes it an input too)")
             inputs[name], columns[name] = _read_input(
-                table, name, y.notna(), roles, name in declared, name in wanted
+                table, name, has_target, roles, name in declared, name in wanted
             )
         except _NotAnInput as reason:
             if name in wanted:
@@ -114,9 +124,11 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
                 raise ValueError(f"cannot {verb} column {name!r}: {reason}") from None
             table.notes.append(f"left out column {name!r}: {reason}")
     if not inputs:
-        raise ValueError("; ".join([f"no column is left to predict {target!r} from", *table.notes[-3:]]))
+        raise ValueError(
+            "; ".join([f"no column is left to predict {listed(targets)} from", *table.notes[-3:]])
+        )
 
-    used = {target: y, **inputs}
+    used = {**dict(Y.items()), **inputs}
     numeric = {name: values for name, values in inputs.items() if pd.api.types.is_float_dtype(values)}
     table.notes += missing_marker_notes(
         {name: values for name, values in used.items() if pd.api.types.is_float_dtype(values)}
@@ -126,18 +138,25 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
         keys[order_by] = _read_order(table, order_by, roles)
     if noise_by:
         keys[noise_by] = weights = _read_weights(table, noise_by, y, roles)
-    rows = _usable_rows(
-        table, pd.DataFrame(keys | {target: y}), pd.DataFrame(keys | used), roles.drop_repeats
-    )
+    needed = pd.DataFrame(keys | {" and ".join(targets): has_target.where(has_target)})
+    rows = _usable_rows(table, needed, pd.DataFrame(keys | used), roles.drop_repeats)
     _note_inputs(table, {name: values[rows] for name, values in inputs.items()})
 
-    layout = table.names, table.has_header, target
+    layout = table.names, table.has_header, targets[0]
     recipe = Recipe(
-        list(columns.values()), *layout, roles.log_target, list(roles.missing), roles.date_format, event
+        list(columns.values()),
+        *layout,
+        roles.log_target,
+        list(roles.missing),
+        roles.date_format,
+        event,
+        targets[1:],
     )
     return TrainingData(
         X=pd.concat([columns[name].encode(inputs[name][rows]) for name in inputs], axis=1),
-        y=_logarithm(table, target, y[rows]) if roles.log_target else y[rows],
+        Y=pd.concat([_logarithm(table, name, Y[name][rows]) for name in Y], axis=1)
+        if roles.log_target
+        else Y[rows],
         recipe=recipe,
         include=[name for name in inputs if name in include],
         exclude=[name for name in inputs if name in exclude],
@@ -151,6 +170,15 @@ def prepare(table: RawTable, roles: Roles) -> TrainingData:
 
 class _NotAnInput(Exception):
     """Why a column is left out."""
+
+
+def _read_targets(table: RawTable, names: list[str], roles: Roles) -> pd.DataFrame:
+    if names[1:] and (roles.classes or roles.grades or roles.event or roles.standard_errors):
+        raise ValueError("--classes, --grades, --event and --standard-errors go with one --target")
+    Y = pd.DataFrame({name: _read_target(table, name, roles) for name in names})
+    if names[1:] and (labels := [name for name in Y if not pd.api.types.is_float_dtype(Y[name])]):
+        raise ValueError(f"several targets must all be numbers, and {labels[0]!r} is text: fit it alone")
+    return Y
 
 
 def _read_target(table: RawTable, name: str, roles: Roles) -> pd.Series:
