@@ -28,6 +28,7 @@ from sparsegp._fit.refinement import refine
 from sparsegp._fit.review import Reviewer
 from sparsegp._fit.sharing import guide_classes, guide_outputs
 from sparsegp._fit.stages import begin, complete, confirm, screen
+from sparsegp._fit.uneven_noise import fit_gate
 from sparsegp._likelihoods.gaussian.responses import Responses
 from sparsegp._model.average import Average
 from sparsegp._model.profiles import KernelProfile
@@ -46,7 +47,7 @@ def select(
     guide: Guide = UNGUIDED,
 ) -> Selection:
     """From a prepared table to its final model. One of ``rivals`` may take the place of its likelihood."""
-    reviewer, starts_again = Reviewer(rivals), True
+    table, reviewer, starts_again = fit_gate(table), Reviewer(rivals), True
     while starts_again:
         sample = table.explore() if reviewer.is_quick else table.sample(SEARCH_ROWS)
         settled = guide.settle(begin(sample, fitter))
@@ -170,6 +171,6 @@ def _run(design: Design, request: Request, guide: Guide = UNGUIDED) -> Selection
 
 
 def _select_nothing(table: Table, interrupted: bool = False) -> Selection:
-    empty = table.sample_whole().empty
+    empty = (table := fit_gate(table)).sample_whole().empty
     score = math.nan if interrupted else 2 * empty.loss
     return Selection(table, Average(empty), [(empty, score)], interrupted=interrupted)

@@ -197,6 +197,9 @@ def _detach(
 
 def _detach_noise(likelihood: FittedLikelihood, design: Design, columns: list[int]) -> FittedLikelihood:
     """`_detach`, for the noise's curves and the rows of its tail."""
+    if gate := likelihood.family.gate:
+        family = replace(likelihood.family, gate=gate.renumber(columns, design.signs))
+        likelihood = replace(likelihood, family=family)
     if tail := likelihood.tail:
         rows = sorted(design.positions[tail.rows].tolist())
         tail = replace(tail, rows=rows, odds=tail.odds.renumber(columns, design.signs))

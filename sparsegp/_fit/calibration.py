@@ -92,7 +92,8 @@ def _hold_out(
     own = model.noise_variance * noise.shares(model.parameters["shared_errors"])[0]
     responses, weights = whole.sites[..., rows].unbind(dim=1)
     of_f, noises = (variances - own / weights).clamp_min(0), own / target.keys[rows, WEIGHT]
-    held = HeldOut(rows, responses - errors, of_f, noises, target.aside[rows], model, n_independent)
+    chances = gate.chances(table.X[rows]) if (gate := table.likelihood.gate) else torch.ones_like(noises)
+    held = HeldOut(rows, responses - errors, of_f, noises, chances, target.aside[rows], model, n_independent)
     return held, math.exp(2 * min(n_fitted / n_rows, 1.0))
 
 
@@ -116,7 +117,7 @@ def _measure_sharing(sample: TableSample, average: Average) -> tuple[float, floa
 def _predict(whole: FittedLikelihood, held: HeldOut, output: int, shift: float = 0.0) -> Tensor:
     """The mean of an output at the held-out rows."""
     mean, variance = held.means[output] + shift, held.variances[output]
-    return whole.family.predict(whole.calibration, mean, variance, held.noises).moments()[0]
+    return held.chances * whole.family.predict(whole.calibration, mean, variance, held.noises).moments()[0]
 
 
 def _find_shifts(whole: FittedLikelihood, held: HeldOut, weights: Tensor) -> tuple[float, ...]:

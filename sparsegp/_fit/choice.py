@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sparsegp._fit.uneven_noise import fit_gate
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.base import Inspection
 from sparsegp._likelihoods.predictive import Calibration
@@ -28,8 +29,9 @@ _BLATANT = 2.0
 # In 2 L for each row, what a warp must do for y's own distribution to be tried. Less costs time.
 _SKEWED = 0.1
 # A mean is clearly worse if its squared error is higher by this share, and by this many standard errors. Less
-# would turn the right likelihood down by chance.
-_WORSE, _EVIDENT = 0.2, 2.0
+# would turn the right likelihood down by chance. A few large errors can never be that evident, so a larger
+# share needs no evidence.
+_WORSE, _EVIDENT, _FAR_WORSE = 0.2, 2.0, 0.5
 
 
 class _Entry(NamedTuple):
@@ -77,10 +79,11 @@ def _offer(search: Search[TableSample], rivals: Rivals) -> Iterator[Likelihood]:
         return
     # A code would pass for a pile, whose one value is far likelier than any density.
     is_code, (low, high) = target.aside & target.codes, target.extremes
-    yield from rivals(is_code)
+    offers = rivals(is_code)
     is_blatant = (target.y - target.y.clamp(low, high)).abs() > _BLATANT * (high - low)
     if (is_blatant & ~is_code).any():
-        yield from rivals(is_blatant | is_code)
+        offers += rivals(is_blatant | is_code)
+    yield from (fit_gate(replace(table, likelihood=own)).likelihood for own in offers)
 
 
 def _drop_poor_means(entries: list[_Entry]) -> list[_Entry]:
@@ -92,7 +95,7 @@ def _drop_poor_means(entries: list[_Entry]) -> list[_Entry]:
     errors = errors[:, ~errors.isnan().any(dim=0)]
     squares = (errors - errors.mean(dim=1, keepdim=True)).square()  # A shift makes up for their mean.
     rises = squares[1:] - (best := squares[squares.sum(dim=1).argmin()])
-    limits = (_EVIDENT * rises.norm(dim=1)).maximum(_WORSE * best.sum())
+    limits = (_EVIDENT * rises.norm(dim=1)).clamp(_WORSE * best.sum(), _FAR_WORSE * best.sum())
     return [first, *compress(rivals, (rises.sum(dim=1) <= limits).tolist())]
 
 
@@ -100,6 +103,8 @@ def _hold_out(sample: TableSample, model: Candidate) -> Tensor:
     """The leave-one-out error of the mean in the user's units, or NaN for a row that the sample lacks."""
     likelihood, fitted, y = sample.likelihood, sample.factorise(model), sample.target.y
     mean = likelihood.predict(Calibration(), *likelihood.hold_out(fitted)).moments()[0]
+    if gate := likelihood.gate:
+        mean = mean * gate.chances(sample.X[fitted.rows])
     return torch.full_like(y, math.nan).index_put_(
         (fitted.rows,), sample.target.scale * (y[fitted.rows] - mean)
     )

@@ -1,4 +1,4 @@
-"""Finding the inputs with which the noise varies: in its size, or in the rate of its tail."""
+"""Finding the inputs with which the noise varies: in its size, the rate of its tail, or its zeros."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._likelihoods import Gaussian
+from sparsegp._likelihoods.gate import Gate
 from sparsegp._likelihoods.rounding import rounding_variance
 from sparsegp._likelihoods.tail import Tail
 from sparsegp._model.candidate import Candidate
@@ -19,7 +20,7 @@ from sparsegp._search.proposals.screening import slow_wave_scores
 from sparsegp._search.rule import CURVE_PRICE, price_curve
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.table import SEARCH_ROWS, Table
+from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
 
 # The errors are taken for Student's t. More degrees of freedom would mistake a few wild rows for a pattern.
 _FREEDOM = 8.0
@@ -93,6 +94,23 @@ def fit_rate(table: Table, tail: Tail) -> Tail:
     return replace(tail, log_odds=level, odds=NoiseScale(curves)) if curves else tail
 
 
+def fit_gate(table: Table) -> Table:
+    """``table``, where any gate of its likelihood has a curve for each input that moves the chance."""
+
+    def fit(passes: Tensor) -> Gate:
+        rows = table.target.kept[:: math.ceil(len(table.target.kept) / CONFIRMATION_ROWS)]
+        # An input needs a row of the projection, which a limit on the rank may not leave.
+        may_vary = table.space.any_terms and not table.space.max_rank and table.columns
+        price = price_curve(len(table.columns), n_rows=0) if may_vary else math.inf
+        curves, level = _select_curves(
+            table, rows, _Events(passes[rows].double().cpu()), price, table.covariates
+        )
+        return Gate(level, curves)
+
+    likelihood = table.likelihood.with_gate(fit)
+    return table if likelihood is table.likelihood else replace(table, likelihood=likelihood)
+
+
 class _Sizes(NamedTuple):
     """Squared errors, which follow Student's t. Their curves add up to a log variance."""
 
@@ -110,7 +128,7 @@ class _Sizes(NamedTuple):
 
 
 class _Events(NamedTuple):
-    """1 for a row in the tail, and 0 for any other. Their curves add up to log odds."""
+    """1 for a row in the tail or past a gate, and 0 for any other. Their curves add up to log odds."""
 
     is_far: Tensor
 

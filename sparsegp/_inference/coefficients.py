@@ -59,8 +59,8 @@ def estimate_coefficients(inclusion: Inclusion, doubt: SelectionDoubt, names: li
 
 
 def _measure_tail(solution: Solution, estimate: _Estimate) -> tuple[float, float]:
-    """What the rate of any tail adds to a coefficient, and to its variance, in the user's units."""
-    if (tail := solution.likelihood.tail) is None:
+    """What the rate of any tail or zeros adds to a coefficient, and to its variance, in the user's units."""
+    if not (variance := solution.likelihood.slope_variance):
         return 0.0, 0.0
     X, scale = solution.X[:: math.ceil(len(solution.X) / _AVERAGED_ROWS)], solution.target.scale
     x = X[:, estimate.position]
@@ -71,10 +71,11 @@ def _measure_tail(solution: Solution, estimate: _Estimate) -> tuple[float, float
         else (high - low or 1.0) * solution.x_scale[solution.columns[estimate.position]]
     )
     is_moved = torch.arange(X.shape[1], device=X.device) == estimate.position
-    rise = float(
-        (tail.rates(X.masked_fill(is_moved, high)) - tail.rates(X.masked_fill(is_moved, low))).mean()
+    f, _, noise = solution.latent_moments(X[:, : len(solution.used)], "auto", with_variance=False)
+    above, below = (
+        solution.likelihood.conditional_mean(f, noise, X.masked_fill(is_moved, own)) for own in (high, low)
     )
-    return scale * tail.mean * rise / span, tail.slope_variance * (scale * (high - low) / span) ** 2
+    return scale * float((above - below).mean()) / span, variance * (scale * (high - low) / span) ** 2
 
 
 def _measure_gain(solution: Solution) -> float:

@@ -43,9 +43,9 @@ def contrast_rows(
     pairs = _standardise(solution, doubt.columns, np.stack([X1[:, rows], X0[:, rows]], axis=1))
     parts = pairs.split(max(1, _MAX_POINTS // (2 * len(rows))))
     variances = np.concatenate([measure_variances(solution, doubt, own, predictor, True) for own in parts])
-    if tail := solution.likelihood.tail:  # Its rate may move with any input, whether or not that showed.
+    if of_rates := solution.likelihood.slope_variance:  # They may move with any input, even unseen.
         steps = np.nan_to_num((X1 - X0) / solution.x_scale).mean(axis=1)
-        variances += solution.target.scale**2 * tail.slope_variance * np.square(steps).sum(axis=1)[:, None]
+        variances += solution.target.scale**2 * of_rates * np.square(steps).sum(axis=1)[:, None]
     return np.stack([first - second, np.sqrt(variances)])
 
 
@@ -94,5 +94,5 @@ def measure_slopes(solution: Solution, points: Tensor, predictor: str) -> Tensor
     likelihood = solution.likelihood
     f, variance, noise = solution.latent_moments(points, predictor, not likelihood.is_linear)
     step = variance.sqrt().clamp_min(1e-3)
-    high, low = (likelihood.conditional_mean(f + side * step, noise) for side in (1, -1))
+    high, low = (likelihood.conditional_mean(f + side * step, noise, points) for side in (1, -1))
     return solution.target.scale * (high - low) / (2 * step)

@@ -41,9 +41,11 @@ def name_roles(solution: Solution) -> dict[int, str]:
         phrases[column] = (
             f"{phrases[column]} and on the noise" if phrases.get(column) else "on the noise alone"
         )
-    for j in tail.odds.columns if (tail := solution.likelihood.tail) else ():
-        own = phrases.get(solution.columns[j], "").removesuffix(" alone")
-        phrases[solution.columns[j]] = f"{own} and " * bool(own) + "on the chance of a far value"
+    tail, gate = solution.likelihood.tail, solution.likelihood.family.gate
+    event = "a far value" if tail else "a zero"
+    for curve in tail.odds.curves if tail else gate.curves if gate else ():
+        own = phrases.get(column := solution.columns[curve.column], "").removesuffix(" alone")
+        phrases[column] = f"{own} and " * bool(own) + f"on the chance of {event}"
     return phrases
 
 

@@ -8,12 +8,14 @@ from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 from sparsegp._likelihoods.ordinal import Ordinal
 from sparsegp._likelihoods.proportion import Proportion
 from sparsegp._likelihoods.survival import Survival
+from sparsegp._likelihoods.two_parts import TwoParts
 
 _KINDS: list[type[Likelihood]] = [
     Gaussian,
     Counts,
     Bounded,
     Proportion,
+    TwoParts,
     Ordinal,
     Binary,
     Classes,

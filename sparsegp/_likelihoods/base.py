@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from sparsegp._data.target import Target
+from sparsegp._likelihoods.gate import Gate
 from sparsegp._likelihoods.predictive import Calibration, HeldOut, Predictive
 from sparsegp._likelihoods.warp import Warp
 from sparsegp._model.candidate import Candidate
@@ -26,6 +27,8 @@ Positions = Callable[[Tensor], Tensor]
 class Rows(Protocol):
     """Some of the target's rows, in chunks of blocks."""
 
+    X: Tensor
+    """Of all the rows."""
     chunks: list[Tensor]
     rows: Tensor
     n_rows: int
@@ -62,6 +65,8 @@ class Likelihood(ABC):
     target: Target
     warp: Warp | None = None
     """From y to the scale of f, if the two are related in that way."""
+    gate: Gate | None = field(default=None, kw_only=True)
+    """The chance that a row follows f at all, if the others are 0."""
 
     name: ClassVar[str]
     noise_bounds: ClassVar[tuple[float, float]]
@@ -106,6 +111,10 @@ class Likelihood(ABC):
     @abstractmethod
     def of(cls, target: Target) -> list[Self]:
         """Its forms for the user's target, among which the evidence chooses. A fit begins with the first."""
+
+    def with_gate(self, fit: Callable[[Tensor], Gate]) -> Self:
+        """With any ``gate`` fitted, by a function of the marks of the rows that pass it."""
+        return self
 
     @abstractmethod
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:

@@ -13,10 +13,11 @@ from sparsegp._data.rows import WEIGHT
 from sparsegp._data.target import Target
 from sparsegp._likelihoods.base import Likelihood
 from sparsegp._likelihoods.classes import Labels
+from sparsegp._likelihoods.gate import WithZeros
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 from sparsegp._likelihoods.intervals import IntervalLikelihood
 from sparsegp._likelihoods.predictive import Calibration, Predictive
-from sparsegp._likelihoods.tail import Tail
+from sparsegp._likelihoods.tail import Tail, WithTail
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS, SIMULATOR_ERROR
@@ -77,8 +78,30 @@ class FittedLikelihood:
 
     @property
     def noise_curves(self) -> tuple[NoiseCurve, ...]:
-        """Of the inputs that move the noise's size, or the rate of its tail."""
-        return self.noise_scale.curves + (self.tail.odds.curves if self.tail else ())
+        """Of the inputs that move the noise's size, the rate of its tail, or the chance of a zero."""
+        of_tail, gate = self.tail.odds.curves if self.tail else (), self.family.gate
+        return self.noise_scale.curves + of_tail + (gate.curves if gate else ())
+
+    def rates(self, X: Tensor) -> Tensor:
+        """Each row's chance of passing any gate, or of being in any tail. No likelihood has both."""
+        if gate := self.family.gate:
+            return gate.chances(X)
+        return self.tail.rates(X) if self.tail else X.new_zeros(len(X))
+
+    def mix(self, usual: Predictive, rates: Tensor) -> Predictive:
+        """What `predict` gave, with any zeros or tail at these `rates`."""
+        if self.family.gate:
+            return WithZeros(usual, rates, len(self.target))
+        return WithTail(usual, self.tail, rates) if self.tail else usual
+
+    @property
+    def slope_variance(self) -> float:
+        """Of what the `rates` add to the slope of y in any one standardised input."""
+        if not self.family.gate:
+            return self.tail.slope_variance if self.tail else 0.0
+        y = self.target.y
+        share = float((y > 0).double().mean())
+        return float(y.square().mean()) * (1 - share) / len(y)
 
     @property
     def noise_columns(self) -> list[int]:
@@ -116,10 +139,11 @@ class FittedLikelihood:
         mean = self.limit_extrapolation(model, mean) + self.shifts[0]
         return self.family.predict(self.calibration, mean, variance, noise)
 
-    def conditional_mean(self, f: Tensor, noise: Tensor) -> Tensor:
-        """The mean of y where f is known."""
-        usual = Calibration(self.calibration.inflation)
-        return self.family.predict(usual, f + self.shifts[0], torch.zeros_like(f), noise).moments()[0]
+    def conditional_mean(self, f: Tensor, noise: Tensor, X: Tensor | None = None) -> Tensor:
+        """The mean of y where f is known. It counts any zeros or tail if the rows' inputs are given."""
+        plain = Calibration(self.calibration.inflation)
+        usual = self.family.predict(plain, f + self.shifts[0], torch.zeros_like(f), noise)
+        return (usual if X is None else self.mix(usual, self.rates(X))).moments()[0]
 
     def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
         """`Warp.limit_extrapolation`, unless a bound ends the long tail or a simulator has earned trust."""

@@ -15,6 +15,7 @@ from sparsegp._likelihoods import (
     Proportion,
     Ranks,
     Survival,
+    TwoParts,
 )
 
 AUTO, UNEVEN = "auto", "heteroscedastic"
@@ -29,6 +30,8 @@ _ROWS_AT_TOP = 3
 _LEAST_COUNT = 100
 # A pile has this many times the rows of any other value. Fewer are the ties of rounding or of a design.
 _PILE = 2
+# The share of rows at zero from which two parts are tried. Less costs time on most counts.
+_LEAST_ZEROS = 0.05
 
 
 def list_choices() -> tuple[str, ...]:
@@ -57,6 +60,7 @@ def _list_kinds(name: str, y: np.ndarray) -> list[type[Likelihood]]:
         Ordinal: is_scale,
         Bounded: is_piled and not is_scale,
         Proportion: not is_scale,
+        TwoParts: ties[0] >= _LEAST_ZEROS * len(y) and not is_scale,
     }
     return [
         Gaussian,

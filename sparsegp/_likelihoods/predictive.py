@@ -61,6 +61,8 @@ class HeldOut(NamedTuple):
     variances: Tensor
     noises: Tensor
     """The variance of each row's own noise."""
+    chances: Tensor
+    """That each row passes any gate."""
     is_gross: Tensor
     """Marks the rows aside that are neither codes nor a tail."""
     model: Candidate

@@ -41,7 +41,9 @@ Function = Callable[[Tensor], Tensor]
 def sobol_indices(solution: Solution, bounds: Bounds, predictor: str, names: list[str]) -> pd.DataFrame:
     solution.require_one_response("sobol_indices")
     table = np.zeros((len(names), len(_COLUMNS)))
-    if solution.average.inputs or (solution.used and solution.likelihood.tail):
+    if solution.average.inputs or (
+        solution.used and (solution.likelihood.tail or solution.likelihood.family.gate)
+    ):
         law = InputLaw(solution, bounds)
         _warn_if_unsound(solution, law, names)
         table[solution.used] = _estimates(solution, law, predictor).T
@@ -62,8 +64,7 @@ def _estimates(solution: Solution, law: InputLaw, predictor: str) -> np.ndarray:
         values = [likelihood.limit_extrapolation(model, mean)]
         if with_draws:
             values += (mean + errors(inputs).mT).unbind()
-        of_tail = tail.mean * tail.rates(inputs) if (tail := likelihood.tail) else 0.0
-        return torch.column_stack([likelihood.conditional_mean(f, noise) + of_tail for f in values])
+        return torch.column_stack([likelihood.conditional_mean(f, noise, inputs) for f in values])
 
     blocks = [(_indices(f)[0], _indices(f.reshape(len(f), _PARTS, -1))) for f in _pages(fitted, law, n_rows)]
     whole, parts = (np.concatenate(own, axis=-1) for own in zip(*blocks, strict=True))

@@ -18,7 +18,6 @@ from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.fitted import FittedLikelihood
 from sparsegp._likelihoods.offers import UNEVEN
 from sparsegp._likelihoods.predictive import Predictive
-from sparsegp._likelihoods.tail import WithTail
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
@@ -216,16 +215,13 @@ class Solution:
 
         def at(whole_rows: Tensor) -> Tensor:
             moments = self.latent_moments(whole_rows, predictor, with_variance)
-            return torch.stack([*moments, tail.rates(whole_rows)] if tail else moments)
+            return torch.stack([*moments, self.likelihood.rates(whole_rows)])
 
-        has_gaps, tail = queries.isnan().any(), self.likelihood.tail
-        mean, variance, noise, *rates = (
-            self.hot_deck.average(queries, at, 3 + bool(tail), lambda: self.informative_gaps)
-            if has_gaps
-            else at(queries)
+        has_gaps = queries.isnan().any()
+        mean, variance, noise, rates = (
+            self.hot_deck.average(queries, at, 4, lambda: self.informative_gaps) if has_gaps else at(queries)
         )
-        usual = self.likelihood.predict(self.average.pooled, mean, variance, noise)
-        return WithTail(usual, tail, *rates) if tail else usual
+        return self.likelihood.mix(self.likelihood.predict(self.average.pooled, mean, variance, noise), rates)
 
     def predict_classes(self, queries: Tensor, predictor: str) -> Tensor:
         """The log probabilities at the same queries, with a row for each class."""

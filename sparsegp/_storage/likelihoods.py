@@ -11,6 +11,7 @@ from sparsegp._data.target import Target
 from sparsegp._likelihoods import LIKELIHOODS, Gaussian
 from sparsegp._likelihoods.classes import mark_classes
 from sparsegp._likelihoods.fitted import FittedLikelihood
+from sparsegp._likelihoods.gate import Gate
 from sparsegp._likelihoods.predictive import Calibration
 from sparsegp._likelihoods.tail import Tail
 from sparsegp._likelihoods.warp import Warp
@@ -58,6 +59,8 @@ def unpack(header: dict[str, Any], tensors: dict[str, Tensor]) -> FittedLikeliho
         centre=header["y_mean"],
         scale=header["y_scale"],
     )
+    if "gate" in settings:
+        settings["gate"] = Gate.from_json(*settings["gate"])
     if warp and "piles" in settings:  # Format 3 has no bounds.
         target = target.censor(warp.low, warp.high)
     family = LIKELIHOODS[header.get("likelihood", Gaussian.name)](target, warp=warp, **settings)

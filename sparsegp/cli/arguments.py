@@ -153,6 +153,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
             "counts",
             "bounded",
             "proportion",
+            "two-part",
             "ordinal",
             "binary",
         ],
