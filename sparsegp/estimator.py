@@ -60,8 +60,9 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         is for the best prediction: it selects as "strict" does, and `predict` uses the other inputs a little.
     likelihood : str, or a list with one for each output
         How y scatters about the fitted function: "gaussian", "heteroscedastic" for a noise that varies with
-        the inputs, "counts", "bounded" for rows that pile up at a bound, "proportion", "ordinal" for grades,
-        or "binary". "auto" chooses by the evidence. It is "gaussian" for the paper's model, and in a
+        the inputs, "counts", "bounded" for rows that pile up at a bound, "two-part" for many zeros,
+        "proportion", "ordinal" for grades, or "binary".
+        "auto" chooses by the evidence. It is "gaussian" for the paper's model, and in a
         distributed fit.
     robust : "auto" or bool
         What becomes of the rows whose y lies far from the fit, which `outliers_` names. With "auto" they do

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
 from sparsegp._data.shards import moments, total, total_count
-from sparsegp._fit.uneven_noise import fit_rate
+from sparsegp._fit.uneven_noise import fit_rate, link_gate
 from sparsegp._likelihoods.fitted import FittedLikelihood
 from sparsegp._likelihoods.predictive import Calibration, HeldOut
 from sparsegp._likelihoods.tail import Tail, mark_real
@@ -37,6 +37,9 @@ def calibrate(
     whole = FittedLikelihood(family, sites, (0.0,) * len(sites), noise_scale=table.noise_scale)
     held, optimism = _hold_out(table, whole, average, n_fitted)
     rows, whole = held.rows, replace(whole, calibration=Calibration(optimism))
+    if family.gate:
+        gate, _ = link_gate(family.gate, X := table.X[rows], held.means[0], target.y[rows] > 0)
+        family, held = replace(family, gate=gate), held._replace(chances=gate.chances(X, held.means[0]))
     if not (family.is_censored or (whole.is_linear and (average.inputs or family.noise.shared))):
         whole = replace(
             whole, shifts=_find_shifts(whole, held, (counts * target.weights * ~target.aside)[rows])
@@ -92,8 +95,16 @@ def _hold_out(
     own = model.noise_variance * noise.shares(model.parameters["shared_errors"])[0]
     responses, weights = whole.sites[..., rows].unbind(dim=1)
     of_f, noises = (variances - own / weights).clamp_min(0), own / target.keys[rows, WEIGHT]
-    chances = gate.chances(table.X[rows]) if (gate := table.likelihood.gate) else torch.ones_like(noises)
-    held = HeldOut(rows, responses - errors, of_f, noises, chances, target.aside[rows], model, n_independent)
+    held = HeldOut(
+        rows,
+        responses - errors,
+        of_f,
+        noises,
+        torch.ones_like(noises),
+        target.aside[rows],
+        model,
+        n_independent,
+    )
     return held, math.exp(2 * min(n_fitted / n_rows, 1.0))
 
 

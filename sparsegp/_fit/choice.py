@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sparsegp._fit.uneven_noise import fit_gate
+from sparsegp._fit.uneven_noise import fit_gate, link_gate
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.base import Inspection
 from sparsegp._likelihoods.predictive import Calibration
@@ -54,7 +54,7 @@ def choose_likelihood(search: Search[TableSample], rivals: Rivals) -> Table:
         fitted = min(
             search.fitter.fit(sample, start, tolerance=1.0, goal=goal), sample.empty, key=search.rule
         )
-        if (score := search.rule(fitted) + offset) < entries[0].score:
+        if (score := search.rule(fitted) + offset - _pass_gate(sample, fitted)[1]) < entries[0].score:
             entries.append(_Entry(sample, fitted, score))
     if any(entry.sample.likelihood.name != own.likelihood.name for entry in entries):
         entries = _drop_poor_means(entries)
@@ -103,11 +103,19 @@ def _hold_out(sample: TableSample, model: Candidate) -> Tensor:
     """The leave-one-out error of the mean in the user's units, or NaN for a row that the sample lacks."""
     likelihood, fitted, y = sample.likelihood, sample.factorise(model), sample.target.y
     mean = likelihood.predict(Calibration(), *likelihood.hold_out(fitted)).moments()[0]
-    if gate := likelihood.gate:
-        mean = mean * gate.chances(sample.X[fitted.rows])
+    mean = mean * _pass_gate(sample, model)[0]
     return torch.full_like(y, math.nan).index_put_(
         (fitted.rows,), sample.target.scale * (y[fitted.rows] - mean)
     )
+
+
+def _pass_gate(sample: TableSample, model: Candidate) -> tuple[Tensor | float, float]:
+    """Each row's chance of passing any gate once that follows f, and what 2 L gains by its doing so."""
+    if sample.likelihood.gate is None:
+        return 1.0, 0.0
+    X, f = sample.X[sample.rows], sample.likelihood.hold_out(sample.factorise(model))[0]
+    gate, gain = link_gate(sample.likelihood.gate, X, f, sample.target.y[sample.rows] > 0)
+    return gate.chances(X, f), gain
 
 
 def _sample_aside(own: TableSample) -> Tensor:

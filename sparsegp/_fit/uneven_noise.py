@@ -111,6 +111,16 @@ def fit_gate(table: Table) -> Table:
     return table if likelihood is table.likelihood else replace(table, likelihood=likelihood)
 
 
+def link_gate(gate: Gate, X: Tensor, f: Tensor, passes: Tensor) -> tuple[Gate, float]:
+    """``gate`` with a slope in the rows' leave-one-out ``f``, if that lowers 2 L, and by how much."""
+    of_curves, events = NoiseScale(gate.curves)(X).log(), _Events(passes.double().cpu())
+    design = _LEVEL_SPREAD * torch.stack([torch.ones_like(f), of_curves, f], dim=1).cpu()
+    without, (score, coefficients) = _fit_curves(design[:, :2], events)[0], _fit_curves(design, events)
+    level, factor, slope = (_LEVEL_SPREAD * coefficients).tolist()
+    curves = (own._replace(values=[factor * value for value in own.values]) for own in gate.curves)
+    return (Gate(level, tuple(curves), slope), without - score) if score < without else (gate, 0.0)
+
+
 class _Sizes(NamedTuple):
     """Squared errors, which follow Student's t. Their curves add up to a log variance."""
 

@@ -82,10 +82,10 @@ class FittedLikelihood:
         of_tail, gate = self.tail.odds.curves if self.tail else (), self.family.gate
         return self.noise_scale.curves + of_tail + (gate.curves if gate else ())
 
-    def rates(self, X: Tensor) -> Tensor:
+    def rates(self, X: Tensor, f: Tensor) -> Tensor:
         """Each row's chance of passing any gate, or of being in any tail. No likelihood has both."""
         if gate := self.family.gate:
-            return gate.chances(X)
+            return gate.chances(X, f)
         return self.tail.rates(X) if self.tail else X.new_zeros(len(X))
 
     def mix(self, usual: Predictive, rates: Tensor) -> Predictive:
@@ -143,7 +143,7 @@ class FittedLikelihood:
         """The mean of y where f is known. It counts any zeros or tail if the rows' inputs are given."""
         plain = Calibration(self.calibration.inflation)
         usual = self.family.predict(plain, f + self.shifts[0], torch.zeros_like(f), noise)
-        return (usual if X is None else self.mix(usual, self.rates(X))).moments()[0]
+        return (usual if X is None else self.mix(usual, self.rates(X, f))).moments()[0]
 
     def limit_extrapolation(self, model: Candidate, f: Tensor) -> Tensor:
         """`Warp.limit_extrapolation`, unless a bound ends the long tail or a simulator has earned trust."""

@@ -16,17 +16,19 @@ _SCORES = np.arange(0, 4.01, 0.1)
 
 
 class Gate(NamedTuple):
-    """The log odds of a y above zero are a constant, plus a broken line in each of some inputs."""
+    """The log odds of a y above zero are a constant, a curve in each of some inputs, and a line in f."""
 
     log_odds: float = 0.0
     curves: tuple[NoiseCurve, ...] = ()
+    slope: float = 0.0
+    """In the mean of f, since a row is seldom empty where the amounts are large."""
 
     @classmethod
-    def from_json(cls, log_odds: float, curves: Sequence[list[object]]) -> Self:
-        return cls(log_odds, tuple(map(NoiseCurve._make, curves)))
+    def from_json(cls, log_odds: float, curves: Sequence[list[object]], slope: float) -> Self:
+        return cls(log_odds, tuple(map(NoiseCurve._make, curves)), slope)
 
-    def chances(self, X: Tensor) -> Tensor:
-        return (self.log_odds + NoiseScale(self.curves)(X).log()).sigmoid()
+    def chances(self, X: Tensor, f: Tensor | float = 0.0) -> Tensor:
+        return (self.log_odds + NoiseScale(self.curves)(X).log() + self.slope * f).sigmoid()
 
     def renumber(self, table: Sequence[int], signs: Tensor) -> Self:
         """As `NoiseScale.renumber`."""

@@ -215,7 +215,7 @@ class Solution:
 
         def at(whole_rows: Tensor) -> Tensor:
             moments = self.latent_moments(whole_rows, predictor, with_variance)
-            return torch.stack([*moments, self.likelihood.rates(whole_rows)])
+            return torch.stack([*moments, self.likelihood.rates(whole_rows, moments[0])])
 
         has_gaps = queries.isnan().any()
         mean, variance, noise, rates = (

@@ -19,6 +19,7 @@ from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
 from tests.search.test_refinement import draw_detail
 from tests.support import make_data
+from tests.test_two_parts import draw as draw_with_zeros
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
 
@@ -194,6 +195,20 @@ def test_ranks_and_censored_times_agree(on_gpu):
     with on_gpu():
         found = predict("cuda")
     np.testing.assert_allclose(found, predict("cpu"), atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["counts", "amounts"])
+def test_two_parts(kind, on_gpu):
+    X, y, _ = draw_with_zeros(0, kind, 80)
+
+    def predict(device):
+        gp = SparseProjectionRegressor(device=device).fit(X, y)
+        assert gp.likelihood_ == "two-part"
+        return np.r_[gp.predict(X), gp.predict_interval(X[:1])[0], gp.contrast(X, X[:1])]
+
+    with on_gpu():
+        found = predict("cuda")
+    np.testing.assert_allclose(found, predict("cpu"), rtol=0.05, atol=0.05)
 
 
 def test_several_outputs(on_gpu, tmp_path):
