@@ -61,9 +61,8 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     likelihood : str, or a list with one for each output
         How y scatters about the fitted function: "gaussian", "heteroscedastic" for a noise that varies with
         the inputs, "counts", "bounded" for rows that pile up at a bound, "two-part" for many zeros,
-        "proportion", "ordinal" for grades, or "binary".
-        "auto" chooses by the evidence. It is "gaussian" for the paper's model, and in a
-        distributed fit.
+        "proportion", "ordinal" for grades, or "binary". "auto" chooses by the evidence. It is "gaussian" for
+        the paper's model, and in a distributed fit.
     robust : "auto" or bool
         What becomes of the rows whose y lies far from the fit, which `outliers_` names. With "auto" they do
         not steer the fit, but count in predictions as its tail, unless they are plainly errors. True sets

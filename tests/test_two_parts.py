@@ -55,6 +55,23 @@ def test_plain_counts_with_many_zeros_stay_counts(seed):
     assert SparseProjectionRegressor().fit(X, rng.poisson(np.exp(0.3 + X[:, 0]))).likelihood_ == "counts"
 
 
+@holds_on(3, of=4)
+def test_auto_keeps_the_gaussians_accuracy_where_a_few_cells_are_huge(seed):
+    rng = np.random.default_rng(seed)
+    X = np.stack(np.meshgrid(range(4), range(4), range(25)), axis=-1).reshape(-1, 3).astype(float)
+    is_huge, is_busy = (X[:, :2] == 2).all(axis=1), X[:, 0] == X[:, 1]
+    y = np.where(
+        is_huge, 1e4 * rng.gamma(20, 0.05, 400), np.exp(3 + 3 * is_busy + 1.5 * rng.normal(size=400))
+    )
+    y, rows = y.round() * (is_huge | (rng.random(400) < 0.5)), rng.permutation(400)
+    fits = (
+        SparseProjectionRegressor(likelihood=own).fit(X[rows[:250]], y[rows[:250]])
+        for own in ("auto", "gaussian")
+    )
+    auto, plain = (np.linalg.norm((gp.predict(X) - y)[rows[250:]]) for gp in fits)
+    assert auto < 1.2 * plain
+
+
 def test_the_chance_follows_the_amount_where_no_one_input_tells_it():
     rng = np.random.default_rng(0)
     X = rng.uniform(-1.5, 1.5, size=(300, 2))

@@ -1,6 +1,7 @@
 """Measuring the final model's errors on its own rows, each held out in turn, and what they call for."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -131,14 +132,19 @@ def _predict(whole: FittedLikelihood, held: HeldOut, output: int, shift: float =
     return held.chances * whole.family.predict(whole.calibration, mean, variance, held.noises).moments()[0]
 
 
+def solve_shift(excess: Callable[[float], float]) -> float:
+    """What to add to f, given how far the mean of the predictions then exceeds that of y."""
+    is_within = excess(-_MAX_SHIFT) < 0 < excess(_MAX_SHIFT)
+    return float(brentq(excess, -_MAX_SHIFT, _MAX_SHIFT)) if is_within else 0.0
+
+
 def _find_shifts(whole: FittedLikelihood, held: HeldOut, weights: Tensor) -> tuple[float, ...]:
     def find_shift(output: int) -> float:
         def excess(shift: float) -> float:
             errors = _predict(whole, held, output, shift) - whole.target.values[held.rows, output]
             return float(total(weights @ errors, whole.target.distributed))
 
-        is_within = excess(-_MAX_SHIFT) < 0 < excess(_MAX_SHIFT)
-        return float(brentq(excess, -_MAX_SHIFT, _MAX_SHIFT)) if is_within else 0.0
+        return solve_shift(excess)
 
     return tuple(map(find_shift, range(len(held.means))))
 

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import compress
+from itertools import takewhile
 from operator import attrgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from sparsegp._fit.calibration import solve_shift
 from sparsegp._fit.uneven_noise import fit_gate, link_gate
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.base import Inspection
@@ -42,8 +43,20 @@ class _Entry(NamedTuple):
     score: float
 
 
-def choose_likelihood(search: Search[TableSample], rivals: Rivals) -> Table:
-    """The search's own table, or one with the rival under which y is likeliest and its mean is no worse."""
+class Choice(NamedTuple):
+    """A table under a likelihood that the evidence favours."""
+
+    table: Table
+    errors: Tensor | None = None
+    """For a rival, the least leave-one-out errors of any mean, which its own must not clearly exceed."""
+
+    def is_borne_out(self, search: Search[TableSample]) -> bool:
+        """Whether that holds of the winner too. The search follows the density, and may ruin the mean."""
+        return self.errors is None or not _is_worse(_hold_out(search.sample, search.best), self.errors)
+
+
+def rank_likelihoods(search: Search[TableSample], rivals: Rivals) -> list[Choice]:
+    """The rivals under which y is likelier and its mean no worse, best first, and last the search's own."""
     own, model, entries = search.sample, search.likeliest, list[_Entry]()
     for rival in _offer(search, rivals):
         entries = entries or [_Entry(own, model, search.rule(model) + _convert(own, own))]
@@ -56,17 +69,24 @@ def choose_likelihood(search: Search[TableSample], rivals: Rivals) -> Table:
         )
         if (score := search.rule(fitted) + offset - _pass_gate(sample, fitted)[1]) < entries[0].score:
             entries.append(_Entry(sample, fitted, score))
-    if any(entry.sample.likelihood.name != own.likelihood.name for entry in entries):
-        entries = _drop_poor_means(entries)
-    if len(entries) < 2:
-        return own.table
-    chosen = min(entries, key=attrgetter("score")).sample.likelihood
-    if chosen.name == own.likelihood.name:
-        return replace(own.table, likelihood=chosen)
-    # It explains the tails and the uneven noise in its own way.
-    return replace(
-        own.table, likelihood=chosen, space=replace(search.space, robust=False, uneven_noise=False)
-    )
+    entries, name = sorted(entries[1:], key=attrgetter("score")) + entries[:1], own.likelihood.name
+    gaussian = next((entry.sample for entry in entries if entry.sample.likelihood.name == name), own)
+    last = Choice(own.table if gaussian is own else replace(own.table, likelihood=gaussian.likelihood))
+    if not (others := list(takewhile(lambda entry: entry.sample is not gaussian, entries))):
+        return [last]
+    widest = max((entry.sample for entry in others), key=attrgetter("n_rows"))
+    errors = [_hold_out(entry.sample, entry.model) for entry in entries[:-1]]
+    errors.append(_hold_out(TableSample(own.table, widest.blocks, is_quick=widest.is_quick), model))
+    is_known = ~torch.stack(errors).isnan().any(dim=0)
+    least, choices = min(errors, key=lambda each: float(each[is_known].norm())), dict[str, Choice]()
+    # A rival explains the tails and the uneven noise in its own way.
+    space = replace(search.space, robust=False, uneven_noise=False)
+    for likelihood, each in zip((entry.sample.likelihood for entry in others), errors, strict=False):
+        if not _is_worse(each, least):
+            choices.setdefault(
+                likelihood.name, Choice(replace(own.table, likelihood=likelihood, space=space), least)
+            )
+    return [*choices.values(), last]
 
 
 def _offer(search: Search[TableSample], rivals: Rivals) -> Iterator[Likelihood]:
@@ -86,27 +106,23 @@ def _offer(search: Search[TableSample], rivals: Rivals) -> Iterator[Likelihood]:
     yield from (fit_gate(replace(table, likelihood=own)).likelihood for own in offers)
 
 
-def _drop_poor_means(entries: list[_Entry]) -> list[_Entry]:
-    """Without the rivals whose mean errs clearly more than another's. A pile of rows can carry a density."""
-    first, *rivals = entries
-    widest = max((entry.sample for entry in rivals), key=attrgetter("n_rows"))
-    same_rows = TableSample(first.sample.table, widest.blocks, is_quick=widest.is_quick)
-    errors = torch.stack([_hold_out(*entry[:2]) for entry in (first._replace(sample=same_rows), *rivals)])
-    errors = errors[:, ~errors.isnan().any(dim=0)]
-    squares = (errors - errors.mean(dim=1, keepdim=True)).square()  # A shift makes up for their mean.
-    rises = squares[1:] - (best := squares[squares.sum(dim=1).argmin()])
-    limits = (_EVIDENT * rises.norm(dim=1)).clamp(_WORSE * best.sum(), _FAR_WORSE * best.sum())
-    return [first, *compress(rivals, (rises.sum(dim=1) <= limits).tolist())]
+def _is_worse(errors: Tensor, least: Tensor) -> bool:
+    """Whether the first errors are clearly the larger, where both are known. A pile can carry a density."""
+    squares = (both := torch.stack([errors, least]))[:, ~both.isnan().any(dim=0)].square()
+    rises, whole = squares[0] - squares[1], squares[1].sum()
+    return bool(rises.sum() > (_EVIDENT * rises.norm()).clamp(_WORSE * whole, _FAR_WORSE * whole))
 
 
 def _hold_out(sample: TableSample, model: Candidate) -> Tensor:
     """The leave-one-out error of the mean in the user's units, or NaN for a row that the sample lacks."""
     likelihood, fitted, y = sample.likelihood, sample.factorise(model), sample.target.y
-    mean = likelihood.predict(Calibration(), *likelihood.hold_out(fitted)).moments()[0]
-    mean = mean * _pass_gate(sample, model)[0]
-    return torch.full_like(y, math.nan).index_put_(
-        (fitted.rows,), sample.target.scale * (y[fitted.rows] - mean)
-    )
+    (f, *spreads), chances = likelihood.hold_out(fitted), _pass_gate(sample, model)[0]
+
+    def measure(shift: float) -> Tensor:
+        return chances * likelihood.predict(Calibration(), f + shift, *spreads).moments()[0] - y[fitted.rows]
+
+    errors = measure(solve_shift(lambda shift: float(measure(shift).sum())))  # As the final model's will be.
+    return torch.full_like(y, math.nan).index_put_((fitted.rows,), sample.target.scale * errors)
 
 
 def _pass_gate(sample: TableSample, model: Candidate) -> tuple[Tensor | float, float]:

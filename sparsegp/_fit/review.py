@@ -10,7 +10,7 @@ from torch import Tensor
 from sparsegp._data.gaps import gaps_in
 from sparsegp._data.shards import total
 from sparsegp._data.target import Target
-from sparsegp._fit.choice import Rivals, choose_likelihood
+from sparsegp._fit.choice import Choice, Rivals, rank_likelihoods
 from sparsegp._fit.interpolation import restore_noise
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.base import Inspection, Positions
@@ -39,6 +39,7 @@ class Reviewer:
         """Whether small blocks will do for the next start."""
         self._rivals, self._early_left, self._has_ended = rivals, _EARLY_REVIEWS, False
         self._first: tuple[Search[TableSample], Candidate] | None = None
+        self._choices: list[Choice] = []
 
     def review_screening(self, search: Search[TableSample]) -> tuple[Table, bool]:
         """The axis-aligned model judges the blocks, then y, and last the other likelihoods."""
@@ -59,11 +60,16 @@ class Reviewer:
             if change >= _NOTABLE_CHANGE:
                 return revised, True
         rivals, self._rivals, self._early_left = self._rivals, None, 0
-        chosen = choose_likelihood(search, rivals) if rivals else table
+        if rivals:
+            self._choices = rank_likelihoods(search, rivals)
+        chosen = self._choices[0].table if rivals else table
         return chosen, chosen is not table
 
     def review_winner(self, search: Search[TableSample]) -> tuple[Table, bool]:
         """The best model judges y, and any rows that it would set aside are tried in the fit once more."""
+        if self._choices and not self._choices[0].is_borne_out(search):
+            del self._choices[0]
+            return self._choices[0].table, True
         table, judge = search.sample.table, restore_noise(search, best := search.best)
         revised, change = _revise(table, judge, (), is_final=True)
         if (

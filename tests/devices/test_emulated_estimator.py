@@ -202,8 +202,7 @@ def test_two_parts(kind, on_gpu):
     X, y, _ = draw_with_zeros(0, kind, 80)
 
     def predict(device):
-        gp = SparseProjectionRegressor(device=device).fit(X, y)
-        assert gp.likelihood_ == "two-part"
+        gp = SparseProjectionRegressor(likelihood="two-part", device=device).fit(X, y)
         return np.r_[gp.predict(X), gp.predict_interval(X[:1])[0], gp.contrast(X, X[:1])]
 
     with on_gpu():
