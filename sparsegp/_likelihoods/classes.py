@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
+from scipy.special import log_softmax
 from torch import Tensor
 from torch.special import log_ndtr, ndtr, ndtri
 
@@ -20,10 +22,13 @@ from sparsegp._likelihoods.ordinal import Ordinal
 from sparsegp._likelihoods.predictive import Calibration, HeldOut
 from sparsegp._likelihoods.tilts import log_between, tilt_by_quadrature, tilt_step
 from sparsegp._model.candidate import Candidate
+from sparsegp._objectives.base import to_host
 from sparsegp._objectives.propagation import Tilt, Tilted
 
 # The sharpnesses on offer, and the prior spread of their logarithm, since the same rows chose the model.
 _POWERS, _SHARPNESS_SPREAD = [1.1**step for step in range(6)], 0.15
+# The prior spread of an ordered class's own slope in f. More follows the held-out rows' luck.
+_LEANING_SPREAD = 0.3
 
 
 class Binary(LatentLikelihood):
@@ -114,7 +119,7 @@ class Labels(LatentLikelihood):
         """For each row, a column for each class: 1 for its own, and otherwise 0."""
 
     @abstractmethod
-    def log_probabilities(self, means: Tensor, stds: Tensor, sharpness: float) -> Tensor:
+    def log_probabilities(self, means: Tensor, stds: Tensor, calibration: Calibration) -> Tensor:
         """From the moments of u, with a row for each output, to a row for each class."""
 
     @classmethod
@@ -126,7 +131,7 @@ class Labels(LatentLikelihood):
         stds = (calibration.inflation * (held.variances + held.noises)).sqrt()
 
         def measure(power: float) -> tuple[float, float, float]:
-            logs = self.log_probabilities(held.means, stds, power).mT
+            logs = self.log_probabilities(held.means, stds, replace(calibration, sharpness=power)).mT
             is_wrong = logs.argmax(dim=1) != marks.argmax(dim=1)
             log_loss, error = (torch.stack([-(marks * logs).sum(dim=1), is_wrong]) @ weights).tolist()
             return log_loss + (math.log(power) / _SHARPNESS_SPREAD) ** 2 / 2, log_loss, error
@@ -156,10 +161,10 @@ class Classes(Labels, Binary):
         values = self.target.values
         return torch.cat([1 - values, values], dim=1) if values.shape[1] == 1 else values
 
-    def log_probabilities(self, means: Tensor, stds: Tensor, sharpness: float) -> Tensor:
+    def log_probabilities(self, means: Tensor, stds: Tensor, calibration: Calibration) -> Tensor:
         if len(scores := means / stds) == 1:
             return log_ndtr(torch.cat([-scores, scores]))
-        return (sharpness * log_ndtr(scores)).log_softmax(dim=0)
+        return (calibration.sharpness * log_ndtr(scores)).log_softmax(dim=0)
 
 
 class Ranks(Labels, Ordinal):
@@ -180,8 +185,30 @@ class Ranks(Labels, Ordinal):
     def marks(self) -> Tensor:
         return mark_classes(self.target.y)
 
-    def log_probabilities(self, means: Tensor, stds: Tensor, sharpness: float) -> Tensor:
-        return self._log_chances(means[0], stds[0]).mT
+    def log_probabilities(self, means: Tensor, stds: Tensor, calibration: Calibration) -> Tensor:
+        logs = self._log_chances(means[0], stds[0]).mT
+        if not calibration.leanings:
+            return logs
+        levels, slopes = logs.new_tensor(calibration.leanings)[..., None]
+        return (logs + levels + slopes * means).log_softmax(dim=0)
+
+    def calibrate(self, calibration: Calibration, held: HeldOut) -> Calibration:
+        """One link makes every step as sharp as the others, which held-out rows may show to be untrue."""
+        if not held.model.inputs:
+            return super().calibrate(calibration, held)
+        stds = (calibration.inflation * (held.variances + held.noises)).sqrt()
+        logs, marks = to_host(self._log_chances(held.means[0], stds[0])), to_host(self.marks[held.rows])
+        f, weights = to_host(held.means[0]), to_host(self.target.weights[held.rows])
+        design = np.stack([np.ones_like(f), _LEANING_SPREAD * f], axis=1)
+
+        def measure(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            own = log_softmax(logs + design @ flat.reshape(2, -1), axis=1)
+            slopes = design.T * weights @ (np.exp(own) - marks)
+            return flat @ flat / 2 - weights @ (marks * own).sum(axis=1), flat + slopes.ravel()
+
+        found = minimize(measure, np.zeros(2 * marks.shape[1]), jac=True).x.reshape(2, -1)
+        leanings = (found * [[1.0], [_LEANING_SPREAD]]).tolist()
+        return super().calibrate(replace(calibration, leanings=leanings), held)
 
     def describe(self, model: Candidate) -> list[str]:
         return ["The classes are ordered, so a positive effect is towards the later ones."]

@@ -69,7 +69,7 @@ class FittedLikelihood:
         means, stds = (
             torch.stack(own) for own in zip(*((u.latent_mean, u.latent_std) for u in outputs), strict=True)
         )
-        return cast(Labels, self.family).log_probabilities(means, stds, self.calibration.sharpness)
+        return cast(Labels, self.family).log_probabilities(means, stds, self.calibration)
 
     def predict_above(self, new: Predictive, values: Tensor) -> Tensor:
         """For a y that rises with u, the probability of its being above each value, in a column each."""

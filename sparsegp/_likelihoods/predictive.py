@@ -49,6 +49,8 @@ class Calibration:
     """Harrell's C for times to an event, over the rows when each is left out."""
     sharpness: float = 1.0
     """The power of several classes' probabilities against the rest, before they are made to sum to 1."""
+    leanings: list[list[float]] = field(default_factory=list)
+    """For ordered classes, a row of levels and a row of slopes in f, which each log probability gains."""
     constant_std: float | None = None
     """For a warped y that no input moves: its own sd, which with its mean of 0 is better than the warp's."""
 
