@@ -19,6 +19,7 @@ from benchmarks import (
     large_peers,
     likelihoods,
     measured_data,
+    outputs,
     own_models,
     real_tables,
     robustness,
@@ -248,6 +249,18 @@ def test_hard_cases(run):
     rows, page = run(hard_cases, "--problems", "few exact points", "a sharp peak")
     for problem, solved in zip(rows["problem"], rows["solved"], strict=True):
         assert f"| {problem} | 1 | {solved:.0%} |" in page
+
+
+def test_outputs(run, tmp_path):
+    rng = np.random.default_rng(0)
+    x, idle, first, second = rng.normal(size=(4, 40))
+    (tmp_path / "outputs").mkdir()
+    table = pd.DataFrame({"x": x, "idle": idle, "y_a": x + 0.1 * first, "y_b": 100 * x + 10 * second})
+    table.to_csv(tmp_path / "outputs/slump.csv.gz", index=False)
+    rows, page = run(outputs, "--designs slump --data-dir", str(tmp_path))
+    errors = rows.groupby("method")["error"].mean()
+    assert errors[["together", "separate", "MultiTaskLassoCV"]].between(0.05, 0.2).all()
+    assert f"| slump | {errors['together']:.3f} |" in page
 
 
 def test_grades_and_survival(run, tmp_path):
