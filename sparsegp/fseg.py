@@ -1,6 +1,5 @@
 """FSEG as a PyTorch optimiser for a user's own GPyTorch model."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_positive
+from sparsegp._checks.warnings import warn
 from sparsegp._data.labels import encode_labels, keep_fitted
 from sparsegp._gpytorch.binding import Binding, Loss
 from sparsegp._gpytorch.selection import select
@@ -152,7 +152,7 @@ class FSEG(torch.optim.Optimizer):
                 stagewise.run(self._max_steps)
                 self._search_if_due()
         except KeyboardInterrupt:
-            warnings.warn("FSEG was interrupted; the model is at the best solution so far", stacklevel=2)
+            warn("FSEG was interrupted; the model is at the best solution so far")
         path = self.path
         path.load(path.best_index)
         return path

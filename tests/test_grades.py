@@ -94,14 +94,15 @@ def test_of_two_ordered_labels_the_later_is_the_positive_one():
     assert gp.classes_.tolist() == ["none", "awful"] and gp.contrast(np.eye(4)[:1], np.zeros((1, 4))).mean > 0
 
 
-def test_a_step_that_is_sharper_than_the_others_is_allowed_for():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(3400, 1))
-    codes = (x[:, 0] > 0) * rng.integers(1, 4, 3400)
-    gp = SparseProjectionClassifier().fit(x[:400], as_labels(codes[:400]))
+@holds_on(2, of=2)  # Measured: 10 of 10.
+def test_a_step_that_is_sharper_than_the_others_is_allowed_for(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(3300, 1))
+    codes = (x[:, 0] + 0.3 * rng.normal(size=3300) > 0) * rng.integers(1, 4, 3300)
+    gp = SparseProjectionClassifier().fit(x[:300], as_labels(codes[:300]))
     losses = []
     for _ in range(2):
-        losses.append(-np.log(gp.predict_proba(x)[np.arange(3400), codes][400:]).mean())
+        losses.append(-np.log(gp.predict_proba(x)[np.arange(3300), codes][300:]).mean())
         gp._solution.likelihood.calibration.leanings.clear()
     assert np.log(3) / 2 < losses[0] < losses[1] - 0.01
 

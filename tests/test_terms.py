@@ -217,13 +217,14 @@ class Ripple(Term):
         return (60 * x).sin()[..., None]
 
 
-def test_a_new_term_needs_only_its_functions_and_a_proposal(monkeypatch, tmp_path):
+def test_a_new_term_needs_only_its_functions_and_a_proposal(monkeypatch, tmp_path, request):
     def add_ripple(search, model):
         if model is search.best and model.columns and Ripple((0,)) not in model.terms:
             yield model.with_term(Ripple((0,)), [-2.0])
 
     monkeypatch.setitem(TERMS, "ripple", Ripple)
-    monkeypatch.setattr("sparsegp._fit.stages.WHOLE", [*WHOLE, add_ripple])
+    WHOLE.append(add_ripple)
+    request.addfinalizer(WHOLE.pop)
     X = (rng := np.random.default_rng(0)).uniform(-1, 1, (120, 3))
     z = (X[:, 0] - X[:100, 0].mean()) / X[:100, 0].std()
     f = np.sin(3 * X[:, 0]) + 0.3 * np.sin(60 * z)

@@ -1,12 +1,12 @@
 """What differs between devices: which are allowed, their precision, their batches, and sums that repeat."""
 
 import threading
-import warnings
 
 import torch
 from torch import Tensor
 
 from sparsegp._checks.memory import available_memory
+from sparsegp._checks.warnings import warn
 
 _TYPES = ("cpu", "cuda")
 # A likelihood holds up to 33 float64 matrices for each in a batch, so this fills a quarter of what is free.
@@ -22,10 +22,9 @@ def checked_device(device: str | torch.device | None, data: object = None) -> to
         own = data.device if isinstance(data, Tensor) else torch.device("cpu")
         if own.type in _TYPES:
             return _prepare(own)
-        warnings.warn(
+        warn(
             f"X is on {own}, but a fit needs the float64 of the CPU or CUDA, so it runs on the CPU; "
-            "device='cpu' asks for that without this warning",
-            stacklevel=3,
+            "device='cpu' asks for that without this warning"
         )
         return torch.device("cpu")
     try:

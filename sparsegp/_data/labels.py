@@ -1,12 +1,11 @@
 """A y of classes, as the number of each row's class."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sparsegp._checks.warnings import RareClassWarning
+from sparsegp._checks.warnings import RareClassWarning, warn
 from sparsegp._checks.words import MAX_CLASSES, listed
 from sparsegp._data.categories import is_frame
 from sparsegp._data.inputs import checked_target, from_tensor, one_column
@@ -85,11 +84,10 @@ def keep_fitted(classes: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tup
             "or if y is a quantity, use SparseProjectionRegressor"
         )
     if len(lone := classes[present[counts == 1]].tolist()):
-        warnings.warn(
+        warn(
             f"y has only one row of the class{'es' * (len(lone) > 1)} {listed(lone)}, which is too few to "
             "learn from: expect little more than its share of the rows as its probability",
             RareClassWarning,
-            stacklevel=5,
         )
     return present, np.where(np.isin(codes, present), np.searchsorted(present, codes), np.nan)
 

@@ -1,7 +1,6 @@
 """A user's model as it stands at one time: its parameters, its objective and the start of its path."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
 from sparsegp._checks.memory import AUTOGRAD_MATRICES
+from sparsegp._checks.warnings import warn
 from sparsegp._data.devices import check_model_device
 from sparsegp._data.shards import check_process_group, total, total_count
 from sparsegp._gpytorch.autograd import ClosureObjective
@@ -60,10 +60,9 @@ class Binding:
             self._probed, again = self.own.losses(np.stack([self._probe] * 2)).tolist()
         self._repeats = _same(self._probed, again)
         if not self._repeats:
-            warnings.warn(
+            warn(
                 "the model's loss is random, so FSEG cannot compare its steps: put dropout in eval mode, and "
-                "fix the seed of any sampling",
-                stacklevel=3,
+                "fix the seed of any sampling"
             )
 
     @contextmanager
@@ -131,11 +130,10 @@ def _same(first: float, second: float) -> bool:
 def _check_kernel(kernel: SparseProjectionKernel) -> None:
     check_model_device(kernel.S.device)
     if kernel._mask_was_loaded:
-        warnings.warn(
+        warn(
             f"load_state_dict brought a frozen support, so FSEG leaves {int((~kernel.mask).sum())} entries "
             "of S at zero: call the kernel's unfreeze_support() to select afresh, or freeze_support() to "
-            "keep it",
-            stacklevel=4,
+            "keep it"
         )
     for module in kernel.base_kernel.modules():
         if not getattr(module, "has_lengthscale", False):
@@ -145,7 +143,4 @@ def _check_kernel(kernel: SparseProjectionKernel) -> None:
         if not (lengthscale.square().reciprocal() + lengthscale).isfinite().all():
             raise ValueError(f"the base kernel's lengthscale has under- or overflowed: {remedy}")
         if (lengthscale.log10().abs() > 3).any():
-            warnings.warn(
-                f"the base kernel's lengthscale is far from 1, which FSEG's steps assume: {remedy}",
-                stacklevel=4,
-            )
+            warn(f"the base kernel's lengthscale is far from 1, which FSEG's steps assume: {remedy}")

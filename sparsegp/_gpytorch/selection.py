@@ -1,7 +1,6 @@
 """The search on a user's own model: explore a plain GP on the same rows, and confirm in the model itself."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sparsegp import _fit
+from sparsegp._checks.warnings import warn
 from sparsegp._data.shards import moments, total
 from sparsegp._data.target import Target
 from sparsegp._fit.decision import finish
@@ -62,10 +62,9 @@ def select(binding: Binding, start: np.ndarray, best: np.ndarray) -> Step:
 
     found = descend(binding.objective, theta[: len(best)], tolerance=1e-8, max_iterations=100)
     if with_nugget and 2 * (found.value - objective.losses(theta[None])[0]) > _PLAIN_EVIDENCE:
-        warnings.warn(
+        warn(
             f"the data has noise of sd about {math.exp(theta[-1] / 2):.2g} beyond what the model allows. The "
-            "inputs were selected with that noise, but the fit lacks it: raise the noise, or learn it",
-            stacklevel=4,
+            "inputs were selected with that noise, but the fit lacks it: raise the noise, or learn it"
         )
     return Step(found.theta, 0.0, found.value, "refit")
 

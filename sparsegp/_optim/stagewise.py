@@ -1,7 +1,6 @@
 """Algorithm 1 of Park et al.: forward stagewise with embedded gradient steps."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
 
+from sparsegp._checks.warnings import warn
 from sparsegp._objectives.base import Evaluation, Objective, to_host
 from sparsegp._optim import moves
 from sparsegp._optim.descent import Secants, descend, steepest_step
@@ -125,7 +125,7 @@ class Stagewise:
             self.step()
         if not self.finished:
             message = f"FSEG ran out of iterations at max_steps={max_steps}, with λ = {self._last.lam:.3g}"
-            warnings.warn(f"{message}; better solutions may lie further on", ConvergenceWarning, stacklevel=3)
+            warn(f"{message}; better solutions may lie further on", ConvergenceWarning)
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain values from which `restore` continues exactly."""

@@ -3,13 +3,13 @@
 import hashlib
 import os
 import time
-import warnings
 from collections.abc import Generator
 from itertools import chain
 
 import numpy as np
 from torch import Tensor
 
+from sparsegp._checks.warnings import warn
 from sparsegp._files.archive import read_archive, write_archive
 from sparsegp._files.atomic import CheckpointWarning, is_stream, why_not_writable
 
@@ -64,9 +64,8 @@ class Journal:
         self._written = time.monotonic()
         if problem and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 f"cannot write the checkpoint {self._path}: {problem}; "
                 "the fit goes on, but its progress may not be saved",
                 CheckpointWarning,
-                stacklevel=2,
             )

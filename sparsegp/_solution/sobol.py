@@ -1,7 +1,6 @@
 """Sobol indices of the fitted function, and how far those of the true one may lie from them."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sparsegp._checks.warnings import CorrelationWarning, FarWarning
+from sparsegp._checks.warnings import CorrelationWarning, FarWarning, warn
 from sparsegp._checks.words import listed
 from sparsegp._posterior import count_neighbours
 from sparsegp._posterior.draws import drawn_errors
@@ -124,19 +123,17 @@ def _warn_if_unsound(solution: Solution, law: InputLaw, names: list[str]) -> Non
     rows = np.random.default_rng(0).permutation(len(solution.X))[:_ROWS_TO_CORRELATE].tolist()
     X = solution.X[rows][:, free].cpu().numpy()
     if free and (found := entangled(X, solution.is_category[free].tolist())):
-        warnings.warn(
+        warn(
             f"these inputs are strongly correlated with others: "
             f"{listed(names[solution.used[free[i]]] for i in found)}. Sobol indices vary each one "
             "independently, so they rest on combinations that the data lacks, and may mean little",
             CorrelationWarning,
-            stacklevel=4,
         )
     elif any(law.is_bounded[: len(solution.selected)]):
         share = float(are_far(solution, law.at(_design(len(law.is_bounded), _FEWEST_ROWS))).double().mean())
         if share > _FAR_SHARE:
-            warnings.warn(
+            warn(
                 f"{share:.0%} of the region within bounds is far outside the training data, so the indices "
                 "may be wrong",
                 FarWarning,
-                stacklevel=4,
             )
