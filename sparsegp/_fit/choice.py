@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._fit.calibration import solve_shift
+from sparsegp._fit.guide import adapt
 from sparsegp._fit.uneven_noise import fit_gate, link_gate
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.base import Inspection
@@ -61,7 +62,7 @@ def rank_likelihoods(search: Search[TableSample], rivals: Rivals) -> list[Choice
     for rival in _offer(search, rivals):
         entries = entries or [_Entry(own, model, search.rule(model) + _convert(own, own))]
         sample = TableSample(replace(own.table, likelihood=rival), _extend(own, rival), is_quick=own.is_quick)
-        start = replace(model.with_values(mean=sample.empty.parameters["mean"]), sites=sample.empty.sites)
+        start = adapt(model, sample)
         offset = _convert(sample, own)
         goal = (entries[0].score - offset - search.rule.price(model)) / 2
         fitted = min(

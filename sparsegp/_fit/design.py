@@ -22,6 +22,7 @@ from sparsegp._data.shards import total_count
 from sparsegp._data.studies import MATCHED_CAUTION, are_matched_sets, average_groups, find_confounded
 from sparsegp._data.target import Target
 from sparsegp._fit.choice import Rivals
+from sparsegp._fit.scatter import allow_scatter
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.offers import AUTO, LABELS, UNEVEN, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
@@ -135,6 +136,8 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
     may_repeat = request.criterion == "auto" and not are_cells
     facts = replace(facts[positions], replicates=replicates(X, read if may_repeat else [], fills))
     target = Target.of(inputs.new_tensor(y), facts, distributed)
+    if request.criterion == "auto" and not are_labels:
+        target = allow_scatter(target)
     likelihood = list_offers(request.likelihood, target)[0]
 
     def rivals(aside: Tensor) -> list[Likelihood]:

@@ -46,7 +46,7 @@ class Guide:
         """A new ``search`` with the model refitted, if that leaves nothing to search for."""
         if self.model is None or not self.may_settle:
             return None
-        sample, start, pool = search.sample, _adapt(self.model, search.sample), search.space.pool
+        sample, start, pool = search.sample, adapt(self.model, search.sample), search.space.pool
         if start.inputs:
             search.fitted.add(fitted := search.fit(start))
             gain = 2 * (float(sample.losses([start])[0]) - fitted.loss) - AKAIKE_PRICE * count_entries(start)
@@ -64,7 +64,7 @@ class Guide:
 
     def compete(self, search: Search[TableSample]) -> None:
         """Let the model into a finished search. Any earlier, it would put the other lines out of reach."""
-        if self.model is not None and (start := _adapt(self.model, search.sample)).inputs:
+        if self.model is not None and (start := adapt(self.model, search.sample)).inputs:
             loop.consider(search, start, "shared")
             loop.run(search, WHOLE)
 
@@ -72,7 +72,7 @@ class Guide:
 UNGUIDED = Guide()
 
 
-def _adapt(model: Candidate, sample: TableSample) -> Candidate:
+def adapt(model: Candidate, sample: TableSample) -> Candidate:
     """A start on ``sample``, whose rows and likelihood may be other than those that ``model`` had."""
     space, empty = sample.table.space, sample.empty
     offers = {(term.name, term.columns): term for term in space.levels}
@@ -82,6 +82,8 @@ def _adapt(model: Candidate, sample: TableSample) -> Candidate:
         model = model.without_term(term)
     terms = tuple(offers[own.name, own.columns] if isinstance(own, Levels) else own for own in model.terms)
     names = "log_signal", "log_noise", "shape", *(term.label for term in terms)
+    if len(model.parameters["shared_errors"]) == len(empty.parameters["shared_errors"]):
+        names += ("shared_errors",)
     values = {name: empty.parameters[name] for name in empty.parameters}
     values |= {name: model.parameters[name] for name in names}
     parameters = Parameters.of(declare_blocks(model.profile, sample.likelihood.blocks, terms), model.S)

@@ -12,6 +12,7 @@ from sparsegp._data.shards import total
 from sparsegp._data.target import Target
 from sparsegp._fit.choice import Choice, Rivals, rank_likelihoods
 from sparsegp._fit.interpolation import restore_noise
+from sparsegp._fit.scatter import review_scatter
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.base import Inspection, Positions
 from sparsegp._model.candidate import Candidate
@@ -42,11 +43,13 @@ class Reviewer:
         self._choices: list[Choice] = []
 
     def review_screening(self, search: Search[TableSample]) -> tuple[Table, bool]:
-        """The axis-aligned model judges the blocks, then y, and last the other likelihoods."""
+        """The axis-aligned model judges the blocks, any weights, then y, and last the other likelihoods."""
         table = search.sample.table
         if search.sample.is_quick and search.lack_of_fit:  # Small blocks can miss a sharp signal.
             self.is_quick = False
             return table, True
+        if (trusted := review_scatter(search)) is not table:
+            return trusted, True
         self._first = self._first or (search, search.likeliest)
         # The first kernel is too rough for a simulator, and would call for a warp that a smooth one does not.
         if self._early_left and search.unexplained > SIMULATOR_ERROR:

@@ -61,9 +61,13 @@ class Counts(LatentLikelihood):
         return {"log_noise": math.log(max(excess, 0.03)), "mean": -excess * slope / 2}, None
 
     def price(self, sample: Rows) -> float:
-        """Large counts are all but continuous, and their link is then a warp, which must pay as any does."""
-        y = self.target.y[sample.rows]
-        return price_any_warp(y / (y + _LARGE))
+        """Large counts are all but continuous, and their link is then a warp, which must pay as any does.
+
+        A probability to the power of a weight is made to sum to about 1, as in Efron's double Poisson.
+        """
+        y, weights = self.target.y[sample.rows], self.target.weights[sample.rows]
+        saturated = y.xlogy(y) - y - (y + 1).lgamma()
+        return price_any_warp(y / (y + _LARGE)) - float((weights.log() + 2 * (1 - weights) * saturated).sum())
 
     @property
     def named_scale(self) -> tuple[float, str]:

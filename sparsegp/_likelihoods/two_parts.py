@@ -91,10 +91,10 @@ class TwoParts(LatentLikelihood):
 
     def price(self, sample: Rows) -> float:
         """The gate's part in 2 L. The chance of a zero is spread over the gap to the least amount."""
-        y, weights = self.target.y[sample.rows], self.target.weights[sample.rows]
+        y = self.target.y[sample.rows]
         chances = self.gate.chances(sample.X[sample.rows])
         densities = torch.where(y > 0, chances, (1 - chances) / rounding_steps(y)).clamp_min(1e-300)
-        of_gate = _LEVEL_PRICE + _CURVE_PRICE * len(self.gate.curves) - 2 * float(weights @ densities.log())
+        of_gate = _LEVEL_PRICE + _CURVE_PRICE * len(self.gate.curves) - 2 * float(densities.log().sum())
         return of_gate + self._amounts.price(self._without_zeros(sample))
 
     @property

@@ -1,5 +1,6 @@
 """Gross errors, skew, known noise and rows that are not independent."""
 
+import re
 import warnings
 from functools import cache
 
@@ -140,6 +141,28 @@ def test_a_weight_divides_the_noise_variance_as_in_numpy():
     alpha = np.linalg.solve(kernel(gp.project(X)) + np.diag(gp.noise_std_**2 / weights), y - offset)
     expected = offset + kernel(gp.project(QUERIES), gp.project(X)) @ alpha
     np.testing.assert_allclose(gp.predict(QUERIES), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("unshrunk", [0.5, 1.0])
+@holds_on(3, of=4)  # Measured: 20 and 18 of 20.
+def test_noise_that_no_weight_shrinks_selects_no_idle_input(unshrunk, seed):
+    rng = np.random.default_rng(seed)
+    X, weights = rng.normal(size=(200, 6)), np.exp(1.5 * rng.normal(size=200))
+    y = X[:, 0] + 0.3 * np.sqrt(unshrunk + (1 - unshrunk) / weights) * rng.normal(size=200)
+    gp = fit(X, y, sample_weight=weights)
+    assert chosen(gp) == [0] and np.std(gp.predict(X) - X[:, 0]) < 0.07
+    share = re.search(r"(\d+)% of a median row's noise variance does not shrink", str(gp.summary()))
+    assert share and int(share[1]) / 100 == pytest.approx(unshrunk, abs=0.25)
+
+
+@pytest.mark.parametrize("likelihood", ["counts", "bounded", "ordinal"])
+@holds_on(3, of=5)  # Measured: 18, 17 and 20 of 20.
+def test_overstated_weights_select_no_idle_input_under_other_likelihoods(likelihood, seed):
+    rng = np.random.default_rng(seed)
+    X, weights = rng.normal(size=(120, 4)), np.exp(rng.normal(size=120))
+    u = X[:, 0] + 0.5 * rng.normal(size=120)
+    y = {"counts": rng.poisson(np.exp(u)), "bounded": u.clip(0), "ordinal": u.clip(-2, 2).round()}[likelihood]
+    assert chosen(fit(X, y, {"likelihood": likelihood}, sample_weight=weights)) == [0]
 
 
 def test_a_weight_of_zero_drops_the_row():

@@ -217,7 +217,11 @@ class Gaussian(Likelihood):
         found = [skewed] * bool(self.warp and model.inputs)
         if sharing := [words for name, words in _SHARED_BY.items() if name in self.noise.shared]:
             share = 1 - float(self.noise.shares(model.parameters["shared_errors"])[0])
-            found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")
+            labels = self.target.keys[:, REPLICATE]
+            if "replicates" in self.noise.shared and len(labels.unique()) == len(labels):
+                found.append(f"{share:.0%} of a median row's noise variance does not shrink with its weight.")
+            else:
+                found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")
         return found
 
 
