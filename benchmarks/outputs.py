@@ -77,7 +77,7 @@ def measure_selection(case: Case) -> Row:
     return {
         "Exactly the two": np.flatnonzero(weak.any(axis=0)).tolist() == [0, 1],
         "Their pairs found": weak[:, :2].mean(),
-        "Third found": with_third[0, 2],
+        "Third found": bool(with_third[0, 2]),
         "Third claimed for another": with_third[1:, 2].mean(),
     }
 

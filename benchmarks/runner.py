@@ -149,8 +149,8 @@ class Study:
         for count, record in enumerate(attempts, 1):
             with self._log.open("a") as log:
                 log.write(json.dumps(record) + "\n")
-            self._records[_key(record["case"])] = record
             print(f"[{count}/{len(missing)}]", *record["case"].values(), file=sys.stderr)
+        self._read_log()  # Only now, since another thread pickles ``measure``, which may hold this study.
 
     def _while_time_remains(self, cases: list[Case]) -> Iterator[Case]:
         start, minutes = time.monotonic(), self.options.minutes

@@ -251,7 +251,7 @@ def test_hard_cases(run):
         assert f"| {problem} | 1 | {solved:.0%} |" in page
 
 
-def test_outputs(run, tmp_path):
+def test_outputs(run, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     x, idle, first, second = rng.normal(size=(4, 40))
     (tmp_path / "outputs").mkdir()
@@ -261,6 +261,9 @@ def test_outputs(run, tmp_path):
     errors = rows.groupby("method")["error"].mean()
     assert errors[["together", "separate", "MultiTaskLassoCV"]].between(0.05, 0.2).all()
     assert f"| slump | {errors['together']:.3f} |" in page
+    monkeypatch.setattr(outputs, "_DRAWS", 1)
+    rows, page = run(outputs, "--data-dir", str(tmp_path), "--designs", "independent errors")
+    assert rows["Third found"].dropna().all() and "Exactly the two" in page
 
 
 def test_grades_and_survival(run, tmp_path):
