@@ -132,6 +132,17 @@ def test_an_output_that_is_unlike_the_others_gets_its_own_search():
     assert np.median(abs(gp.predict(X[150:]) - F[150:]), axis=0).max() < 0.02
 
 
+def test_most_points_of_a_long_curve_need_no_search_of_their_own(monkeypatch):
+    searches = []
+    monkeypatch.setattr("sparsegp._fit.complete", searches.append)
+    monkeypatch.setattr("sparsegp._likelihoods.gaussian.responses._MAX_COMPONENTS", 3)
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, size=(150, 3))
+    F = np.sin(X[:, :1] + np.linspace(0, 3, 16))
+    gp = SparseProjectionRegressor().fit(X, F + 0.2 * rng.normal(size=F.shape))
+    assert len(searches) < 8 and np.std(gp.predict(X) - F) < 0.06
+
+
 def test_many_classes_begin_from_one_search():
     rng = np.random.default_rng(0)
     y, X = np.arange(390) % 13, rng.normal(size=(390, 5))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cache, partial, reduce
+from typing import cast
 
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
@@ -74,8 +75,11 @@ def _count_findings(search: Search[TableSample]) -> int:
 def guide_outputs(table: Table, values: Tensor, fitter: Fitter) -> list[Guide]:
     """A guide for each standardised column of ``values``, which may have gaps."""
     count, (search, model) = values.shape[1], search_jointly(table, values, fitter)
+    # The components that were left out are part of each output's noise.
+    noise = 1 - cast(Responses, search.sample.likelihood).share * (1 - model.noise_variance)
+    start = model.with_values(log_noise=math.log(max(noise, model.noise_variance)))
     if len(model.inputs) > _MAX_WEIGHED:
-        return [Guide(model)] * count
+        return [Guide(start)] * count
     inputs = [j for j in model.inputs if j not in table.space.forced]
     evidence = _measure_evidence(search.sample.table, values, model, inputs)
     chances = _infer_chances(evidence, search.rule.step_price(0) + _ANY_EFFECT)
@@ -89,7 +93,7 @@ def guide_outputs(table: Table, values: Tensor, fitter: Fitter) -> list[Guide]:
             for j, chance, gain in zip(inputs, own, gains, strict=True)
             if chance >= _LIKELY and gain < _PLAIN * price
         }
-        guides.append(Guide(reduce(Candidate.drop_input, idle, model), borrowed, count, count > _FEW_OUTPUTS))
+        guides.append(Guide(reduce(Candidate.drop_input, idle, start), borrowed, count, count > _FEW_OUTPUTS))
     return guides
 
 

@@ -28,6 +28,8 @@ class Responses(Gaussian):
 
     temper: float = 1.0
     """The factor on L, since responses whose errors are correlated repeat each other's evidence."""
+    share: float = 1.0
+    """Of the outputs' variance, that which the components hold."""
 
     name = "responses"
     settings: ClassVar = ("temper",)
@@ -40,7 +42,8 @@ class Responses(Gaussian):
         count = min(int((lengths**2 > _LEAST_SHARE * lengths @ lengths).sum()), _MAX_COMPONENTS)
         scores = (left * lengths * np.where((left**3).sum(axis=0) < 0, -1, 1))[:, :count]
         components = round_to_float32(target.values.new_tensor(scores / scores.std()))
-        return [cls(replace(target, values=components))]
+        share = float(np.square(scores).sum() / (lengths @ lengths))
+        return [cls(replace(target, values=components), share=share)]
 
     def allow_for(self, errors: Tensor) -> list[Self]:
         """Two forms in which no sum of responses with these errors (rows, responses) counts twice.
@@ -51,7 +54,8 @@ class Responses(Gaussian):
         variances, axes = np.linalg.eigh(ledoit_wolf(to_host(errors))[0])
         white = self.target.values @ self.target.values.new_tensor(axes / np.sqrt(variances) @ axes.T)
         whitened = replace(self.target, values=round_to_float32(white / white.std()))
-        return [replace(self, temper=round(float(variances.mean() / variances[-1]), 3)), type(self)(whitened)]
+        temper = round(float(variances.mean() / variances[-1]), 3)
+        return [replace(self, temper=temper), replace(self, target=whitened)]
 
     @cached_property
     def blocks(self) -> list[Block]:
