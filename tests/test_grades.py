@@ -66,6 +66,15 @@ def test_the_cuts_follow_the_fit_where_u_is_far_from_normal(seed):
     assert np.log(truth / gp.predict_proba(X))[np.arange(3300), codes][300:].mean() < 0.035
 
 
+def test_fine_grades_without_noise_are_predicted_sharply():
+    X = np.random.default_rng(0).normal(size=(2300, 4))
+    f = X[:, 0] + np.sin(X[:, 1])
+    codes = np.digitize(f, np.quantile(f[:300], np.arange(1, 20) / 20))
+    gp = SparseProjectionClassifier().fit(X[:300], pd.Categorical(codes[:300], ordered=True))
+    log_loss = -np.log(gp.predict_proba(X)[np.arange(2300), codes])[300:].mean()
+    assert log_loss < 0.18  # On eight seeds it is 0.10 to 0.16, and 0.20 or more with a noise of 1e-3.
+
+
 def test_gradients_and_contrasts_are_those_of_the_probabilities():
     gp, X = fit(10), draw(0)[0][:4]
     expected = finite_differences(lambda row: gp.predict_proba(row[None])[0], X[0])

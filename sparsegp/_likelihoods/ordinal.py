@@ -33,7 +33,6 @@ class Ordinal(IntervalLikelihood):
     """The u between each grade and the next."""
 
     name, least_loss = "ordinal", 0.0
-    noise_bounds: ClassVar = (1e-3, 10.0)
     broad_weights: ClassVar = (1 / 3, 1 / 9)  # A grade tells nearly as much as a number.
     settings: ClassVar = ("grades", "cuts")
 
