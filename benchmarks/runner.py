@@ -102,6 +102,7 @@ class Study:
                 self._run_missing(measure, sorted(filter(wanted, self._plan), key=lambda case: case["seed"]))
             except KeyboardInterrupt:
                 print("Stopped. The same command, without --redo, resumes.", file=sys.stderr)
+            self._read_log()  # Only now, since another thread pickles ``measure``, which may hold this study.
         rows = [record["case"] | row for record in self._planned_records() for row in record["rows"]]
         if not rows:
             raise SystemExit(f"No run of {self.name} has finished with these options.")
@@ -150,7 +151,6 @@ class Study:
             with self._log.open("a") as log:
                 log.write(json.dumps(record) + "\n")
             print(f"[{count}/{len(missing)}]", *record["case"].values(), file=sys.stderr)
-        self._read_log()  # Only now, since another thread pickles ``measure``, which may hold this study.
 
     def _while_time_remains(self, cases: list[Case]) -> Iterator[Case]:
         start, minutes = time.monotonic(), self.options.minutes

@@ -63,7 +63,7 @@ def test_the_cuts_follow_the_fit_where_u_is_far_from_normal(seed):
     codes = np.digitize(f + rng.normal(size=3300), cuts[1:-1])
     gp = SparseProjectionClassifier().fit(X[:300], pd.Categorical(codes[:300], ordered=True))
     truth = np.diff(stats.norm.cdf(cuts - f[:, None]))
-    assert np.log(truth / gp.predict_proba(X))[np.arange(3300), codes][300:].mean() < 0.035
+    assert np.log((truth / gp.predict_proba(X))[np.arange(3300), codes])[300:].mean() < 0.035
 
 
 def test_fine_grades_without_noise_are_predicted_sharply():
