@@ -74,6 +74,8 @@ def assemble(design: Design, request: Request, selection: Selection) -> Solution
     average = _adjust(average, table).to(table.X.device)
     n_fitted = selection.n_fitted or count_entries(winner)
     likelihood, kept = calibrate(table, average, counts, repeats, n_fitted)
+    calibration = replace(likelihood.calibration, is_proportion=design.is_proportion)
+    likelihood = replace(likelihood, calibration=calibration)
     average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_columns)
     likelihood, inputs = _detach_noise(likelihood, design, columns), table.X[:, columns].mul_(signs[columns])
     shaped = list(range(len(columns) if any(each.terms or each.warped for _, each in average.members) else 0))

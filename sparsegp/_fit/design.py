@@ -24,7 +24,7 @@ from sparsegp._data.target import Target
 from sparsegp._fit.choice import Rivals
 from sparsegp._fit.scatter import allow_scatter
 from sparsegp._likelihoods import Likelihood
-from sparsegp._likelihoods.offers import AUTO, LABELS, UNEVEN, list_offers
+from sparsegp._likelihoods.offers import AUTO, LABELS, UNEVEN, is_proportion, list_offers
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._model.terms import Covariate
 from sparsegp._model.terms.cycles import CYCLES
@@ -90,6 +90,7 @@ class Design:
     dates: Dates
     notes: list[str]
     cautions: list[str]
+    is_proportion: bool
 
 
 def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Request) -> Design:
@@ -197,6 +198,7 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         given.dates,
         given.notes + notes,
         cautions,
+        is_proportion(request.likelihood, y),
     )
 
 

@@ -44,6 +44,12 @@ def list_offers(name: str, target: Target) -> list[Likelihood]:
     return [own for kind in _list_kinds(name, target.y[target.kept].cpu().numpy()) for own in kind.of(target)]
 
 
+def is_proportion(name: str, y: np.ndarray) -> bool:
+    """Whether y is taken to lie from 0 to 1, whichever likelihood then suits its noise."""
+    is_rescaled = (y == 0).sum() == (y == 1).sum() == 1  # By its own extremes, which a new row may pass.
+    return name == AUTO and not (Proportion.refuse(y) or is_rescaled)
+
+
 def _list_kinds(name: str, y: np.ndarray) -> list[type[Likelihood]]:
     if name != AUTO:
         kind = Gaussian if name == UNEVEN else LIKELIHOODS[name]

@@ -53,6 +53,8 @@ class Calibration:
     """For ordered classes, a row of levels and a row of slopes in f, which each log probability gains."""
     constant_std: float | None = None
     """For a warped y that no input moves: its own sd, which with its mean of 0 is better than the warp's."""
+    is_proportion: bool = False
+    """Whether the user's y lies from 0 to 1, where its intervals and samples are then cut off."""
 
 
 class HeldOut(NamedTuple):

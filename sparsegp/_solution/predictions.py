@@ -46,7 +46,8 @@ def interval(queries: Queries, predictor: str, level: float) -> np.ndarray:
     """A row of lower ends and a row of upper ends."""
     solution, ends = queries.solution, np.empty((2, len(queries)))
     for rows, inputs in queries.chunks():
-        ends[:, rows] = _in_user_units(solution, solution.predict(inputs, predictor, True).interval(level))
+        new = solution.predict(inputs, predictor, with_variance=True)
+        ends[:, rows] = _as_possible_values(solution, new, new.interval(level))
     return ends
 
 
@@ -65,7 +66,8 @@ def bands(solution: Solution, X: np.ndarray, predictor: str) -> Bands:
     values = np.empty((5, len(X)))
     for rows, inputs in Queries(solution, X).chunks():
         new = solution.predict(inputs, predictor, with_variance=True)
-        values[:, rows] = _in_user_units(solution, torch.cat([new.mean_band(Z_95), new.interval(0.95)]))
+        values[:3, rows] = _in_user_units(solution, new.mean_band(Z_95))
+        values[3:, rows] = _as_possible_values(solution, new, new.interval(0.95))
     return Bands(values[0], (values[2] - values[1]) / (2 * Z_95), values[1:3], values[3:])
 
 
@@ -85,7 +87,8 @@ def samples(
     NumPy draws everything, so a seed means the same on any device.
     """
     new, root = _predict_jointly(queries, predictor)
-    return _in_user_units(queries.solution, new.sample((root @ root.new_tensor(normals)).mT, random).mT)
+    draws = new.sample((root @ root.new_tensor(normals)).mT, random)
+    return _as_possible_values(queries.solution, new, draws).T
 
 
 def gradients(queries: Queries, predictor: str) -> np.ndarray:
@@ -134,6 +137,16 @@ def _correlation(solution: Solution, inputs: Tensor, predictor: str, std: Tensor
     # A few draws for a gap may hold more doubt than all of them do.
     scale = std.maximum(matrix.diagonal().clamp_min(1e-300).sqrt())
     return matrix.div_(scale).div_(scale[:, None]).fill_diagonal_(1)
+
+
+def _as_possible_values(solution: Solution, new: Predictive, values: Tensor) -> np.ndarray:
+    """Values of y in the user's units, with a column for each row. A proportion's are cut off at 0 and 1."""
+    found = _in_user_units(solution, values)
+    if not solution.likelihood.calibration.is_proportion:
+        return found
+    # A trend that leads the mean itself out of that range is evidence that y only happened to lie in it.
+    mean = _in_user_units(solution, new.moments()[0])
+    return np.where((mean >= 0) & (mean <= 1), found.clip(0, 1), found)
 
 
 def _in_user_units(solution: Solution, values: Tensor) -> np.ndarray:
