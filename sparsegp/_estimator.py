@@ -23,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 from sparsegp._checks.arguments import check_choice, check_integer, check_level
 from sparsegp._checks.memory import explain_full_gpu
 from sparsegp._checks.warnings import FarWarning, NewLevelWarning, warn
-from sparsegp._data.categories import in_order_of
+from sparsegp._data.categories import in_order_of, is_frame, number_levels
 from sparsegp._data.devices import checked_device
 from sparsegp._data.inputs import (
     MIN_ROWS,
@@ -321,6 +321,10 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                 raise ValueError(
                     f"X1 has {len(first)} rows and X0 has {len(second)}: they need as many, or a single one"
                 )
+            for j in self._inference.doubt.columns:
+                if self._fitted.levels.get(j) == []:  # A file withholds the levels of a rejected category.
+                    frames = [X if is_frame(X) else pd.DataFrame(from_tensor(X)) for X in (X1, X0)]
+                    first.X[:, j], second.X[:, j] = number_levels(frames, j)
             mean, std = self._contrast_rows(*np.broadcast_arrays(first.X[None], second.X[None]))[:, 0]
         if len(getattr(self, "classes_", ())) <= 2:
             return Contrast(float(mean[0]), float(std[0]))

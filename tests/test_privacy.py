@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from safetensors.numpy import load_file
 
@@ -67,6 +68,17 @@ def test_a_loaded_contrast_keeps_its_mean_and_its_doubt(moved, tmp_path):
     rows = [X.assign(**{moved: X[moved].quantile(share)}) for share in (0.8, 0.2)]
     loaded = SparseProjectionRegressor.load(tmp_path / "model.sgp")
     assert loaded.contrast(*rows) == pytest.approx(fit("default").contrast(*rows), rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.from_pandas, np.asarray])
+@pytest.mark.parametrize("levels", [["drug", "placebo"], ["drug", "none", "placebo"]])
+def test_a_loaded_contrast_doubts_a_rejected_category(levels, form, tmp_path):
+    table = X[["dose", "age"]].assign(arm=np.resize(levels, N))
+    (gp := SparseProjectionRegressor().fit(table, Y)).save(path := tmp_path / "model.sgp")
+    loaded, rows = SparseProjectionRegressor.load(path), (form(table), form(table.assign(arm="placebo")))
+    assert b"placebo" not in path.read_bytes() and gp.contrast(*rows).std > 1e-4
+    assert loaded.contrast(*rows) == pytest.approx(gp.contrast(*rows), rel=1e-9)
 
 
 def test_a_point_of_the_path_that_needs_a_rejected_input_is_refused(tmp_path):

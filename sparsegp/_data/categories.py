@@ -91,6 +91,13 @@ def as_numbers(frame: Any, levels: Levels, dates: Dates) -> tuple[np.ndarray, di
     return values, unseen
 
 
+def number_levels(frames: list[Any], position: int) -> list[np.ndarray]:
+    """This column of each frame as numbers, by the levels that the frames hold between them."""
+    each = [_labels(column).map(fold) for frame in frames for *_, column in _columns(frame, [position])]
+    levels = pd.Index(_sort_levels(pd.concat(each).unique()))
+    return [levels.get_indexer(labels) for labels in each]
+
+
 def _match_levels(labels: Iterable[str], levels: list[str]) -> dict[str, float]:
     """The position of each label's own level, or else of the only one that is spelled like it, or NaN."""
     exact, folded = {level: i for i, level in enumerate(levels)}, dict[str, float]()
