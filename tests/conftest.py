@@ -1,8 +1,10 @@
+import contextlib
 import os
 
 import pytest
 import torch
 
+from benchmarks.emulated_device import EmulatedDevice
 from sparsegp import _fit
 from sparsegp._fit.design import _identify
 
@@ -24,3 +26,33 @@ def shared_searches(monkeypatch):
         return _selections[key]
 
     monkeypatch.setattr(_fit, "select", select)
+
+
+@pytest.fixture(scope="session")
+def emulated():
+    """Work on the emulated device, which must include nothing that would not repeat on CUDA."""
+
+    @contextlib.contextmanager
+    def enter():
+        with EmulatedDevice() as gpu:
+            yield gpu
+        assert [str(site) for site in gpu.unrepeatable] == []
+
+    return enter
+
+
+@pytest.fixture(scope="session")
+def on_gpu(emulated):
+    """Work on the real GPU if there is one, and otherwise on the emulated device."""
+    return contextlib.nullcontext if torch.cuda.is_available() else emulated
+
+
+@pytest.fixture
+def tf32():
+    """TF32 is on for CUDA, and no switch is left behind."""
+    switches = torch.backends.cuda.matmul
+    name, value = ("fp32_precision", "tf32") if hasattr(switches, "fp32_precision") else ("allow_tf32", True)
+    before = getattr(switches, name)
+    setattr(switches, name, value)
+    yield
+    setattr(switches, name, before)

@@ -15,15 +15,15 @@ def quick_fits(monkeypatch):
     monkeypatch.setattr(check_device, "_INPUTS", 3)
 
 
-def test_a_sound_device_passes_and_is_timed(on_gpu, capsys):
-    with on_gpu() as gpu:
+def test_a_sound_device_passes_and_is_timed(emulated, capsys):
+    with emulated() as gpu:
         assert main(["check-device", "--rows", "20"]) == 0
     out = capsys.readouterr().out
     assert gpu.n_operations and out.startswith("Emulated device against")
     assert re.search(r"20 +fit +[\d.]+ +[\d.]+ +[\d.]+x", out) and out.count("\nok ") == 3
 
 
-def test_a_device_that_errs_fails(on_gpu, monkeypatch, capsys):
+def test_a_device_that_errs_fails(emulated, monkeypatch, capsys):
     shifts, fit = iter([0, 0, 5, 6]), SparseProjectionRegressor.fit
 
     def faulty_fit(gp, X, y):
@@ -32,7 +32,7 @@ def test_a_device_that_errs_fails(on_gpu, monkeypatch, capsys):
         return fit(gp, X, y + shift)
 
     monkeypatch.setattr(SparseProjectionRegressor, "fit", faulty_fit)
-    with on_gpu():
+    with emulated():
         assert main(["check-device", "--rows", "20"]) == 1
     assert capsys.readouterr().out.count("\nFAILED") == 3
 
@@ -44,7 +44,7 @@ def test_without_a_gpu_it_says_so(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(("device", "message"), [("cpu", "must be cuda"), ("cuda:1", "sees 1 CUDA devices")])
-def test_a_wrong_device_is_named(device, message, on_gpu, capsys):
-    with on_gpu():
+def test_a_wrong_device_is_named(device, message, emulated, capsys):
+    with emulated():
         assert main(["check-device", "--device", device]) == 1
     assert message in capsys.readouterr().err

@@ -102,12 +102,12 @@ def test_a_full_gpu_is_named_and_the_fitted_model_is_kept(monkeypatch):
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 33])
-def test_the_devices_own_paths_agree_with_the_cpus(length, on_gpu):
+def test_the_devices_own_paths_agree_with_the_cpus(length, emulated):
     def results(values, index):
         return cumulative_sum(values), sums_by_index(values, index, 4), rounding_steps(values[:, 0].round())
 
     values, index = torch.tensor(3 * make_data(length)[0]), torch.arange(length) % 3
-    with on_gpu():
+    with emulated():
         found = results(values.cuda(), index.cuda())
     for there, here in zip(found, results(values, index), strict=True):
         np.testing.assert_allclose(there, here)
@@ -151,24 +151,24 @@ def test_nccl_with_data_on_the_cpu_is_named(nccl):
         FSEG(make_model(X, y), distributed=True)
 
 
-def test_a_distributed_fit_sums_only_on_the_device(nccl, on_gpu):
+def test_a_distributed_fit_sums_only_on_the_device(nccl, emulated):
     X, y = make_data(30, 3, seed=1)
-    with on_gpu():
+    with emulated():
         FSEG(make_model(torch.tensor(X).cuda(), torch.tensor(y).cuda(), rank=1), distributed=True).step()
         X[3, 1] = np.nan
         gp = SparseProjectionRegressor(distributed=True, device="cuda", rank=1, kernel="rbf").fit(X, y)
     assert nccl and gp.get_support()[0]
 
 
-def test_free_memory_is_found_for_a_device_without_an_index(on_gpu):
-    with on_gpu() as gpu:
+def test_free_memory_is_found_for_a_device_without_an_index(emulated):
+    with emulated() as gpu:
         assert available_memory(torch.device("cuda")) == gpu.memory
 
 
-def test_exact_distances_do_not_use_the_devices_cdist(on_gpu, monkeypatch):
+def test_exact_distances_do_not_use_the_devices_cdist(emulated, monkeypatch):
     points = np.random.default_rng(0).normal(size=(2, 7, 3)) + 1e6
     monkeypatch.setattr(torch, "cdist", None)
-    with on_gpu():
+    with emulated():
         there = torch.tensor(points, device="cuda")
         found = sum_squared_differences(there, there[0, :4]).cpu()
     np.testing.assert_allclose(

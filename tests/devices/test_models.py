@@ -1,4 +1,4 @@
-"""The kernel, FSEG and the BoTorch model on the emulated device, beside the CPU."""
+"""The kernel, FSEG and the BoTorch model on CUDA or its emulation, beside the CPU."""
 
 import numpy as np
 import pytest
@@ -50,8 +50,8 @@ def test_fseg_with_a_closure(on_gpu):
     assert found == pytest.approx(loss_after_two_steps("cpu"))
 
 
-def test_a_float32_model_is_kept_from_tf32(tf32, on_gpu):
-    with on_gpu() as gpu:
+def test_a_float32_model_is_kept_from_tf32(tf32, emulated):
+    with emulated() as gpu:
         assert FSEG(make_model(*data("cuda", torch.float32), rank=1), xi=0.5).run().best.S.any()
     assert list(gpu.float32_products) == []
 
