@@ -12,8 +12,8 @@ import sys
 import sysconfig
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
-from functools import cache
+from contextlib import ExitStack, nullcontext
+from functools import cache, partial
 from pathlib import Path
 from types import FrameType, SimpleNamespace
 from typing import Any, NamedTuple, Self
@@ -23,6 +23,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from sparsegp._data import graphs
 
 DEVICE = torch.device("cuda", 0)
 _HOST = torch.device("cpu")
@@ -46,6 +48,7 @@ _FROM_NUMBERS = _names(
     "full full_like new_full arange linspace zeros ones empty new_zeros new_ones new_empty"
 )
 _READS_ONLY_SHAPES = _names("expand_as view_as reshape_as broadcast_tensors has_compatible_shallow_copy_type")
+_WAITS = _names("item tolist float int bool index equal nonzero unique masked_select linalg_cholesky")
 # Without keywords or host tensors, any other operation needs no look.
 _NOTABLE = _names(
     "numpy array bincount scatter scatter_reduce index_copy median index_put nanmedian kthvalue"
@@ -76,24 +79,32 @@ class EmulatedDevice(TorchFunctionMode):
         """What may differ between runs on CUDA, or raises there in deterministic mode."""
         self.float32_products: Counter[Site] = Counter()
         """What TF32 would coarsen."""
+        self.capturing: EmulatedGraph | None = None
 
     def __enter__(self) -> Self:
         properties = SimpleNamespace(name="Emulated device", total_memory=self.memory)
+        unused = {"all": {"current": 0}}
         answers = {
             "is_available": True,
             "device_count": 1,
             "current_device": 0,
             "get_device_name": properties.name,
             "get_device_properties": properties,
+            "memory_stats_as_nested_dict": {"reserved_bytes": unused, "allocated_bytes": unused},
             "memory_reserved": 0,
             "memory_allocated": 0,
             "is_current_stream_capturing": False,
             "synchronize": None,
+            "Stream": None,
+            "stream": nullcontext(),
         }
         self._patches = ExitStack()
         for name, answer in answers.items():
             self._patches.enter_context(mock.patch.object(torch.cuda, name, lambda *_, it=answer, **__: it))
         self._patches.enter_context(mock.patch.object(torch.cuda, "mem_get_info", self._report_memory))
+        self._patches.enter_context(mock.patch.object(torch.cuda, "CUDAGraph", lambda: EmulatedGraph(self)))
+        # What the package keeps for a device must not pass between the real one and this.
+        self._patches.enter_context(mock.patch.object(graphs, "_find_recorder", cache(graphs._Recorder)))
         super().__enter__()
         return self
 
@@ -112,7 +123,13 @@ class EmulatedDevice(TorchFunctionMode):
         for kind in types:
             if not issubclass(kind, Tensor):
                 return NotImplemented  # A LinearOperator takes the call apart, and the parts come back here.
-        name, kwargs = func.__name__, kwargs or {}
+        result = self._apply(func, args, kwargs := kwargs or {})
+        if self.capturing is not None:
+            self.capturing.add(func, args, kwargs, result)
+        return result
+
+    def _apply(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = func.__name__
         if name == "__get__":
             return _attribute(func, args[0])
         if name in ("to", "cpu", "cuda", "type_as"):
@@ -194,6 +211,43 @@ class EmulatedDevice(TorchFunctionMode):
         by_product = not str(kwargs.get("compute_mode")).startswith("donot")  # An option of cdist.
         if operation in _PRODUCTS and first.dtype == torch.float32 and by_product:
             _count(self.float32_products, operation)
+
+
+class EmulatedGraph:
+    """Like a CUDA graph, it repeats the calls that it captured, on the same tensors and Python numbers."""
+
+    def __init__(self, device: EmulatedDevice) -> None:
+        self._device = device
+        self._calls: list[tuple[Callable[[], Any], list[Tensor]]] = []
+
+    def capture_begin(self, pool: object = None, capture_error_mode: str = "global") -> None:
+        self._device.capturing = self
+
+    def capture_end(self) -> None:
+        self._device.capturing = None
+
+    def pool(self) -> None:
+        return None
+
+    def add(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        operation, outputs = func.__name__.strip("_"), list(_tensors([result]))
+        places = {_is_there(tensor) for tensor in (*_tensors(args), *outputs)}
+        if True not in places:
+            return
+        index = (args[1] if isinstance(args[1], tuple) else args[1:2]) if "etitem" in operation else ()
+        is_masked = any(
+            isinstance(part, list) or getattr(part, "dtype", None) == torch.bool for part in index
+        )
+        is_cast = operation in ("float", "int", "bool") and outputs
+        if (operation in _WAITS | _FROM_DATA and not is_cast) or False in places or is_masked:
+            raise RuntimeError(f"CUDA error: operation not permitted when stream is capturing: {operation}")
+        self._calls.append((partial(func, *args, **kwargs), outputs))
+
+    def replay(self) -> None:
+        for call, outputs in self._calls:
+            for place, found in zip(outputs, _tensors([call()]), strict=True):
+                if place.data_ptr() != found.data_ptr():
+                    place.copy_(found)
 
 
 def _refuse(name: str, args: Any, kwargs: dict[str, Any], here: list[Tensor], there: list[Tensor]) -> None:

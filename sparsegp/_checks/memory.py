@@ -50,9 +50,9 @@ def explain_full_gpu() -> Iterator[None]:
 def available_memory(device: torch.device) -> int:
     """The bytes that this process can still allocate on ``device``, without swapping."""
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         # PyTorch 2.4 refuses a device without an index, but takes None for the current one.
-        return int(torch.cuda.mem_get_info(device.index)[0] + cached)
+        free, own = torch.cuda.mem_get_info(device.index)[0], torch.cuda.memory_stats_as_nested_dict(device)
+        return int(free + own["reserved_bytes"]["all"]["current"] - own["allocated_bytes"]["all"]["current"])
     rooms = [psutil.virtual_memory().available]
     if sys.platform == "linux":
         process = psutil.Process()

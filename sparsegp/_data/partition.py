@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,39 +45,69 @@ class Partition:
         return leaves
 
 
+class _Region(NamedTuple):
+    """Rows that follow each other from ``start``, and are to become ``n_blocks`` blocks from ``first`` on."""
+
+    start: int
+    size: int
+    first: int
+    n_blocks: int
+
+    @property
+    def cut(self) -> int:
+        return self.size * (self.n_blocks // 2) // self.n_blocks
+
+    def halve(self, start: int) -> "tuple[_Region, _Region]":
+        cut, half = self.cut, self.n_blocks // 2
+        above = _Region(start + cut, self.size - cut, self.first + half, self.n_blocks - half)
+        return _Region(start, cut, self.first, half), above
+
+
 def partition(points: Tensor, n_blocks: int) -> Partition:
     """Cut across each region's longest principal axis until there are ``n_blocks`` of equal size."""
-    blocks: list[Tensor] = []
+    rows, regions = torch.arange(len(points), device=points.device), [_Region(0, len(points), 0, n_blocks)]
+    blocks, planes = [rows] * n_blocks, dict[tuple[int, int], tuple[Tensor, Tensor, int]]()
+    while regions := [region for region in regions if region.n_blocks > 1]:
+        rows, normals, offsets = _sort_regions(points, rows, regions)
+        planes |= {(own.first, own.n_blocks): (normals, offsets, i) for i, own in enumerate(regions)}
+        regions = [half for i, own in enumerate(regions) for half in own.halve(i * len(rows) // len(regions))]
+        for start, size, first, _ in (region for region in regions if region.n_blocks == 1):
+            blocks[first] = rows[start : start + size]
 
-    def split(rows: Tensor, count: int) -> Split | int:
+    def grow(first: int, count: int) -> Split | int:
         if count == 1:
-            blocks.append(rows)
-            return len(blocks) - 1
-        region = points[rows]
-        normal = _longest_axis(region)
-        position, order = (region @ normal).sort(stable=True)
-        cut = len(rows) * (count // 2) // count
-        below = split(rows[order[:cut]], count // 2)
-        above = split(rows[order[cut:]], count - count // 2)
-        return Split(normal, position[cut - 1 : cut + 1].mean(), below, above)
+            return first
+        (normals, offsets, i), half = planes[first, count], count // 2
+        return Split(normals[i], offsets[i], grow(first, half), grow(first + half, count - half))
 
-    return Partition(split(torch.arange(len(points), device=points.device), n_blocks), blocks)
+    return Partition(grow(0, n_blocks), blocks)
 
 
-def _longest_axis(points: Tensor) -> Tensor:
-    """By power iteration, so that the cost is linear in the number of columns."""
-    centred = points - points.mean(dim=0)
-    squares = centred.square().sum(dim=0)
-    axis = torch.zeros_like(squares)
-    axis[squares.float().argmax()] = 1  # Standardised columns tie but for rounding.
-    if len(axis) <= _FEW_COLUMNS:
-        gram = (centred.mT @ centred).add_(torch.diag(torch.full_like(axis, 1e-9)))
-        return normalize(
-            torch.linalg.matrix_power(gram / gram.trace(), _ITERATIONS) @ axis, dim=0, eps=1e-300
-        )
+def _sort_regions(points: Tensor, rows: Tensor, regions: list[_Region]) -> tuple[Tensor, Tensor, Tensor]:
+    """A whole level of the tree in one batch: its rows, padded to one size, and its normals and offsets."""
+    starts, sizes, cuts = rows.new_tensor([(own.start, own.size, own.cut) for own in regions]).split(1, dim=1)
+    steps = torch.arange(max(region.size for region in regions), device=rows.device)
+    rows, is_padding = rows[starts + steps.minimum(sizes - 1)], steps >= sizes
+    inside = points[rows].masked_fill_(is_padding[..., None], 0)
+    centres = inside.sum(dim=1, keepdim=True) / sizes[..., None]
+    normals = _longest_axes(inside.sub_(centres).masked_fill_(is_padding[..., None], 0))
+    positions, order = (normals @ inside.mT)[:, 0].masked_fill_(is_padding, math.inf).sort(stable=True)
+    offsets = positions.gather(1, torch.cat([cuts - 1, cuts], dim=1)).mean(dim=1)
+    return rows.gather(1, order).flatten(), normals[:, 0], offsets + (normals * centres).sum(dim=(1, 2))
+
+
+def _longest_axes(centred: Tensor) -> Tensor:
+    """A row for each set of points. By power iteration, the cost is linear in the number of columns."""
+    squares = centred.square().sum(dim=1, keepdim=True)
+    widest = squares.float().argmax(dim=2, keepdim=True)  # Standardised columns tie but for rounding.
+    axes = torch.zeros_like(squares).scatter_(2, widest, 1.0)
+    if axes.shape[2] <= _FEW_COLUMNS:
+        gram = centred.mT @ centred
+        traces = gram.diagonal(dim1=1, dim2=2).add_(1e-9).sum(dim=1)[:, None, None]
+        return normalize(axes @ torch.linalg.matrix_power(gram / traces, _ITERATIONS), dim=2, eps=1e-300)
     for _ in range(_ITERATIONS):
-        axis = normalize(centred.mT @ (centred @ axis) + 1e-9 * axis, dim=0)
-    return axis
+        axes = normalize(axes.baddbmm(axes @ centred.mT, centred, beta=1e-9), dim=2)
+    return axes
 
 
 def chunk_blocks(blocks: list[Tensor]) -> list[Tensor]:

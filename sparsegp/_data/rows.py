@@ -105,7 +105,7 @@ def replicates(X: np.ndarray, columns: list[int], fills: dict[int, float]) -> np
 
     None if there are no such sets, or if they are the few cells of a designed experiment.
     """
-    if not columns:
+    if not columns or pd.Index(X[:, columns[0]]).is_unique:
         return None
     hashes = row_hashes(X, columns)
     for column in set(fills) & set(columns):  # Two gaps may hide different values.

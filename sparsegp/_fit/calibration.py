@@ -16,6 +16,7 @@ from sparsegp._likelihoods.predictive import Calibration, HeldOut
 from sparsegp._likelihoods.tail import Tail, mark_real
 from sparsegp._model.average import Average
 from sparsegp._model.marginals import Marginals
+from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._posterior import hold_out
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.table import Table
@@ -118,7 +119,7 @@ def _measure_sharing(sample: TableSample, average: Average) -> tuple[float, floa
     model, sums = average.pooled, []
     for X, rows in zip(sample.inputs(model.inputs), sample.chunks, strict=True):
         (R,) = sample.likelihood.noise.matrix(sample.target.keys[rows], model.parameters["shared_errors"])
-        precision = torch.linalg.solve_ex(R, torch.ones_like(R[..., :1])).result.sum()
+        precision = Cholesky(R.clone()).whiten(torch.ones_like(R[:, :1])).square().sum()
         scales = R.diagonal(dim1=1, dim2=2).sqrt()
         R = R / scales[..., None] / scales[:, None]
         sums.append(torch.stack([(R @ X * X).sum(), X.square().sum(), R.square().sum(), precision]))

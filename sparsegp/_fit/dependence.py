@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from sparsegp._data.rows import GROUP, REPLICATE, TIME, row_hashes
 from sparsegp._fit.stages import begin, screen
@@ -144,16 +145,19 @@ def _gather_fine_columns(table: Table, rows: Tensor) -> np.ndarray:
 
 
 def _has_interpolated_rows(table: Table) -> bool:
-    X = np.unique(_gather_fine_columns(table, table.target.kept[:CONFIRMATION_ROWS]), axis=0)
-    if X.shape[1] < 3 or len(X) <= _NEAREST:
+    fine = _gather_fine_columns(table, table.target.kept[:CONFIRMATION_ROWS])
+    if fine.shape[1] < 3:
+        return False
+    X = table.X.new_tensor(fine[np.unique(row_hashes(fine, slice(None)), return_index=True)[1]])
+    if len(X) <= _NEAREST:
         return False
     queries = X[:: math.ceil(len(X) / _MAX_QUERIES)]
-    nearest = (np.square(X).sum(axis=1) - 2 * queries @ X.T).argpartition(_NEAREST)[:, : _NEAREST + 1]
+    nearest = X.square().sum(dim=1).addmm(queries, X.mT, alpha=-2).topk(_NEAREST + 1, largest=False).indices
     steps = X[nearest] - queries[:, None]
-    steps *= (steps != 0).all(axis=2, keepdims=True)  # A sweep of some inputs is a design.
-    steps /= np.linalg.norm(steps, axis=2, keepdims=True).clip(1e-300)
-    cosines = (steps @ steps.swapaxes(1, 2)).min(axis=(1, 2))
-    return bool((cosines < -math.cos(_STRAIGHT)).mean() > _INTERPOLATED)
+    steps *= (steps != 0).all(dim=2, keepdim=True)  # A sweep of some inputs is a design.
+    steps = normalize(steps, dim=2, eps=1e-300)
+    cosines = (steps @ steps.mT).amin(dim=(1, 2))
+    return bool((cosines < -math.cos(_STRAIGHT)).double().mean() > _INTERPOLATED)
 
 
 def _screen_again(

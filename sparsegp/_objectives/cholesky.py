@@ -1,11 +1,13 @@
 """Factorising and inverting a batch of matrices, without making the host wait.
 
 On a CPU, LAPACK takes a batch one matrix at a time, and is slow on small ones. Working on a panel of rows at
-a time does most of the same arithmetic in batched products, which is up to twice as quick.
+a time does most of the same arithmetic in batched products, which is up to twice as quick. A GPU's solvers
+are slower still beside its products, so there each factor is inverted once, and all that follows is products.
 """
 
 import math
 import threading
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,6 +17,8 @@ from torch.linalg import solve_triangular
 _NARROW, _WIDE = 32, 80
 # LAPACK is as quick on a batch below this size, and factorises matrices above this size as quickly.
 _MIN_BATCH, _MAX_ROWS_IN_PANELS = 6, 256
+# A GPU solves this many rows at once. It factorises over the second figure in panels, but a few one by one.
+_GPU_PANEL, _MAX_GPU_ROWS, _FEW_MATRICES = 128, 512, 4
 
 
 class Cholesky:
@@ -27,11 +31,14 @@ class Cholesky:
         self.U, (batch, n, _) = M, M.shape
         self._roots: dict[int, Tensor] = {}
         self._is_narrow = M.is_cpu and batch >= _MIN_BATCH and 2 * _NARROW < n <= _MAX_ROWS_IN_PANELS
-        if self._is_narrow:
+        is_large = not M.is_cpu and n > _MAX_GPU_ROWS
+        if self._is_narrow or (is_large and batch > _FEW_MATRICES):
             self.failed = self._factorise_in_panels()
-        else:  # The transpose is the column-major matrix that LAPACK factorises in place.
-            self.failed = torch.empty(batch, dtype=torch.int32, device=M.device)
-            torch.linalg.cholesky_ex(L := M.mT, out=(L, self.failed))
+            return
+        self.failed = torch.empty(batch, dtype=torch.int32, device=M.device)
+        # The transpose is the column-major matrix that LAPACK factorises in place.
+        for L, failed in zip(M.mT, self.failed, strict=True) if is_large else [(M.mT, self.failed)]:
+            torch.linalg.cholesky_ex(L, out=(L, failed))
 
     def log_pivots(self) -> Tensor:
         """A row for each matrix, which sums to ½ log |M| in float64, or to NaN if M failed or held NaN."""
@@ -45,6 +52,8 @@ class Cholesky:
 
     def whiten(self, rows: Tensor) -> Tensor:
         """``rows`` (batch, any, n) times U⁻¹."""
+        if not rows.is_cpu:
+            return torch.bmm(rows, self._whole_root)
         if not (self._is_narrow and rows.shape[1] > 1):
             return solve_triangular(self.U.mT, rows.mT, upper=False).mT
         out = torch.empty_like(rows)
@@ -57,6 +66,8 @@ class Cholesky:
 
     def solve(self, whitened: Tensor) -> Tensor:
         """The rows that gave ``whitened``, times M⁻¹."""
+        if not whitened.is_cpu:
+            return torch.bmm(whitened, self._whole_root.mT)
         if not (self._is_narrow and whitened.shape[1] > 1):
             return solve_triangular(self.U, whitened.mT, upper=True).mT
         out = torch.empty_like(whitened)
@@ -70,8 +81,7 @@ class Cholesky:
         """M⁻¹, written into ``out``."""
         U, n = self.U, out.shape[1]
         if not U.is_cpu:
-            root = _invert(U)
-            return torch.bmm(root, root.mT, out=out)
+            return _multiply_out(self._whole_root, out)
         if n <= _MAX_ROWS_IN_PANELS and not self._is_narrow:
             U.diagonal(dim1=1, dim2=2).masked_fill_(self.failed.bool()[:, None], 1.0)  # A zero would raise.
             return torch.cholesky_inverse(U.mT, out=out.mT).mT
@@ -87,8 +97,9 @@ class Cholesky:
         return out
 
     def _panels(self) -> list[slice]:
-        n = self.U.shape[1]
-        width = math.ceil(n / math.ceil(n / (_NARROW if self._is_narrow else _WIDE)))
+        n, width = self.U.shape[1], _GPU_PANEL
+        if self.U.is_cpu:
+            width = math.ceil(n / math.ceil(n / (_NARROW if self._is_narrow else _WIDE)))
         return [slice(start, min(n, start + width)) for start in range(0, n, width)]
 
     def _root(self, panel: slice) -> Tensor:
@@ -96,6 +107,13 @@ class Cholesky:
         if panel.start not in self._roots:
             self._roots[panel.start] = _invert(self.U[:, panel, panel])
         return self._roots[panel.start]
+
+    @cached_property
+    def _whole_root(self) -> Tensor:
+        """U⁻¹."""
+        batch, n, _ = self.U.shape
+        is_small = n <= (2 * _GPU_PANEL if batch > 1 else 2 * _MAX_GPU_ROWS)
+        return _invert(self.U) if is_small else _invert_by_halves(self.U)
 
     def _factorise_in_panels(self) -> Tensor:
         U, failures = self.U, []
@@ -117,6 +135,38 @@ def _invert(U: Tensor) -> Tensor:
     return solve_triangular(U, torch.eye(U.shape[-1], dtype=U.dtype, device=U.device), upper=True, left=False)
 
 
+def _invert_by_halves(U: Tensor) -> Tensor:
+    """Invert small blocks of the diagonal in one batch, and then join them in pairs until one is left."""
+    batch, n, _ = U.shape
+    n_levels = math.ceil(math.log2(n / _GPU_PANEL))
+    size = 8 * math.ceil(n / 8 / 2**n_levels)  # Aligned products are quicker.
+    root = U.new_zeros(batch, size << n_levels, size << n_levels)
+    root.diagonal(dim1=1, dim2=2).fill_(1)
+    root[:, :n, :n] = U
+    root.triu_()
+
+    def view_blocks(size: int) -> Tensor:
+        grid = root.unflatten(2, (-1, size)).unflatten(1, (-1, size))
+        return grid.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+
+    (smallest := view_blocks(size)).copy_(_invert(smallest))
+    for half in (size << level for level in range(n_levels)):
+        pairs = view_blocks(2 * half)
+        corner = pairs[..., :half, half:]
+        torch.neg(pairs[..., :half, :half] @ corner @ pairs[..., half:, half:], out=corner)
+    return root[:, :n, :n]
+
+
+def _multiply_out(root: Tensor, out: Tensor) -> Tensor:
+    """The upper triangular ``root`` times its transpose, in strips that skip most of its zeros."""
+    for start in range(0, root.shape[1], _MAX_GPU_ROWS):
+        strip, stop = slice(start, start + _MAX_GPU_ROWS), start + _MAX_GPU_ROWS
+        torch.bmm(root[:, strip, start:], root[:, :stop, start:].mT, out=out[:, strip, :stop])
+        if start:
+            out[:, :start, strip] = out[:, strip, :start].mT
+    return out
+
+
 class Workspace(threading.local):
     """Reused N x N buffers for each thread. Fresh ones would page-fault, which costs as much as their use."""
 
@@ -130,10 +180,12 @@ class Workspace(threading.local):
     def get(self, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
         """A (blocks, n, n) buffer for points ``like`` of shape (blocks, ..., n)."""
         blocks, n = like.shape[0], like.shape[-1]
+        if not like.is_cpu:  # PyTorch reuses a GPU's memory by itself.
+            return like.new_empty(blocks, n, n, dtype=dtype)
         if (key := (name, blocks, n, dtype)) not in self._views:
             size = blocks * n * n * dtype.itemsize
             if name not in self._buffers or len(self._buffers[name]) < size:
-                self._buffers[name] = torch.empty(size, dtype=torch.uint8, device=like.device)
+                self._buffers[name] = like.new_empty(size, dtype=torch.uint8)
                 self._views.clear()
             self._views[key] = self._buffers[name][:size].view(dtype).view(blocks, n, n)
         return self._views[key]

@@ -61,7 +61,7 @@ class SharedCoefficients:
         identity = torch.eye(len(self.scales), dtype=self.u.dtype, device=self.u.device)
         return self._cholesky.whiten(identity[None])[0].mT
 
-    def gradient(self, precision: float) -> Tensor:
+    def gradient(self, precision: Tensor) -> Tensor:
         """2 ∂L by each function's variance, where ``precision`` is 1 / s²."""
         by_log = (1 - self.root.square().sum(dim=0) - self.u.square() * precision).sum(dim=0)
         return torch.where(self.scales > 0, by_log / self.terms.variances, 0.0)

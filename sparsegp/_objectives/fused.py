@@ -13,20 +13,22 @@ joins all rows, as `coupling` describes. Inside, the data's rows run along the l
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import accumulate, chain, pairwise, product
-from typing import NamedTuple
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sparsegp._data.devices import fast_dtype
+from sparsegp._data.graphs import Replays
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._data.workers import Item, Result, map_batches, stream_batches
 from sparsegp._model.noise import Noise
-from sparsegp._model.profiles import Profile
+from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._objectives.base import (
     Evaluation,
     Layout,
@@ -49,6 +51,11 @@ from sparsegp._objectives.woodbury import Woodbury
 _FLOAT32_NOISE_RATIO = 1e-3
 # What a shared function may add to 2 L by chance and still be left out, in a quick and a precise evaluation.
 _FAINT, _FAINT_IF_PRECISE = 1e-2, 1e-8
+# Matrices with more elements than this keep a GPU busy, and a graph would only hold on to their memory.
+_MAX_REPLAYED = 2**23
+
+Entries = tuple[int, ...]
+"""Some entries of S, by their numbers."""
 
 
 class Points(NamedTuple):
@@ -57,7 +64,7 @@ class Points(NamedTuple):
     dtype: torch.dtype
     S: Tensor
     """Of shape (points, 1, rank, columns)."""
-    signal: np.ndarray
+    signal: Tensor
     eta: Tensor
     mean: Tensor
     shape: Tensor
@@ -157,7 +164,8 @@ class FusedObjective(Objective):
         self._quick = fast_dtype(self._device) if mixed_precision else torch.float64
         self._most_weight = self._noise.most_weight(keys) if mixed_precision else 1.0
         self._workspace = workspace or Workspace()
-        self._indices: dict[bytes, list[Tensor]] = {}
+        self._indices: dict[Entries, list[Tensor]] = {}
+        self._replays: dict[str, Replays] = defaultdict(Replays)
         # With no columns the kernel is a constant, so M is a few functions' covariance and the noise.
         n_functions = 1 + (self._features.n_own if self._features else 0)
         is_low_rank = not self._n_columns and 2 * n_functions < targets[0].shape[-1]
@@ -193,11 +201,7 @@ class FusedObjective(Objective):
             for some in (slice(start, start + size) for start in range(0, len(thetas), size))
         ]
         groups = self._groups
-
-        def sum_group(task: tuple[Points, range]) -> Tensor:
-            return reduce(torch.add, (part.sums for part in self._factor(*task, with_slope=False)))
-
-        sums = self._map_groups(sum_group, product(batches, groups))
+        sums = self._map_groups(lambda task: self._run(self._sum, *task), product(batches, groups))
         by_batch = (sum(sums[i : i + len(groups)]) for i in range(0, len(sums), len(groups)))
         return self._losses(thetas, to_host(torch.cat(list(by_batch))))  # type: ignore[arg-type]
 
@@ -247,7 +251,7 @@ class FusedObjective(Objective):
         """The rest of K."""
         points = self._point(theta, precise=True)
         terms = self._share(points)
-        return terms and terms._replace(variances=terms.variances * float(points.signal[0]))
+        return terms and terms._replace(variances=terms.variances * points.signal[0])
 
     def observe(self, fitted: FittedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield each chunk's working response (blocks, n), and the Cholesky factor of R unless that is I."""
@@ -267,6 +271,17 @@ class FusedObjective(Objective):
     def _map_groups(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Threads take whole groups, or else share the chunks of each."""
         return list(map(function, items)) if self.is_coupled else map_batches(function, items)
+
+    def _run(self, method: Callable[[Points, Any], Tensor], points: Points, option: Hashable) -> Tensor:
+        """``method(points, option)``, which a GPU may replay unless it needs the host on its way."""
+        needs_host = self.has_sites or self._distributed or isinstance(self.profile, KernelProfile)
+        if needs_host or len(points.S) * self._n_rows * self.chunks[0][0].shape[-1] > _MAX_REPLAYED:
+            return method(points, option)
+        replays = self._replays[method.__name__]
+        return replays.run(lambda own, *fields: [method(Points(*fields), own)], option, *points)[0]
+
+    def _sum(self, points: Points, group: range) -> Tensor:
+        return reduce(torch.add, (part.sums for part in self._factor(points, group, with_slope=False)))
 
     def _share(self, points: Points) -> SharedTerms | None:
         if self._features is None or points.variances is None or points.active is None:
@@ -331,13 +346,11 @@ class FusedObjective(Objective):
         S[:, 0, self._row, self._column] = thetas[:, self._entries]
         each = thetas[:, None, None]
         log_eta = each[..., [self._log_noise]] - each[..., [self._log_signal]]
-        arrays = [S, np.exp(log_eta), each[..., [self._mean]]]
+        arrays = [S, np.exp(thetas[:, self._log_signal]), np.exp(log_eta), each[..., [self._mean]]]
         arrays += [thetas[0, self._shape], thetas[:, self._shared], thetas[:, self._blend][:, None, :, None]]
         arrays += [] if variances is None else [variances]
-        on_device, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
-        of_terms = rest[0] if rest else None
-        signal, blends = np.exp(thetas[:, self._log_signal]), blend if self._bends else None
-        active = None
+        on_device, signal, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
+        of_terms, blends, active = rest[0] if rest else None, blend if self._bends else None, None
         if self.is_coupled and self._features is not None and variances is not None:
             active = to_device(np.flatnonzero(variances[0, self._features.shared, 0]), self._device)
         return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms, active)
@@ -370,7 +383,7 @@ class FusedObjective(Objective):
 
     def _covariance(self, points: Points, chunk: int) -> Tensor:
         solver = self._make_solver(points, self._build(points, chunk, with_slope=False))
-        return solver.matrix().mul_(float(points.signal[0]))
+        return solver.matrix().mul_(points.signal[0])
 
     def _build(self, points: Points, chunk: int, with_slope: bool) -> Built:
         X = self.chunks[chunk][0]
@@ -430,39 +443,39 @@ class FusedObjective(Objective):
     ) -> Evaluation:
         signal, points = np.exp(theta[self._log_signal]), self._points(theta[None], variances, dtype)
         wanted = None if among is None else self._results[among]
-        entries = None if wanted is None else wanted[wanted < self._m]
-
-        def sum_group(group: range) -> list[Tensor]:
-            return self._differentiate(points, self._factor(points, group, with_slope=True), entries)
-
-        by_group = self._map_groups(sum_group, self._groups)
-        flat = to_host(reduce(torch.add, map(torch.cat, by_group)))
-        ends = [0, *accumulate(piece.shape[0] for piece in by_group[0])]
-        sums, by_S, by_noise, by_mean, *rest = (flat[start:stop] for start, stop in pairwise(ends))
-
-        value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
-        curvature = (
-            None
-            if wanted is None
-            else _curvature(rest.pop(), wanted, self._m, len(theta)) * (self.temper / signal)
+        entries = None if wanted is None else tuple(wanted[wanted < self._m].tolist())
+        flat = to_host(self._run(self._sum_derivatives, points, entries))
+        sums, by_S, by_noise, by_mean, rest = np.split(
+            flat, np.cumsum([2, self._rank * self._n_columns, 1 + self.has_sites, 1])
         )
-        by_terms = np.zeros(1) if variances is None else (rest.pop()[:, None] * variances[0]).sum(axis=0) / 2
+        value = float(self._losses(theta[None], sums[None])[0]) if np.isfinite(flat).all() else math.inf
+        curvature, by_terms = None, np.zeros(1)
+        if wanted is not None and entries is not None:
+            rest, products = np.split(rest, [-((len(entries) + len(theta) - self._m) ** 2)])
+            curvature = _curvature(products, wanted, self._m, len(theta)) * (self.temper / signal)
+        if variances is not None:
+            rest, by_features = np.split(rest, [len(rest) - len(variances[0])])
+            by_terms = (by_features[:, None] * variances[0]).sum(axis=0) / 2
         # Whatever follows the noise's trace is that of any sites, which the signal does not scale either.
         by_signal = (self._n_rows - sums[:1] / signal - by_noise.sum()) / 2 - by_terms[0]
         by_entry = by_S.reshape(self._rank, -1)[self._row, self._column]
         gradient = np.concatenate(
-            [by_entry, by_signal, by_noise[:1] / 2, -by_mean / signal, *rest, by_terms[1:]]
+            [by_entry, by_signal, by_noise[:1] / 2, -by_mean / signal, rest, by_terms[1:]]
         )
         return Evaluation(theta, value, gradient[self._results] * self.temper, curvature)
 
-    def _differentiate(
-        self, points: Points, parts: list[Factorised], entries: np.ndarray | None
-    ) -> list[Tensor]:
-        """The sums that `_evaluate` finishes, over one group, each flattened.
+    def _sum_derivatives(self, points: Points, entries: Entries | None) -> Tensor:
+        def sum_group(group: range) -> Tensor:
+            return self._differentiate(points, self._factor(points, group, with_slope=True), entries)
+
+        return reduce(torch.add, self._map_groups(sum_group, self._groups))
+
+    def _differentiate(self, points: Points, parts: list[Factorised], entries: Entries | None) -> Tensor:
+        """The sums that `_evaluate` finishes, over one group, end to end.
 
         With ``entries``, the last is 2 s² times the average information ½ (∂ᵤK α)ᵀ K⁻¹ (∂ᵥK α).
         """
-        precision = float(1 / points.signal[0])
+        precision = 1 / points.signal[0]
 
         def sum_chunk(part: Factorised) -> list[Tensor]:
             a, inverse, spread = part.solved.weights(), part.inverse, part.solved.spread
@@ -491,17 +504,17 @@ class FusedObjective(Objective):
             pieces[by_terms] = torch.cat([pieces[by_terms], by_shared])
         if entries is not None:
             pieces[-1] = self._arrange(pieces[-1], parts[0], len(entries))
-        return [piece.reshape(-1) for piece in pieces]
+        return torch.cat([piece.reshape(-1) for piece in pieces])
 
     def _arrange(self, products: Tensor, part: Factorised, n_entries: int) -> Tensor:
         """From the products among the rows of `_moves` to those among the parameters."""
         return products
 
     def _gradient(
-        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: float
+        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: Tensor
     ) -> list[Tensor]:
         """One chunk's part in the gradient, apart from that of the shared terms. Overwrites ``inverse``."""
-        built, W = part.built, inverse.baddbmm_(a.mT, a, beta=a.shape[1], alpha=-precision)  # 2 s² ∂L/∂K.
+        built, W = part.built, inverse.baddbmm_(a.mT, a * precision, beta=a.shape[1], alpha=-1)  # 2 s² ∂L/∂K.
         diagonal = W.diagonal(dim1=1, dim2=2)[:, None]
         by_noise, *by_shape = (
             ((diagonal if _is_diagonal(change) else W) * change).sum(dim=-1).sum(dtype=torch.float64)
@@ -519,7 +532,7 @@ class FusedObjective(Objective):
             by_shape.append((points.S[0, 0].mT @ by_z * self._bends[built.chunk]).sum(dim=(0, 2)))
         return [by_S, by_noise, by_mean, *by_shape, *by_terms]
 
-    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: np.ndarray) -> Tensor:
+    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: Entries) -> Tensor:
         """V, whose rows are ∂M a for each parameter, without the shared terms. The mean's row is of ones."""
         built = part.built
         S, ones = points.S[0, 0].to(a.dtype), torch.ones_like(a)
@@ -551,12 +564,13 @@ class FusedObjective(Objective):
             by_signal, rest = by_signal - by_terms[:, :1], [*rest, by_terms[:, 1:]]
         return torch.cat([by_S.mul_(self.profile.slope_factor), by_signal, by_noise, ones, *rest], dim=1)
 
-    def _index_entries(self, entries: np.ndarray) -> list[Tensor]:
+    def _index_entries(self, entries: Entries) -> list[Tensor]:
         """Each entry's row, its place among the columns in use, and those columns. A refit's never change."""
-        if (key := entries.tobytes()) not in self._indices:
-            used, places = np.unique(self._column[entries], return_inverse=True)
-            self._indices[key] = to_device_together([self._row[entries], places, used], self._device)
-        return self._indices[key]
+        if entries not in self._indices:
+            rows, columns = self._row[list(entries)], self._column[list(entries)]
+            used, places = np.unique(columns, return_inverse=True)
+            self._indices[entries] = to_device_together([rows, places, used], self._device)
+        return self._indices[entries]
 
 
 def _is_diagonal(matrix: Tensor) -> bool:

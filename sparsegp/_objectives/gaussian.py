@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._data.devices import fast_dtype
 from sparsegp._objectives.cholesky import Cholesky
 
 Array = TypeVar("Array", np.ndarray, Tensor)
@@ -39,8 +40,9 @@ class _NegativeLogLikelihood(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:
-        ctx.cholesky = cholesky = Cholesky(covariance.clone(memory_format=torch.contiguous_format))
-        ctx.whitened = whitened = cholesky.whiten(residual)
+        dtype = torch.promote_types(covariance.dtype, fast_dtype(covariance.device))
+        ctx.cholesky = cholesky = Cholesky(covariance.to(dtype, copy=True).contiguous())
+        ctx.whitened = whitened = cholesky.whiten(residual.to(dtype))
         losses = gaussian_loss(sum_factor(whitened, cholesky.log_pivots(), len(residual)))
         return losses.nan_to_num(math.inf, math.inf, math.inf)
 

@@ -32,8 +32,8 @@ class Tilted(NamedTuple):
     """The second derivative, negated."""
 
 
-Tilt = Callable[[Tensor, Tensor, Tensor], Tilted]
-"""From the mean and the variance of each row's cavity without its own noise, and that noise's variance."""
+Tilt = Callable[[Tensor, Tensor, Tensor], Sequence[Tensor]]
+"""A `Tilted`, from each row's cavity mean, its variance without the row's own noise, and that noise's."""
 
 
 class Latent(NamedTuple):
@@ -138,5 +138,5 @@ class _Chunk:
 
 
 def _tilt(tilt: Tilt, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
-    found = tilt(mean, variance, own_noise)
-    return found._replace(precision=found.precision.maximum(_LEAST_PRECISION / (1 + variance)))
+    log_score, slope, precision = tilt(mean, variance, own_noise)
+    return Tilted(log_score, slope, precision.maximum(_LEAST_PRECISION / (1 + variance)))

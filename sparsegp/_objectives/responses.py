@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sparsegp._objectives.coupling import Solved
 from sparsegp._objectives.fitted import Factor, FittedModel
-from sparsegp._objectives.fused import Factorised, FusedObjective, Points
+from sparsegp._objectives.fused import Entries, Factorised, FusedObjective, Points
 from sparsegp._objectives.gaussian import sketch
 
 
@@ -38,7 +38,7 @@ class ResponsesObjective(FusedObjective):
         for i in range(self.n_responses):
             yield from zip((y[:, i] for _, y in self.chunks), roots, strict=True)
 
-    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: np.ndarray) -> Tensor:
+    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: Entries) -> Tensor:
         solved, found = part.solved, []
         for own, residual in zip(sketch(a).split(1, 1), sketch(solved.residual).split(1, 1), strict=True):
             alone = part._replace(solved=Solved(solved.solver, residual, solved.whitened))

@@ -19,7 +19,7 @@ from sparsegp._objectives.base import Evaluation
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.coupling import SharedTerms, Solved, Solver
 from sparsegp._objectives.fitted import Factor, FittedModel
-from sparsegp._objectives.fused import Built, Factorised, FusedObjective, Points
+from sparsegp._objectives.fused import Built, Entries, Factorised, FusedObjective, Points
 from sparsegp._objectives.propagation import Latent, Sites, Tilt, propagate, solve_sites, sum_up
 
 
@@ -109,7 +109,7 @@ class SiteObjective(FusedObjective):
                 yield response, torch.diag_embed((variances + sites.own_noise)[:, 0].sqrt())
 
     def _prior(self, points: Points, chunk: int) -> tuple[Tensor, Tensor]:
-        own = points.eta[0].double() * float(points.signal[0])
+        own = points.eta[0].double() * points.signal[0]
         if not self._noise.is_plain:
             weights = self._keys[chunk % self._n_chunks][:, None, :, WEIGHT]
             own = own * self._noise.shares(points.shared)[0] / weights
@@ -152,7 +152,7 @@ class SiteObjective(FusedObjective):
         )
 
     def _gradient(
-        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: float
+        self, points: Points, part: Factorised, a: Tensor, inverse: Tensor, precision: Tensor
     ) -> list[Tensor]:
         assert part.sites is not None
         diagonal = inverse.diagonal(dim1=1, dim2=2)[:, None] - a.square() * precision
@@ -164,10 +164,10 @@ class SiteObjective(FusedObjective):
             rest.insert(len(part.built.by_shape), by_intercepts)
         return [by_S, torch.stack([by_noise, by_sites]), by_mean * (not self._n_intercepts), *rest]
 
-    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: np.ndarray) -> Tensor:
+    def _moves(self, points: Points, part: Factorised, a: Tensor, entries: Entries) -> Tensor:
         assert part.sites is not None
         solver, residual, whitened = part.solved.solver, part.solved.residual, part.solved.whitened
-        of_sites = part.sites.variance.to(a.dtype) * a / float(points.signal[0])
+        of_sites = part.sites.variance.to(a.dtype) * a / points.signal[0]
         return super()._moves(
             points, part._replace(solved=Solved(solver, residual - of_sites, whitened)), a, entries
         )

@@ -163,8 +163,9 @@ class Table:
         known = TableSample(self, [order[:1]])
         if model.terms or model.warped:
             known.marginals(model.inputs)  # All processes must work these out together.
-        for part in order.tensor_split(math.ceil(len(order) / CONFIRMATION_ROWS)):
-            size = _SMALL_BLOCK_ROWS if is_quick else len(order) // self.n_blocks
+        size = _SMALL_BLOCK_ROWS if is_quick else max(1, len(order) // self.n_blocks)
+        max_rows = max(CONFIRMATION_ROWS, elements_per_chunk(order.device, on_cpu=0) // size)
+        for part in order.tensor_split(math.ceil(len(order) / max_rows)):
             n_blocks = 1 if self.n_blocks == 1 else max(1, len(part) // size)
             yield known.on_own_rows(self._cut(part.sort().values, n_blocks, model))
 
@@ -178,4 +179,5 @@ class Table:
         else:
             points = rows[:, None].double()
         points = self.likelihood.noise.arrange(self.target.keys[rows], points)
-        return [rows[block] for block in partition(points, n_blocks).blocks]
+        blocks = partition(points, n_blocks).blocks
+        return list(rows[torch.cat(blocks)].split([block.shape[0] for block in blocks]))
