@@ -1,16 +1,12 @@
 """Replaying a GPU's many small operations as one CUDA graph, since launching them is most of their cost."""
 
 import threading
-from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
-# Recording costs more than a call, and most calls that have come this often come several times more.
-_CALLS_BEFORE = 2
 
 
 class _Recording(NamedTuple):
@@ -26,7 +22,7 @@ class Replays:
     """
 
     def __init__(self) -> None:
-        self._counts: Counter[Hashable] = Counter()
+        self._seen: set[Hashable] = set()
         self._recordings: dict[Hashable, _Recording] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -39,8 +35,8 @@ class Replays:
         if tensors[0].is_cpu or threading.current_thread() is not threading.main_thread():
             return function(*arguments)
         key = tuple((own.shape, own.dtype) if isinstance(own, Tensor) else own for own in arguments)
-        self._counts[key] += 1
-        if self._counts[key] <= _CALLS_BEFORE:
+        if key not in self._seen:  # It may never recur, and whatever it caches must lie outside a graph.
+            self._seen.add(key)
             return function(*arguments)
         if key not in self._recordings:
             self._recordings[key] = _find_recorder(tensors[0].device).record(function, arguments)

@@ -150,7 +150,8 @@ def standardised(
 
     A constant column becomes exactly zero, with scale 1.
     """
-    data = torch.from_numpy(np.array(values, order="C")).to(device)
+    flat = np.require(values.ravel(), requirements="W")
+    data = torch.from_numpy(flat).to(device, copy=np.may_share_memory(flat, values)).view(values.shape)
     # Dividing by the size first keeps squares from overflowing or vanishing.
     size = total(torch.maximum(data.amax(dim=0), -data.amin(dim=0)), distributed).clamp_min(1e-300)
     _, mean, spread = moments(data.div_(size), distributed)

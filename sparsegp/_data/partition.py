@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -24,76 +27,82 @@ class Split:
     above: "Split | int"
 
 
+class Level(NamedTuple):
+    """The regions at one depth of a tree: their numbers of blocks, and the planes that halve them."""
+
+    counts: np.ndarray
+    normals: Tensor
+    offsets: Tensor
+
+
 @dataclass(frozen=True)
 class Partition:
-    """``blocks`` holds the row numbers of each leaf of ``root``. Their sizes differ by at most one."""
+    """``rows`` has the row numbers of each leaf in turn. Their ``sizes`` differ by at most one."""
 
-    root: Split | int
-    blocks: list[Tensor]
+    rows: Tensor
+    sizes: list[int]
+    levels: list[Level]
+
+    @cached_property
+    def blocks(self) -> list[Tensor]:
+        return list(self.rows.split(self.sizes))
+
+    @cached_property
+    def root(self) -> Split | int:
+        return self._grow(0, 0, 0)
 
     def locate(self, points: Tensor) -> Tensor:
         """The block whose region holds each point."""
-        leaves = torch.empty(len(points), dtype=torch.long, device=points.device)
-        pending = [(self.root, torch.arange(len(points), device=points.device))]
-        while pending:
-            node, rows = pending.pop()
-            if isinstance(node, int):
-                leaves[rows] = node
-            elif len(rows):
-                below = points[rows] @ node.normal <= node.offset
-                pending += [(node.below, rows[below]), (node.above, rows[~below])]
-        return leaves
+        return locate(self.root, points)
+
+    def _grow(self, depth: int, region: int, first: int) -> Split | int:
+        if depth == len(self.levels) or (count := int(self.levels[depth].counts[region])) == 1:
+            return first
+        below, above = (self._grow(depth + 1, 2 * region + i, first + i * (count // 2)) for i in (0, 1))
+        return Split(self.levels[depth].normals[region], self.levels[depth].offsets[region], below, above)
 
 
-class _Region(NamedTuple):
-    """Rows that follow each other from ``start``, and are to become ``n_blocks`` blocks from ``first`` on."""
-
-    start: int
-    size: int
-    first: int
-    n_blocks: int
-
-    @property
-    def cut(self) -> int:
-        return self.size * (self.n_blocks // 2) // self.n_blocks
-
-    def halve(self, start: int) -> "tuple[_Region, _Region]":
-        cut, half = self.cut, self.n_blocks // 2
-        above = _Region(start + cut, self.size - cut, self.first + half, self.n_blocks - half)
-        return _Region(start, cut, self.first, half), above
+def locate(root: Split | int, points: Tensor) -> Tensor:
+    """The leaf under ``root`` whose region holds each point."""
+    leaves = torch.empty(len(points), dtype=torch.long, device=points.device)
+    pending = [(root, torch.arange(len(points), device=points.device))]
+    while pending:
+        node, rows = pending.pop()
+        if isinstance(node, int):
+            leaves[rows] = node
+        elif len(rows):
+            below = points[rows] @ node.normal <= node.offset
+            pending += [(node.below, rows[below]), (node.above, rows[~below])]
+    return leaves
 
 
 def partition(points: Tensor, n_blocks: int) -> Partition:
     """Cut across each region's longest principal axis until there are ``n_blocks`` of equal size."""
-    rows, regions = torch.arange(len(points), device=points.device), [_Region(0, len(points), 0, n_blocks)]
-    blocks, planes = [rows] * n_blocks, dict[tuple[int, int], tuple[Tensor, Tensor, int]]()
-    while regions := [region for region in regions if region.n_blocks > 1]:
-        rows, normals, offsets = _sort_regions(points, rows, regions)
-        planes |= {(own.first, own.n_blocks): (normals, offsets, i) for i, own in enumerate(regions)}
-        regions = [half for i, own in enumerate(regions) for half in own.halve(i * len(rows) // len(regions))]
-        for start, size, first, _ in (region for region in regions if region.n_blocks == 1):
-            blocks[first] = rows[start : start + size]
-
-    def grow(first: int, count: int) -> Split | int:
-        if count == 1:
-            return first
-        (normals, offsets, i), half = planes[first, count], count // 2
-        return Split(normals[i], offsets[i], grow(first, half), grow(first + half, count - half))
-
-    return Partition(grow(0, n_blocks), blocks)
+    rows, levels = torch.arange(len(points), device=points.device), []
+    sizes, counts = np.array([len(points)]), np.array([n_blocks])
+    while counts.max() > 1:
+        cuts = sizes * (halves := counts // 2) // counts
+        rows, normals, offsets = _sort_regions(points, rows, sizes, cuts)
+        levels.append(Level(counts, normals, offsets))
+        sizes, counts = np.c_[cuts, sizes - cuts].ravel(), np.c_[halves, counts - halves].ravel()
+    return Partition(rows, sizes[counts > 0].tolist(), levels)
 
 
-def _sort_regions(points: Tensor, rows: Tensor, regions: list[_Region]) -> tuple[Tensor, Tensor, Tensor]:
-    """A whole level of the tree in one batch: its rows, padded to one size, and its normals and offsets."""
-    starts, sizes, cuts = rows.new_tensor([(own.start, own.size, own.cut) for own in regions]).split(1, dim=1)
-    steps = torch.arange(max(region.size for region in regions), device=rows.device)
-    rows, is_padding = rows[starts + steps.minimum(sizes - 1)], steps >= sizes
-    inside = points[rows].masked_fill_(is_padding[..., None], 0)
-    centres = inside.sum(dim=1, keepdim=True) / sizes[..., None]
-    normals = _longest_axes(inside.sub_(centres).masked_fill_(is_padding[..., None], 0))
+def _sort_regions(points: Tensor, rows: Tensor, sizes: np.ndarray, cuts: np.ndarray) -> tuple[Tensor, ...]:
+    """Sort each run of ``rows`` along its longest axis, and give the normals and offsets at these ``cuts``.
+
+    They are padded to one size, since a GPU would spend longer on starting each than on its work.
+    """
+    steps = torch.arange(sizes.max(), device=rows.device)
+    starts, size, cut = rows.new_tensor(np.stack([sizes.cumsum() - sizes, sizes, cuts]))[..., None]
+    rows, is_padding = rows[starts + steps.minimum(size - 1)], steps >= size
+    inside = points.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    centres = (~is_padding[:, None]).to(points.dtype) @ inside / size[..., None]
+    inside.sub_(centres).mul_(~is_padding[..., None])
+    normals = _longest_axes(inside) * (cut[..., None] > 0)  # A finished block keeps its order.
     positions, order = (normals @ inside.mT)[:, 0].masked_fill_(is_padding, math.inf).sort(stable=True)
-    offsets = positions.gather(1, torch.cat([cuts - 1, cuts], dim=1)).mean(dim=1)
-    return rows.gather(1, order).flatten(), normals[:, 0], offsets + (normals * centres).sum(dim=(1, 2))
+    offsets = positions.gather(1, torch.cat([(cut - 1).clamp_min(0), cut], dim=1)).mean(dim=1)
+    return rows.gather(1, order)[~is_padding], normals[:, 0], offsets + (normals * centres).sum(dim=(1, 2))
 
 
 def _longest_axes(centred: Tensor) -> Tensor:
@@ -113,8 +122,8 @@ def _longest_axes(centred: Tensor) -> Tensor:
 def chunk_blocks(blocks: list[Tensor]) -> list[Tensor]:
     """Stack blocks of equal size into (blocks, size) index tensors, each within the memory bound."""
     chunks: list[Tensor] = []
-    for size in sorted({len(block) for block in blocks}):
-        stacked = torch.stack([block for block in blocks if len(block) == size])
+    for size, alike in groupby(sorted(blocks, key=Tensor.numel), key=Tensor.numel):
+        stacked = torch.cat(list(alike)).view(-1, size)
         # An even number of like chunks can be shared evenly. A small one is not worth a second set of calls.
         needed = len(stacked) / matrices_per_chunk(size, stacked.device)
         chunks += stacked.tensor_split(1 if needed <= 0.5 else min(2 * math.ceil(needed / 2), len(stacked)))

@@ -4,6 +4,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+_ELEMENTS_AT_ONCE = 2**20
+
 
 def check_process_group(device: torch.device) -> None:
     if not (dist.is_available() and dist.is_initialized()):
@@ -53,5 +55,6 @@ def moments(values: Tensor, distributed: bool) -> tuple[int, Tensor, Tensor]:
     """The number of rows over all processes, and each column's mean and standard deviation."""
     count = total_count(len(values), values.device, distributed)
     mean = total(values.sum(dim=0), distributed) / count
-    squares = sum(((part - mean).square().sum(dim=0) for part in values.split(4096)), torch.zeros_like(mean))
+    parts = values.split(max(1, _ELEMENTS_AT_ONCE // max(1, mean.numel())))
+    squares = sum(((part - mean).square().sum(dim=0) for part in parts), torch.zeros_like(mean))
     return count, mean, (total(squares, distributed) / count).sqrt()

@@ -105,11 +105,11 @@ def _find_codes(y: np.ndarray, zero: float) -> np.ndarray:
 
     The step to one is longer than twice the way from the middle to the value before. ``zero`` is never one.
     """
-    values, places, counts = np.unique(y, return_inverse=True, return_counts=True)
+    values, counts = np.unique(y, return_counts=True)
     middle, steps = np.median(values), np.diff(values, prepend=-np.inf, append=np.inf)
     room, inward = np.minimum(steps[:-1], steps[1:]), np.where(values > middle, steps[:-1], steps[1:])
     is_apart = (room > 2 * (abs(values - middle) - inward)) & (abs(values - middle) > inward)
-    return np.asarray(((counts > 1) & is_apart & (abs(values - zero) > 1e-5 * room))[places])
+    return np.isin(y, values[(counts > 1) & is_apart & (abs(values - zero) > 1e-5 * room)])
 
 
 def _make_keys(facts: RowFacts, like: Tensor, distributed: bool) -> tuple[Tensor, set[int]]:

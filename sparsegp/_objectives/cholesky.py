@@ -17,8 +17,10 @@ from torch.linalg import solve_triangular
 _NARROW, _WIDE = 32, 80
 # LAPACK is as quick on a batch below this size, and factorises matrices above this size as quickly.
 _MIN_BATCH, _MAX_ROWS_IN_PANELS = 6, 256
-# A GPU solves this many rows at once. It factorises over the second figure in panels, but a few one by one.
-_GPU_PANEL, _MAX_GPU_ROWS, _FEW_MATRICES = 128, 512, 4
+# A GPU's routine for batches is the quicker only if they have a matrix for every so many rows.
+_ROWS_PER_MATRIX = 350
+# A GPU inverts a factor of up to the first size at once, and multiplies it out in strips of the second.
+_LEAF, _STRIP = 128, 512
 
 
 class Cholesky:
@@ -31,13 +33,13 @@ class Cholesky:
         self.U, (batch, n, _) = M, M.shape
         self._roots: dict[int, Tensor] = {}
         self._is_narrow = M.is_cpu and batch >= _MIN_BATCH and 2 * _NARROW < n <= _MAX_ROWS_IN_PANELS
-        is_large = not M.is_cpu and n > _MAX_GPU_ROWS
-        if self._is_narrow or (is_large and batch > _FEW_MATRICES):
+        if self._is_narrow:
             self.failed = self._factorise_in_panels()
             return
+        one_by_one = not M.is_cpu and 1 < batch < n / _ROWS_PER_MATRIX
         self.failed = torch.empty(batch, dtype=torch.int32, device=M.device)
         # The transpose is the column-major matrix that LAPACK factorises in place.
-        for L, failed in zip(M.mT, self.failed, strict=True) if is_large else [(M.mT, self.failed)]:
+        for L, failed in zip(M.mT, self.failed, strict=True) if one_by_one else [(M.mT, self.failed)]:
             torch.linalg.cholesky_ex(L, out=(L, failed))
 
     def log_pivots(self) -> Tensor:
@@ -97,9 +99,8 @@ class Cholesky:
         return out
 
     def _panels(self) -> list[slice]:
-        n, width = self.U.shape[1], _GPU_PANEL
-        if self.U.is_cpu:
-            width = math.ceil(n / math.ceil(n / (_NARROW if self._is_narrow else _WIDE)))
+        n = self.U.shape[1]
+        width = math.ceil(n / math.ceil(n / (_NARROW if self._is_narrow else _WIDE)))
         return [slice(start, min(n, start + width)) for start in range(0, n, width)]
 
     def _root(self, panel: slice) -> Tensor:
@@ -112,7 +113,7 @@ class Cholesky:
     def _whole_root(self) -> Tensor:
         """U⁻¹."""
         batch, n, _ = self.U.shape
-        is_small = n <= (2 * _GPU_PANEL if batch > 1 else 2 * _MAX_GPU_ROWS)
+        is_small = n <= 2 * (_LEAF if batch > 1 else _STRIP)
         return _invert(self.U) if is_small else _invert_by_halves(self.U)
 
     def _factorise_in_panels(self) -> Tensor:
@@ -138,12 +139,11 @@ def _invert(U: Tensor) -> Tensor:
 def _invert_by_halves(U: Tensor) -> Tensor:
     """Invert small blocks of the diagonal in one batch, and then join them in pairs until one is left."""
     batch, n, _ = U.shape
-    n_levels = math.ceil(math.log2(n / _GPU_PANEL))
+    n_levels = math.ceil(math.log2(n / _LEAF))
     size = 8 * math.ceil(n / 8 / 2**n_levels)  # Aligned products are quicker.
     root = U.new_zeros(batch, size << n_levels, size << n_levels)
     root.diagonal(dim1=1, dim2=2).fill_(1)
     root[:, :n, :n] = U
-    root.triu_()
 
     def view_blocks(size: int) -> Tensor:
         grid = root.unflatten(2, (-1, size)).unflatten(1, (-1, size))
@@ -159,8 +159,8 @@ def _invert_by_halves(U: Tensor) -> Tensor:
 
 def _multiply_out(root: Tensor, out: Tensor) -> Tensor:
     """The upper triangular ``root`` times its transpose, in strips that skip most of its zeros."""
-    for start in range(0, root.shape[1], _MAX_GPU_ROWS):
-        strip, stop = slice(start, start + _MAX_GPU_ROWS), start + _MAX_GPU_ROWS
+    for start in range(0, root.shape[1], _STRIP):
+        strip, stop = slice(start, start + _STRIP), start + _STRIP
         torch.bmm(root[:, strip, start:], root[:, :stop, start:].mT, out=out[:, strip, :stop])
         if start:
             out[:, :start, strip] = out[:, strip, :start].mT

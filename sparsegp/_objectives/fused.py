@@ -73,7 +73,7 @@ class Points(NamedTuple):
     variances: Tensor | None
     """`Features.variances` of each point, in the units of M and in float64."""
     active: Tensor | None
-    """The numbers, among the shared features, of those that have any variance."""
+    """The numbers, among the shared features, of those that have any variance, or of more."""
 
     @property
     def shared(self) -> Tensor:
@@ -352,7 +352,9 @@ class FusedObjective(Objective):
         on_device, signal, eta, mean, shape, shared, blend, *rest = to_device_together(arrays, self._device)
         of_terms, blends, active = rest[0] if rest else None, blend if self._bends else None, None
         if self.is_coupled and self._features is not None and variances is not None:
-            active = to_device(np.flatnonzero(variances[0, self._features.shared, 0]), self._device)
+            is_active = variances[0, self._features.shared, 0] != 0
+            # A GPU gains more from shapes that recur than from fewer functions.
+            active = to_device(np.flatnonzero(is_active | (self._device.type == "cuda")), self._device)
         return Points(dtype, on_device, signal, eta.to(dtype), mean, shape, shared, blends, of_terms, active)
 
     def _losses(self, thetas: np.ndarray, sums: np.ndarray) -> np.ndarray:

@@ -16,8 +16,9 @@ from torch import Tensor
 from sparsegp._data.workers import map_batches
 from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_together
 
-# In 2 L, the error that the sites may leave. Less costs sweeps, and more misleads a refit's line search.
-TOLERANCE = 0.05
+# In 2 L, the error that a chunk's sites may leave, and the rows past which it grows, as a refit's tolerance
+# does. Less costs sweeps, and more misleads a refit's line search.
+TOLERANCE, _TOLERANT_ROWS = 0.05, 1000
 _MAX_SWEEPS = 40
 # Of a row that is all but certain. A variance above the inverse of this would cost float32 its digits.
 _LEAST_PRECISION = 1e-4
@@ -74,7 +75,7 @@ def propagate(latents: Sequence[Latent], terms: SharedTerms | None) -> list[tupl
     for _ in range(_MAX_SWEEPS):
         solved = solve_sites(latents, [chunk.site for chunk in chunks], terms)
         found = map_batches(lambda pair: pair[0].sweep(pair[1]), zip(chunks, solved, strict=True))
-        if not any(chunk.error > TOLERANCE for chunk in chunks):
+        if not any(chunk.error > chunk.tolerance for chunk in chunks):
             break
     return list(zip(found, solved, strict=True))
 
@@ -99,6 +100,7 @@ class _Chunk:
 
     def __init__(self, latent: Latent) -> None:
         self._latent, self._step, self.error = latent, 1.0, math.inf
+        self.tolerance = TOLERANCE * max(1.0, latent.buffer.shape[:2].numel() / _TOLERANT_ROWS)
         if latent.start is None:
             centres = latent.mean.expand(len(latent.buffer), 1, latent.buffer.shape[1])
             _, slope, precision = _tilt(

@@ -21,7 +21,7 @@ from sparsegp._posterior.process import Embedding, LeftOut, Measurable, Posterio
 
 PREDICTORS = ("auto", "exact", "neighbours", "patchwork")
 # An exact posterior of this many rows is what "auto" may cost on each device: time, against accuracy.
-_EXACT_ROWS = {"cpu": 4400, "cuda": 100_000}
+_EXACT_ROWS = {"cpu": 4400, "cuda": 60_000}
 _FEWEST_NEIGHBOURS = 256
 # What a posterior may hold at once, in matrices of its rows, with room for the queries.
 _MATRICES = 3

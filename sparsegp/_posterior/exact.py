@@ -10,8 +10,9 @@ from sparsegp._data.devices import elements_per_chunk
 from sparsegp._model.profiles import KernelProfile, Profile
 from sparsegp._posterior.process import LeftOut, Process, streamed, whiten
 
-# The inverse's diagonal is found in at least this many parts. Each skips the zeros above it.
-_PARTS = 8
+# The inverse's diagonal is found in this many parts, each of which skips the zeros above it. A GPU's products
+# are quicker on a multiple of the second figure.
+_PARTS, _ALIGNED = 8, 16
 
 
 def check_exact_prediction_fits(n_rows: int, device: torch.device, profile: Profile | None) -> None:
@@ -55,7 +56,7 @@ class ExactPosterior:
     def leave_out(self, start: int = 0) -> LeftOut:
         """For the rows from ``start`` on. The last rows need only the factor's last corner."""
         factor, n, parts = self._factor, len(self._Z), []
-        step = min(self._chunk_size, math.ceil((n - start) / _PARTS))
+        step = _ALIGNED * math.ceil((n - start) / _PARTS / _ALIGNED)
         for first in range(start, n, step):
             units = torch.eye(n - first, min(step, n - first), dtype=factor.dtype, device=factor.device)
             parts.append(whiten(factor[first:, first:], units).square().sum(dim=0))

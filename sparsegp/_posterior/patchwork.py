@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.devices import elements_per_chunk
-from sparsegp._data.partition import Partition, Split, partition
+from sparsegp._data.partition import Partition, Split, locate, partition
 from sparsegp._posterior.exact import check_exact_prediction_fits
 from sparsegp._posterior.process import Process, streamed, whiten
 
@@ -107,9 +107,7 @@ def _boundary_points(tree: Partition, Z: Tensor) -> tuple[Tensor, Tensor]:
         nearest = gap.abs().topk(min(count, 1) if rank == 1 else count, largest=False).indices
         on_cut = z[nearest, :rank] - gap[nearest, None] * node.normal
         points.append(torch.cat([on_cut, z[nearest, rank:]], dim=1))
-        sides.append(
-            torch.stack([Partition(side, []).locate(on_cut) for side in (node.below, node.above)], dim=1)
-        )
+        sides.append(torch.stack([locate(side, on_cut) for side in (node.below, node.above)], dim=1))
         return regions
 
     visit(tree.root)

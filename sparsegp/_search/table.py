@@ -179,5 +179,5 @@ class Table:
         else:
             points = rows[:, None].double()
         points = self.likelihood.noise.arrange(self.target.keys[rows], points)
-        blocks = partition(points, n_blocks).blocks
-        return list(rows[torch.cat(blocks)].split([block.shape[0] for block in blocks]))
+        tree = partition(points, n_blocks)
+        return list(rows[tree.rows].split(tree.sizes))
