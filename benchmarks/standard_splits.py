@@ -94,8 +94,9 @@ def _warm_up(method: str, device: str) -> None:
     _fit(method, X, np.sin(X[:, 0]) + 0.1 * X[:, 1], 0, device)[0](X)
 
 
-def _measure(case: Case, data_dir: Path) -> Row:
-    data, method, device = load(case, data_dir), case["method"], case["device"]
+def measure(case: Case, data: Dataset) -> Row:
+    """The errors and the costs of the case's method."""
+    method, device = case["method"], case["device"]
     _warm_up(method, device)
     with _measured_on(device) as fitting:
         predict, facts = _fit(method, data.X, data.y, case["seed"], device)
@@ -171,7 +172,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         return case["rows"] is None and case["table"] in options.tables
 
     rows = study.run(
-        lambda case: [_measure(case, options.data_dir)],
+        lambda case: [measure(case, load(case, options.data_dir))],
         lambda case: ("peers" if is_beside_peers(case) else "growth") in options.parts,
     )
     is_whole, sections = rows["rows"].isna(), []

@@ -148,7 +148,7 @@ def test_fits_and_predictions_agree_and_survive_saving(name, fits, on_gpu, tmp_p
     np.testing.assert_allclose(moments, [found["exact moments"]] * 2, atol=1e-6)
 
 
-def test_a_large_table_is_refined_on_the_devices_own_blocks(on_gpu):
+def test_a_large_table_is_refined_on_the_devices_larger_blocks(on_gpu):
     X, y = draw_detail(2000)
     with on_gpu():
         gp = SparseProjectionRegressor(device="cuda").fit(X[:1500], y[:1500])

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+MAX_REPLAYED = 2**23
+"""Matrices with more elements keep a GPU busy by themselves, and a graph would only hold on to memory."""
+
 
 class _Recording(NamedTuple):
     graph: torch.cuda.CUDAGraph
@@ -32,7 +35,8 @@ class Replays:
         """``function(*arguments)``."""
         tensors = [own for own in arguments if isinstance(own, Tensor)]
         # A process can record only one graph at a time.
-        if tensors[0].is_cpu or threading.current_thread() is not threading.main_thread():
+        is_main = threading.current_thread() is threading.main_thread()
+        if tensors[0].is_cpu or not is_main or max(own.numel() for own in tensors) > MAX_REPLAYED:
             return function(*arguments)
         key = tuple((own.shape, own.dtype) if isinstance(own, Tensor) else own for own in arguments)
         if key not in self._seen:  # It may never recur, and whatever it caches must lie outside a graph.
@@ -56,9 +60,11 @@ class _Recorder:
 
     def record(self, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Any]) -> _Recording:
         graph, pool = torch.cuda.CUDAGraph(), None if self._latest is None else self._latest.pool()
-        places = [own.clone() if isinstance(own, Tensor) else own for own in arguments]
+        with torch.inference_mode(False):
+            places = [own.detach().clone() if isinstance(own, Tensor) else own for own in arguments]
         with torch.cuda.stream(self._stream):
-            graph.capture_begin(pool, capture_error_mode="thread_local")
+            with torch.inference_mode(False):  # This makes tensors that all graphs share, the user's too.
+                graph.capture_begin(pool, capture_error_mode="thread_local")
             try:
                 outputs = function(*places)
             finally:

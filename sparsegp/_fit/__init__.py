@@ -121,8 +121,7 @@ def fit_output(
 @contextmanager
 def _arrange_work(request: Request, n_rows: int) -> Iterator[None]:
     # Calls are a tenth quicker without autograd's bookkeeping, where every derivative is in closed form.
-    is_closed_form = request.device.type == "cpu" and not isinstance(request.profile, KernelProfile)
-    mode = torch.inference_mode() if is_closed_form else nullcontext()
+    mode = nullcontext() if isinstance(request.profile, KernelProfile) else torch.inference_mode()
     with share_cores(n_rows // request.n_blocks, request.device), mode:
         yield
 

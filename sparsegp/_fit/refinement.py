@@ -12,8 +12,8 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import CONFIRMATION_ROWS
 
-# The rows on which the offers are compared, and each one's iterations: time, against a closer fit.
-_ROWS, _ITERATIONS = 8000, 8
+# The rows on which the offers are compared, those of a block, and the iterations: time, against a closer fit.
+_ROWS, _ITERATIONS = {"cpu": (8000, 128), "cuda": (16_000, 512)}, 8
 # In 2 L for each row: a gain that is not worth an iteration, and how far an offer may trail and still win by
 # its leave-one-out errors.
 _TOLERANCE, _BEHIND = 0.0006, 0.04
@@ -57,7 +57,8 @@ class _Contest:
 
     def __init__(self, search: Search[TableSample], model: Candidate) -> None:
         self._search, table = search, search.sample.table
-        self.sample = table.sample(_ROWS, model, is_quick=table.X.is_cpu)
+        max_rows, block_rows = _ROWS[table.X.device.type]
+        self.sample = table.sample(max_rows, model, is_quick=True, small_rows=block_rows)
         self.model, self._score = self._fit(model)
 
     def offer(self, starts: list[Candidate]) -> bool:

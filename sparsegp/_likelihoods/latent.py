@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp._data.graphs import Replays
 from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods.base import Likelihood, Rows
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
@@ -50,14 +49,13 @@ class LatentLikelihood(Likelihood):
 
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
         chunks, target = sample.chunks, self.target
-        tilts = [self.tilt(rows[:, None], output) for output in range(target.n_outputs) for rows in chunks]
         return partial(
             SiteObjective,
             targets=[target.y[rows] for rows in chunks],
             noise=self.noise,
             keys=[] if self.noise.is_plain else [target.keys[rows] for rows in chunks],
             n_further=sum(len(block.bounds) for block in self.blocks[1:]),
-            tilts=[partial(Replays().run, tilt) for tilt in tilts],
+            tilts=[self.tilt(rows[:, None], output) for output in range(target.n_outputs) for rows in chunks],
         )
 
     def dispersion(self, sample: Rows, residuals: Callable[[], Tensor]) -> float:

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from sparsegp._data.graphs import Replays
+
 # Rows of a panel: narrow where a batch shares the cost of each call, and wide where it does not.
 _NARROW, _WIDE = 32, 80
 # LAPACK is as quick on a batch below this size, and factorises matrices above this size as quickly.
@@ -171,6 +173,8 @@ class Workspace(threading.local):
     """Reused N x N buffers for each thread. Fresh ones would page-fault, which costs as much as their use."""
 
     def __init__(self) -> None:
+        self.replays = Replays()
+        """Of the sweeps of sites, whose shapes are the same for every model."""
         self._buffers: dict[str, Tensor] = {}
         self._views: dict[tuple[str, int, int, torch.dtype], Tensor] = {}
 

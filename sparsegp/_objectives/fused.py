@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from sparsegp._data.devices import fast_dtype
-from sparsegp._data.graphs import Replays
+from sparsegp._data.graphs import MAX_REPLAYED, Replays
 from sparsegp._data.partition import matrices_per_chunk
 from sparsegp._data.workers import Item, Result, map_batches, stream_batches
 from sparsegp._model.noise import Noise
@@ -51,8 +51,6 @@ from sparsegp._objectives.woodbury import Woodbury
 _FLOAT32_NOISE_RATIO = 1e-3
 # What a shared function may add to 2 L by chance and still be left out, in a quick and a precise evaluation.
 _FAINT, _FAINT_IF_PRECISE = 1e-2, 1e-8
-# Matrices with more elements than this keep a GPU busy, and a graph would only hold on to their memory.
-_MAX_REPLAYED = 2**23
 
 Entries = tuple[int, ...]
 """Some entries of S, by their numbers."""
@@ -275,7 +273,7 @@ class FusedObjective(Objective):
     def _run(self, method: Callable[[Points, Any], Tensor], points: Points, option: Hashable) -> Tensor:
         """``method(points, option)``, which a GPU may replay unless it needs the host on its way."""
         needs_host = self.has_sites or self._distributed or isinstance(self.profile, KernelProfile)
-        if needs_host or len(points.S) * self._n_rows * self.chunks[0][0].shape[-1] > _MAX_REPLAYED:
+        if needs_host or len(points.S) * self._n_rows * self.chunks[0][0].shape[-1] > MAX_REPLAYED:
             return method(points, option)
         replays = self._replays[method.__name__]
         return replays.run(lambda own, *fields: [method(Points(*fields), own)], option, *points)[0]

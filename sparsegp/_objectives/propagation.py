@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sparsegp._data.graphs import Replays
 from sparsegp._data.workers import map_batches
 from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_together
 
@@ -22,6 +23,8 @@ TOLERANCE, _TOLERANT_ROWS = 0.05, 1000
 _MAX_SWEEPS = 40
 # Of a row that is all but certain. A variance above the inverse of this would cost float32 its digits.
 _LEAST_PRECISION = 1e-4
+# A weight above 1 can take back part of a row's own noise, up to this share.
+_MAX_TAKEN = 0.99
 
 
 class Tilted(NamedTuple):
@@ -33,8 +36,8 @@ class Tilted(NamedTuple):
     """The second derivative, negated."""
 
 
-Tilt = Callable[[Tensor, Tensor, Tensor], Sequence[Tensor]]
-"""A `Tilted`, from each row's cavity mean, its variance without the row's own noise, and that noise's."""
+Tilt = Callable[[Tensor, Tensor, Tensor], Tilted]
+"""From the mean and the variance of each row's cavity without its own noise, and that noise's variance."""
 
 
 class Latent(NamedTuple):
@@ -43,7 +46,7 @@ class Latent(NamedTuple):
     mean: Tensor
     own_noise: Tensor
     """The part of each row's variance that it shares with no other."""
-    signal: float
+    signal: Tensor
     factorise: Callable[[Tensor], Solver]
     """Factorises M, less any shared terms, with this row added to its diagonal."""
     buffer: Tensor
@@ -69,13 +72,15 @@ class Sites(NamedTuple):
     """What each row adds to L, beyond the normal density of the working responses."""
 
 
-def propagate(latents: Sequence[Latent], terms: SharedTerms | None) -> list[tuple[Sites, Solved]]:
+def propagate(
+    latents: Sequence[Latent], terms: SharedTerms | None, replays: Replays
+) -> list[tuple[Sites, Solved]]:
     """Sweep chunks that share any ``terms`` in step, until all settle. Inverses stay in the buffers."""
-    chunks = [_Chunk(latent) for latent in latents]
+    chunks = [_Chunk(latent, replays) for latent in latents]
     for _ in range(_MAX_SWEEPS):
         solved = solve_sites(latents, [chunk.site for chunk in chunks], terms)
         found = map_batches(lambda pair: pair[0].sweep(pair[1]), zip(chunks, solved, strict=True))
-        if not any(chunk.error > chunk.tolerance for chunk in chunks):
+        if all(chunk.has_settled for chunk in chunks):
             break
     return list(zip(found, solved, strict=True))
 
@@ -98,47 +103,71 @@ def sum_up(solved: Solved, corrections: Tensor) -> Tensor:
 class _Chunk:
     """One chunk's sites, between sweeps."""
 
-    def __init__(self, latent: Latent) -> None:
-        self._latent, self._step, self.error = latent, 1.0, math.inf
-        self.tolerance = TOLERANCE * max(1.0, latent.buffer.shape[:2].numel() / _TOLERANT_ROWS)
+    def __init__(self, latent: Latent, replays: Replays) -> None:
+        self._latent, self._replays = latent, replays
+        self._progress = latent.mean.new_tensor([math.inf, 1.0])
+        """The error of the last sweep, and its step."""
         if latent.start is None:
             centres = latent.mean.expand(len(latent.buffer), 1, latent.buffer.shape[1])
-            _, slope, precision = _tilt(
-                latent.tilt, centres, spreads := torch.ones_like(centres), latent.own_noise
-            )
-            self._place(centres + slope / precision, 1 / precision - spreads - latent.own_noise)
+            spreads, own = torch.ones_like(centres), latent.own_noise
+            self.site = _place(centres, spreads, own, *_tilt(latent.tilt, centres, spreads, own)[1:])
         else:
-            self._place(*latent.start[:2])
+            self.site = latent.start[0], latent.start[1].maximum(-_MAX_TAKEN * latent.own_noise)
+
+    @property
+    def has_settled(self) -> bool:
+        """Or has failed."""
+        return not float(self._progress[0]) > TOLERANCE * max(1.0, self.site[0].numel() / _TOLERANT_ROWS)
 
     def sweep(self, solved: Solved) -> Sites:
         """The sites that gave ``solved``, with their cavities. They then move, for the next sweep."""
-        (response, variance), (mean, own, signal, _, inverse, tilt, _) = self.site, self._latent
-        alpha = solved.weights().double() / signal
-        held = solved.inverse(inverse).diagonal(dim1=1, dim2=2)[:, None].double() / signal
-        apart = variance + own
-        centres, spreads = response - alpha / held, (1 / held - apart).clamp_min_(0)
-        log_scores, slope, precision = _tilt(tilt, centres, spreads, own)
+        site, (mean, own, signal, _, buffer, tilt, _) = self.site, self._latent
+        posterior = solved.weights(), solved.inverse(buffer), solved.spread
+        rows, self._progress = self._replays.run(_match, tilt, *posterior, *site, own, signal, self._progress)
+        response, variance, *cavities = rows.unbind()
+        self.site = response, variance
+        return Sites(*site, mean, own, *cavities)
 
-        # Twice the divergence between this posterior and the next, which is about the error in 2 L.
-        pulls = (change := slope - alpha) * apart
-        taken = (quick := pulls.to(inverse.dtype)) @ inverse * quick / signal
-        error = (change * pulls - taken + ((precision - held) * spreads).square() / 2).sum()
-        if solved.spread is not None:  # The chunk's blocks also move the shared terms together.
-            crossed = (quick @ solved.spread.mT).double()
-            error += (crossed.sum(dim=0).square().sum() - crossed.square().sum()) / signal
-        last_error, self.error = self.error, float(error)
-        # Rows that move together can overshoot.
-        self._step = min(1.0, 1.5 * self._step) if self.error < last_error / 2 else max(self._step / 2, 0.25)
-        slope, precision = alpha.lerp(slope, self._step), held.lerp(precision, self._step)
-        self._place(centres + slope / precision, 1 / precision - spreads - own)
-        corrections = (held.log() - alpha.square() / held) / 2 - log_scores
-        return Sites(response, variance, mean, own, centres, spreads, log_scores, corrections)
 
-    def _place(self, response: Tensor, variance: Tensor) -> None:
-        """A weight above 1 can take back part of a row's own noise."""
-        self.site = response, variance.maximum(-0.99 * self._latent.own_noise)
+def _match(
+    tilt: Tilt,
+    a: Tensor,
+    inverse: Tensor,
+    spread: Tensor | None,
+    response: Tensor,
+    variance: Tensor,
+    own: Tensor,
+    signal: Tensor,
+    progress: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The moved sites stacked with the last four fields of `Sites`, and the new error and step."""
+    alpha, held = a.double() / signal, inverse.diagonal(dim1=1, dim2=2)[:, None].double() / signal
+    apart = variance + own
+    centres, spreads = response - alpha / held, (1 / held - apart).clamp_min_(0)
+    log_scores, slope, precision = _tilt(tilt, centres, spreads, own)
+
+    # Twice the divergence between this posterior and the next, which is about the error in 2 L.
+    pulls = (change := slope - alpha) * apart
+    taken = (quick := pulls.to(inverse.dtype)) @ inverse * quick / signal
+    error = (change * pulls - taken + ((precision - held) * spreads).square() / 2).sum()
+    if spread is not None:  # The chunk's blocks also move the shared terms together.
+        crossed = (quick @ spread.mT).double()
+        error += (crossed.sum(dim=0).square().sum() - crossed.square().sum()) / signal
+    # Rows that move together can overshoot.
+    last_error, step = progress.unbind()
+    step = torch.where(error < last_error / 2, 1.5 * step, step / 2).clamp(0.25, 1.0)
+    site = _place(centres, spreads, own, alpha.lerp(slope, step), held.lerp(precision, step))
+    corrections = (held.log() - alpha.square() / held) / 2 - log_scores
+    return torch.stack([*site, centres, spreads, log_scores, corrections]), torch.stack([error, step])
+
+
+def _place(
+    centres: Tensor, spreads: Tensor, own: Tensor, slope: Tensor, precision: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The responses and the variances that give these cavities this slope and precision."""
+    return centres + slope / precision, (1 / precision - spreads - own).maximum(-_MAX_TAKEN * own)
 
 
 def _tilt(tilt: Tilt, mean: Tensor, variance: Tensor, own_noise: Tensor) -> Tilted:
-    log_score, slope, precision = tilt(mean, variance, own_noise)
-    return Tilted(log_score, slope, precision.maximum(_LEAST_PRECISION / (1 + variance)))
+    found = tilt(mean, variance, own_noise)
+    return found._replace(precision=found.precision.maximum(_LEAST_PRECISION / (1 + variance)))

@@ -87,11 +87,19 @@ class SiteObjective(FusedObjective):
                 return Cholesky(K + torch.diag_embed(further[:, 0]))
 
             return Latent(
-                mean, own_noise, 1.0, factorise, torch.empty_like(K), self.tilts[chunk], self._starts[chunk]
+                mean,
+                own_noise,
+                K.new_ones(()),
+                factorise,
+                torch.empty_like(K),
+                self.tilts[chunk],
+                self._starts[chunk],
             )
 
         latents = [describe(chunk, *prior) for chunk, prior in priors.items()]
-        for latent, (sites, solved) in zip(latents, propagate(latents, terms), strict=True):
+        for latent, (sites, solved) in zip(
+            latents, propagate(latents, terms, self._workspace.replays), strict=True
+        ):
             yield Factor.of(
                 solved, latent.buffer, 1.0, sum_up(solved, sites.corrections)[0], self.profile, sites
             )
@@ -127,7 +135,7 @@ class SiteObjective(FusedObjective):
             return [Factorised(built, solved, sum_up(solved, site[2])) for built, solved, site in triples]
         found = []
         for chunk, built, latent, (sites, solved) in zip(
-            group, each, latents, propagate(latents, terms), strict=True
+            group, each, latents, propagate(latents, terms, self._workspace.replays), strict=True
         ):
             self._latest[chunk] = torch.stack([sites.response, sites.variance, sites.corrections])
             found.append(
@@ -146,7 +154,7 @@ class SiteObjective(FusedObjective):
             whole.diagonal(dim1=1, dim2=2).add_((noise[0] + further if is_diagonal else further)[:, 0])
             return Cholesky(whole)
 
-        signal, inverse = float(points.signal[0]), self._buffer("inverse", built.z, points.dtype)
+        signal, inverse = points.signal[0], self._buffer("inverse", built.z, points.dtype)
         return Latent(
             *self._prior(points, chunk), signal, factorise, inverse, self.tilts[chunk], self._starts[chunk]
         )

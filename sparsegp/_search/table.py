@@ -102,17 +102,18 @@ class Table:
         model: Candidate | None = None,
         *,
         is_quick: bool = False,
+        small_rows: int = _SMALL_BLOCK_ROWS,
         scatter: bool = False,
         marginals: Marginals | None = None,
     ) -> TableSample:
         """About ``max_rows`` of the kept rows, in blocks that are local in ``model``'s projection, or in X.
 
-        With ``is_quick``, a large table's blocks are small, unless the likelihood is exact. With
+        With ``is_quick``, a large table's blocks have ``small_rows``, unless the likelihood is exact. With
         ``scatter``, some are not local. ``marginals`` are as for `TableSample`.
         """
         rows, n_blocks = self.target.kept, self.n_blocks
         if is_quick := is_quick and n_blocks > 1 and len(rows) > MAX_EXACT_ROWS:
-            size = max(_SMALL_BLOCK_ROWS, 0 if model is None else _CONFIRMING_PAIRS // len(rows))
+            size = max(small_rows, 0 if model is None else _CONFIRMING_PAIRS // len(rows))
             n_blocks = max(n_blocks, math.ceil(len(rows) / size))
         generator, block_rows = torch.Generator().manual_seed(self.space.seed), len(rows) // n_blocks
         # More rows in one tree would only shrink each block's region, so random parts have a tree each.

@@ -1,5 +1,6 @@
 """Everything that a fit learns, and what is computed from it on demand."""
 
+import copy
 import io
 import math
 from dataclasses import dataclass, field, replace
@@ -94,6 +95,12 @@ class Solution:
             return state
         torch.save(state, packed := io.BytesIO())  # A tensor's own pickle opens only on its device.
         return {"packed": packed.getvalue(), "gpu": self.X.device.index}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Solution":
+        """Unlike a pickle, it does not pass through the host."""
+        twin = memo[id(self)] = object.__new__(Solution)
+        vars(twin).update(copy.deepcopy({**vars(self), "_posteriors": {}}, memo))
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "packed" in state:

@@ -12,6 +12,7 @@ from benchmarks import (
     cases,
     classes,
     fit_time,
+    gpu,
     grades,
     hard_cases,
     inference,
@@ -208,6 +209,13 @@ def test_standard_splits(run, tables, tmp_path, monkeypatch):
     whole, few = rows.query("table == 'kin40k' and method == 'sparsegp'")["rmse"]
     assert f"| kin40k | {few:.4f} | {whole:.4f} | {whole / few:.3f}× |" in page
     assert "sparsegp over catboost" in page and "Not installed: xrfm." in page
+
+
+def test_gpu(run):
+    rows, page = run(gpu, "--tables --shapes 80x4 --warm-up 30x3 --threads 1")
+    fit, profile = (rows.set_index("method").loc[name] for name in ("sparsegp", "profile"))
+    assert fit["n_selected"] == 3 and fit["rmse"] < 0.15 and profile["algebra_seconds"] > 0
+    assert f"| 80x4 | {fit['seconds']:.2f} |" in page and f"| {profile['algebra_seconds']:.2f} |" in page
 
 
 def test_appliances(run, tables, tmp_path):
