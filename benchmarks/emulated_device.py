@@ -217,14 +217,20 @@ class EmulatedGraph:
     """Like a CUDA graph, it repeats the calls that it captured, on the same tensors and Python numbers."""
 
     def __init__(self, device: EmulatedDevice) -> None:
-        self._device = device
+        self._device, self._is_strict, self._is_spoilt = device, True, False
         self._calls: list[tuple[Callable[[], Any], list[Tensor]]] = []
 
     def capture_begin(self, pool: object = None, capture_error_mode: str = "global") -> None:
-        self._device.capturing = self
+        self._device.capturing, self._is_strict = self, capture_error_mode != "relaxed"
 
     def capture_end(self) -> None:
         self._device.capturing = None
+        if self._is_spoilt:
+            raise RuntimeError("CUDA error: operation failed due to a previous error during capture")
+
+    def __del__(self) -> None:
+        if (other := self._device.capturing) is not None:
+            other._is_spoilt = other._is_strict
 
     def pool(self) -> None:
         return None

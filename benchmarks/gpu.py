@@ -95,7 +95,7 @@ def _time_linear_algebra(fit: Callable[[], object], device: str) -> float:
 
         return call
 
-    # Graphs would hide the calls, and only the main thread records those.
+    # Graphs would hide the calls, and a second thread records none.
     with ExitStack() as patches, ThreadPoolExecutor(1) as thread:
         for owner, name in _LINEAR_ALGEBRA:
             patches.enter_context(mock.patch.object(owner, name, time_calls(getattr(owner, name))))

@@ -1,5 +1,7 @@
 import contextlib
 import os
+import threading
+from unittest import mock
 
 import pytest
 import torch
@@ -28,13 +30,19 @@ def shared_searches(monkeypatch):
     monkeypatch.setattr(_fit, "select", select)
 
 
+def earlier_threads_hidden():
+    """A pool that another test has left running would keep a fit from using graphs."""
+    list_threads, earlier = threading.enumerate, set(threading.enumerate()) - {threading.current_thread()}
+    return mock.patch("threading.enumerate", lambda: [own for own in list_threads() if own not in earlier])
+
+
 @pytest.fixture(scope="session")
 def emulated():
     """Work on the emulated device, which must include nothing that would not repeat on CUDA."""
 
     @contextlib.contextmanager
     def enter():
-        with EmulatedDevice() as gpu:
+        with earlier_threads_hidden(), EmulatedDevice() as gpu:
             yield gpu
         assert [str(site) for site in gpu.unrepeatable] == []
 
@@ -44,7 +52,7 @@ def emulated():
 @pytest.fixture(scope="session")
 def on_gpu(emulated):
     """Work on the real GPU if there is one, and otherwise on the emulated device."""
-    return contextlib.nullcontext if torch.cuda.is_available() else emulated
+    return earlier_threads_hidden if torch.cuda.is_available() else emulated
 
 
 @pytest.fixture

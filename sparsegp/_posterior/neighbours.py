@@ -34,6 +34,7 @@ class NeighbourPosterior:
         self.rows: dict[int, Tensor] = {}
         """Of each region's GP, with the region's own last."""
         rows = torch.arange(len(Z), device=Z.device)
+        self._leaves = torch.repeat_interleave(rows.new_tensor(self._tree.sizes))[self._tree.rows.argsort()]
         self._surround(self._tree.root, positions, rows, Z.new_zeros(len(Z)), len(self._tree.blocks))
 
     def predict(self, queries: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
@@ -94,7 +95,7 @@ class NeighbourPosterior:
         """
         if isinstance(node, int):
             own = self._tree.blocks[node]
-            nearest = rows[outside.masked_fill(torch.isin(rows, own), math.inf).argsort(stable=True)]
+            nearest = rows[outside.masked_fill(self._leaves[rows] == node, math.inf).argsort(stable=True)]
             self.rows[node] = torch.cat([nearest[: self._size - len(own)], own])
             return
         nearest = outside.argsort(stable=True)[: (count + 1) * self._size]

@@ -45,6 +45,39 @@ def test_an_interrupted_recording_spoils_no_other(on_gpu):
         assert replays.run(double, x + 1)[0].tolist() == [4, 4]
 
 
+def test_the_collector_spoils_no_recording_of_ours_or_the_users(on_gpu):
+    def record(function):
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.stream(torch.cuda.Stream()):
+            graph.capture_begin()
+            output = function()
+            graph.capture_end()
+        return graph, output
+
+    def free_and_add(x):
+        garbage.pop()
+        return [x + 1]
+
+    with on_gpu():
+        x, replays = torch.ones(2, device="cuda"), Replays()
+        garbage = [record(lambda: 3 * x), None]
+        assert [replays.run(free_and_add, x)[0].tolist() for _ in range(2)] == [[2, 2]] * 2
+        garbage, replays = [Replays()], Replays()
+        for own in (garbage[0], garbage[0], replays, replays):
+            own.run(lambda x: [2 * x], x)
+        graph, (output,) = record(lambda: free_and_add(x))
+        graph.replay()
+        assert output.tolist() == [2, 2]
+
+
+def test_nothing_is_recorded_while_another_thread_may_wait_for_the_device(on_gpu):
+    with on_gpu(), ThreadPoolExecutor(1) as thread:
+        replays, x = Replays(), torch.ones(1, device="cuda")
+        for k in range(1, 4):
+            thread.submit(torch.cuda.synchronize)
+            assert float(replays.run(lambda x, k=k: [k * x], x)[0]) == k
+
+
 @pytest.mark.parametrize(
     "fault",
     [
@@ -93,11 +126,10 @@ def fit_and_predict(seed=1):
 
 
 @needs_cuda
-def test_a_thread_without_graphs_gets_the_same_digits_beside_one_with_them():
+def test_threads_without_graphs_get_the_same_digits():
+    found = fit_and_predict()
     with ThreadPoolExecutor(2) as threads:
-        others = [threads.submit(fit_and_predict) for _ in range(2)]
-        found = fit_and_predict()
-    np.testing.assert_array_equal([other.result() for other in others], [found, found])
+        np.testing.assert_array_equal(list(threads.map(fit_and_predict, [1, 1])), [found, found])
 
 
 @needs_cuda
