@@ -91,7 +91,6 @@ class EmulatedDevice(TorchFunctionMode):
             "get_device_name": properties.name,
             "get_device_properties": properties,
             "memory_stats_as_nested_dict": {"reserved_bytes": unused, "allocated_bytes": unused},
-            "memory_reserved": 0,
             "memory_allocated": 0,
             "is_current_stream_capturing": False,
             "synchronize": None,

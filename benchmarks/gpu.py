@@ -26,9 +26,8 @@ from sparsegp._posterior.exact import ExactPosterior
 _SHAPES = ["400x10", "4000x10", "40000x10", "1000000x10", "500x10000", "20000x1000"]
 _LINEAR_ALGEBRA = [
     (torch.linalg, "cholesky_ex"),
-    (cholesky, "_invert"),
-    (cholesky, "_invert_by_halves"),
-    (cholesky, "_multiply_out"),
+    (cholesky, "invert_triangle"),
+    (cholesky, "multiply_out"),
     (ExactPosterior, "leave_out"),
 ]
 FIGURES: Columns = {
@@ -78,7 +77,7 @@ def _time_kernels(fit: Callable[[], object]) -> float:
 
 
 def _time_linear_algebra(fit: Callable[[], object], device: str) -> float:
-    seconds, depth = 0.0, 0
+    seconds = []
 
     def read_clock() -> float:
         if device.startswith("cuda"):
@@ -87,10 +86,8 @@ def _time_linear_algebra(fit: Callable[[], object], device: str) -> float:
 
     def time_calls(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
-            nonlocal seconds, depth
-            depth, start = depth + 1, None if depth else read_clock()
-            result = function(*arguments, **options)
-            depth, seconds = depth - 1, seconds + (0.0 if start is None else read_clock() - start)
+            start, result = read_clock(), function(*arguments, **options)
+            seconds.append(read_clock() - start)
             return result
 
         return call
@@ -100,7 +97,7 @@ def _time_linear_algebra(fit: Callable[[], object], device: str) -> float:
         for owner, name in _LINEAR_ALGEBRA:
             patches.enter_context(mock.patch.object(owner, name, time_calls(getattr(owner, name))))
         thread.submit(fit).result()
-    return seconds
+    return sum(seconds)
 
 
 def _profile(case: Case, data: Dataset) -> Row:

@@ -89,8 +89,8 @@ print(available_memory(torch.device("cpu")))
 
 def test_cuda_counts_what_torch_has_cached(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2 * GB, 16 * GB))
-    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 7 * GB)
-    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 4 * GB)
+    held = {"reserved_bytes": {"all": {"current": 7 * GB}}, "allocated_bytes": {"all": {"current": 4 * GB}}}
+    monkeypatch.setattr(torch.cuda, "memory_stats_as_nested_dict", lambda _: held)
     assert available_memory(torch.device("cuda", 0)) == 5 * GB
 
 

@@ -26,8 +26,8 @@ from sparsegp._objectives.base import (
     to_device,
     to_host,
 )
-from sparsegp._objectives.cholesky import Workspace
 from sparsegp._objectives.fused import FusedObjective
+from sparsegp._objectives.workspace import Workspace
 
 
 def fastest_form(exact: ExactObjective) -> Objective:

@@ -38,7 +38,7 @@ from sparsegp._objectives.base import (
     to_device_together,
     to_host,
 )
-from sparsegp._objectives.cholesky import Cholesky, Workspace
+from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_together
 from sparsegp._objectives.fitted import Factor, FittedModel
 from sparsegp._objectives.gaussian import gaussian_loss
@@ -46,6 +46,7 @@ from sparsegp._objectives.propagation import Sites
 from sparsegp._objectives.rescaling import rescale
 from sparsegp._objectives.terms import Features, TermOnRows
 from sparsegp._objectives.woodbury import Woodbury
+from sparsegp._objectives.workspace import Workspace
 
 # With less noise than this, relative to the signal, float32 cannot resolve L to a hundredth.
 _FLOAT32_NOISE_RATIO = 1e-3
@@ -71,7 +72,7 @@ class Points(NamedTuple):
     variances: Tensor | None
     """`Features.variances` of each point, in the units of M and in float64."""
     active: Tensor | None
-    """The numbers, among the shared features, of those that have any variance, or of more."""
+    """The numbers, among the shared features, of those in use. Any other has no variance."""
 
     @property
     def shared(self) -> Tensor:

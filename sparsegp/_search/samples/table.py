@@ -21,12 +21,12 @@ from sparsegp._model.marginals import Marginals
 from sparsegp._model.parameters import Block
 from sparsegp._model.terms import Levels, Term
 from sparsegp._objectives.base import Layout, Objective
-from sparsegp._objectives.cholesky import Workspace
 from sparsegp._objectives.fitted import FittedAverage, FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.priors import Prior, PriorObjective
 from sparsegp._objectives.sharded import ShardedObjective
 from sparsegp._objectives.terms import TermOnRows, can_share
+from sparsegp._objectives.workspace import Workspace
 from sparsegp._search.journal import fingerprint
 from sparsegp._search.samples.base import Sample
 
