@@ -78,7 +78,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         The blocks of the likelihood; 1 is exact. By default, above 1,000 rows, a block has 400 rows on the
         CPU and up to 2,048 on CUDA.
     predictor : {"auto", "exact", "neighbours", "patchwork"}
-        "auto" is exact up to 4,400 training rows on the CPU, and on CUDA as far as memory allows. Above that
+        "auto" is exact up to 4,400 training rows on the CPU, and up to 60,000 on CUDA if they fit. Above that
         it uses the rows around each query's region. Can be changed after a fit.
     device : str or torch.device, optional
         The CPU or a CUDA device. By default a CUDA tensor's own device, and otherwise the CPU.
