@@ -80,3 +80,26 @@ def draw_pair(rng: Generator, pair: str | None) -> Exposures:
         return curves(rows) + (PAIRS[pair](rows[:, 0], rows[:, 1]) if pair else 0)
 
     return _observe(X, f, rng.choice([0.1, 0.3, 0.6]), 5, rng)
+
+
+def draw_family(rng: Generator, size: float) -> Exposures:
+    """Eight weak lines of this slope, among sixteen inputs in two loosely correlated families."""
+    common = rng.standard_normal((250, 2)).repeat(8, axis=1)
+    X = np.sqrt(0.2) * common + np.sqrt(0.8) * rng.standard_normal((250, 16))
+    return _observe(X, lambda rows: size * rows[:, :8].sum(axis=1), 1.0, 8, rng)
+
+
+def draw_one_curve(rng: Generator, shape: str, size: float) -> Exposures:
+    """One input among eight has this shape and size, and a second has a line."""
+    X = rng.standard_normal((200, 8))
+    return _observe(X, lambda rows: size * SHAPES[shape](rows[:, 0]) + 0.5 * rows[:, 1], 1.0, 2, rng)
+
+
+def draw_block_of_copies(rng: Generator, count: int) -> Exposures:
+    """The first two markers act. The last ``count`` differ from the first in a few rows."""
+    X = rng.binomial(2, 0.3, (300, 40 + count)).astype(float)
+    copies = [0, *range(40, 40 + count)]
+    X[:, copies] = np.where(
+        rng.random((300, count + 1)) < 0.005, X[:, copies], rng.binomial(2, 0.3, (300, 1))
+    )
+    return _observe(X, lambda rows: 0.8 * rows[:, 0] + 0.6 * rows[:, 1], 1.0, 2, rng)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.special import logit, ndtr
 
 from benchmarks import exposures, feynman
 from benchmarks.datasets import SCENARIOS, pure_noise, scenario_data
@@ -22,7 +23,18 @@ from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp._checks.vectors import Z_95
 from sparsegp._files.atomic import write_atomically
 
-PARTS = ("scenarios", "feynman", "weak", "noise", "twins", "coverage", "pairs", "niehs")
+PARTS = (
+    "scenarios",
+    "feynman",
+    "weak",
+    "noise",
+    "twins",
+    "copies",
+    "coverage",
+    "contrasts",
+    "pairs",
+    "niehs",
+)
 _EDGES = (0.0, 0.05, 0.2, 0.5, 0.9, 1.0)
 NOTES = """\
 The designs are those of `benchmarks/exposures.py`, the paper's scenarios, and the Feynman equations as in
@@ -103,6 +115,42 @@ def _measure_coverage(case: Case, rng: np.random.Generator) -> Row:
     return row
 
 
+def _measure_copies(case: Case, rng: np.random.Generator) -> Row:
+    data = exposures.draw_block_of_copies(rng, case["variant"])
+    gp, row = _fit(case, data.X, data.y)
+    block = gp.importance().iloc[[0, *range(40, data.X.shape[1])]]
+    sets = [own for own in gp.credible_sets() if own[0] in block.index]
+    found = {"sum": block["probability"].sum(), "kept": int(block["selected"].sum()), "sets": len(sets)}
+    return row | found | {"holds": any("x0" in own for own in sets)}
+
+
+def _measure_contrast(case: Case, rng: np.random.Generator) -> Row:
+    """The true inputs of a family, or else the first input, move between their quartiles."""
+    shape, size = case["variant"]
+    data = (
+        exposures.draw_family(rng, size) if shape == "family" else exposures.draw_one_curve(rng, shape, size)
+    )
+    (gp, row), X1, X0 = _fit(case, data.X, data.y), data.X.copy(), data.X.copy()
+    moved = slice(data.n_true if shape == "family" else 1)
+    X1[:, moved], X0[:, moved] = 0.674, -0.674
+    if not case["name"].endswith("classes"):
+        (mean, std), truth = gp.contrast(X1, X0), np.mean(data.f(X1) - data.f(X0))
+        return row | {
+            "covers": bool(abs(mean - truth) <= Z_95 * std),
+            "share": mean / truth,
+            "width": std / truth,
+        }
+    *sides, chances = (ndtr(data.f(X) - np.median(data.y)) for X in (X1, X0, data.X))
+    truth, (odds, low, high) = logit(sides[0].mean()) - logit(sides[1].mean()), np.log(gp.odds_ratio(X1, X0))
+    lower, upper = (end[:, 1] for end in gp.predict_proba_interval(data.X))
+    row["rows"] = float(np.mean((lower <= chances) & (chances <= upper)))
+    return row | {
+        "covers": bool(low <= truth <= high),
+        "share": odds / truth,
+        "width": (high - odds) / Z_95 / truth,
+    }
+
+
 def _measure_pairs(case: Case, rng: np.random.Generator) -> Row:
     data = exposures.draw_pair(rng, case["variant"])
     gp, row = _fit(case, data.X, data.y)
@@ -120,6 +168,7 @@ def _measure(case: Case, data_dir: Path) -> Row:
             gp, row = _fit(case, frame.drop(columns="y"), frame["y"].to_numpy(), adjust=["Z"])
             return row | {"chances": gp.importance()["probability"].drop("Z").to_dict()}
         measures = {"twins": _measure_twins, "coverage": _measure_coverage, "pairs": _measure_pairs}
+        measures |= {"copies": _measure_copies, "contrasts": _measure_contrast}
         own = measures.get(case["method"])
         return own(case, rng) if own else _measure_probabilities(case, rng, data_dir)
 
@@ -146,6 +195,21 @@ def _list_settings(part: str, seeds: int, data_dir: Path) -> Iterator[tuple[str,
             yield "r = 0.95, classes", (0.95, "any"), seeds
         case "coverage":
             yield from ((f"{shape} shape", shape, 2 * seeds) for shape in ("line", "any"))
+        case "copies":
+            yield from ((f"{count} copies", count, seeds // 2) for count in (10, 60))
+        case "contrasts":
+            for own in (
+                ("family", 0.08),
+                ("family", 0.2),
+                ("plateau", 0.3),
+                ("plateau", 0.8),
+                ("line", 0.15),
+                ("line", 0.5),
+            ):
+                yield f"{own[0]} of {own[1]}", own, 2 * seeds
+            yield from (
+                (f"{own[0]} of {own[1]}, classes", own, seeds) for own in (("family", 0.1), ("plateau", 0.5))
+            )
         case "pairs":
             yield from ((name, name, seeds) for name in exposures.PAIRS)
             yield from (("additive", None, 2 * seeds), ("additive, classes", None, seeds))
@@ -210,6 +274,25 @@ _LAYOUTS: dict[str, tuple[str, Columns]] = {
             idle="An idle input",
             together="Three inputs",
         ),
+    ),
+    "copies": (
+        "A true input among near copies",
+        {
+            **_shares(holds="A 95% set holds it"),
+            "Sum of their probabilities": ("sum", "mean", ".2f"),
+            "Largest sum": ("sum", "max", ".2f"),
+            "Selected": ("kept", "mean", ".1f"),
+            "Sets": ("sets", "mean", ".1f"),
+        },
+    ),
+    "contrasts": (
+        "Contrasts of weak and bent effects\n\nInputs move between quartiles. Classes have a log odds ratio.",
+        {
+            **_shares(covers="The 95% interval holds it", rows="Rows' probabilities held"),
+            "Estimate / truth": ("share", "mean", ".2f"),
+            "Its spread": ("share", "std", ".2f"),
+            "Stated sd / truth": ("width", "mean", ".2f"),
+        },
     ),
     "pairs": (
         "Interactions",

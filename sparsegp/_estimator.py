@@ -42,7 +42,7 @@ from sparsegp._data.spellings import merge_spellings
 from sparsegp._fit import fit
 from sparsegp._fit.design import Request
 from sparsegp._inference import Inference, Stored
-from sparsegp._inference.contrasts import Contrast, contrast_rows
+from sparsegp._inference.contrasts import IDENTITY, Contrast, Link, contrast_rows
 from sparsegp._model.profiles import PROFILES, KernelProfile, Profile, standard_profile
 from sparsegp._outputs import (
     as_columns,
@@ -106,6 +106,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         max_rank: int | None = None,
         criterion: str = "auto",
         selection: str = "strict",
+        fdr: float | None = None,
         robust: bool | str = False,
         include: Any = None,
         exclude: Any = None,
@@ -124,6 +125,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         self.max_rank = max_rank
         self.criterion = criterion
         self.selection = selection
+        self.fdr = fdr
         self.robust = robust
         self.include = include
         self.exclude = exclude
@@ -304,8 +306,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         """The mean and the standard deviation of the average of f(X1) − f(X0) over the rows.
 
         f is the mean of y, or for two classes the probability of the second. With more classes, both results
-        are arrays in the order of ``classes_``. The standard deviation has no noise in it, and includes the
-        doubt about the selection, so a rejected input has a mean of 0 and some doubt.
+        are arrays in the order of ``classes_``. The standard deviation has no noise in it. Neither result
+        trusts the selection of the inputs that differ, so the mean is not quite that of `predict`.
 
         Parameters
         ----------
@@ -316,6 +318,9 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         -------
         A named tuple of ``mean`` and ``std``
         """
+        return self._compare(X1, X0, IDENTITY)
+
+    def _compare(self, X1: Any, X0: Any, link: Link) -> Contrast:
         with self._queries(X1) as first, self._queries(X0) as second:
             if len(first) != len(second) and 1 not in (len(first), len(second)):
                 raise ValueError(
@@ -325,14 +330,15 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                 if self._fitted.levels.get(j) == []:  # A file withholds the levels of a rejected category.
                     frames = [X if is_frame(X) else pd.DataFrame(from_tensor(X)) for X in (X1, X0)]
                     first.X[:, j], second.X[:, j] = number_levels(frames, j)
-            mean, std = self._contrast_rows(*np.broadcast_arrays(first.X[None], second.X[None]))[:, 0]
+            rows, others = np.broadcast_arrays(first.X[None], second.X[None])
+            mean, std = self._contrast_rows(rows, others, link)[:, 0]
         if len(getattr(self, "classes_", ())) <= 2:
             return Contrast(float(mean[0]), float(std[0]))
         both = np.stack([mean, std] if len(mean) > 1 else [np.r_[-mean, mean], np.r_[std, std]])
         return Contrast(*self._for_all_classes(both, 0.0))
 
-    def _contrast_rows(self, X1: np.ndarray, X0: np.ndarray) -> np.ndarray:
-        return contrast_rows(self._fitted, self._inference.doubt, X1, X0, self.predictor)
+    def _contrast_rows(self, X1: np.ndarray, X0: np.ndarray, link: Link = IDENTITY) -> np.ndarray:
+        return contrast_rows(self._fitted, self._inference.doubt, X1, X0, self.predictor, link)
 
     @for_outputs(as_one_table)
     @explain_full_gpu()
@@ -541,6 +547,12 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
                 "selection='soft' averages the model with a broad GP, so it cannot go with kernel, rank or "
                 "criterion='bic', which ask for the paper's model alone"
             )
+        fdr = None if self.fdr is None else check_level(self.fdr, "fdr")
+        if fdr and (self.selection != "strict" or self.criterion == "bic" or self.distributed):
+            raise ValueError(
+                "fdr selects by the probabilities of the default rule, so it cannot go with another "
+                "selection, criterion='bic' or distributed=True"
+            )
         check_choice("predictor", self.predictor, PREDICTORS)
         for name in ("rank", "max_rank", "n_blocks"):
             check_integer(name, getattr(self, name), minimum=1, optional=True)
@@ -579,6 +591,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             max_rank=self.max_rank and min(int(self.max_rank), len(names)),
             criterion=self.criterion,
             selection=self.selection,
+            fdr=fdr,
             robust=self.robust if isinstance(self.robust, str) else bool(self.robust),
             include=roles["include"],
             exclude=roles["exclude"],
@@ -625,9 +638,8 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
         if (adjusted := [names[j] for j in solution.adjusted]) and len(solution.responses) == 1:
             coefficients = self.coefficients(LEVEL)
             coefficients = coefficients.drop(coefficients.index.intersection(names).difference(adjusted))
-        return Answers(
-            self.importance(), self.credible_sets(LEVEL), self.interactions(), adjusted, coefficients
-        )
+        included, sets = [names[j] for j in solution.alternatives.forced], self.credible_sets(LEVEL)
+        return Answers(self.importance(), sets, self.interactions(), adjusted, included, coefficients)
 
     @property
     def _fitted(self) -> Solution:

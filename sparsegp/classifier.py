@@ -1,17 +1,21 @@
 """The scikit-learn classifier, which has the regressor's search under a likelihood of classes."""
 
-from typing import Any, Self
+from statistics import NormalDist
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin
 from sklearn.utils import check_consistent_length
 
+from sparsegp._checks.arguments import check_level
 from sparsegp._checks.words import listed
 from sparsegp._data.inputs import from_tensor
 from sparsegp._data.labels import check_labels, declared_order, encode_labels, keep_fitted
 from sparsegp._data.rows import RowFacts
 from sparsegp._estimator import Outcome, SparseProjectionEstimator
+from sparsegp._inference.class_intervals import bound_probabilities
+from sparsegp._inference.contrasts import LOG, LOGIT, Link
 from sparsegp._likelihoods import Classes, Ranks
 from sparsegp._solution import probabilities
 
@@ -21,12 +25,20 @@ __all__ = ["SparseProjectionClassifier"]
 _LOG_OF_NONE = -1000.0
 
 
+class Ratio(NamedTuple):
+    """A ratio of risks or odds, with the ends of an interval."""
+
+    ratio: float | np.ndarray
+    lower: float | np.ndarray
+    upper: float | np.ndarray
+
+
 class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
     """Gaussian process classification on a sparse projection ``S x``, with one selection for all classes.
 
     Parameters
     ----------
-    kernel, rank, max_rank, selection, include, exclude, adjust, n_blocks, predictor
+    kernel, rank, max_rank, selection, fdr, include, exclude, adjust, n_blocks, predictor
         These choose the model, as they do for :class:`SparseProjectionRegressor`.
     device, checkpoint, n_jobs, verbose, random_state
         These say how the fit runs, as they do for the regressor.
@@ -87,6 +99,28 @@ class SparseProjectionClassifier(ClassifierMixin, SparseProjectionEstimator):
         return (
             logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else self._for_all_classes(logs, _LOG_OF_NONE)
         )
+
+    def predict_proba_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper ends between which each true probability lies, of shape (n, classes)."""
+        with self._queries(X) as queries:
+            ends = bound_probabilities(queries, self._inference.doubt, self.predictor, check_level(level))
+        return self._for_all_classes(ends[0], 0.0), self._for_all_classes(ends[1], 0.0)
+
+    def risk_ratio(self, X1: Any, X0: Any, level: float = 0.95) -> Ratio:
+        """The mean probability of the rows ``X1`` over that of ``X0``. The rows are as for `contrast`.
+
+        For two classes it is of the second. With more, each result is an array in the order of ``classes_``.
+        """
+        return self._divide(X1, X0, LOG, level)
+
+    def odds_ratio(self, X1: Any, X0: Any, level: float = 0.95) -> Ratio:
+        """As `risk_ratio`, for the odds of those two mean probabilities."""
+        return self._divide(X1, X0, LOGIT, level)
+
+    def _divide(self, X1: Any, X0: Any, link: Link, level: float) -> Ratio:
+        z, (mean, std) = NormalDist().inv_cdf((1 + check_level(level)) / 2), self._compare(X1, X0, link)
+        ends = np.exp(np.array([mean, mean - z * std, mean + z * std]))
+        return Ratio(*(ends if ends.ndim > 1 else ends.tolist()))
 
     def predict_gradient(self, X: Any) -> np.ndarray:
         """The gradient of each class's probability, of shape (n, classes, p), for a unit of each input.

@@ -58,6 +58,9 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     selection : {"strict", "lenient", "soft"}
         "lenient" also keeps the doubtful inputs, shrunk. It misses fewer, and keeps more idle ones. "soft"
         is for the best prediction: it selects as "strict" does, and `predict` uses the other inputs a little.
+    fdr : float, optional
+        Select the likeliest inputs, for as long as the expected share of false ones among them stays within
+        this. It trusts the probabilities of `importance`, and applies to each output by itself.
     likelihood : str, or a list with one for each output
         How y scatters about the fitted function: "gaussian", "heteroscedastic" for a noise that varies with
         the inputs, "counts", "bounded" for rows that pile up at a bound, "two-part" for many zeros,
@@ -148,6 +151,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         max_rank: int | None = None,
         criterion: str = "auto",
         selection: str = "strict",
+        fdr: float | None = None,
         likelihood: str | Sequence[str] = "auto",
         robust: bool | str = "auto",
         include: Any = None,
@@ -167,6 +171,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         self.max_rank = max_rank
         self.criterion = criterion
         self.selection = selection
+        self.fdr = fdr
         self.likelihood = likelihood
         self.robust = robust
         self.include = include

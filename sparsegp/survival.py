@@ -33,7 +33,7 @@ class SparseProjectionSurvival(SparseProjectionEstimator):
 
     Parameters
     ----------
-    kernel, rank, max_rank, selection, include, exclude, adjust, n_blocks, predictor
+    kernel, rank, max_rank, selection, fdr, include, exclude, adjust, n_blocks, predictor
         These choose the model, as they do for :class:`SparseProjectionRegressor`.
     device, checkpoint, n_jobs, verbose, random_state
         These say how the fit runs, as they do for the regressor.

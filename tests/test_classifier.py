@@ -212,8 +212,9 @@ def test_a_class_without_weight_keeps_its_place_and_changes_nothing_else(count, 
     assert gp.classes_.tolist() == sorted({*y}) and not gp.predict_proba(X)[:, ~others].any()
     np.testing.assert_allclose(gp.predict_proba(X)[:, others], without.fit(X[9:], y[9:]).predict_proba(X))
     np.testing.assert_array_equal(gp.classes_[gp.decision_function(X).argmax(axis=1)], without.predict(X))
-    rise = gp.predict_proba(X[:1]) - gp.predict_proba(X[1:2])
-    np.testing.assert_allclose(gp.contrast(X[:1], X[1:2]).mean, rise[0], atol=1e-9)
+    rises, expected = gp.contrast(X[:1], X[1:2]).mean, without.contrast(X[:1], X[1:2]).mean
+    np.testing.assert_allclose(rises[others], expected if count > 2 else [-expected, expected], atol=1e-6)
+    assert not rises[~others].any()
     assert gp.predict_gradient(X[:2]).shape == (2, count + 1, X.shape[1])
 
 

@@ -6,10 +6,10 @@ from numbers import Integral, Real
 from typing import Any
 
 
-def check_level(level: Any) -> float:
+def check_level(level: Any, name: str = "level") -> float:
     """A probability, such as that of an interval."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise ValueError(f"level must be between 0 and 1, got {level!r}")
+        raise ValueError(f"{name} must be between 0 and 1, got {level!r}")
     return float(level)
 
 

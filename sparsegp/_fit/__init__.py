@@ -15,6 +15,7 @@ from sparsegp._checks.warnings import warn
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.outputs import standardise_outputs
 from sparsegp._data.rows import RowFacts
+from sparsegp._fit.agreement import caution_lost_sets, correct_selection, is_quick_to_weigh, select_by_rate
 from sparsegp._fit.assembly import Selection, assemble
 from sparsegp._fit.averaging import average_with_broad
 from sparsegp._fit.choice import Rivals
@@ -29,7 +30,7 @@ from sparsegp._fit.review import Reviewer
 from sparsegp._fit.sharing import guide_classes, guide_outputs
 from sparsegp._fit.stages import begin, complete, confirm, screen
 from sparsegp._fit.uneven_noise import fit_gate
-from sparsegp._likelihoods.gaussian.responses import Responses
+from sparsegp._inference import Inference
 from sparsegp._model.average import Average
 from sparsegp._model.profiles import KernelProfile
 from sparsegp._objectives.base import to_host
@@ -37,6 +38,8 @@ from sparsegp._search.fitter import Fitter, Progress, share_cores
 from sparsegp._search.journal import Journal
 from sparsegp._search.table import SEARCH_ROWS, Table
 from sparsegp._solution.solution import Solution
+
+_INTERRUPTED = "the fit was interrupted; this is the best model so far"
 
 
 def select(
@@ -81,7 +84,7 @@ def fit(X: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], request: Re
     """Prepare the table, select a model, and keep all that its predictions and findings need."""
     with _arrange_work(request, len(y)):
         design = prepare(X, y, facts, names, request)
-        solution = assemble(design, request, _run(design, request))
+        solution = _conclude(design, request, _run(design, request))
     return _release(solution)
 
 
@@ -114,8 +117,46 @@ def fit_output(
         table, model = selection.table, selection.average.winner
         sample = next(table.cover(model, table.target.kept))
         errors = to_host(sample.residuals(model)[0]) if table.target.varies else np.zeros(sample.n_rows)
-        solution = assemble(design, request, selection)
+        solution = _conclude(design, request, selection)
     return _release(solution), pd.Series(errors, design.positions[sample.rows.tolist()])
+
+
+def _conclude(design: Design, request: Request, selection: Selection) -> Solution:
+    """Assemble it. If its probabilities call for other inputs, fit those, and keep the probabilities."""
+    solution, space = assemble(design, request, selection), design.table.space
+    is_checked = request.selection == "strict" and not request.distributed and is_quick_to_weigh(solution)
+    if solution.interrupted or selection.search is None or not (request.fdr or is_checked):
+        return solution
+    try:
+        chances = Inference(solution, design.names, request.n_jobs).chances
+    except KeyboardInterrupt:
+        warn(_INTERRUPTED)
+        return replace(solution, interrupted=True)
+    found = (
+        select_by_rate(chances, space.pool, request.fdr)
+        if request.fdr
+        else correct_selection(chances, space.pool)
+    )
+    if (chosen := space.sort(found)) == space.sort(solution.selected):
+        return solution
+    if (again := _fit_inputs(design, request, chosen)).interrupted:
+        return replace(solution, interrupted=True)
+    solution = assemble(design, request, replace(again, borrowed=selection.borrowed))
+    solution.verdict = chances.alone, chances.groups, chances.empty, chances.look_alikes
+    solution.cautions += caution_lost_sets(chances, chosen, design.names)
+    return solution
+
+
+def _fit_inputs(design: Design, request: Request, chosen: list[int]) -> Selection:
+    """The best model that has just these inputs. The others count as rejected, and not as excluded."""
+    space = design.table.space
+    levels = tuple(term for term in space.levels if term.columns[0] in chosen)
+    narrow = replace(design.table, space=replace(space, pool=chosen, forced=chosen, levels=levels))
+    found = _run(replace(design, table=narrow), request)
+    search = found.search or begin(found.table.explore(), Fitter())
+    search.rule = replace(search.rule, n_candidates=len(space.pool), given=frozenset(space.forced))
+    search.space = space
+    return replace(found, search=search)
 
 
 @contextmanager
@@ -156,14 +197,14 @@ def _run(design: Design, request: Request, guide: Guide = UNGUIDED) -> Selection
                 return _select_nothing(table)
             if request.criterion == "bic":
                 return select_by_bic(table, fitter)
-            guide = guide_classes(table, fitter) or guide
+            guide = guide_classes(table, fitter.without_record()) or guide
             borrowed = {j: own for j, own in guide.borrowed.items() if j in table.space.pool}
             space = replace(table.space, forced=table.space.sort([*table.space.forced, *borrowed]))
             found = select(replace(table, space=space), fitter, design.rivals, request.selection, guide)
             return replace(found, borrowed=borrowed)
         except KeyboardInterrupt:
-            warn("the fit was interrupted; this is the best model so far")
-            if (latest := fitter.progress.latest) is None or latest[0].likelihood.name == Responses.name:
+            warn(_INTERRUPTED)
+            if (latest := fitter.progress.latest) is None:
                 return _select_nothing(table, interrupted=True)
             model = drop_zero_columns(latest[1])
             return Selection(latest[0].table, Average(model), [(model, math.nan)], interrupted=True)

@@ -122,15 +122,15 @@ def _keep_alternatives(
         inputs = [j for j in selection.average.winner.inputs if j not in selection.doubtful]
         rivals = list_rivals(search, inputs)
         nominees = nominate(search, inputs, shortfall, rivals)
-    others = [j for j in nominees if j not in columns]
+    others, space = [j for j in nominees if j not in columns], (search or table).space
     return Alternatives(
         nominees,
         others,
         table.X[kept[:, None], kept.new_tensor(others)].mul_(signs[others]),
         {j: float(signs[j]) * table.fills[j] for j in others if j in table.fills},
         rivals,
-        [j for j in table.space.forced if j not in selection.borrowed],
-        len(table.space.pool),
+        [j for j in space.forced if j not in selection.borrowed],
+        len(space.pool),
         search.rule.dispersion if search else 1.0,
         selection.selector and _free(selection.selector.to(signs.device), signs, columns),
         selection.borrowed,

@@ -9,13 +9,15 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
-from sparsegp._data.shards import moments, total, total_count
+from sparsegp._data.shards import gathered, moments, total, total_count
 from sparsegp._fit.uneven_noise import fit_rate, link_gate
 from sparsegp._likelihoods.fitted import FittedLikelihood
 from sparsegp._likelihoods.predictive import Calibration, HeldOut
 from sparsegp._likelihoods.tail import Tail, mark_real
 from sparsegp._model.average import Average
+from sparsegp._model.candidate import Candidate
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.terms import Jump
 from sparsegp._objectives.cholesky import Cholesky
 from sparsegp._posterior import hold_out
 from sparsegp._search.samples.table import TableSample
@@ -53,7 +55,9 @@ def calibrate(
     is_far, tail = aside & is_counted, None
     parts = torch.stack([errors.square() * ~aside, ~aside, errors.square() * is_far, is_far])
     squares, n_kept, far_squares, n_far = total(parts.sum(dim=1), target.distributed).tolist()
-    calibration = Calibration(optimism, error=math.sqrt(optimism * squares / n_kept))
+    of_kept = optimism * squares + n_kept * _measure_edges(table, whole, held, average.winner)
+    worst = float(gathered((errors * ~aside).abs().max(), target.distributed).max())
+    calibration = Calibration(optimism, error=math.sqrt(of_kept / n_kept), worst_error=worst)
     if table.space.allows_tail:
         sizes, own = (
             torch.stack([target.y[rows] + target.centre / target.scale, errors])[:, is_far].cpu().numpy()
@@ -68,7 +72,7 @@ def calibrate(
         tail, explained = _complete_tail(table, tail, repeats)
     if n_far:
         n_rows, _, spread = moments(target.y[rows[is_counted]], target.distributed)
-        error = math.sqrt(max((optimism * squares + far_squares) / n_rows - explained, 0))
+        error = math.sqrt(max((of_kept + far_squares) / n_rows - explained, 0))
         calibration = replace(calibration, whole_error=error, whole_spread=float(spread))
 
     held = held._replace(is_gross=is_far & ~torch.isin(rows, of_tail))
@@ -108,6 +112,16 @@ def _hold_out(
         n_independent,
     )
     return held, math.exp(2 * min(n_fitted / n_rows, 1.0))
+
+
+def _measure_edges(table: Table, whole: FittedLikelihood, held: HeldOut, model: Candidate) -> float:
+    """The squared error of not knowing where in its gap each edge is, which no training row shows."""
+    squares = 0.0
+    for term in (term for term in model.terms if isinstance(term, Jump)):
+        half = math.exp(float(model.parameters[term.label]) / 2) / 2
+        steps = _predict(whole, held, 0, half) - _predict(whole, held, 0, -half)
+        squares += float(steps.square().mean()) * term.measure_blur(table.X[:, list(term.columns)])
+    return squares
 
 
 def _measure_sharing(sample: TableSample, average: Average) -> tuple[float, float, float]:

@@ -13,7 +13,8 @@ from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.base import SEARCH_TOLERANCE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._search.trend import cross_validate_ridge, trim_trend
+from sparsegp._search.trend import cross_validate_ridge, entry_scores, trend_of, trim_trend
+from sparsegp._solution.alternatives import NEAR_DUPLICATE
 
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = NOISELESS / 100
@@ -27,10 +28,30 @@ def decide(search: Search[TableSample], n_outputs: int = 1) -> Candidate:
     if (ridge := _find_better_ridge(search, _RIDGE_MARGIN + 2 * math.log(n_outputs))) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
         return search.fitter.fit(search.sample, trim_trend(search, ridge), iterations=0, precise=True)
-    model = _prefer_plain_kernel(search)
+    model = _thin_duplicates(search, _prefer_plain_kernel(search))
     if (trimmed := trim_trend(search, model)) is not model:
         model = search.fit(trimmed)
     return finish(search, model)
+
+
+def _thin_duplicates(search: Search[TableSample], model: Candidate) -> Candidate:
+    """Keep only the best line of each set of near duplicates, unless the data needs their differences.
+
+    Under one prior for all the weights they share an effect, and each seems significant.
+    """
+    if (trend := trend_of(model)) is None:
+        return model
+    sample, columns, kept = search.sample, list(trend.columns), list[int]()
+    are_alike = sample.correlate(columns, columns).abs() >= NEAR_DUPLICATE
+    if are_alike.sum() == len(columns):
+        return model
+    scores = entry_scores(sample, model.without_term(trend), trend)
+    for i in scores.argsort(descending=True, stable=True).tolist():
+        kept += [i] * (columns[i] in search.space.forced or not are_alike[i, kept].any())
+    fewer = search.fit(
+        trim_trend(search, search.fit(model.with_term_on(trend, [columns[i] for i in sorted(kept)])))
+    )
+    return fewer if search.score(fewer) < search.score(model) + AKAIKE_PRICE else model
 
 
 def _prefer_plain_kernel(search: Search[Any]) -> Candidate:

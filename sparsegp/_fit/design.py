@@ -50,6 +50,7 @@ class Request:
     max_rank: int | None
     criterion: str
     selection: str
+    fdr: float | None
     robust: bool | str
     include: list[int]
     exclude: list[int]

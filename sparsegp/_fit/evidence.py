@@ -9,9 +9,9 @@ from sparsegp._search.quadratic import score_columns
 from sparsegp._search.rule import expect_gain
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
+from sparsegp._solution.alternatives import NEAR_DUPLICATE
 
-# The least correlation of a substitute, and how many are tried for each input: time, against a fuller list.
-_NEAR_DUPLICATE, _SUBSTITUTES_TRIED = 0.9, 3
+_SUBSTITUTES_TRIED = 3  # For each input: time, against a fuller list.
 
 
 def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float]:
@@ -47,13 +47,13 @@ def _find_swaps(search: Search[TableSample], model: Candidate) -> Iterator[tuple
         return
     selected = list(model.columns)
     correlations = sample.correlate(selected, unused)
-    if sample.is_quick and correlations.abs().max() >= _NEAR_DUPLICATE:
+    if sample.is_quick and correlations.abs().max() >= NEAR_DUPLICATE:
         model = sample.fit(model, max_iterations=5)  # Its last fit may have been on other blocks.
     allowed = model.loss + search.rule.column_price(model) / 2
     for position, column in enumerate(model.columns):
         closest = correlations[position].abs().argsort(descending=True, stable=True)[:_SUBSTITUTES_TRIED]
         for i, correlation in zip(closest.tolist(), correlations[position, closest].tolist(), strict=True):
-            if abs(correlation) < _NEAR_DUPLICATE:
+            if abs(correlation) < NEAR_DUPLICATE:
                 break
             S = model.S.clone()
             S[:, position] *= math.copysign(1, correlation)

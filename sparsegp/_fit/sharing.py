@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cache, partial, reduce
-from typing import cast
 
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
@@ -12,6 +11,7 @@ from torch import Tensor
 from sparsegp._data.target import Target
 from sparsegp._fit.guide import Guide
 from sparsegp._fit.stages import begin, complete, screen
+from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.gaussian.responses import Responses
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.base import to_host
@@ -40,8 +40,13 @@ _PLAIN = 3.0
 _SHARES = np.linspace(0.01, 0.99, 50)[:, None, None]
 
 
-def search_jointly(table: Table, values: Tensor, fitter: Fitter) -> tuple[Search[TableSample], Candidate]:
-    """A search for one covariance behind all the standardised columns of ``values``, and its winner."""
+def search_jointly(
+    table: Table, values: Tensor, fitter: Fitter
+) -> tuple[Search[TableSample], Candidate, float]:
+    """A search for one covariance behind the standardised columns of ``values``, and its winner.
+
+    The last result is the share of their variance that the search saw.
+    """
     (likelihood,) = Responses.of(_with_values(table.target, values.nan_to_num()))
     table = replace(table, likelihood=likelihood, space=replace(table.space, robust=False))
     screen(search := begin(table.explore(), fitter))
@@ -49,12 +54,17 @@ def search_jointly(table: Table, values: Tensor, fitter: Fitter) -> tuple[Search
     # What the outputs have in common is partly signal, which must not pass for correlated errors.
     errors = search.sample.factorise(search.likeliest).leave_one_out().errors
     options = likelihood.allow_for(errors.view(likelihood.target.n_outputs, -1).mT)
-    tables = (replace(table, likelihood=own) for own in options)
-    searches = (begin(TableSample(own, sample.blocks, is_quick=sample.is_quick), fitter) for own in tables)
-    search = max(map(screen, searches), key=_count_findings)
+
+    def screen_under(own: Likelihood) -> Search[TableSample]:
+        rows = TableSample(replace(table, likelihood=own), sample.blocks, is_quick=sample.is_quick)
+        return screen(begin(rows, fitter))
+
+    search, share = max(
+        ((screen_under(own), own.share) for own in options), key=lambda pair: _count_findings(pair[0])
+    )
     # Jumps are dear to look for in every response, and each output places its own.
     complete(search, [propose for propose in WHOLE if propose is not add_jump])
-    return search, _extend_trend(search, search.fit(trim_trend(search, search.best)))
+    return search, _extend_trend(search, search.fit(trim_trend(search, search.best))), share
 
 
 def _extend_trend(search: Search[TableSample], model: Candidate) -> Candidate:
@@ -74,9 +84,9 @@ def _count_findings(search: Search[TableSample]) -> int:
 
 def guide_outputs(table: Table, values: Tensor, fitter: Fitter) -> list[Guide]:
     """A guide for each standardised column of ``values``, which may have gaps."""
-    count, (search, model) = values.shape[1], search_jointly(table, values, fitter)
+    count, (search, model, share) = values.shape[1], search_jointly(table, values, fitter)
     # The components that were left out are part of each output's noise.
-    noise = 1 - cast(Responses, search.sample.likelihood).share * (1 - model.noise_variance)
+    noise = 1 - share * (1 - model.noise_variance)
     start = model.with_values(log_noise=math.log(max(noise, model.noise_variance)))
     if len(model.inputs) > _MAX_WEIGHED:
         return [Guide(start)] * count

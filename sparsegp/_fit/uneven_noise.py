@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.gate import Gate
 from sparsegp._likelihoods.rounding import rounding_variance
 from sparsegp._likelihoods.tail import Tail
@@ -55,20 +54,19 @@ def weigh_noise(search: Search[TableSample], table: Table) -> Table:
 
 
 def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table:
-    likelihood = cast(Gaussian, table.likelihood)
     weighed, factors = table, torch.ones_like(table.target.y)
     # An unweighted fit has errors of its own where the noise is low, so a weighted one takes a second look.
     for turn in range(2):
         if turn:
             model = search.fitter.fit(weighed.explore(model), model, tolerance=1.0)
-        sample, own = next(weighed.cover(model)), cast(Gaussian, weighed.likelihood)
-        rows = (fitted := sample.factorise(model)).rows
-        left_out = fitted.leave_one_out(own.response[rows], own.target.aside[rows])
+        sample, own = next(weighed.cover(model)), weighed.likelihood
+        rows, response = (fitted := sample.factorise(model)).rows, own.observe(())[0, 0].float().double()
+        left_out = fitted.leave_one_out(response[rows], own.target.aside[rows])
         sizes = left_out.standardised.abs() * factors[rows].sqrt()
         # Gross errors would lend their chance pattern to the noise.
         some = (~own.target.aside[rows]).nonzero()[:: math.ceil(len(rows) / SEARCH_ROWS), 0]
         # An error is known only to within y's own step. Tiny ones would pass for a far lower noise.
-        rounding = rounding_variance(own.response[rows], distributed=False)
+        rounding = rounding_variance(response[rows], distributed=False)
         squares = (sizes.square() + rounding * factors[rows] / left_out.variances)[some].cpu()
         squares = squares / squares.median().clamp_min(1e-12 * float(squares.mean()) + 1e-300)
         price = price_curve(len(table.space.pool), len(some))
@@ -78,7 +76,9 @@ def _weigh(search: Search[TableSample], table: Table, model: Candidate) -> Table
         level = math.log(float(NoiseScale(curves)(table.X).mean()))
         scale = NoiseScale((curves[0]._replace(values=[v - level for v in curves[0].values]), *curves[1:]))
         weighed = replace(
-            table, likelihood=likelihood.weigh(factors := scale(table.X), rows, sizes), noise_scale=scale
+            table,
+            likelihood=table.likelihood.weigh(factors := scale(table.X), rows, sizes),
+            noise_scale=scale,
         )
     return weighed
 

@@ -42,12 +42,14 @@ class Inference:
 
     def store(self) -> Stored | None:
         """None if a file can work the answers out from the columns that it holds."""
-        if not needs_rejected_rows(self.solution):
+        if not (self.solution.verdict or needs_rejected_rows(self.solution)):
             return self.stored
         return Stored(self.importance, self.chances, self.coefficients, self.doubt)
 
-    @property
+    @cached_property
     def chances(self) -> Chances:
+        if verdict := self.solution.verdict:
+            return Chances(self.solution, *verdict)
         return (self.stored or self.inclusion).chances
 
     @cached_property

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from sparsegp._inference.contrasts import measure_slopes, measure_variances
-from sparsegp._inference.doubt import SelectionDoubt, measure_line_doubt
+from sparsegp._inference.contrasts import measure_doubt, measure_slopes
+from sparsegp._inference.doubt import SelectionDoubt
 from sparsegp._inference.inclusion import Inclusion
-from sparsegp._inference.lines import fit_centre
+from sparsegp._inference.lines import fit_centre, measure_line_doubt
 from sparsegp._objectives.base import to_host
 from sparsegp._solution.solution import Solution
 
@@ -107,8 +107,9 @@ def _estimate_covariates(solution: Solution, doubt: SelectionDoubt, names: list[
         pair[:, 0, position] = pair.new_tensor(ends)
     used = pairs.flatten(0, 2)[:, : len(solution.used)]
     means = torch.stack([own.latent_moments(used, "auto", False)[0] for own in solution.responses], dim=1)
-    differences = to_host(means[::2] - means[1::2])
-    variances = measure_variances(solution, doubt, pairs, "auto", in_y=False)
+    shifts, variances = measure_doubt(solution, doubt, pairs, "auto")
+    # Nothing selected or shrank a covariate, so the fit's own estimate stands.
+    differences, variances = to_host(means[::2] - means[1::2]), variances + shifts**2
     for (name, position, high, low, span), *found in zip(steps, differences, variances, strict=True):
         compared = (high, low) if solution.levels.get(solution.columns[position]) else None
         yield _Estimate(name, found[0] / span, found[1] / span**2, position, compared)
@@ -119,9 +120,7 @@ def _estimate_trend(inclusion: Inclusion, names: list[str]) -> Iterator[_Estimat
     if lines is None or inclusion.chain is None:
         return
     centre, inflation = fit_centre(lines), solution.likelihood.calibration.inflation
-    own, doubt = (
-        np.diagonal(part, axis1=1, axis2=2) for part in (centre.covariance, measure_line_doubt(inclusion))
-    )
+    own, doubt = centre.variances, measure_line_doubt(lines, inclusion.chain)
     chosen = lines.term.columns[: lines.n_chosen]
     gains = to_host(solution.measure_gains(replace(lines.term, columns=chosen)))
     for i in sorted(range(len(chosen)), key=lambda i: around.columns[chosen[i]]):

@@ -1,9 +1,11 @@
 """Differences in the fitted function between sets of rows, with the doubt about the selection included."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import logit
 from torch import Tensor
 
 from sparsegp._inference.doubt import SelectionDoubt
@@ -15,19 +17,32 @@ from sparsegp._solution.solution import Solution
 
 # The points of one covariance. Past half as many rows, an average's variance is that of a sample of them.
 _MAX_POINTS = 1500
+_NEVER = 1e-12
 
 
 class Contrast(NamedTuple):
-    """A difference in the mean prediction, and its standard deviation."""
+    """A difference in the mean of y, and its standard deviation."""
 
     mean: float | np.ndarray
     std: float | np.ndarray
 
 
+class Link(NamedTuple):
+    """The scale on which two means are compared, and its derivative."""
+
+    value: Callable[[np.ndarray], np.ndarray]
+    slope: Callable[[np.ndarray], np.ndarray]
+
+
+IDENTITY = Link(np.asarray, np.ones_like)
+LOG = Link(np.log, np.reciprocal)
+LOGIT = Link(logit, lambda p: 1 / (p * (1 - p)))
+
+
 def contrast_rows(
-    solution: Solution, doubt: SelectionDoubt, X1: np.ndarray, X0: np.ndarray, predictor: str
+    solution: Solution, doubt: SelectionDoubt, X1: np.ndarray, X0: np.ndarray, predictor: str, link: Link
 ) -> np.ndarray:
-    """The means and the sds of the average of f(X1) − f(X0), of shape (2, contrasts, outcomes).
+    """The means and the sds of the averages of f(X1) less f(X0) under ``link``, (2, contrasts, outcomes).
 
     Both hold the user's columns as numbers, in the shape (contrasts, rows, columns). f is the mean of y,
     or for three or more classes the probability of each.
@@ -38,44 +53,54 @@ def contrast_rows(
         values = np.exp(predict_logs(queries, predictor))
     else:
         values = moments(queries, predictor, with_std=False)[0]
-    first, second = values.reshape(count, 2, n_rows, -1).mean(axis=2).swapaxes(0, 1)
+    means = values.reshape(count, 2, n_rows, -1).mean(axis=2)
+    means = means if link is IDENTITY else means.clip(_NEVER, 1 - _NEVER)
     rows = np.random.default_rng(0).permutation(n_rows)[: _MAX_POINTS // 2]
-    pairs = _standardise(solution, doubt.columns, np.stack([X1[:, rows], X0[:, rows]], axis=1))
-    parts = pairs.split(max(1, _MAX_POINTS // (2 * len(rows))))
-    variances = np.concatenate([measure_variances(solution, doubt, own, predictor, True) for own in parts])
+    pairs = standardise(solution, doubt.columns, np.stack([X1[:, rows], X0[:, rows]], axis=1))
+    size = max(1, _MAX_POINTS // (2 * len(rows)))
+    parts = zip(pairs.split(size), pairs.new_tensor(link.slope(means)).split(size), strict=True)
+    shifts, variances = np.hstack(
+        [measure_doubt(solution, doubt, own, predictor, slopes) for own, slopes in parts]
+    )
+    if link is IDENTITY and means.shape[2] > 1:  # What one class gains, the others lose.
+        shifts -= shifts.mean(axis=1, keepdims=True)
     if of_rates := solution.likelihood.slope_variance:  # They may move with any input, even unseen.
         steps = np.nan_to_num((X1 - X0) / solution.x_scale).mean(axis=1)
         variances += solution.target.scale**2 * of_rates * np.square(steps).sum(axis=1)[:, None]
-    return np.stack([first - second, np.sqrt(variances)])
+    return np.stack([link.value(means[:, 0]) - link.value(means[:, 1]) + shifts, np.sqrt(variances)])
 
 
-def _standardise(solution: Solution, columns: list[int], X: np.ndarray) -> Tensor:
+def standardise(solution: Solution, columns: list[int], X: np.ndarray) -> Tensor:
     """A gap takes its value in the fit, or the mean if its column is not used."""
     values = (X[..., columns] - solution.x_mean[columns]) / solution.x_scale[columns]
     marks = [solution.fills.get(j, 0.0) * (j < len(solution.used)) for j in range(len(columns))]
     return solution.X.new_tensor(np.where(np.isnan(values), marks, values.clip(-1e100, 1e100)))
 
 
-def measure_variances(
-    solution: Solution, doubt: SelectionDoubt, pairs: Tensor, predictor: str, in_y: bool
+def measure_doubt(
+    solution: Solution, doubt: SelectionDoubt, pairs: Tensor, predictor: str, slopes: Tensor | None = None
 ) -> np.ndarray:
-    """Of each contrast and outcome, for standardised ``pairs`` of shape (contrasts, 2, rows, columns).
+    """What ``doubt`` adds to each contrast's mean, and the whole variance, (2, contrasts, outcomes).
 
-    Without ``in_y`` they are of the latent function. With it, they are linearised about the fitted one.
+    ``pairs`` are standardised, of shape (contrasts, 2, rows, columns). Without ``slopes`` the contrasts are
+    of the latent function. With them, (contrasts, 2, outcomes), they are of a link with those slopes at each
+    side's mean of y, and are linearised about the fitted function.
     """
-    (count, _, n_rows, _), points, variances = pairs.shape, pairs.flatten(0, 2), []
+    (count, _, n_rows, _), points, found = pairs.shape, pairs.flatten(0, 2), list[np.ndarray]()
     signs = torch.block_diag(*[pairs.new_tensor([1, -1]).repeat_interleave(n_rows) / n_rows] * count)
+    steps = to_host((pairs[:, 0] - pairs[:, 1]).mean(dim=1))
     for response, own in enumerate(solution.responses):
         used = points[:, : len(own.used)]
-        weights = signs * _measure_outcome_slopes(own, used, predictor)[:, None] if in_y else signs[None]
         of_model = own.latent_covariance(used, predictor) if own.average.inputs else None
-        for each in weights:
-            variance = doubt.measure(response, points, each)
+        for gains in [1.0] if slopes is None else _measure_outcome_slopes(own, used, predictor):
+            weights = signs * gains
+            if slopes is not None:
+                weights *= slopes[..., len(found), None].expand(count, 2, n_rows).flatten()
+            found.append(doubt.measure(response, points, weights, steps))
             if of_model is not None:
-                sums = (each @ of_model * each).sum(dim=1).clamp_min(0)
-                variance += to_host(sums) * own.likelihood.calibration.inflation
-            variances.append(variance)
-    return np.column_stack(variances)
+                sums = (weights @ of_model * weights).sum(dim=1).clamp_min(0)
+                found[-1][1] += to_host(sums) * own.likelihood.calibration.inflation
+    return np.stack(found, axis=2)
 
 
 def _measure_outcome_slopes(solution: Solution, points: Tensor, predictor: str) -> Tensor:

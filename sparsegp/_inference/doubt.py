@@ -1,6 +1,8 @@
-"""What the models that were not chosen add to the mean squared error of the fitted function.
+"""The fitted model without its trust in the selection, for differences between rows.
 
-It is kept for a sum of broken lines, one in each input. That needs no training rows, so a file can hold it.
+Each input gets a further broken line, whose prior follows how likely the input is and how much it does. A
+contrast also frees the straight line along which it moves, so that neither shrinking nor rejecting those
+inputs biases it. All this is kept as moments of the lines' coefficients, so a file can hold it without rows.
 """
 
 import math
@@ -12,106 +14,117 @@ from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
 from sparsegp._inference.inclusion import Inclusion
-from sparsegp._inference.lines import fit_centre, outer
 from sparsegp._inference.neighbourhood import Neighbourhood
-from sparsegp._model.average import Average
-from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.base import to_host
-from sparsegp._posterior.process import Embedding
+from sparsegp._posterior.process import Process, whiten
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
+from sparsegp._solution.solution import Solution
 
 # Where the lines break, in standard deviations, and the most inputs whose lines do: time, against detail.
 _KINKS, _MAX_KINKED = (-0.8, 0.0, 0.8), 64
-# The points at which the models are compared, beside two for each coefficient of the lines.
+# The points at which the model's response to the lines is measured, beside two for each coefficient.
 _PROBES = 200
-# A model that is less probable than this is not worth a factorisation.
-_NEGLIGIBLE = 0.002
+# A kink's prior variance, over that of its input's fitted effect: coverage of bent effects, against width.
+_BEND = 5.0
+# The prior variance of a free coefficient, where y has a variance of about 1.
+_FREE = 1.0
 
 
 class SelectionDoubt(NamedTuple):
-    """``errors`` has, for each response, the mean squared errors of the lines' coefficients as a matrix."""
+    """Each array has a first dimension for the responses. The coefficients are those of `_evaluate_lines`."""
 
     columns: list[int]
     """The user's, beginning with the solution's own."""
+    shifts: np.ndarray
     errors: np.ndarray
+    """The mean and the covariance of what the further lines add to the fitted function."""
+    leaks: np.ndarray
+    """For each input's straight line, the coefficients of the part that all this would fail to follow."""
+    gram: np.ndarray
+    pulls: np.ndarray
+    """Xᵀ K⁻¹ X and Xᵀ K⁻¹ y, where K has the further lines."""
 
     @classmethod
     def of(cls, inclusion: Inclusion) -> Self:
-        X, generator = inclusion.around.table.X, torch.Generator().manual_seed(0)
-        size = 1 + X.shape[1] * (1 + len(_KINKS) * (X.shape[1] <= _MAX_KINKED))
-        # The inputs vary independently, so that twins are told apart.
-        rows = torch.randint(len(X), (_PROBES + 2 * size, X.shape[1]), generator=generator, device="cpu")
-        basis = _evaluate_lines(points := X.gather(0, rows.to(X.device)), size)
-        ridge = torch.diag(X.new_full((size,), 0.01))  # An input of few values cannot tell its kinks apart.
-        fit_lines = torch.linalg.solve(basis.mT @ basis + ridge, basis.mT)
-        responses = range(len(inclusion.around.solution.responses))
-        errors = [_measure_errors(inclusion, response, points, fit_lines) for response in responses]
-        return cls(inclusion.around.columns, np.stack(errors))
+        around = inclusion.around
+        chances = np.nan_to_num(inclusion.chances.probabilities[around.columns])
+        parts = zip(*(_condition(around, own, chances) for own in around.solution.responses), strict=True)
+        return cls(around.columns, *map(np.stack, parts))
 
-    def measure(self, response: int, points: Tensor, weights: Tensor) -> np.ndarray:
-        """What it adds to the variance of each row of ``weights`` times f at the standardised ``points``."""
-        sums = to_host(weights @ _evaluate_lines(points, self.errors.shape[1]))
-        return np.asarray((sums @ self.errors[response] * sums).sum(axis=1).clip(0))
+    def measure(self, response: int, points: Tensor, weights: Tensor, steps: np.ndarray) -> np.ndarray:
+        """What it adds to the mean and the variance of each row of ``weights`` times f at ``points``.
+
+        The points are standardised. ``steps`` has, for each row, the direction whose line is free, or zeros.
+        """
+        shifts, errors, leaks, gram, pulls = (own[response] for own in self[1:])
+        sums = to_host(weights @ _evaluate_lines(points, len(shifts)))
+        steps = steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-12)
+        missed = (sums @ leaks * steps).sum(axis=1)
+        precisions = (steps @ gram * steps).sum(axis=1).clip(0) + 1 / _FREE
+        variances = (sums @ errors * sums).sum(axis=1).clip(0) + missed**2 / precisions
+        return np.stack([sums @ shifts + missed * (steps @ pulls) / precisions, variances])
+
+    def measure_rows(self, response: int, points: Tensor) -> np.ndarray:
+        """What it adds to the mean squared error of the fitted f at each of the standardised ``points``."""
+        basis = to_host(_evaluate_lines(points, self.shifts.shape[1]))
+        return np.asarray(
+            (basis @ self.errors[response] * basis).sum(axis=1) + (basis @ self.shifts[response]) ** 2
+        )
 
 
 def _evaluate_lines(points: Tensor, size: int) -> Tensor:
     """A constant, the inputs, and their distances from each kink: the first ``size`` of those."""
-    parts = [points.new_ones(len(points), 1), points, *((points - kink).abs() for kink in _KINKS)]
-    return torch.cat(parts, dim=1)[:, :size]
+    parts = [torch.ones_like(points.sum(dim=-1, keepdim=True)), points, *((points - k).abs() for k in _KINKS)]
+    return torch.cat(parts, dim=-1)[..., :size]
 
 
-def _measure_errors(inclusion: Inclusion, response: int, points: Tensor, weights: Tensor) -> np.ndarray:
-    """What the other models add to the matrix of mean squared errors of ``weights`` times f(``points``)."""
-    around, lines, errors = inclusion.around, inclusion.lines, np.zeros((len(weights), len(weights)))
-    if lines is None:
-        return errors
-    centre = _Conditioned(around, around.centre, response, points, weights)
-    for share, model in inclusion.models:
-        if share > _NEGLIGIBLE:
-            other = _Conditioned(around, model, response, points, weights)
-            errors += share * (outer(other.mean - centre.mean) + other.covariance - centre.covariance)
-    if not (columns := list(lines.term.columns)):
-        return errors
-    if inclusion.chain is None:  # A fit puts a doubtful input's scale at zero, which hides the doubt in it.
-        estimates, variances = (part[response] for part in lines.fit_alone())
-        shares = inclusion.chances.probabilities[[around.columns[j] for j in columns]]
-        of_lines = np.diag(shares * (estimates**2 + np.minimum(variances, 1.0)))
-    else:
-        centre = _Conditioned(around, lines.base, response, points, weights)
-        of_lines = measure_line_doubt(inclusion)[response]
-    marginals = around.sample.marginals(columns)
-    at_points, at_rows = (lines.term.basis(X[:, columns], marginals)[..., 0] for X in (points, centre.X))
-    # The part of each line that the rest of the model would not make up for.
-    own = to_host(weights @ at_points - centre.smoother @ at_rows)
-    return np.asarray(errors + own @ of_lines @ own.T)
+def _condition(around: Neighbourhood, solution: Solution, chances: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The arrays of `SelectionDoubt` for the one response of ``solution``."""
+    X, working, embedding = around.table.X, solution.likelihood.working.target, solution.embedding
+    size, lines = 1 + X.shape[1] * (1 + len(_KINKS) * (X.shape[1] <= _MAX_KINKED)), slice(1, 1 + X.shape[1])
+    keys, process = working.keys.clone(), embedding.process
+    keys[:, WEIGHT] *= solution.repeats
+    whole = torch.column_stack([_evaluate_lines(X, size), working.y - process.mean])
+    products = _multiply(process, embedding.points(X, keys), whole, around.sample.chunks)
+    gram, pulls = np.split(products[:-1] / solution.likelihood.calibration.inflation, [-1], axis=1)
+
+    # A few rows show how the model follows each function, if they have the weight of all.
+    rows = slice(None, None, step := math.ceil(len(X) / MAX_EXACT_ROWS))
+    keys[:, WEIGHT] *= step
+    probes, Z = _draw_probes(X, _PROBES + 2 * size), embedding.points(X[rows], keys[rows])
+    followed = process.covariance(embedding.points(probes), Z) @ torch.cholesky_solve(
+        whole[rows], process.factor(Z)
+    )
+    basis = _evaluate_lines(probes, size)
+    ridge = torch.diag(X.new_full((size,), 0.01))  # An input of few values cannot tell its kinks apart.
+    both = torch.column_stack([basis - followed[:, :-1], followed[:, -1]])
+    leaks, fitted = np.split(
+        to_host(torch.linalg.solve(basis.mT @ basis + ridge, basis.mT @ both)), [-1], axis=1
+    )
+
+    effects = (to_host(basis) * fitted.T)[:, 1:].reshape(
+        len(basis), (size - 1) // max(1, X.shape[1]), X.shape[1]
+    )
+    alone = 1 / gram.diagonal()[lines].clip(1 / _FREE)
+    is_selected = np.arange(X.shape[1]) < len(solution.model.inputs)
+    of_lines = chances * ~is_selected * ((pulls[lines, 0] * alone) ** 2 + alone)
+    of_kinks = of_lines + _BEND * effects.sum(axis=1).var(axis=0)
+    of_kinks[[term.columns[0] for term in solution.covariates]] = 0
+    roots = np.sqrt(np.r_[_FREE, of_lines, np.tile(of_kinks, len(_KINKS))][:size])
+    covariance = roots[:, None] * np.linalg.inv(np.eye(size) + roots[:, None] * gram * roots) * roots
+    rest, mean = (np.eye(size) - covariance @ gram)[:, lines], covariance @ pulls[:, 0]
+    return leaks @ mean, leaks @ covariance @ leaks.T, leaks @ rest, gram[lines] @ rest, pulls[:, 0] @ rest
 
 
-def measure_line_doubt(inclusion: Inclusion) -> np.ndarray:
-    """What the other sets of lines add to the matrix of mean squared errors of the centre's weights."""
-    assert inclusion.lines is not None and inclusion.chain is not None
-    centre, whole = fit_centre(inclusion.lines), inclusion.chain.weights
-    return np.asarray(whole.covariance + outer(whole.mean - centre.mean) - centre.covariance)
+def _multiply(process: Process, Z: Tensor, columns: Tensor, chunks: list[Tensor]) -> np.ndarray:
+    """The products in K⁻¹ among ``columns``, summed over blocks."""
+    parts = (whiten(process.factor(Z[rows]), columns[rows]).flatten(0, 1) for rows in chunks)
+    return to_host(torch.stack([part.mT @ part for part in parts]).sum(dim=0))
 
 
-class _Conditioned:
-    """One model's posterior of ``weights`` times f(``points``), given few enough rows to be quick."""
-
-    def __init__(
-        self, around: Neighbourhood, model: Candidate, response: int, points: Tensor, weights: Tensor
-    ) -> None:
-        solution, (likelihood, model) = around.solution, around.split(model)[response]
-        rows = slice(None, None, math.ceil(len(solution.X) / MAX_EXACT_ROWS))
-        self.X, y, keys = (
-            around.table.X[rows],
-            likelihood.target.y[rows],
-            likelihood.target.keys[rows].clone(),
-        )
-        keys[:, WEIGHT] *= solution.repeats[rows]
-        model = model.adjust_for(solution.covariates).to(points.device)
-        marginals = around.sample.marginals(range(len(around.columns)))
-        embedding = Embedding(Average(model), marginals, likelihood.noise)
-        process, Z, z = embedding.process, embedding.points(self.X, keys), embedding.points(points)
-        cross = weights @ process.covariance(z, Z)
-        self.smoother = torch.cholesky_solve(cross.mT, process.factor(Z)).mT
-        self.mean = to_host(self.smoother @ (y - process.mean) + process.mean * weights.sum(dim=1))
-        self.covariance = to_host(weights @ process.among(z) @ weights.mT - self.smoother @ cross.mT)
+def _draw_probes(X: Tensor, count: int) -> Tensor:
+    """The inputs vary independently, so that twins are told apart."""
+    generator = torch.Generator().manual_seed(0)
+    return X.gather(
+        0, torch.randint(len(X), (count, X.shape[1]), generator=generator, device="cpu").to(X.device)
+    )

@@ -14,8 +14,7 @@ from scipy.special import expit, softmax
 
 from sparsegp._inference.chances import Chances, Group
 from sparsegp._inference.lines import Chain, Lines, sample_lines
-from sparsegp._inference.neighbourhood import Move, Neighbourhood
-from sparsegp._model.candidate import Candidate
+from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.fitted import pool_scores
 from sparsegp._search.rule import expect_gain, price_curve
@@ -31,12 +30,10 @@ _TEMPERATURE = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Inclusion:
-    """An approximate posterior over the sets of inputs, with the models that it rests on."""
+    """An approximate posterior over the sets of inputs."""
 
     around: Neighbourhood
     chances: Chances
-    models: list[tuple[float, Candidate]]
-    """Models beside the centre, after their probabilities."""
     lines: Lines | None = None
     chain: Chain | None = None
 
@@ -45,14 +42,14 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
     """Weigh every input by the evidence of the models around the centre."""
     solution, columns = around.solution, around.columns
     if solution.interrupted:  # The search has not said what else came close.
-        return Inclusion(around, Chances(solution, np.full(len(solution.x_mean), math.nan), [], 0.0, {}), [])
-    log_odds, groups, models = -solution.shortfall, [], []
+        return Inclusion(around, Chances(solution, np.full(len(solution.x_mean), math.nan), [], 0.0, {}))
+    log_odds, groups = -solution.shortfall, []
     lines = Lines.of(around) if around.table.has_inputs else None
     chain = sample_lines(lines, around) if lines and lines.n_chosen else None
     additions = _weigh_additions(around, None if chain else lines) if lines else {}
     for j, move in additions.items():
         # The search saw it and turned it down, for reasons that L need not show.
-        log_odds[columns[j]] = min(move.log_odds, 0.0)
+        log_odds[columns[j]] = min(move, 0.0)
     for rival in solution.alternatives.rivals:
         log_odds[rival.inputs] = log_odds[rival.inputs].clip(min=-rival.gap / 2)
     if lines:
@@ -60,15 +57,13 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
         log_odds = log_odds.clip(max=prior + (log_odds - prior) / _TEMPERATURE)
         log_odds[[columns[j] for j in around.centre.inputs]] = -math.inf
 
-    for moves in _weigh_groups(around, log_odds, additions) if lines else ():
+    for moves in _weigh_groups(around, log_odds) if lines else ():
         members = sorted(set().union(*moves))
         states = np.array([[j in state for j in members] for state in moves])
-        shares = softmax([move.log_odds for move in moves.values()])
+        shares = softmax(list(moves.values()))
         groups.append(Group(members, states, states, shares))
-        models += [(share, own) for share, (_, own) in zip(shares, moves.values(), strict=True) if own]
         log_odds[members] = -math.inf
     alone = expit(log_odds)
-    models += [(alone[columns[j]], model) for j, (_, model) in additions.items() if model]
     if lines and chain:
         is_free = [j not in lines.base.inputs for j in lines.term.columns]
         members = [columns[j] for j in compress(lines.term.columns, is_free)]
@@ -84,7 +79,7 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
     for rival in (rival for rival in solution.alternatives.rivals if not rival.inputs):
         empty = max(empty, float(expit(-rival.gap / (2 * _TEMPERATURE))))
     chances = Chances(solution, alone, groups, empty, _list_look_alikes(around, groups))
-    return Inclusion(around, chances, models, lines, chain)
+    return Inclusion(around, chances, lines, chain)
 
 
 def _list_look_alikes(around: Neighbourhood, groups: list[Group]) -> dict[int, list[int]]:
@@ -99,7 +94,7 @@ def _list_look_alikes(around: Neighbourhood, groups: list[Group]) -> dict[int, l
     return {lead: [j for j in dict.fromkeys(own) if j != lead] for lead, own in found.items()}
 
 
-def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, Move]:
+def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, float]:
     """The better way to add each nominee: with parameters of its own, or as a first line of ``lines``."""
     found, rule = around.add_each(), around.rule
     if lines is not None:
@@ -107,52 +102,44 @@ def _weigh_additions(around: Neighbourhood, lines: Lines | None) -> dict[int, Mo
         price = rule.term_price(lines.term) + rule.step_price(len(around.centre.inputs))
         scores = to_host(pool_scores(torch.from_numpy(weights**2 / variances))).tolist()
         for j, score in zip(lines.term.columns, scores, strict=True):
-            known = found.get(j, Move(-math.inf))
-            found[j] = known._replace(log_odds=max(known.log_odds, (expect_gain(score) - price) / 2))
+            found[j] = max(found.get(j, -math.inf), (expect_gain(score) - price) / 2)
     return found
 
 
-def _weigh_groups(
-    around: Neighbourhood, log_odds: np.ndarray, additions: dict[int, Move]
-) -> Iterator[dict[frozenset[int], Move]]:
+def _weigh_groups(around: Neighbourhood, log_odds: np.ndarray) -> Iterator[dict[frozenset[int], float]]:
     """Yield each group's states, as sets of the user's columns. ``log_odds`` are those of adding each one."""
     solution, columns, drops = around.solution, around.columns, around.drops
     groups = _group_look_alikes(around)
     lined = {columns[j] for j in around.line_inputs}  # Whether they keep their lines is the chain's business.
     swaps = around.swap_each([(old, new) for own, others in groups for old in own for new in others])
-    rivals = [(set(rival.inputs), Move(-rival.gap / 2)) for rival in solution.alternatives.rivals]
+    rivals = [(set(rival.inputs), -rival.gap / 2) for rival in solution.alternatives.rivals]
     # Idle inputs can prop each other up, in a pattern that fits by luck.
-    if len(weak := [j for own, _ in groups for j in own if drops[j].log_odds > _CERTAIN]) > 1:
+    if len(weak := [j for own, _ in groups for j in own if drops[j] > _CERTAIN]) > 1:
         rivals.append(
             ({columns[j] for j in around.centre.inputs if j not in weak}, around.drop_together(weak))
         )
     for own, others in groups:
         centre = frozenset(columns[j] for j in own)
-        moves = {centre: Move(0.0)} | {centre - {columns[j]}: drops[j] for j in own}
+        moves = {centre: 0.0} | {centre - {columns[j]}: drops[j] for j in own}
         if len(own) > 1:
             moves[frozenset()] = around.drop_together(own)
         for new in others:
             if columns[new] not in lined:
-                added = additions.get(new, Move(0.0))._replace(log_odds=log_odds[columns[new]])
-                moves[centre | {columns[new]}] = added
+                moves[centre | {columns[new]}] = log_odds[columns[new]]
             moves |= {centre - {columns[old]} | {columns[new]}: swaps[old, new] for old in own}
         for old in centre:  # A file of an earlier format has only the names of the inputs that could serve.
             unknown = [j for j in solution.substitutes.get(old, []) if j not in around.position]
-            moves |= {centre - {old} | {j}: Move(0.0) for j in unknown}
+            moves |= {centre - {old} | {j}: 0.0 for j in unknown}
         members = frozenset().union(*moves)
         for inputs, rival in rivals:
             if (state := members & inputs) - lined != centre:
-                known = moves.get(state, Move(-math.inf))
-                moves[state] = known._replace(log_odds=max(known.log_odds, rival.log_odds))
-        yield {
-            state: move if state >= centre else move._replace(log_odds=move.log_odds / _TEMPERATURE)
-            for state, move in moves.items()
-        }
+                moves[state] = max(moves.get(state, -math.inf), rival)
+        yield {state: move if state >= centre else move / _TEMPERATURE for state, move in moves.items()}
 
 
 def _group_look_alikes(around: Neighbourhood) -> list[tuple[list[int], list[int]]]:
     """Groups of the centre's `fitted_inputs`, each with the other inputs that could take its place."""
-    drops = {j: move.log_odds for j, move in around.drops.items() if j not in around.forced}
+    drops = {j: move for j, move in around.drops.items() if j not in around.forced}
     if not (inputs := sorted(drops, key=drops.__getitem__)):
         return []
     others = list(around.nominees)

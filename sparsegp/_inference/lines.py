@@ -20,7 +20,7 @@ from sparsegp._model.terms import Term, Trend
 from sparsegp._objectives.base import to_host
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.trend import trend_of
-from sparsegp._solution.alternatives import LOOK_ALIKE
+from sparsegp._solution.alternatives import LOOK_ALIKE, NEAR_DUPLICATE
 
 # A chain's steps, for each line and at the least, and the arithmetic that it may cost: time, against noise.
 _STEPS_PER_LINE, _FEWEST_STEPS, _MAX_WORK = 10, 300, 2**30
@@ -32,7 +32,7 @@ class Weights(NamedTuple):
     """The moments of the lines' weights."""
 
     mean: np.ndarray
-    covariance: np.ndarray
+    variances: np.ndarray
 
 
 class Chain(NamedTuple):
@@ -131,9 +131,9 @@ class _Conditional:
         self._misfit = np.maximum(lines.misfit - (pulls * self.mean).sum(axis=1), 1e-14 * lines.misfit)
 
     @property
-    def covariance(self) -> np.ndarray:
-        n_rows = self._lines.n_rows
-        return self._inverse if n_rows is None else self._inverse * self._misfit[:, None, None] / n_rows
+    def variances(self) -> np.ndarray:
+        own, n_rows = np.diagonal(self._inverse, axis1=1, axis2=2), self._lines.n_rows
+        return own if n_rows is None else own * self._misfit[:, None] / n_rows
 
     def weigh_moves(self) -> tuple[np.ndarray, np.ndarray]:
         """For switching each line in or out, and for swapping each one inside (rows) for each line."""
@@ -163,6 +163,12 @@ def fit_centre(lines: Lines) -> Weights:
     return _pool(lines, [lines.condition(lines.chosen, lines.log_variance)], np.ones(1))
 
 
+def measure_line_doubt(lines: Lines, chain: Chain) -> np.ndarray:
+    """What the other sets of lines add to the mean squared errors of the centre's weights."""
+    centre, whole = fit_centre(lines), chain.weights
+    return np.asarray(whole.variances + (whole.mean - centre.mean) ** 2 - centre.variances)
+
+
 def sample_lines(lines: Lines, around: Neighbourhood) -> Chain:
     """Sample the sets of lines, by a chain in continuous time that makes a move at every step.
 
@@ -189,7 +195,11 @@ def _walk(
     # The prior's log density, by the number of free lines. The first line of all pays for the trend.
     priors = np.cumsum([0, *(-rule.step_price(len(others) + k) / 2 for k in range(len(columns) + 1))])
     priors[0] += rule.term_price(lines.term) / 2 * is_free[: lines.n_chosen].all()
-    is_alike = (to_host(around.correlate(columns, columns).abs()) >= LOOK_ALIKE) & is_free & is_free[:, None]
+    likeness = to_host(around.correlate(columns, columns).abs())
+    is_alike, dilutions = (
+        (likeness >= LOOK_ALIKE) & is_free & is_free[:, None],
+        _dilute(likeness, lines.chosen),
+    )
     degrees = np.sqrt((is_alike.sum(axis=0) - 1).clip(1))
     swap_rates = (
         is_alike / degrees / degrees[:, None]
@@ -198,6 +208,9 @@ def _walk(
     while True:
         here, k = lines.condition(state, log_variance), int((state & is_free).sum())
         flips, swaps = here.weigh_moves()
+        shared = dilutions @ state
+        flips += np.where(state, -shared, shared)
+        swaps += shared - dilutions[here.inside] - shared[here.inside, None]
         flips = np.where(is_free, flips + np.where(state, priors[k - 1], priors[k + 1]) - priors[k], -np.inf)
         swaps = np.exp(swaps.clip(max=0)) * swap_rates[here.inside] * ~state
         rates = np.concatenate([np.exp(flips.clip(max=0)), swaps.ravel(), [0.5]]).cumsum()
@@ -214,14 +227,21 @@ def _walk(
             log_variance = grid[(evidence + random.gumbel(size=len(grid))).argmax()]
 
 
+def _dilute(likeness: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """What each pair of lines adds to the log prior. This is George's (2010) dilution, for near duplicates.
+
+    A second copy costs next to nothing in the evidence, so many copies would together outweigh one. Those
+    that the centre needs side by side, as it may the channels of a spectrum, are left alone.
+    """
+    is_near = likeness >= NEAR_DUPLICATE
+    is_single = is_near[:, chosen].sum(axis=1) < 2
+    is_diluted = is_near & is_single & is_single[:, None] & ~np.eye(len(chosen), dtype=bool)
+    return np.asarray(is_diluted * np.log((1 - likeness**2).clip(1e-4)) / 2)
+
+
 def _pool(lines: Lines, found: Sequence[_Conditional], shares: np.ndarray) -> Weights:
-    mean, squares = np.zeros_like(lines.pulls), np.zeros_like(lines.gram)
+    mean, squares = np.zeros((2, *lines.pulls.shape))
     for own, share in zip(found, shares, strict=True):
         mean[:, own.inside] += share * own.mean
-        squares[:, own.inside[:, None], own.inside] += share * (own.covariance + outer(own.mean))
-    return Weights(mean, squares - outer(mean))
-
-
-def outer(rows: np.ndarray) -> np.ndarray:
-    """Each row's outer product with itself."""
-    return np.asarray(rows[..., None] * rows[..., None, :])
+        squares[:, own.inside] += share * (own.variances + own.mean**2)
+    return Weights(mean, squares - mean**2)

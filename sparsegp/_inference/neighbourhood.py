@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,20 +30,12 @@ _ADDITIONS, _SWAPS = 4, 12
 _REACH = 24
 
 
-class Move(NamedTuple):
-    """A model beside the centre, and the log of its posterior probability over the centre's."""
-
-    log_odds: float
-    model: Candidate | None = None
-    """None if it is known by its score alone."""
-
-
 class Neighbourhood:
     """Its table has the solution's columns and then the other nominees, and models refer to those positions.
 
     The *centre* is the winner without its covariates, which the table adds, and without the user's columns
     ``left_out``. If the winner is a refinement, it is the model that selected the inputs. The rule's score is
-    taken for −2 times the log of a posterior probability.
+    taken for −2 times the log of a posterior probability. Moves give their log odds against the centre.
     """
 
     def __init__(self, solution: Solution, left_out: list[int], n_jobs: int | None) -> None:
@@ -123,16 +114,16 @@ class Neighbourhood:
         return {j: max(rise, 0.0) for j, rise in rises.items()}
 
     @cached_property
-    def drops(self) -> dict[int, Move]:
+    def drops(self) -> dict[int, float]:
         """Without each of `fitted_inputs`."""
         return {j: self._weigh(*found) for j, found in self._without_each.items()}
 
-    def drop_together(self, inputs: Iterable[int]) -> Move:
+    def drop_together(self, inputs: Iterable[int]) -> float:
         return self._weigh(*self._refit_without([list(inputs)])[0])
 
-    def add_each(self) -> dict[int, Move]:
+    def add_each(self) -> dict[int, float]:
         """With each nominee that is worth a look. A score test decides which of them get a refit."""
-        centre, found = self.centre, dict[int, Move]()
+        centre, found = self.centre, dict[int, float]()
         if not self.nominees:
             return found
         nearest = sorted(self.nominees, key=lambda j: self.solution.shortfall[self.columns[j]])
@@ -141,23 +132,22 @@ class Neighbourhood:
         else:
             price, starts = self.rule.column_price(centre, 1), []
             for gain, j, entries in score_columns(self.sample, centre, self.nominees):
-                found[j] = Move((gain - price) / 2)
+                found[j] = (gain - price) / 2
                 starts += [(j, centre.add_columns([j], entries))] * (gain > AKAIKE_PRICE)
         offers = [term for term in self.table.space.levels if term.columns[0] in self.nominees]
         offers.sort(key=lambda term: nearest.index(term.columns[0]))
         levels = [(term.columns[0], centre.with_term(term, [-3.0])) for term in offers]
         for j, start in starts[:_ADDITIONS] + levels[:_ADDITIONS]:
-            move = self._refit(start)
-            found[j] = move if j not in found or move.log_odds > found[j].log_odds else found[j]
+            found[j] = max(self._refit(start), found.get(j, -math.inf))
         return found
 
-    def swap_each(self, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], Move]:
+    def swap_each(self, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], float]:
         """With the second input of each pair in place of the first."""
         starts, moves = {pair: self._substitute(*pair) for pair in pairs}, {}
         for pair, start in starts.items():
             moves[pair] = self._weigh(float(self.sample.losses([start])[0]) - self.centre.loss, start)
-        for pair in sorted(moves, key=lambda pair: -moves[pair].log_odds)[:_SWAPS]:
-            if 2 * moves[pair].log_odds > -_REACH:
+        for pair in sorted(moves, key=lambda pair: -moves[pair])[:_SWAPS]:
+            if 2 * moves[pair] > -_REACH:
                 moves[pair] = self._refit(starts[pair])
         return moves
 
@@ -179,12 +169,12 @@ class Neighbourhood:
         swapped = model.replace(columns=columns, S=model.S * signs[list(model.columns)])
         return replace(swapped, information=self.centre.information)  # So that it has the centre's price.
 
-    def _refit(self, start: Candidate) -> Move:
+    def _refit(self, start: Candidate) -> float:
         fitted = self._fitter.fit(self.sample, start, iterations=BRIEF_ITERATIONS // 2)
         return self._weigh(fitted.loss - self.centre.loss, fitted)
 
-    def _weigh(self, rise: float, model: Candidate) -> Move:
-        return Move((self.rule.price(self.centre) - self.rule.price(model)) / 2 - rise, model)
+    def _weigh(self, rise: float, model: Candidate) -> float:
+        return (self.rule.price(self.centre) - self.rule.price(model)) / 2 - rise
 
     @cached_property
     def _without_each(self) -> dict[int, tuple[float, Candidate]]:

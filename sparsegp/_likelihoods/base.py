@@ -3,16 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from torch import Tensor
 
+from sparsegp._data.rows import WEIGHT
 from sparsegp._data.target import Target
 from sparsegp._likelihoods.gate import Gate
 from sparsegp._likelihoods.predictive import Calibration, HeldOut, Predictive
+from sparsegp._likelihoods.rounding import round_to_float32
 from sparsegp._likelihoods.warp import Warp
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise
@@ -142,6 +144,11 @@ class Likelihood(ABC):
         That size is roughly the log of the factor on the unexplained variance.
         """
         return self, 0.0
+
+    def weigh(self, factors: Tensor, rows: Tensor, sizes: Tensor) -> Self:
+        """With each row's own noise times its factor. ``sizes`` are the standardised errors of ``rows``."""
+        weights = round_to_float32(self.target.keys[:, WEIGHT] / factors)
+        return replace(self, target=self.target.with_key(WEIGHT, weights))
 
     @abstractmethod
     def hold_out(self, fitted: FittedModel) -> Tensor:

@@ -69,6 +69,10 @@ class FittedLikelihood:
         means, stds = (
             torch.stack(own) for own in zip(*((u.latent_mean, u.latent_std) for u in outputs), strict=True)
         )
+        return self.log_probabilities(means, stds)
+
+    def log_probabilities(self, means: Tensor, stds: Tensor) -> Tensor:
+        """The same, from the moments of u, with a row for each output."""
         return cast(Labels, self.family).log_probabilities(means, stds, self.calibration)
 
     def predict_above(self, new: Predictive, values: Tensor) -> Tensor:

@@ -81,22 +81,29 @@ class LatentLikelihood(Likelihood):
         return replace(calibration, noise=math.sqrt(float(self.moments(held.means, stds)[1].mean())))
 
     def predict(self, calibration: Calibration, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
-        return _Mixture(self, mean, calibration.inflation * variance, calibration.inflation * noise)
+        # However sure the model is of a pile, one new row in N may miss by as much as the worst of N did.
+        least = (calibration.worst_error or calibration.error or 0.0) ** 2 / len(self.target)
+        return _Mixture(self, mean, calibration.inflation * variance, calibration.inflation * noise, least)
 
     def as_gaussian(self) -> Likelihood:
         return Gaussian.of(self.target)[0]
 
 
 class _Mixture(Predictive):
-    """The latent variable is u, from the moments of f and the variance of u's noise."""
+    """The latent variable is u, from the moments of f and the variance of u's noise.
 
-    def __init__(self, likelihood: LatentLikelihood, mean: Tensor, variance: Tensor, noise: Tensor) -> None:
+    The variance of y is at least ``least``.
+    """
+
+    def __init__(
+        self, likelihood: LatentLikelihood, mean: Tensor, variance: Tensor, noise: Tensor, least: float
+    ) -> None:
         self.latent_mean, self.latent_std, self._likelihood = mean, (variance + noise).sqrt(), likelihood
-        self._variance, self._noise = variance, noise
+        self._variance, self._noise, self._least = variance, noise, max(least, 1e-300)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean, variance = self._likelihood.moments(self.latent_mean, self.latent_std)
-        return mean, variance.clamp_min(1e-300).sqrt()
+        return mean, variance.clamp_min(self._least).sqrt()
 
     def interval(self, level: float) -> Tensor:
         shares = (1 - level) / 2, (1 + level) / 2

@@ -38,6 +38,8 @@ class Calibration:
     """The doubt in the constant mean, which matters where rows share errors."""
     error: float | None = None
     """The root mean square of the kept rows' leave-one-out errors, in the likelihood's units of y."""
+    worst_error: float | None = None
+    """The largest of them."""
     whole_error: float | None = None
     whole_spread: float | None = None
     """If any rows were set aside: that error over all the rows, and the standard deviation of their y."""

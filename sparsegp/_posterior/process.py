@@ -163,6 +163,9 @@ class Embedding:
             span = slice(self._rank, self._rank + max(model.rank, 1))
             signal, self._rank = weight * model.parameters["log_signal"].exp(), span.stop
             kernels.append(Stationary(model.profile, model.parameters["shape"], signal, span))
+        self._terms = [
+            own.scale_variance(weight) for weight, model in self._members for own in model.fitted_terms
+        ]
         self.process = Process(kernels, average.pooled.parameters, self._features(), noise)
 
     def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
@@ -173,6 +176,15 @@ class Embedding:
             [*projected, X[:, : None if any_terms else 0], plain_keys(X) if keys is None else keys]
         )
 
+    def unseen(self, X: Tensor) -> Tensor:
+        """`Term.unseen` of every term, side by side, as features with standard normal coefficients."""
+        parts = [
+            term.unseen(X[:, list(columns)], self._marginals[columns])
+            * term.variances(weights, shared)[:, 0].sqrt()
+            for term, columns, weights, shared in self._terms
+        ]
+        return torch.cat([X[:, :0], *parts], dim=1)
+
     def _project(self, model: Candidate, X: Tensor) -> Tensor:
         if not model.columns:  # The kernel is a constant. Rows are set a hair apart, to be partitioned.
             return 1e-9 * X[:, :1].tanh()
@@ -182,19 +194,15 @@ class Embedding:
         return x @ model.S.mT
 
     def _features(self) -> Features | None:
-        terms = [
-            fitted.scale_variance(weight) for weight, model in self._members for fitted in model.fitted_terms
-        ]
-
         def features(points: Tensor) -> Tensor:
             x = points[..., self._rank :]
             parts = [
                 term.features(x[..., list(columns)], self._marginals[columns], weights, shared)
-                for term, columns, weights, shared in terms
+                for term, columns, weights, shared in self._terms
             ]
             return torch.cat(parts, dim=-1)
 
-        return features if terms else None
+        return features if self._terms else None
 
 
 def whiten(factor: Tensor, right: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ def inputs(estimator: SparseProjectionEstimator, answers: Answers) -> Iterator[s
     if rows:
         yield markup.table(header, rows[:_MAX_ROWS])
         yield (
-            f'<p class="aside">{LEGEND} '
+            f'<p class="aside">{LEGEND} {"".join(answers.describe_false_share())} '
             "Selection shows what predicts the response, which need not be what causes it.</p>"
         )
         if rest := rows[_MAX_ROWS:]:

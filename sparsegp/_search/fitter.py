@@ -1,5 +1,6 @@
 """Running the search's fits: in parallel where they are independent, with progress and checkpoints."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -70,6 +71,10 @@ class Fitter:
         self, n_jobs: int | None = None, journal: Journal | None = None, progress: Progress | None = None
     ) -> None:
         self.n_jobs, self._journal, self.progress = n_jobs, journal, progress or Progress()
+
+    def without_record(self) -> "Fitter":
+        """For a search of another y, whose best model so far must not be taken for the fit's."""
+        return Fitter(self.n_jobs, self._journal, copy.copy(self.progress))
 
     def fit(
         self,

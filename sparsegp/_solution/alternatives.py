@@ -14,9 +14,11 @@ from sparsegp._search.trend import trend_of
 
 LOOK_ALIKE = 0.5
 """The least correlation at which one input may stand in for another. SuSiE's sets have the same limit."""
+NEAR_DUPLICATE = 0.9
+"""The correlation from which two inputs are mostly one measurement."""
 # Each trades time and the size of a file against a fuller account: the nearest misses, the look-alikes, the
-# values of both, and the search's own models.
-_MISSES, _LOOK_ALIKES, _MAX_VALUES, _RIVALS = 16, 32, 2**22, 30
+# near duplicates, the values of all those, and the search's own models.
+_MISSES, _LOOK_ALIKES, _DUPLICATES, _MAX_VALUES, _RIVALS = 16, 32, 128, 2**22, 30
 
 
 class Rival(NamedTuple):
@@ -63,7 +65,11 @@ def nominate(
     misses = sorted(rejected, key=gaps.__getitem__)[:_MISSES]
     likeness = sample.correlate(inputs, rejected).abs().amax(dim=0).tolist() if inputs else []
     ranked = sorted(zip(likeness, rejected, strict=False), key=lambda pair: -pair[0])
-    alike = [j for correlation, j in ranked[:_LOOK_ALIKES] if correlation >= LOOK_ALIKE]
+    alike = [
+        j
+        for i, (correlation, j) in enumerate(ranked[:_DUPLICATES])
+        if correlation >= (LOOK_ALIKE if i < _LOOK_ALIKES else NEAR_DUPLICATE)
+    ]
     in_turn = sorted([*enumerate(alike), *enumerate(misses)], key=lambda pair: pair[0])
     return list(dict.fromkeys(j for _, j in in_turn))[: max(2, _MAX_VALUES // len(sample.X))]
 

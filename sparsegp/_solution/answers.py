@@ -29,6 +29,7 @@ class Answers:
     sets: list[tuple[str, ...]]
     pairs: pd.DataFrame
     adjusted: list[str]
+    included: list[str]
     coefficients: pd.DataFrame | None
     """Of the covariates alone, unless each class has its own."""
 
@@ -69,6 +70,13 @@ class Answers:
         near = rejected["probability"].nlargest(_NEAR_MISSES)
         listing = ", ".join(f"{name} ({format_probability(value)})" for name, value in near.items())
         return [f"The likeliest of the rest: {listing}."] * bool(listing)
+
+    def describe_false_share(self) -> list[str]:
+        """Of the selected inputs that the search was free to reject."""
+        if math.isnan(share := (1 - self.chosen["probability"].drop(self.included, errors="ignore")).mean()):
+            return []
+        words = "under 1%" if share < 0.01 else f"{share:.0%}"
+        return [f"The expected share of false inputs among those selected is {words}."]
 
     def describe_covariates(self) -> list[str]:
         if self.coefficients is None:

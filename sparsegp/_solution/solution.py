@@ -85,6 +85,8 @@ class Solution:
     alternatives: Alternatives
     trace: Trace | None = None
     """The path that chose the model, if one did."""
+    verdict: tuple[Any, ...] | None = None
+    """If an earlier model's probabilities chose the inputs, the other fields of its `Chances`."""
     share: float = 1.0
     """Of a predictor's time and memory, which the responses of one fit divide."""
     _posteriors: dict[tuple[str, int], Posterior] = field(default_factory=dict, init=False)
@@ -251,11 +253,18 @@ class Solution:
         if scale.curves:
             own = self.likelihood.family.noise.shares(self.model.parameters["shared_errors"])[0]
             noise = noise * (1 + own * (scale(queries) - 1))
-        return mean, variance.clamp_min(0), noise
+        unseen = self._unseen(queries).square().sum(dim=1) if with_variance else 0.0
+        return mean, variance.clamp_min(0) + unseen, noise
 
     def latent_covariance(self, queries: Tensor, predictor: str) -> Tensor:
         """The covariance of f among the same queries. Some input must be used."""
-        return self._posterior(predictor).covariance(self.embedding.points(queries))
+        matrix = self._posterior(predictor).covariance(self.embedding.points(queries))
+        return matrix.addmm_(unseen := self._unseen(queries), unseen.mT)
+
+    def _unseen(self, queries: Tensor) -> Tensor:
+        """Under a link, doubt moves the mean too, so there it is held to the spread of f."""
+        limit = math.inf if self.likelihood.is_linear else 1.0
+        return self.embedding.unseen(queries).clamp(-limit, limit)
 
     @property
     def embedding(self) -> Embedding:

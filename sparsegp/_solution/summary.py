@@ -207,7 +207,7 @@ def findings(solution: Solution, answers: Answers) -> Findings:
         return Findings(headline, accuracy, cautions(solution), [], sets, [], notes)
     headline += f": {', '.join(ranked_model_parts(solution))}, {describe_noise(solution)}"
     directions, on_weights = direction_formulas(solution, list(answers.table.index))
-    notes = [*on_weights, *notes, LEGEND, *answers.describe_near_misses()]
+    notes = [*on_weights, *notes, LEGEND, *answers.describe_false_share(), *answers.describe_near_misses()]
     rows = [
         (
             row.Index,

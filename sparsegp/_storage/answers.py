@@ -14,6 +14,7 @@ from sparsegp._solution.solution import Solution
 
 _PREFIX = "answer_"
 _OF_GROUP = ("states", "conditionals", "shares")
+_OF_DOUBT = ("shifts", "doubt", "leaks", "gram", "pulls")
 
 
 def pack(stored: Stored) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -30,7 +31,7 @@ def pack(stored: Stored) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "alone": chances.alone,
         "estimates": coefficients.estimates,
         "stds": coefficients.stds,
-        "doubt": doubt.errors,
+        **dict(zip(_OF_DOUBT, doubt[1:], strict=True)),
         **{f"{name}_{i}": getattr(own, name) for i, own in enumerate(chances.groups) for name in _OF_GROUP},
     }
     return fields, {_PREFIX + name: torch.from_numpy(np.array(own, float)) for name, own in arrays.items()}
@@ -44,6 +45,11 @@ def unpack(fields: dict[str, Any], tensors: dict[str, Tensor], solution: Solutio
     if (columns := fields.get("doubted")) is None:  # The file has only the variance of each input's slope.
         columns = list(dict.fromkeys([*solution.columns, *np.flatnonzero(errors.any(axis=0)).tolist()]))
         errors = np.stack([np.diag([0, *own[columns]]) for own in errors])
+    (count, size, _), p = errors.shape, len(columns)
+    shifts, leaks, gram, pulls = (
+        read(name) if _PREFIX + name in tensors else np.zeros((count, *shape))
+        for name, shape in {"shifts": [size], "leaks": [size, p], "gram": [p, p], "pulls": [p]}.items()
+    )
     groups = [
         Group(
             states=read(f"states_{i}") > 0,
@@ -57,5 +63,5 @@ def unpack(fields: dict[str, Any], tensors: dict[str, Tensor], solution: Solutio
         read("importance"),
         Chances(solution, read("alone"), groups, fields["empty"], dict(fields["look_alikes"])),
         Coefficients(fields["coefficients"], read("estimates"), read("stds")),
-        SelectionDoubt(columns, errors),
+        SelectionDoubt(columns, shifts, errors, leaks, gram, pulls),
     )

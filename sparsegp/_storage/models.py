@@ -4,7 +4,7 @@ import json
 import os
 from collections import defaultdict
 from dataclasses import asdict
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -314,7 +314,7 @@ def _plain(value: Any) -> Any:
         return profile.name if (profile := standard_profile(value)) else "rq"
     if isinstance(value, np.generic):
         return value.item()
-    if value is None or isinstance(value, str | Integral):
+    if value is None or isinstance(value, str | Real):
         return value
     if isinstance(value, torch.device | os.PathLike):
         return str(value)

@@ -143,6 +143,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         choices=["strict", "lenient", "soft"],
         help="lenient keeps doubtful inputs; soft predicts best, by using every input a little",
     )
+    add("--fdr", type=float, metavar="SHARE", help="select up to this expected share of false inputs")
     add(
         "--likelihood",
         default="auto",

@@ -181,7 +181,13 @@ def format_findings(
         findings["remarks"],
         _table(chosen, answers),
         [f"Not selected: {some(findings['rejected'], _MAX_NAMED)}"] * bool(findings["rejected"])
-        + (answers.describe_near_misses() * bool(chosen) + answers.describe_covariates() if answers else []),
+        + (
+            answers.describe_false_share()
+            + answers.describe_near_misses() * bool(chosen)
+            + answers.describe_covariates()
+            if answers
+            else []
+        ),
         [
             f"Model: {', '.join(parts) or 'a constant'}, {describe_noise(solution)}",
             *(f"  {text}" for text in (*formulas, *on_weights)),

@@ -170,6 +170,7 @@ def _estimator(args: argparse.Namespace, data: TrainingData) -> "SparseProjectio
         max_rank=args.max_rank,
         criterion=args.criterion,
         selection=args.selection,
+        fdr=args.fdr,
         include=data.include or None,
         exclude=data.exclude or None,
         adjust=data.adjust or None,

@@ -11,6 +11,7 @@ from benchmarks import (
     appliances,
     cases,
     classes,
+    false_discoveries,
     fit_time,
     gpu,
     grades,
@@ -209,6 +210,16 @@ def test_standard_splits(run, tables, tmp_path, monkeypatch):
     whole, few = rows.query("table == 'kin40k' and method == 'sparsegp'")["rmse"]
     assert f"| kin40k | {few:.4f} | {whole:.4f} | {whole / few:.3f}× |" in page
     assert "sparsegp over catboost" in page and "Not installed: xrfm." in page
+
+
+def test_false_discoveries(run):
+    rows, page = run(false_discoveries, "--designs linear")
+    own = rows[rows["method"] == "sparsegp"]
+    assert own["rate"].tolist() == [0.1, 0.2] and own["power"].is_monotonic_increasing
+    assert (
+        own["power"].min() > 0.5
+        and f"| 0.2 | linear | sparsegp | 1 | {own['false_share'].iloc[1]:.3f} |" in page
+    )
 
 
 def test_gpu(run):

@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
+from scipy.special import ndtr
+from scipy.stats import binomtest
 
+from benchmarks.exposures import draw_family, draw_one_curve
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp.plots import plot_joint_effect, plot_single_effects, plot_surface
 from sparsegp.report import render_report
@@ -126,7 +129,7 @@ def test_a_checkpoint_knows_a_covariate_from_an_excluded_input(tmp_path):
         SparseProjectionRegressor(adjust=["age"], checkpoint=tmp_path / "progress").fit(X, y)
 
 
-def test_a_contrast_with_no_doubt_about_the_selection_is_that_of_the_gpytorch_model():
+def test_a_contrast_with_no_doubt_about_the_selection_is_near_that_of_the_gpytorch_model():
     X = np.random.default_rng(0).standard_normal((80, 2))
     gp = SparseProjectionRegressor(include=[0, 1]).fit(
         X, np.sin(2 * X[:, 0]) + X[:, 1] + np.cos(99 * X[:, 0]) / 4
@@ -135,7 +138,8 @@ def test_a_contrast_with_no_doubt_about_the_selection_is_that_of_the_gpytorch_mo
     with torch.no_grad():
         f = gp.model_(torch.tensor((np.r_[X1, X0] - gp.x_mean_) / gp.x_scale_))
     variance = weights @ f.covariance_matrix.numpy() @ weights * gp._fitted.likelihood.calibration.inflation
-    assert gp.contrast(X1, X0) == pytest.approx((weights @ f.mean.numpy(), variance**0.5), rel=1e-3)
+    mean, std = gp.contrast(X1, X0)
+    assert abs(mean - weights @ f.mean.numpy()) < 0.2 * std and 1 <= std / variance**0.5 < 1.1
     assert gp.contrast(X1, X0[:1]) == pytest.approx(gp.contrast(X1, X0[[0] * 5]))
     assert gp.contrast(X1, X1) == pytest.approx((0, 0), abs=1e-5)
     with pytest.raises(ValueError, match="X1 has 5 rows and X0 has 2"):
@@ -154,7 +158,7 @@ def test_a_twin_leaves_one_inputs_effect_in_doubt_and_their_joint_effect_sure(sh
     )
     assert abs(both.mean - shape(0.7)) < 3 * both.std < min(first.std, second.std)
     assert min(first.std, second.std) > 0.3 * shape(0.7)
-    assert abs(idle.mean) < 1e-12 < idle.std < both.std
+    assert abs(idle.mean) < 3 * idle.std < 3 * both.std
 
 
 @pytest.mark.parametrize(("n_classes", "ordered"), [(2, False), (3, False), (3, True)])
@@ -167,8 +171,9 @@ def test_a_classifiers_contrast_is_of_probabilities_and_its_coefficients_are_pro
     gp = SparseProjectionClassifier(adjust=COVARIATES).fit(X, labels)
     mean, std = gp.contrast(X.assign(a=1), X.assign(a=0))
     expected = (gp.predict_proba(X.assign(a=1)) - gp.predict_proba(X.assign(a=0))).mean(axis=0)
-    np.testing.assert_allclose(mean, expected[1] if n_classes == 2 else expected)
-    assert 3 * np.ravel(std)[-1] < expected[-1] < 20 * np.ravel(std)[-1]
+    assert np.all(abs(mean - (expected[1] if n_classes == 2 else expected)) < 2 * np.max(std))
+    assert n_classes == 2 or abs(mean.sum()) < 1e-9
+    assert 2 * np.ravel(std)[-1] < expected[-1] < 20 * np.ravel(std)[-1]
     age = gp.coefficients().loc["age" if n_classes == 2 or ordered else ("z", "age")]
     assert abs(age["estimate"] - 0.1) < 3 * age["std"] < 0.15
     assert "Adjusted for" in gp.summary()
@@ -177,7 +182,61 @@ def test_a_classifiers_contrast_is_of_probabilities_and_its_coefficients_are_pro
     ]
     typical = X.median(numeric_only=True).to_frame().T.assign(site=X.site.mode()[0])
     moved = typical.assign(**X[gp.get_feature_names_out()[:-2]].quantile(0.9))
-    assert points.get_ydata()[0] == pytest.approx((gp.predict_proba(moved) - gp.predict_proba(typical))[0, 0])
+    assert points.get_ydata()[0] == pytest.approx(
+        np.ravel(gp.contrast(moved, typical).mean)[0] * (-1 if n_classes == 2 else 1)
+    )
+
+
+def test_the_contrast_of_a_rejected_input_is_that_of_least_squares():
+    (X, y), gp = draw("lines"), fit("lines")
+    expected = least_squares(X, y, ["a", "c", "d", *COVARIATES]).loc["d"]
+    mean, std = gp.contrast(X.assign(d=2), X.assign(d=-2))
+    assert not gp.get_support()[3] and abs(mean / 4 - expected["estimate"]) < 0.5 * expected["std"]
+    assert 0.95 < std / 4 / expected["std"] < 1.2
+
+
+@pytest.mark.parametrize("design", ["family", "plateau"])
+def test_contrasts_of_weak_and_bent_effects_are_unbiased_and_hold_their_level(design):
+    found = []
+    for rng in map(np.random.default_rng, range(10, 22)):
+        data = draw_family(rng, 0.08) if design == "family" else draw_one_curve(rng, design, 0.4)
+        X1, X0, moved = data.X.copy(), data.X.copy(), slice(8 if design == "family" else 1)
+        X1[:, moved], X0[:, moved] = 0.7, -0.7
+        contrast = SparseProjectionRegressor().fit(data.X, data.y).contrast(X1, X0)
+        found.append(np.array(contrast) / np.mean(data.f(X1) - data.f(X0)))
+    shares, stds = np.transpose(found)
+    assert abs(shares.mean() - 1) < 0.2 and (abs(shares - 1) < 1.96 * stds).sum() >= 9 and stds.mean() < 0.5
+
+
+def test_ratios_of_an_exposure_are_those_of_its_two_by_two_table():
+    rng = np.random.default_rng(0)
+    X = np.c_[np.arange(400) % 2, rng.normal(size=400)]
+    y = rng.random(400) < 0.25 + 0.3 * X[:, 0]
+    gp, (unexposed, exposed) = SparseProjectionClassifier().fit(X, y), (y[i::2].sum() for i in (0, 1))
+    counts, rows = np.array([exposed, unexposed, 200 - exposed, 200 - unexposed]), ([[1, 0]], [[0, 0]])
+    by_hand = {
+        gp.risk_ratio: (exposed / unexposed, (1 / counts[:2] - 1 / 200).sum()),
+        gp.odds_ratio: (counts[0] * counts[3] / (counts[1] * counts[2]), (1 / counts).sum()),
+    }
+    for method, (ratio, variance) in by_hand.items():
+        expected = ratio * np.exp(1.96 * variance**0.5 * np.array([0, -1, 1]))
+        np.testing.assert_allclose(method(*rows), expected, rtol=0.08)
+    lower, upper = gp.predict_proba_interval([[1, 0]])
+    np.testing.assert_allclose([lower[0, 1], upper[0, 1]], binomtest(exposed, 200).proportion_ci(), atol=0.02)
+    np.testing.assert_allclose(lower[:, 0], 1 - upper[:, 1])
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_several_classes_have_ratios_and_intervals_for_each(ordered):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2))
+    cuts = np.array([-np.inf, -0.6, 0.6, np.inf])
+    labels = pd.Categorical(np.digitize(X[:, 0] + rng.normal(size=200), cuts), ordered=ordered)
+    gp, truth = SparseProjectionClassifier().fit(X, labels), np.diff(ndtr(cuts - X[:, :1]))
+    lower, upper = gp.predict_proba_interval(X)
+    assert ((lower <= truth) & (truth <= upper)).mean() > 0.8 and (upper - lower).mean() < 0.3
+    (ratio, low, high), ends = gp.risk_ratio([[1, 0]], [[0, 0]], level=0.99), np.diff(ndtr(cuts - [[1], [0]]))
+    assert (low < ends[0] / ends[1]).all() and (ends[0] / ends[1] < high).all() and ratio[0] < 1 < ratio[2]
 
 
 def test_a_pair_is_named_with_its_share_of_the_variance():

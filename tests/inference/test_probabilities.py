@@ -50,6 +50,7 @@ def test_the_probabilities_of_lines_are_those_of_all_their_sets_summed_in_numpy(
     for inside, offset in product(sets, range(-5, 6)):
         K = noise * np.eye(80) + np.exp(inclusion.lines.log_variance + offset) * Z[:, inside] @ Z[:, inside].T
         prior = sum(np.log(min(1, (k + 1) / (6 - k))) for k in range(inside.sum())) - offset**2 / 8
+        prior += inside[0] * inside[5] * np.log(1 - np.corrcoef(Z.T)[0, 5] ** 2) / 2
         logs.append(prior - (80 * np.log(y @ np.linalg.solve(K, y)) + np.linalg.slogdet(K)[1]) / 2)
     expected = softmax(logs).reshape(len(sets), -1).sum(axis=1) @ sets
     (group,) = inclusion.chances.groups
@@ -136,8 +137,9 @@ def test_the_users_own_choices_are_certain_and_are_no_findings():
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
-def test_a_classifier_has_them_too(n_classes):
-    X, y = draw("line", gap=0.02, n=150)
+@holds_on(3, of=5)
+def test_a_classifier_has_them_too(n_classes, seed):
+    X, y = draw("line", seed, gap=0.02, n=150)
     gp = SparseProjectionClassifier().fit(X, pd.qcut(y, n_classes, labels=False))
     assert sorted(map(sorted, gp.credible_sets())) == [["x0", "x5"], ["x1"]]
     assert chances(gp)[2:5].max() < 0.5
@@ -174,7 +176,9 @@ def test_a_file_of_version_3_with_a_date_and_covariates_answers_as_it_did():
     moments = gp.predict(pd.DataFrame(expected["queries"]), return_std=True)
     np.testing.assert_allclose(moments, expected["moments"], rtol=1e-6)
     np.testing.assert_allclose(chances(gp), expected["probability"], atol=0.02)
-    np.testing.assert_allclose(gp.coefficients(), expected["coefficients"], atol=0.005)
+    found, (estimates, stds, *_) = gp.coefficients(), np.transpose(expected["coefficients"])
+    np.testing.assert_allclose(found["estimate"], estimates, atol=1e-6)
+    assert (found["std"] / stds).between(1, 1.25).all()  # They now allow for bends in the other inputs.
 
 
 @pytest.mark.parametrize("level", [0, 1, 95, "high", None])

@@ -86,15 +86,10 @@ class Gaussian(Likelihood):
         return replace(self, target=target, warp=warp, gap_noise=gap_noise)
 
     def weigh(self, factors: Tensor, rows: Tensor, sizes: Tensor) -> Self:
-        """With each row's own noise times its factor, and no row aside whose error that explains.
-
-        ``sizes`` are the absolute standardised errors of ``rows``, without the factors.
-        """
+        """No row stays aside whose error its factor explains."""
         aside = self.target.aside.clone()
         aside[rows] &= sizes > LEAST_LIMIT * factors[rows].sqrt()
-        revised = self.revise(aside, self.bend, self.gap_noise)
-        weights = round_to_float32(revised.target.keys[:, WEIGHT] / factors)
-        return replace(revised, target=revised.target.with_key(WEIGHT, weights))
+        return super(Gaussian, self.revise(aside, self.bend, self.gap_noise)).weigh(factors, rows, sizes)
 
     def relative_noise(self, gap_noise: Tensor | None) -> Tensor:
         """Each row's own noise variance with this ``gap_noise``, over that of a whole row of weight 1."""

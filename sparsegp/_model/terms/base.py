@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from sparsegp._model.marginals import Marginals
@@ -53,6 +54,10 @@ class Term(ABC):
     @abstractmethod
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         """Functions of about unit size, from standardised (..., inputs) to (..., inputs, functions)."""
+
+    def unseen(self, x: Tensor, marginals: Marginals) -> Tensor:
+        """For each input, how far its first function may be off where no row shows it. It adds only doubt."""
+        return torch.zeros_like(x)
 
     def flip_signs(self, signs: Tensor) -> Self:
         """The same term of a table whose columns are multiplied by these signs."""

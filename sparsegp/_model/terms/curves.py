@@ -5,7 +5,7 @@ from statistics import NormalDist
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sparsegp._model.marginals import Marginals
 from sparsegp._model.terms.base import Term
@@ -49,13 +49,9 @@ def _evaluate_inside(even: Tensor) -> Tensor:
 
 
 def _extrapolate(excess: Tensor) -> Tensor:
-    """What each function gains past the range: its outer slope at first, which fades into the line's trend.
-
-    The trend alone would turn a curve that falls at its end back up, if it rises overall.
-    """
+    """What each function gains past the range: its slope over the outer rows, which slowly fades."""
     ends = torch.linspace(-1, 1, 2, dtype=excess.dtype, device=excess.device)[:, None]
     step = 2 * _OUTER * ends
     low, high = (_evaluate_inside(ends) - _evaluate_inside(ends - step)) / step
-    trend = nn.functional.pad(torch.full_like(low[:1], _LINE), (0, _FREQUENCIES - 1))
     reach = 4 * _OUTER  # Twice the stretch that the slope was taken over.
-    return trend * excess + (torch.where(excess > 0, high, low) - trend) * reach * (excess / reach).tanh()
+    return torch.where(excess > 0, high, low) * reach * (excess / reach).asinh()

@@ -22,6 +22,10 @@ class Trend(Term):
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         return marginals.clip(x)[..., None]
 
+    def unseen(self, x: Tensor, marginals: Marginals) -> Tensor:
+        """The line may well go on where it is held."""
+        return x - marginals.clip(x)
+
 
 class LogTrend(Trend):
     """A trend in the logarithms of the skewed inputs, and in the others as they are."""
@@ -35,3 +39,6 @@ class LogTrend(Trend):
 
     def basis(self, x: Tensor, marginals: Marginals) -> Tensor:
         return marginals.log_transform(x)[..., None]
+
+    def unseen(self, x: Tensor, marginals: Marginals) -> Tensor:
+        return super().unseen(x, marginals) * (marginals.skews == 0)

@@ -1,0 +1,51 @@
+"""Selecting by the probabilities, where a rate of false inputs is asked for or the search disagrees."""
+
+import numpy as np
+
+from sparsegp._checks.words import listed
+from sparsegp._inference.chances import Chances
+from sparsegp._solution.answers import LEVEL
+from sparsegp._solution.solution import Solution
+
+# A longer trend stands for a region, as of a spectrum, and its lines cannot be weighed one by one.
+_MAX_LINES = 32
+_SURE = 0.99
+
+
+def is_quick_to_weigh(solution: Solution) -> bool:
+    """Whether the posterior around its model has a closed form, and needs no refit without each input."""
+    model = solution.model
+    return (
+        model.family == "trend"
+        and not model.levels
+        and len(model.inputs) <= _MAX_LINES
+        and not solution.doubtful
+    )
+
+
+def select_by_rate(chances: Chances, pool: list[int], fdr: float) -> set[int]:
+    """The user's own inputs, and the likeliest others, of which a share up to ``fdr`` should be false."""
+    forced, probabilities = chances.solution.alternatives.forced, chances.probabilities
+    ranked = sorted((j for j in pool if j not in forced), key=lambda j: -probabilities[j])
+    shares = (1 - probabilities[ranked]).cumsum() / np.arange(1, len(ranked) + 1)
+    return {*forced, *ranked[: (shares <= fdr).sum()]}
+
+
+def correct_selection(chances: Chances, pool: list[int]) -> set[int]:
+    """The search's inputs and any that surely matter, less any surely idle, with each set's likeliest."""
+    probabilities, selected = chances.probabilities, chances.solution.selected
+    chosen = {j for j in pool if probabilities[j] > (1 - _SURE if j in selected else _SURE)}
+    for lead, *others in chances.find_sets(LEVEL):
+        last = next((j for j in reversed(others) if j in chosen), lead)
+        if lead in pool and lead not in chosen and probabilities[lead] > probabilities[last] + 1 - _SURE:
+            chosen = chosen - {last} | {lead}
+    return chosen
+
+
+def caution_lost_sets(chances: Chances, chosen: list[int], names: list[str]) -> list[str]:
+    return [
+        f"One of {listed([names[j] for j in own])} matters, but none is sure enough to be selected, so the "
+        "predictions lack it. To have it, include one of them."
+        for own in chances.find_sets(LEVEL)
+        if not set(own) & set(chosen)
+    ]

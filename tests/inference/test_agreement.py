@@ -1,0 +1,96 @@
+"""The selection agrees with the probabilities, and keeps to a rate of false inputs where one is asked for."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes
+
+from benchmarks.exposures import draw_block_of_copies
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival
+from tests.support import holds_on
+
+
+def draw(seed=0):
+    """Six inputs of twelve act, some of them weakly."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(120, 12))
+    return X, X[:, :6] @ [1, 0.6, 0.3, 0.25, 0.2, 0.15] + rng.normal(size=120)
+
+
+def test_the_likeliest_member_of_a_set_is_the_one_selected():
+    gp = SparseProjectionRegressor().fit(*load_diabetes(return_X_y=True, as_frame=True, scaled=False))
+    table, (lead, *others) = gp.importance(), max(gp.credible_sets(), key=len)
+    assert others and table.at[lead, "selected"] and not table.loc[others, "selected"].any()
+    assert table["probability"][~table["selected"]].max() < table["probability"][table["selected"]].min()
+
+
+@holds_on(3, of=4)
+def test_near_copies_share_one_probability_and_one_set(seed):
+    data = draw_block_of_copies(np.random.default_rng(seed), 60)
+    gp = SparseProjectionRegressor().fit(data.X, data.y)
+    block = gp.importance().iloc[[0, *range(40, 100)]]
+    assert 0.95 < block["probability"].sum() < 1.6 and block["selected"].sum() == 1
+    assert ["x0" in names for names in gp.credible_sets() if names[0] in block.index] == [True]
+
+
+@pytest.mark.parametrize(
+    ("kind", "read"),
+    [
+        (SparseProjectionRegressor, lambda y: y),
+        (SparseProjectionClassifier, lambda y: y > 0),
+        (SparseProjectionSurvival, lambda y: np.rec.fromarrays([np.arange(120) % 5 > 0, np.exp(y)])),
+    ],
+)
+@pytest.mark.parametrize("fdr", [0.001, 0.3])
+def test_a_rate_takes_as_many_of_the_likeliest_as_it_allows(kind, read, fdr, tmp_path):
+    X, y = draw()
+    gp = kind(fdr=fdr).fit(X, read(y))
+    chances, selected = gp.importance()["probability"].to_numpy(), gp.get_support()
+    np.testing.assert_allclose(chances, kind().fit(X, read(y)).importance()["probability"])
+    count, doubts = selected.sum(), np.sort(1 - chances)
+    assert count and chances[selected].min() >= chances[~selected].max()
+    assert doubts[:count].mean() <= fdr < doubts[: count + 1].mean()
+    share = "under 1%" if fdr < 0.01 else f"{doubts[:count].mean():.0%}"
+    assert f"share of false inputs among those selected is {share}." in gp.summary()
+    np.testing.assert_array_equal(gp.predict(X * selected), gp.predict(X))
+    gp.save(tmp_path / "model.sgp")
+    for other in (kind.load(tmp_path / "model.sgp"), pickle.loads(pickle.dumps(gp))):
+        assert other.fdr == fdr and other.summary() == gp.summary()
+
+
+def test_the_users_own_inputs_stay_and_do_not_count():
+    X, y = draw()
+    gp = SparseProjectionRegressor(fdr=0.01, include=[11], adjust=[10], exclude=[1]).fit(X, y)
+    assert gp.get_support(indices=True).tolist() == [0, 10, 11]
+    assert gp.importance()["probability"].iloc[[1, 10, 11]].tolist() == [0, 1, 1]
+
+
+def test_twins_that_are_both_too_doubtful_are_named():
+    X, y = draw()
+    X[:, 11] = X[:, 0]
+    gp = SparseProjectionRegressor(fdr=0.01).fit(X[:, [0, 7, 11]], y)
+    assert not gp.get_support().any() and "matters, but none is sure enough" in gp.summary().replace(
+        "\n", " "
+    )
+    np.testing.assert_allclose(gp.predict(X[:2, :3]), y.mean(), atol=1e-6)
+
+
+def test_each_output_keeps_to_the_rate():
+    X, y = draw()
+    gp = SparseProjectionRegressor(fdr=0.3).fit(X, np.c_[y, X[:, 6:] @ [1, 1, 1, 1, 0, 0] + draw(1)[0][:, 0]])
+    for table in (own.importance() for own in gp.estimators_):
+        assert 0.15 < 1 - table["probability"][table["selected"]].mean() <= 0.3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fdr": 10}, "fdr must be between 0 and 1"),
+        ({"fdr": 0.1, "selection": "lenient"}, "cannot go with another selection"),
+        ({"fdr": 0.1, "criterion": "bic"}, "cannot go with"),
+    ],
+)
+def test_a_rate_that_cannot_serve_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        SparseProjectionRegressor(**options).fit(*draw())

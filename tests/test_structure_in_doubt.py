@@ -1,0 +1,63 @@
+"""Predictions allow for what no training row shows: an edge's place, a pile's strays and the far side."""
+
+import re
+
+import numpy as np
+import pytest
+
+from sparsegp import SparseProjectionRegressor
+from tests.support import holds_on
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
+
+
+def fit_and_test(seed, make, n_inputs=3):
+    """The model, and on new rows its errors and its standard deviations."""
+    rng = np.random.default_rng(seed)
+    y = make(X := rng.uniform(size=(3150, n_inputs)), rng)
+    gp = SparseProjectionRegressor().fit(X[:150], y[:150])
+    mean, std = gp.predict(X[150:], return_std=True)
+    return gp, y[150:] - mean, std
+
+
+@pytest.mark.parametrize("region", [lambda X: X[:, 0] > 0.5, lambda X: (X[:, 0] > 0.5) & (X[:, 2] < 0.6)])
+@holds_on(3, of=4)
+def test_the_error_and_the_sd_allow_for_an_edges_place(region, seed):
+    gp, errors, std = fit_and_test(
+        seed, lambda X, rng: 5 * region(X) + X[:, 1] + 0.05 * rng.normal(size=len(X))
+    )
+    stated = float(re.search(r"\(RMSE\): ([\d.]+)", gp.summary())[1])
+    assert 0.5 < stated / errors.std() < 2 and np.mean(abs(errors) > 10 * std) < 0.002
+    assert np.median(std) < 0.07
+
+
+def test_a_jump_between_two_settings_adds_no_error():
+    X = np.c_[np.arange(120) % 12, np.random.default_rng(0).normal(size=120)]
+    gp = SparseProjectionRegressor().fit(X, 5 * (X[:, 0] > 5) + 0.05 * np.cos(np.arange(120) ** 2))
+    assert float(re.search(r"\(RMSE\): ([\d.]+)", gp.summary())[1]) < 0.06
+
+
+@holds_on(3, of=4)
+def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed):
+    def make(X, rng):
+        return np.maximum(0, 6 * X[:, 0] + 3 * X[:, 1] - 4.5 + 0.3 * rng.standard_t(3, size=len(X)))
+
+    gp, errors, std = fit_and_test(seed, make)
+    assert gp.likelihood_ == "bounded" and std.min() > 0.01 and np.mean(abs(errors) > 10 * std) < 0.002
+    np.testing.assert_allclose(gp.predict_interval([[0.02, 0.02, 0.5]]), 0, atol=1e-9)
+
+
+@holds_on(3, of=4)
+def test_a_curve_that_has_levelled_off_stays_level(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, size=(100, 3))
+    gp = SparseProjectionRegressor().fit(X, 100 * X[:, 0] / (1 + X[:, 0]) + 2 * rng.normal(size=100))
+    np.testing.assert_allclose(gp.predict([[20, 5, 5], [50, 5, 5]]), [95, 98], atol=25)
+
+
+def test_where_a_line_is_held_its_interval_reaches_the_line():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(100, 2))
+    gp = SparseProjectionRegressor().fit(X, 4 + 2 * X[:, 0] + 0.1 * rng.normal(size=100))
+    lower, upper = gp.predict_interval([[2, 0.5], [5, 0.5], [50, 0.5]])
+    assert (lower < [8, 14, 104]).all() and (upper > [8, 14, 104]).all() and upper[0] - lower[0] < 0.6
