@@ -15,7 +15,7 @@ from sparsegp._checks.warnings import warn
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.outputs import standardise_outputs
 from sparsegp._data.rows import RowFacts
-from sparsegp._fit.agreement import caution_lost_sets, correct_selection, is_quick_to_weigh, select_by_rate
+from sparsegp._fit.agreement import caution_lost_sets, correct_selection, may_disagree, select_by_rate
 from sparsegp._fit.assembly import Selection, assemble
 from sparsegp._fit.averaging import average_with_broad
 from sparsegp._fit.choice import Rivals
@@ -124,8 +124,9 @@ def fit_output(
 def _conclude(design: Design, request: Request, selection: Selection) -> Solution:
     """Assemble it. If its probabilities call for other inputs, fit those, and keep the probabilities."""
     solution, space = assemble(design, request, selection), design.table.space
-    is_checked = request.selection == "strict" and not request.distributed and is_quick_to_weigh(solution)
-    if solution.interrupted or selection.search is None or not (request.fdr or is_checked):
+    if solution.interrupted or selection.search is None or request.distributed:
+        return solution
+    if not (request.fdr or (request.selection == "strict" and may_disagree(solution, selection.search))):
         return solution
     try:
         chances = Inference(solution, design.names, request.n_jobs).chances

@@ -4,6 +4,9 @@ import numpy as np
 
 from sparsegp._checks.words import listed
 from sparsegp._inference.chances import Chances
+from sparsegp._search.samples.table import TableSample
+from sparsegp._search.state import Search
+from sparsegp._solution.alternatives import LOOK_ALIKE
 from sparsegp._solution.answers import LEVEL
 from sparsegp._solution.solution import Solution
 
@@ -12,15 +15,12 @@ _MAX_LINES = 32
 _SURE = 0.99
 
 
-def is_quick_to_weigh(solution: Solution) -> bool:
-    """Whether the posterior around its model has a closed form, and needs no refit without each input."""
-    model = solution.model
-    return (
-        model.family == "trend"
-        and not model.levels
-        and len(model.inputs) <= _MAX_LINES
-        and not solution.doubtful
-    )
+def may_disagree(solution: Solution, search: Search[TableSample]) -> bool:
+    """Whether it is a trend with rejected look-alikes. Other models would need a refit without each input."""
+    model, rejected = solution.model, solution.alternatives.nominees
+    if model.family != "trend" or model.levels or len(model.inputs) > _MAX_LINES or not rejected:
+        return False
+    return bool(search.sample.correlate(solution.selected, rejected).abs().max() >= LOOK_ALIKE)
 
 
 def select_by_rate(chances: Chances, pool: list[int], fdr: float) -> set[int]:
@@ -38,7 +38,7 @@ def correct_selection(chances: Chances, pool: list[int]) -> set[int]:
     for lead, *others in chances.find_sets(LEVEL):
         last = next((j for j in reversed(others) if j in chosen), lead)
         if lead in pool and lead not in chosen and probabilities[lead] > probabilities[last] + 1 - _SURE:
-            chosen = chosen - {last} | {lead}
+            chosen = chosen | {lead} if probabilities[last] > 0.5 else chosen - {last} | {lead}
     return chosen
 
 

@@ -20,12 +20,14 @@ from sparsegp._posterior.process import Process, whiten
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._solution.solution import Solution
 
-# Where the lines break, in standard deviations, and the most inputs whose lines do: time, against detail.
-_KINKS, _MAX_KINKED = (-0.8, 0.0, 0.8), 64
+# In standard deviations, where the lines bend and over what distance: sharper follows more, noise too.
+_KINKS, _ROUNDING = (-0.8, 0.0, 0.8), 0.25
+_MAX_KINKED = 64  # Inputs: time, against detail.
 # The points at which the model's response to the lines is measured, beside two for each coefficient.
 _PROBES = 200
-# A kink's prior variance, over that of its input's fitted effect: coverage of bent effects, against width.
-_BEND = 5.0
+# A kink's prior variance over that of its input's fitted effect, if the model has that as a line, and if its
+# kernel could bend it already: coverage of bent effects, against width.
+_BEND, _BEND_IN_KERNEL = 10.0, 0.3
 # The prior variance of a free coefficient, where y has a variance of about 1.
 _FREE = 1.0
 
@@ -73,8 +75,12 @@ class SelectionDoubt(NamedTuple):
 
 
 def _evaluate_lines(points: Tensor, size: int) -> Tensor:
-    """A constant, the inputs, and their distances from each kink: the first ``size`` of those."""
-    parts = [torch.ones_like(points.sum(dim=-1, keepdim=True)), points, *((points - k).abs() for k in _KINKS)]
+    """A constant, the inputs, and their rounded distances from each kink: the first ``size`` of those."""
+    parts = [
+        torch.ones_like(points.sum(dim=-1, keepdim=True)),
+        points,
+        *(((points - k).square() + _ROUNDING**2).sqrt() for k in _KINKS),
+    ]
     return torch.cat(parts, dim=-1)[..., :size]
 
 
@@ -108,7 +114,8 @@ def _condition(around: Neighbourhood, solution: Solution, chances: np.ndarray) -
     alone = 1 / gram.diagonal()[lines].clip(1 / _FREE)
     is_selected = np.arange(X.shape[1]) < len(solution.model.inputs)
     of_lines = chances * ~is_selected * ((pulls[lines, 0] * alone) ** 2 + alone)
-    of_kinks = of_lines + _BEND * effects.sum(axis=1).var(axis=0)
+    is_straight = ~np.isin(np.arange(X.shape[1]), solution.model.columns)
+    of_kinks = of_lines + np.where(is_straight, _BEND, _BEND_IN_KERNEL) * effects.sum(axis=1).var(axis=0)
     of_kinks[[term.columns[0] for term in solution.covariates]] = 0
     roots = np.sqrt(np.r_[_FREE, of_lines, np.tile(of_kinks, len(_KINKS))][:size])
     covariance = roots[:, None] * np.linalg.inv(np.eye(size) + roots[:, None] * gram * roots) * roots
