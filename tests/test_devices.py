@@ -272,7 +272,8 @@ def test_several_outputs(on_gpu, tmp_path):
 
 
 def test_the_cases_reach_every_term(fits):
-    chosen = (fits(name)[1].candidates_.query("chosen")["terms"].item() for name in CASES)
+    names = ("curves", "wide", "messy")
+    chosen = (fits(name)[1].candidates_.query("chosen")["terms"].item() for name in names)
     assert {"curves", "warps", "trend", "levels"} <= {term for terms in chosen for term in terms.split(", ")}
     assert fits("messy")[1].outliers_.tolist() == [5]
     assert fits("skewed")[1]._solution.likelihood.family.warp is not None

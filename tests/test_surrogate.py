@@ -133,7 +133,12 @@ def test_the_covariance_equals_gpytorchs(kind):
     gp = model_with(kind)
     with torch.no_grad():
         own = gp.model_.likelihood(gp.model_(torch.tensor((QUERIES - gp.x_mean_) / gp.x_scale_)))
-    expected = 1.2 * gp.y_scale_**2 * own.covariance_matrix.numpy()
+    matrix = own.covariance_matrix.numpy()
+    if kind == "jump and broad GP":  # These rows lie in its gaps, where GPyTorch's has only the mean step.
+        z = ((QUERIES - gp.x_mean_) / gp.x_scale_)[:, gp._solution.columns]
+        chances = ((z[:, 0] + 1.9) / 3.8).clip(0, 1) * ((2.1 - z[:, 1]) / 4.1).clip(0, 1)
+        matrix = matrix + 0.7 * np.sqrt(np.outer(*[chances * (1 - chances)] * 2))
+    expected = 1.2 * gp.y_scale_**2 * matrix
     np.testing.assert_allclose(gp.predict(QUERIES, return_cov=True)[1], expected, rtol=1e-4, atol=1e-3)
 
 

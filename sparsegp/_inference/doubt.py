@@ -18,6 +18,7 @@ from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._objectives.base import to_host
 from sparsegp._posterior.process import Process, whiten
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
+from sparsegp._solution.alternatives import LOOK_ALIKE
 from sparsegp._solution.solution import Solution
 
 # In standard deviations, where the lines bend and over what distance: sharper follows more, noise too.
@@ -108,19 +109,35 @@ def _condition(around: Neighbourhood, solution: Solution, chances: np.ndarray) -
         to_host(torch.linalg.solve(basis.mT @ basis + ridge, basis.mT @ both)), [-1], axis=1
     )
 
-    effects = (to_host(basis) * fitted.T)[:, 1:].reshape(
-        len(basis), (size - 1) // max(1, X.shape[1]), X.shape[1]
-    )
-    alone = 1 / gram.diagonal()[lines].clip(1 / _FREE)
-    is_selected = np.arange(X.shape[1]) < len(solution.model.inputs)
-    of_lines = chances * ~is_selected * ((pulls[lines, 0] * alone) ** 2 + alone)
-    is_straight = ~np.isin(np.arange(X.shape[1]), solution.model.columns)
-    of_kinks = of_lines + np.where(is_straight, _BEND, _BEND_IN_KERNEL) * effects.sum(axis=1).var(axis=0)
-    of_kinks[[term.columns[0] for term in solution.covariates]] = 0
-    roots = np.sqrt(np.r_[_FREE, of_lines, np.tile(of_kinks, len(_KINKS))][:size])
+    roots = np.sqrt(_choose_priors(around, chances, gram, pulls[:, 0], to_host(basis), fitted[:, 0]))
     covariance = roots[:, None] * np.linalg.inv(np.eye(size) + roots[:, None] * gram * roots) * roots
     rest, mean = (np.eye(size) - covariance @ gram)[:, lines], covariance @ pulls[:, 0]
     return leaks @ mean, leaks @ covariance @ leaks.T, leaks @ rest, gram[lines] @ rest, pulls[:, 0] @ rest
+
+
+def _choose_priors(
+    around: Neighbourhood,
+    chances: np.ndarray,
+    gram: np.ndarray,
+    pulls: np.ndarray,
+    basis: np.ndarray,
+    fitted: np.ndarray,
+) -> np.ndarray:
+    """The prior variance of each coefficient. ``fitted`` has those of the fitted function, on ``basis``."""
+    if not (count := len(chances)):
+        return np.full(1, _FREE)
+    solution, positions, lines = around.solution, list(range(count)), slice(1, 1 + count)
+    is_rejected = np.arange(count) >= len(solution.model.inputs)
+    alone = 1 / gram.diagonal()[lines].clip(1 / _FREE)
+    # A rejected input may have a line of its own, or the whole effect of one that it looks like.
+    likeness = to_host(around.correlate(positions, positions).abs())
+    likeness[covariates := [term.columns[0] for term in solution.covariates]] = 0  # Those stay in any case.
+    taken = fitted[1:].reshape(-1, count) ** 2 @ (likeness**2 * (likeness >= LOOK_ALIKE))
+    variances = chances * is_rejected * ((pulls[lines] * alone) ** 2 + alone + taken)
+    effects = (basis * fitted)[:, 1:].reshape(len(basis), -1, count).sum(axis=1).var(axis=0)
+    variances[1:] += np.where(np.isin(positions, solution.model.columns), _BEND_IN_KERNEL, _BEND) * effects
+    variances[1:, covariates] = 0
+    return np.asarray(np.r_[_FREE, variances.ravel()])
 
 
 def _multiply(process: Process, Z: Tensor, columns: Tensor, chunks: list[Tensor]) -> np.ndarray:

@@ -70,6 +70,16 @@ class Bounded(IntervalLikelihood):
         low, high = ((end - self.warp.centre) / self.warp.spread for end in (0, 1))
         return -math.inf if self.piles[0] is None else low, math.inf if self.piles[1] is None else high
 
+    @cached_property
+    def error_at_piles(self) -> float:  # type: ignore[override]
+        ends = [
+            end
+            for end, pile in zip((self.warp.low, self.warp.high), self.piles, strict=True)
+            if pile is not None
+        ]
+        stretches = 1 / self.warp.slope(torch.cat([self.target.y.new_tensor(ends), self.target.y]))
+        return float(stretches[: len(ends)].min() / stretches[len(ends) :].square().mean().sqrt())
+
     def to_latent(self, y: Tensor) -> Tensor:
         return self.warp(y)
 

@@ -47,6 +47,11 @@ class LatentLikelihood(Likelihood):
     def draw(self, u: Tensor, random: np.random.RandomState) -> Tensor:
         """A y for each u."""
 
+    @property
+    def error_at_piles(self) -> float:
+        """How large the errors of y are beside any piles, over their usual size. Without piles it is 0."""
+        return 0.0
+
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
         chunks, target = sample.chunks, self.target
         return partial(
@@ -82,7 +87,8 @@ class LatentLikelihood(Likelihood):
 
     def predict(self, calibration: Calibration, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
         # However sure the model is of a pile, one new row in N may miss by as much as the worst of N did.
-        least = (calibration.worst_error or calibration.error or 0.0) ** 2 / len(self.target)
+        worst = self.error_at_piles * (calibration.worst_error or calibration.error or 0.0)
+        least = worst**2 / len(self.target)
         return _Mixture(self, mean, calibration.inflation * variance, calibration.inflation * noise, least)
 
     def as_gaussian(self) -> Likelihood:

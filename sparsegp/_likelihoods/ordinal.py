@@ -36,6 +36,10 @@ class Ordinal(IntervalLikelihood):
     broad_weights: ClassVar = (1 / 3, 1 / 9)  # A grade tells nearly as much as a number.
     settings: ClassVar = ("grades", "cuts")
 
+    @property
+    def error_at_piles(self) -> float:
+        return 1.0
+
     @classmethod
     def refuse(cls, y: np.ndarray) -> str | None:
         count = len(np.unique(y))

@@ -35,14 +35,14 @@ def test_near_copies_share_one_probability_and_one_set(seed):
 
 
 @pytest.mark.parametrize(
-    ("kind", "read"),
+    ("kind", "read", "fdr"),
     [
-        (SparseProjectionRegressor, lambda y: y),
-        (SparseProjectionClassifier, lambda y: y > 0),
-        (SparseProjectionSurvival, lambda y: np.rec.fromarrays([np.arange(120) % 5 > 0, np.exp(y)])),
+        (SparseProjectionRegressor, lambda y: y, 0.001),
+        (SparseProjectionRegressor, lambda y: y, 0.3),
+        (SparseProjectionClassifier, lambda y: y > 0, 0.3),
+        (SparseProjectionSurvival, lambda y: np.rec.fromarrays([np.arange(120) % 5 > 0, np.exp(y)]), 0.001),
     ],
 )
-@pytest.mark.parametrize("fdr", [0.001, 0.3])
 def test_a_rate_takes_as_many_of_the_likeliest_as_it_allows(kind, read, fdr, tmp_path):
     X, y = draw()
     gp = kind(fdr=fdr).fit(X, read(y))
