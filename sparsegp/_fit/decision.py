@@ -48,9 +48,8 @@ def _thin_duplicates(search: Search[TableSample], model: Candidate) -> Candidate
     scores = entry_scores(sample, model.without_term(trend), trend)
     for i in scores.argsort(descending=True, stable=True).tolist():
         kept += [i] * (columns[i] in search.space.forced or not are_alike[i, kept].any())
-    fewer = search.fit(
-        trim_trend(search, search.fit(model.with_term_on(trend, [columns[i] for i in sorted(kept)])))
-    )
+    fewer = search.fit(model.with_term_on(trend, [columns[i] for i in sorted(kept)]))
+    fewer = search.fit(trim_trend(search, fewer))
     return fewer if search.score(fewer) < search.score(model) + AKAIKE_PRICE else model
 
 

@@ -26,10 +26,7 @@ def bound_probabilities(queries: Queries, doubt: SelectionDoubt, predictor: str,
             moments.append(torch.stack([u.latent_mean, variance.clamp_min(0).sqrt()]))
         means, stds = torch.stack(moments, dim=1)[..., None]
         f = (means + stds * draws).flatten(1)
-        chances = (
-            likelihood.log_probabilities(f, torch.full_like(f, noise**0.5))
-            .exp()
-            .view(-1, len(points), _DRAWS)
-        )
-        parts.append(np.quantile(to_host(chances), [(1 - level) / 2, (1 + level) / 2], axis=2))
+        logs = likelihood.log_probabilities(f, torch.full_like(f, noise**0.5))
+        chances = to_host(logs.exp().view(-1, len(points), _DRAWS))
+        parts.append(np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=2))
     return np.concatenate(parts, axis=2).swapaxes(1, 2)

@@ -196,10 +196,8 @@ def _walk(
     priors = np.cumsum([0, *(-rule.step_price(len(others) + k) / 2 for k in range(len(columns) + 1))])
     priors[0] += rule.term_price(lines.term) / 2 * is_free[: lines.n_chosen].all()
     likeness = to_host(around.correlate(columns, columns).abs())
-    is_alike, dilutions = (
-        (likeness >= LOOK_ALIKE) & is_free & is_free[:, None],
-        _dilute(likeness, lines.chosen),
-    )
+    is_alike = (likeness >= LOOK_ALIKE) & is_free & is_free[:, None]
+    dilutions = _dilute(likeness, lines.chosen)
     degrees = np.sqrt((is_alike.sum(axis=0) - 1).clip(1))
     swap_rates = (
         is_alike / degrees / degrees[:, None]
