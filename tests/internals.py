@@ -1,10 +1,13 @@
 """Candidates and samples that are put together by hand."""
 
 from dataclasses import replace
+from unittest import mock
 
+import numpy as np
 import torch
 
 from sparsegp._data.target import Target
+from sparsegp._inference.doubt import SelectionDoubt
 from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._posterior.process import Process, Stationary
@@ -37,3 +40,8 @@ def make_sample(X, likelihood, n_blocks=1):
     """Its blocks are runs of consecutive rows."""
     table = Table(torch.tensor(X), likelihood, Space(list(range(X.shape[1]))))
     return TableSample(table, list(torch.arange(len(X)).tensor_split(n_blocks)))
+
+
+def without_selection_doubt():
+    """Within it, a contrast is the fitted model's alone."""
+    return mock.patch.object(SelectionDoubt, "measure", lambda *given: np.zeros((2, len(given[-1]))))

@@ -16,6 +16,7 @@ from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp._search.samples.base import Sample
 from sparsegp.stability import stability_selection
 from sparsegp.validation import holdout_score
+from tests.internals import without_selection_doubt
 from tests.support import finite_differences
 
 NAMES = np.array(["cat", "dog", "owl"])
@@ -215,6 +216,9 @@ def test_a_class_without_weight_keeps_its_place_and_changes_nothing_else(count, 
     rises, expected = gp.contrast(X[:1], X[1:2]).mean, without.contrast(X[:1], X[1:2]).mean
     np.testing.assert_allclose(rises[others], expected if count > 2 else [-expected, expected], atol=1e-6)
     assert not rises[~others].any()
+    rise = gp.predict_proba(X[:1]) - gp.predict_proba(X[1:2])
+    with without_selection_doubt():
+        np.testing.assert_allclose(gp.contrast(X[:1], X[1:2]).mean, rise[0], atol=1e-9)
     assert gp.predict_gradient(X[:2]).shape == (2, count + 1, X.shape[1])
 
 

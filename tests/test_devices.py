@@ -222,6 +222,20 @@ def test_a_classifier_agrees(on_gpu):
         np.testing.assert_allclose(gp.predict_proba(X), expected, atol=0.01)
 
 
+def test_a_rate_of_false_inputs_and_the_intervals_of_classes_agree(on_gpu):
+    X, y, *_ = CASES["plain"]
+
+    def answer(device):
+        gp = SparseProjectionClassifier(rank=1, fdr=0.5, device=device).fit(X, y > 0)
+        assert gp._solution.verdict and gp._solution.X.device.type == device
+        ratios = np.log([method(X[:9], X[9:18]) for method in (gp.risk_ratio, gp.odds_ratio)])
+        return np.r_[gp.get_support(), ratios.ravel(), np.ravel(gp.predict_proba_interval(X[:5]))]
+
+    with on_gpu():
+        found = answer("cuda")
+    np.testing.assert_allclose(found, answer("cpu"), atol=0.01)
+
+
 def test_ranks_and_censored_times_agree(on_gpu):
     X, y, *_ = CASES["plain"]
     grades = pd.Categorical(np.digitize(y, np.quantile(y, [0.3, 0.7])), ordered=True)

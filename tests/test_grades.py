@@ -13,6 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp.cli import main
 from sparsegp.validation import holdout_score
+from tests.internals import without_selection_doubt
 from tests.support import finite_differences, holds_on
 
 NAMES = ["none", "mild", "bad", "awful"]
@@ -82,6 +83,9 @@ def test_gradients_and_contrasts_are_those_of_the_probabilities():
     raised = X + np.eye(4)[0]
     mean, std = gp.contrast(raised, X)
     assert (abs(mean - (gp.predict_proba(raised) - gp.predict_proba(X)).mean(axis=0)) < 2 * std).all()
+    with without_selection_doubt():
+        own = gp.contrast(raised, X).mean
+    np.testing.assert_allclose(own, (gp.predict_proba(raised) - gp.predict_proba(X)).mean(axis=0))
     spread = np.std([fit(seed).contrast(raised, X).mean for seed in range(10, 15)], axis=0, ddof=1)
     assert mean[0] < 0 < mean[-1] and 0.4 < std.mean() / spread.mean() < 2.5
 

@@ -14,6 +14,7 @@ from benchmarks.exposures import draw_family, draw_one_curve
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp.plots import plot_joint_effect, plot_single_effects, plot_surface
 from sparsegp.report import render_report
+from tests.internals import without_selection_doubt
 from tests.support import holds_on
 
 COVARIATES = ["age", "site"]
@@ -138,6 +139,8 @@ def test_a_contrast_with_no_doubt_about_the_selection_is_near_that_of_the_gpytor
     with torch.no_grad():
         f = gp.model_(torch.tensor((np.r_[X1, X0] - gp.x_mean_) / gp.x_scale_))
     variance = weights @ f.covariance_matrix.numpy() @ weights * gp._fitted.likelihood.calibration.inflation
+    with without_selection_doubt():
+        assert gp.contrast(X1, X0) == pytest.approx((weights @ f.mean.numpy(), variance**0.5), rel=1e-3)
     mean, std = gp.contrast(X1, X0)
     assert abs(mean - weights @ f.mean.numpy()) < 0.2 * std and 1 <= std / variance**0.5 < 1.1
     assert gp.contrast(X1, X0[:1]) == pytest.approx(gp.contrast(X1, X0[[0] * 5]))
@@ -173,18 +176,28 @@ def test_a_classifiers_contrast_is_of_probabilities_and_its_coefficients_are_pro
     expected = (gp.predict_proba(X.assign(a=1)) - gp.predict_proba(X.assign(a=0))).mean(axis=0)
     assert np.all(abs(mean - (expected[1] if n_classes == 2 else expected)) < 2 * np.max(std))
     assert n_classes == 2 or abs(mean.sum()) < 1e-9
+    with without_selection_doubt():
+        own = gp.contrast(X.assign(a=1), X.assign(a=0))
+    np.testing.assert_allclose(own.mean, expected[1] if n_classes == 2 else expected)
+    assert 3 * np.ravel(own.std)[-1] < expected[-1]
     assert 2 * np.ravel(std)[-1] < expected[-1] < 20 * np.ravel(std)[-1]
     age = gp.coefficients().loc["age" if n_classes == 2 or ordered else ("z", "age")]
     assert abs(age["estimate"] - 0.1) < 3 * age["std"] < 0.15
     assert "Adjusted for" in gp.summary()
-    points = plot_joint_effect(gp, X, quantiles=[0.9], of_class=gp.classes_[0], ax=Figure().subplots()).lines[
-        1
-    ]
+
+    def plot_first_class():
+        ax = plot_joint_effect(gp, X, quantiles=[0.9], of_class=gp.classes_[0], ax=Figure().subplots())
+        return ax.lines[1].get_ydata()[0]
+
     typical = X.median(numeric_only=True).to_frame().T.assign(site=X.site.mode()[0])
     moved = typical.assign(**X[gp.get_feature_names_out()[:-2]].quantile(0.9))
-    assert points.get_ydata()[0] == pytest.approx(
+    assert plot_first_class() == pytest.approx(
         np.ravel(gp.contrast(moved, typical).mean)[0] * (-1 if n_classes == 2 else 1)
     )
+    with without_selection_doubt():
+        assert plot_first_class() == pytest.approx(
+            (gp.predict_proba(moved) - gp.predict_proba(typical))[0, 0]
+        )
 
 
 def test_the_contrast_of_a_rejected_input_is_that_of_least_squares():

@@ -117,6 +117,13 @@ def test_all_predictions_are_of_one_distribution(name):
     np.testing.assert_allclose(gp.predict_gradient(X)[0], slopes, atol=1e-5)
 
 
+@pytest.mark.xfail(strict=True, reason="samples lack the rare surprise that the sd at a pile allows for")
+def test_samples_deep_in_a_pile_have_the_stated_covariance():
+    gp, X = fit("detection limit"), draw("detection limit", 1, 6)[0]
+    std, cov = gp.predict(X, return_std=True)[1], gp.predict(X, return_cov=True)[1]
+    np.testing.assert_allclose((np.cov(gp.sample_y(X, 1_000_000)) - cov) / np.outer(std, std), 0, atol=0.06)
+
+
 @pytest.mark.parametrize("name", ["poisson", "percentage", "two values", "uneven"])
 def test_the_file_and_the_gpytorch_model_keep_their_meaning(name, tmp_path):
     gp, X = fit(name), draw(name, 1, 50)[0]
