@@ -82,6 +82,11 @@ class Target:
         return (~self.aside).nonzero()[:, 0]
 
     @cached_property
+    def distinct(self) -> Tensor:
+        """The values that the kept rows' y has."""
+        return self.y[self.kept].unique()
+
+    @cached_property
     def codes(self) -> Tensor:
         """Marks the rows whose y may stand for a gap. It does so in those that are ``aside``."""
         return torch.from_numpy(_find_codes(self.y.cpu().numpy(), -self.centre / self.scale)).to(

@@ -44,6 +44,9 @@ def calibrate(
     if family.gate:
         gate, _ = link_gate(family.gate, X := table.X[rows], held.means[0], target.y[rows] > 0)
         family, held = replace(family, gate=gate), held._replace(chances=gate.chances(X, held.means[0]))
+    misses = (target.y[rows] - _predict(whole, held, output=0)) * ~target.aside[rows]
+    worst = float(gathered(misses.abs().max(), target.distributed).max())
+    whole = replace(whole, calibration=replace(whole.calibration, worst_error=worst))
     if not (family.is_censored or (whole.is_linear and (average.inputs or family.noise.shared))):
         whole = replace(
             whole, shifts=_find_shifts(whole, held, (counts * target.weights * ~target.aside)[rows])
@@ -56,8 +59,7 @@ def calibrate(
     parts = torch.stack([errors.square() * ~aside, ~aside, errors.square() * is_far, is_far])
     squares, n_kept, far_squares, n_far = total(parts.sum(dim=1), target.distributed).tolist()
     of_kept = optimism * squares + n_kept * _measure_edges(table, whole, held, average.winner)
-    worst = float(gathered((errors * ~aside).abs().max(), target.distributed).max())
-    calibration = Calibration(optimism, error=math.sqrt(of_kept / n_kept), worst_error=worst)
+    calibration = replace(whole.calibration, error=math.sqrt(of_kept / n_kept))
     if table.space.allows_tail:
         sizes, own = (
             torch.stack([target.y[rows] + target.centre / target.scale, errors])[:, is_far].cpu().numpy()

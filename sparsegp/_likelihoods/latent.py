@@ -15,6 +15,7 @@ from sparsegp._data.rows import WEIGHT
 from sparsegp._likelihoods.base import Likelihood, Rows
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 from sparsegp._likelihoods.predictive import Calibration, HeldOut, Predictive, link_covariance
+from sparsegp._likelihoods.strays import WithStrays
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.propagation import Sites, Tilt
@@ -86,30 +87,24 @@ class LatentLikelihood(Likelihood):
         return replace(calibration, noise=math.sqrt(float(self.moments(held.means, stds)[1].mean())))
 
     def predict(self, calibration: Calibration, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
-        # However sure the model is of a pile, one new row in N may miss by as much as the worst of N did.
-        worst = self.error_at_piles * (calibration.worst_error or calibration.error or 0.0)
-        least = worst**2 / len(self.target)
-        return _Mixture(self, mean, calibration.inflation * variance, calibration.inflation * noise, least)
+        usual = _Mixture(self, mean, calibration.inflation * variance, calibration.inflation * noise)
+        worst = self.error_at_piles * (calibration.worst_error or 0.0)
+        return WithStrays(usual, self.target, worst) if worst else usual
 
     def as_gaussian(self) -> Likelihood:
         return Gaussian.of(self.target)[0]
 
 
 class _Mixture(Predictive):
-    """The latent variable is u, from the moments of f and the variance of u's noise.
+    """The latent variable is u, from the moments of f and the variance of u's noise."""
 
-    The variance of y is at least ``least``.
-    """
-
-    def __init__(
-        self, likelihood: LatentLikelihood, mean: Tensor, variance: Tensor, noise: Tensor, least: float
-    ) -> None:
+    def __init__(self, likelihood: LatentLikelihood, mean: Tensor, variance: Tensor, noise: Tensor) -> None:
         self.latent_mean, self.latent_std, self._likelihood = mean, (variance + noise).sqrt(), likelihood
-        self._variance, self._noise, self._least = variance, noise, max(least, 1e-300)
+        self._variance, self._noise = variance, noise
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean, variance = self._likelihood.moments(self.latent_mean, self.latent_std)
-        return mean, variance.clamp_min(self._least).sqrt()
+        return mean, variance.clamp_min(1e-300).sqrt()
 
     def interval(self, level: float) -> Tensor:
         shares = (1 - level) / 2, (1 + level) / 2

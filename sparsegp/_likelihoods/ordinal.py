@@ -50,7 +50,7 @@ class Ordinal(IntervalLikelihood):
     @classmethod
     def of(cls, target: Target) -> list[Self]:
         """With the cuts that give each grade its share of a standard normal u."""
-        own = cls(target, grades=tuple(target.y[target.kept].unique().tolist()))
+        own = cls(target, grades=tuple(target.distinct.tolist()))
         return [replace(own, cuts=tuple(ndtri(own._shares_below(target.kept)).tolist()))]
 
     def to_latent(self, y: Tensor) -> Tensor:

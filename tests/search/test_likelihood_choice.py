@@ -104,24 +104,12 @@ def test_all_predictions_are_of_one_distribution(name):
     )
     np.testing.assert_allclose(np.diag(cov), std**2)
     np.testing.assert_allclose((draws.mean(axis=1) - mean) / std, 0, atol=0.02)
-    expected = np.cov(draws)
-    if name == "detection limit":  # Deep in the pile, one row in N may miss by as much as the worst did.
-        fitted = gp._solution.likelihood
-        worst = fitted.family.error_at_piles * fitted.calibration.worst_error
-        np.fill_diagonal(expected, expected.diagonal().clip(worst**2 / len(draw(name, 0)[1])))
-    np.testing.assert_allclose((expected - cov) / np.outer(std, std), 0, atol=0.06)
+    np.testing.assert_allclose((np.cov(draws) - cov) / np.outer(std, std), 0, atol=0.06)
     for end, share in zip(gp.predict_interval(X, 0.8), (0.1, 0.9), strict=True):
         assert ((draws < end[:, None]).mean(axis=1) < share + 0.03).all()
         assert ((draws <= end[:, None]).mean(axis=1) > share - 0.03).all()
     slopes = finite_differences(lambda x: gp.predict(x[None])[0], X[0])
     np.testing.assert_allclose(gp.predict_gradient(X)[0], slopes, atol=1e-5)
-
-
-@pytest.mark.xfail(strict=True, reason="samples lack the rare surprise that the sd at a pile allows for")
-def test_samples_deep_in_a_pile_have_the_stated_covariance():
-    gp, X = fit("detection limit"), draw("detection limit", 1, 6)[0]
-    std, cov = gp.predict(X, return_std=True)[1], gp.predict(X, return_cov=True)[1]
-    np.testing.assert_allclose((np.cov(gp.sample_y(X, 1_000_000)) - cov) / np.outer(std, std), 0, atol=0.06)
 
 
 @pytest.mark.parametrize("name", ["poisson", "percentage", "two values", "uneven"])
