@@ -4,9 +4,10 @@ import numpy as np
 
 from sparsegp._checks.words import listed
 from sparsegp._inference.chances import Chances
+from sparsegp._search.proposals.swaps import LOOK_ALIKE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._solution.alternatives import LOOK_ALIKE
+from sparsegp._search.trend import trend_of
 from sparsegp._solution.answers import LEVEL
 from sparsegp._solution.solution import Solution
 
@@ -16,11 +17,14 @@ _SURE = 0.99
 
 
 def may_disagree(solution: Solution, search: Search[TableSample]) -> bool:
-    """Whether it is a trend with rejected look-alikes. Other models would need a refit without each input."""
+    """Whether it has a short trend with rejected look-alikes. The search weighs only a kernel's inputs."""
     model, rejected = solution.model, solution.alternatives.nominees
-    if model.family != "trend" or model.levels or len(model.inputs) > _MAX_LINES or not rejected:
+    if (trend := trend_of(model)) is None or len(trend.columns) > _MAX_LINES or not rejected:
         return False
-    return bool(search.sample.correlate(solution.selected, rejected).abs().max() >= LOOK_ALIKE)
+    if search.sample.is_quick and (model.columns or model.levels):  # Refits would take as long as the fit.
+        return False
+    lines = [solution.columns[position] for position in trend.columns]
+    return bool(search.sample.correlate(lines, rejected).abs().max() >= LOOK_ALIKE)
 
 
 def select_by_rate(chances: Chances, pool: list[int], fdr: float) -> set[int]:

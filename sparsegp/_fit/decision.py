@@ -7,14 +7,15 @@ from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
 from sparsegp._model.rotation import sparsest_rotation
 from sparsegp._model.terms import Trend
+from sparsegp._search import loop
 from sparsegp._search.fitter import BRIEF_ITERATIONS
+from sparsegp._search.proposals.swaps import NEAR_DUPLICATE, swap_column
 from sparsegp._search.quadratic import Wald
 from sparsegp._search.rule import AKAIKE_PRICE
 from sparsegp._search.samples.base import SEARCH_TOLERANCE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.trend import cross_validate_ridge, entry_scores, trend_of, trim_trend
-from sparsegp._solution.alternatives import NEAR_DUPLICATE
 
 # A share of y's variance, near the least that a fit may claim.
 _NO_NOISE = NOISELESS / 100
@@ -25,6 +26,7 @@ _RIDGE_MARGIN = 10.0
 def decide(search: Search[TableSample], n_outputs: int = 1) -> Candidate:
     """Choose and fit the model of one of this many outputs."""
     search.fitter.progress.announce("finishing")
+    loop.run(search, [swap_column])
     if (ridge := _find_better_ridge(search, _RIDGE_MARGIN + 2 * math.log(n_outputs))) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
         return search.fitter.fit(search.sample, trim_trend(search, ridge), iterations=0, precise=True)

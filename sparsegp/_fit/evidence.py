@@ -1,17 +1,14 @@
 """How near each rejected input came to being selected, or to replacing one that was."""
 
-import math
 from collections.abc import Iterator
 
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, linear_scores
+from sparsegp._search.proposals.swaps import NEAR_DUPLICATE, pair_look_alikes, substitute
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.rule import expect_gain
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
-from sparsegp._solution.alternatives import NEAR_DUPLICATE
-
-_SUBSTITUTES_TRIED = 3  # For each input: time, against a fuller list.
 
 
 def shortfalls(search: Search[TableSample], model: Candidate) -> dict[int, float]:
@@ -42,22 +39,12 @@ def substitutes(search: Search[TableSample], model: Candidate) -> dict[int, list
 
 def _find_swaps(search: Search[TableSample], model: Candidate) -> Iterator[tuple[int, int]]:
     """Yield pairs of a column of the kernel and a near-duplicate with which it fits about as well."""
-    unused, sample = search.space.rejected(model), search.sample
-    if not (unused and model.columns):
-        return
-    selected = list(model.columns)
-    correlations = sample.correlate(selected, unused)
-    if sample.is_quick and correlations.abs().max() >= NEAR_DUPLICATE:
+    sample, pairs = search.sample, list(pair_look_alikes(search, model, NEAR_DUPLICATE))
+    if sample.is_quick and pairs:
         model = sample.fit(model, max_iterations=5)  # Its last fit may have been on other blocks.
     allowed = model.loss + search.rule.column_price(model) / 2
-    for position, column in enumerate(model.columns):
-        closest = correlations[position].abs().argsort(descending=True, stable=True)[:_SUBSTITUTES_TRIED]
-        for i, correlation in zip(closest.tolist(), correlations[position, closest].tolist(), strict=True):
-            if abs(correlation) < NEAR_DUPLICATE:
-                break
-            S = model.S.clone()
-            S[:, position] *= math.copysign(1, correlation)
-            swapped = model.replace(columns=(*selected[:position], unused[i], *selected[position + 1 :]), S=S)
-            hopeful = sample.losses([swapped])[0] < model.loss + 2 * search.rule.column_price(model)
-            if hopeful and sample.fit(swapped, max_iterations=5, goal=allowed).loss < allowed:
-                yield column, unused[i]
+    for old, new, _ in pairs:
+        swapped = substitute(sample, model, old, new)
+        hopeful = sample.losses([swapped])[0] < model.loss + 2 * search.rule.column_price(model)
+        if hopeful and sample.fit(swapped, max_iterations=5, goal=allowed).loss < allowed:
+            yield old, new

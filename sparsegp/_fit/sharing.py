@@ -19,11 +19,11 @@ from sparsegp._objectives.gaussian import gaussian_loss
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import WHOLE
 from sparsegp._search.proposals.jumps import add_jump
+from sparsegp._search.proposals.swaps import LOOK_ALIKE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table
 from sparsegp._search.trend import entry_scores, trend_of, trim_trend
-from sparsegp._solution.alternatives import LOOK_ALIKE
 
 # Up to this many outputs each get a whole search, and up to this many inputs are weighed for each output.
 # Both trade time against what an output has of its own.

@@ -15,7 +15,7 @@ from sparsegp._search.proposals.axes import screen_again
 from sparsegp._search.proposals.columns import add_column, drop_columns
 from sparsegp._search.proposals.kernels import change_kernel
 from sparsegp._search.proposals.levels import change_levels
-from sparsegp._search.proposals.linear import start_trend
+from sparsegp._search.proposals.linear import add_line, start_trend
 from sparsegp._search.rule import Rule
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
@@ -76,11 +76,11 @@ def confirm(search: Search[TableSample], table: Table) -> Search[TableSample]:
     # Refits are dear here, and each leader has had its room to improve. A direction can still overtake the
     # axes on more rows, but terms go on only with the winner.
     leaders = [winner, *(leader for leader in search.leaders if not leader.form[1:])]
-    wider = _improve(_move(search, sample), leaders, [screen_again] * (not is_large) + proposals)
+    wider = _improve(_move(search, sample), leaders, [screen_again] * (not is_large) + proposals + [add_line])
     if not is_large:
         return wider
     # The form is now settled, and all the rows have their say on the inputs.
-    proposals = [screen_again, *([add_column, change_levels] if wider.best.inputs else FIRST)]
+    proposals = [screen_again, *([add_column, change_levels, add_line] if wider.best.inputs else FIRST)]
     # A weak input may need a direction of its own, which only an axis-aligned model would give it.
     lacks_axes = not wider.best.axis_aligned and table.space.unused(wider.best)
     axes = [leader for leader in wider.leaders if lacks_axes and leader.form == ("axis",)]

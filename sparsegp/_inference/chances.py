@@ -74,8 +74,12 @@ class Chances:
         A set begins with the likeliest input left, and takes its look-alikes until it is sure enough.
         """
         solution, chances = self.solution, self.probabilities
-        taken, found = {*solution.adjusted, *solution.alternatives.forced}, []
-        for lead in sorted(self.look_alikes, key=lambda j: (-chances[j], j)):
+        taken, found, selected = {*solution.adjusted, *solution.alternatives.forced}, [], solution.selected
+
+        def rank(j: int) -> tuple[float, bool, int]:
+            return -round(chances[j], 12), j not in selected, j
+
+        for lead in sorted(self.look_alikes, key=rank):
             if lead in taken or not chances[lead] > 0:
                 continue
             members, others = set[int](), [] if chances[lead] >= level else self.look_alikes[lead]
@@ -86,7 +90,7 @@ class Chances:
                 absent, best = min((self._exclude(lead, {*members, j}), j) for j in others)
                 members.add(others.pop(others.index(best)))
             if absent <= 1 - level:
-                found.append(sorted({lead, *members}, key=lambda j: (-chances[j], j)))
+                found.append(sorted({lead, *members}, key=rank))
                 taken.update(found[-1])
         return found
 

@@ -17,8 +17,8 @@ from sparsegp._inference.inclusion import Inclusion
 from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._objectives.base import to_host
 from sparsegp._posterior.process import Process, whiten
+from sparsegp._search.proposals.swaps import LOOK_ALIKE
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
-from sparsegp._solution.alternatives import LOOK_ALIKE
 from sparsegp._solution.solution import Solution
 
 # In standard deviations, where the lines bend and over what distance: sharper follows more, noise too.

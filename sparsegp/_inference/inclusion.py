@@ -17,8 +17,8 @@ from sparsegp._inference.lines import Chain, Lines, sample_lines
 from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.fitted import pool_scores
+from sparsegp._search.proposals.swaps import LOOK_ALIKE
 from sparsegp._search.rule import expect_gain, price_curve
-from sparsegp._solution.alternatives import LOOK_ALIKE
 
 # In log odds. A selected input whose drop is less likely than this is not weighed together with others.
 _CERTAIN = -8

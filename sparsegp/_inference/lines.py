@@ -18,9 +18,9 @@ from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.terms import Term, Trend
 from sparsegp._objectives.base import to_host
+from sparsegp._search.proposals.swaps import LOOK_ALIKE, NEAR_DUPLICATE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.trend import trend_of
-from sparsegp._solution.alternatives import LOOK_ALIKE, NEAR_DUPLICATE
 
 # A chain's steps, for each line and at the least, and the arithmetic that it may cost: time, against noise.
 _STEPS_PER_LINE, _FEWEST_STEPS, _MAX_WORK = 10, 300, 2**30

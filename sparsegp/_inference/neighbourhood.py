@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property, reduce
 
 import torch
@@ -12,10 +11,9 @@ from sparsegp._likelihoods import Likelihood
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import NOISELESS
-from sparsegp._model.terms import Jump, Levels, Trend
-from sparsegp._model.terms.cycles import Cycle
 from sparsegp._search.fitter import BRIEF_ITERATIONS, Fitter, Refit
 from sparsegp._search.proposals.axes import add_group
+from sparsegp._search.proposals.swaps import SWAP_REACH, substitute
 from sparsegp._search.quadratic import score_columns
 from sparsegp._search.rule import AKAIKE_PRICE, Rule
 from sparsegp._search.samples.table import TableSample
@@ -26,8 +24,8 @@ from sparsegp._solution.solution import Solution
 
 # The most refits with an input added, and with one swapped: time, against evidence that a start understates.
 _ADDITIONS, _SWAPS = 4, 12
-# In 2 L. A swap that starts further behind than this would not catch up.
-_REACH = 24
+# In L. On other blocks the centre gains from a refit too, which only a rise above this can neglect.
+_EVIDENT = 100
 
 
 class Neighbourhood:
@@ -116,7 +114,7 @@ class Neighbourhood:
     @cached_property
     def drops(self) -> dict[int, float]:
         """Without each of `fitted_inputs`."""
-        return {j: self._weigh(*found) for j, found in self._without_each.items()}
+        return {j: self._concede(self._weigh(*found)) for j, found in self._without_each.items()}
 
     def drop_together(self, inputs: Iterable[int]) -> float:
         return self._weigh(*self._refit_without([list(inputs)])[0])
@@ -143,31 +141,17 @@ class Neighbourhood:
 
     def swap_each(self, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], float]:
         """With the second input of each pair in place of the first."""
-        starts, moves = {pair: self._substitute(*pair) for pair in pairs}, {}
+        starts, moves = {pair: substitute(self.sample, self.centre, *pair) for pair in pairs}, {}
         for pair, start in starts.items():
             moves[pair] = self._weigh(float(self.sample.losses([start])[0]) - self.centre.loss, start)
         for pair in sorted(moves, key=lambda pair: -moves[pair])[:_SWAPS]:
-            if 2 * moves[pair] > -_REACH:
+            if 2 * moves[pair] > -SWAP_REACH:
                 moves[pair] = self._refit(starts[pair])
-        return moves
+        return {pair: self._concede(move) for pair, move in moves.items()}
 
-    def _substitute(self, old: int, new: int) -> Candidate:
-        model, sign = self.centre, math.copysign(1, float(self.correlate([old], [new])))
-        signs = model.S.new_ones(len(self.columns))
-        signs[old] = sign
-        if (trend := trend_of(model)) is not None and {old, new} <= {*trend.columns}:
-            model = model.drop_input(new)  # It takes over the other's line.
-        offered = next((term for term in self.table.space.levels if term.columns == (new,)), None)
-        for term in (term for term in model.terms if old in term.columns):
-            shared, model = model.parameters[term.label].tolist(), model.without_term(term)
-            if isinstance(term, Jump | Trend | Cycle) and new not in term.columns:
-                columns = tuple(new if j == old else j for j in term.columns)
-                model = model.with_term(replace(term.flip_signs(signs), columns=columns), shared)
-            elif isinstance(term, Levels) and offered is not None and offered not in model.terms:
-                model = model.with_term(offered, shared)
-        columns = tuple(new if j == old else j for j in model.columns)
-        swapped = model.replace(columns=columns, S=model.S * signs[list(model.columns)])
-        return replace(swapped, information=self.centre.information)  # So that it has the centre's price.
+    def _concede(self, move: float) -> float:
+        """The search turned this move down by the same rule. If it now wins, it was only fitted further."""
+        return move if self.solution.trace else min(move, 0.0)
 
     def _refit(self, start: Candidate) -> float:
         fitted = self._fitter.fit(self.sample, start, iterations=BRIEF_ITERATIONS // 2)
@@ -198,7 +182,10 @@ class Neighbourhood:
         def choose(fits: Iterable[tuple[Refit, Candidate]]) -> Iterator[tuple[float, Candidate]]:
             for refit, fitted in fits:
                 better = min(fitted, refit.sample.empty, key=lambda model: model.loss)
-                yield better.loss - refit.baseline, better
+                baseline = refit.baseline
+                if refit.sample is not self.sample and better.loss - baseline < _EVIDENT:
+                    baseline = Refit(refit.sample, self.centre).run(self._fitter).loss
+                yield better.loss - baseline, better
 
         return list(choose(self._fitter.fit_each(map(plan_refit, sets))))
 

@@ -8,14 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from sparsegp._model.candidate import Candidate
+from sparsegp._search.proposals.swaps import LOOK_ALIKE, NEAR_DUPLICATE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.trend import trend_of
 
-LOOK_ALIKE = 0.5
-"""The least correlation at which one input may stand in for another. SuSiE's sets have the same limit."""
-NEAR_DUPLICATE = 0.9
-"""The correlation from which two inputs are mostly one measurement."""
 # Each trades time and the size of a file against a fuller account: the nearest misses, the look-alikes, the
 # near duplicates, the values of all those, and the search's own models.
 _MISSES, _LOOK_ALIKES, _DUPLICATES, _MAX_VALUES, _RIVALS = 16, 32, 128, 2**22, 30

@@ -15,6 +15,8 @@ from sparsegp._search.trend import assess_trend, entry_scores, narrow_trend, rid
 _STRAIGHT = 0.05
 # More inputs than this are the business of the ridge fit, and each costs time.
 _MAX_GROWN = 10
+# The χ² beyond its choice from which a line is tried. One with less would be trimmed again.
+_ANY_LINE = 6.0
 
 
 def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
@@ -45,6 +47,17 @@ def grow_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candid
         model = ridge_start(sample, Trend(tuple(search.space.sort(kept))))
         found.append(replace(model, loss=sample.factorise(model).loss))
     yield from filter(search.is_new, sorted(found, key=search.rule)[:1])
+
+
+def add_line(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
+    """Yield the best model with one more input in its trend, if that one's score could pay for it."""
+    trend, rest = trend_of(model), [j for j in search.space.numeric if j not in model.inputs]
+    if model is not search.best or trend is None or not rest:
+        return
+    score, best = entry_scores(search.sample, model, replace(trend, columns=tuple(rest))).max(dim=0)
+    start = model.with_term_on(trend, search.space.sort([*trend.columns, rest[int(best)]]))
+    if score > search.rule.step_price(len(model.inputs)) + _ANY_LINE:
+        yield start
 
 
 def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
