@@ -117,7 +117,7 @@ def format_change(means: pd.DataFrame, field: str, spec: str) -> pd.Series:
         means[field + end].map(lambda value: "–" if pd.isna(value) else format(value, spec))
         for end in ("_before", "")
     )
-    return now.where(now == before, before + " → " + now)
+    return now.where((now == before) | (before == "–"), before + " → " + now)
 
 
 def compare_tables(paired: pd.DataFrame) -> list[str]:

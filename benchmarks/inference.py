@@ -196,7 +196,7 @@ def _list_settings(part: str, seeds: int, data_dir: Path) -> Iterator[tuple[str,
         case "coverage":
             yield from ((f"{shape} shape", shape, 2 * seeds) for shape in ("line", "any"))
         case "copies":
-            yield from ((f"{count} copies", count, seeds // 2) for count in (10, 60))
+            yield from ((f"{count} copies", count, 2 * seeds) for count in (10, 60))
         case "contrasts":
             for own in (
                 ("family", 0.08),

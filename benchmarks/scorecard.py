@@ -39,6 +39,8 @@ FIGURES = {
     "Rank right": ("rank_right", ".0%"),
     "Stated": ("stated", ".2f"),
     "Coverage": ("coverage", ".0%"),
+    "Past 10 sd": ("far", ".2%"),
+    "Contradicts": ("contradicts", ".0%"),
 }
 NOTES = f"""\
 {baseline.CELL_NOTE}

@@ -17,7 +17,9 @@ BELIEVABLE = (0.8, 1.25)
 """The range in which a stated error, over the held-out one, counts as right."""
 STATED_NOTE = """\
 Stated is the summary's leave-one-out RMSE over the RMSE of y on the test rows, as a geometric mean. A fit
-that selects nothing states no error. Coverage is that of `predict_interval` at 95%."""
+that selects nothing states no error. Coverage is that of `predict_interval` at 95%. A fit contradicts itself
+if it selects an input at a probability under 0.01, rejects one at over 0.99, or selects a member of a
+credible set in place of a likelier one."""
 
 
 def read_stated_error(summary: str) -> float:
@@ -57,12 +59,30 @@ def _score_predictions(model: Any, data: Dataset) -> Row:
     truth = y if data.f_test is None else data.f_test[:MAX_TEST_ROWS]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A few test rows are far away, or have new levels.
-        mean, (lower, upper) = model.predict(X), model.predict_interval(X, level=0.95)
+        (mean, std), (lower, upper) = model.predict(X, return_std=True), model.predict_interval(X, level=0.95)
     return {
         "error": float(np.sqrt(np.mean((mean - truth) ** 2)) / (truth if np.ptp(truth) else y).std()),
         "stated": read_stated_error(model.summary()) / float(np.sqrt(np.mean((mean - y) ** 2))),
         "coverage": float(np.mean((lower <= y) & (y <= upper))),
+        "far": share_far_off(y, mean, std),
+        "contradicts": float(contradicts_itself(model)),
     }
+
+
+def share_far_off(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> float:
+    """The share of rows that a prediction misses by over 10 of its standard deviations."""
+    return float(np.mean(abs(mean - y) > 10 * std))
+
+
+def contradicts_itself(model: Any) -> bool:
+    """Whether the selection and the probabilities disagree, as `STATED_NOTE` defines it."""
+    table = model.importance()
+    chances, selected = table["probability"], table["selected"]
+    passed_over = (
+        not selected[lead] and any(selected[j] and chances[j] < chances[lead] - 0.01 for j in others)
+        for lead, *others in model.credible_sets()
+    )
+    return chances[selected].min() < 0.01 or chances[~selected].max() > 0.99 or any(passed_over)
 
 
 def average_runs(runs: pd.DataFrame, by: list[str]) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from benchmarks.datasets import STANDARD_SPLITS, Dataset, real_split, standard_s
 from benchmarks.large_peers import PEERS, Predictor, list_installed
 from benchmarks.resources import measured
 from benchmarks.runner import Case, Row, Study, make_parser
+from benchmarks.scoring import share_far_off
 from benchmarks.tables import RUNS, Columns, geometric_mean, markdown, ratio_table, table
 from sparsegp import SparseProjectionRegressor
 from sparsegp.validation import predictive_scores
@@ -112,7 +113,7 @@ def measure(case: Case, data: Dataset) -> Row:
     }
     if std is None:
         return row
-    row["far"] = float(np.mean(abs(mean - data.y_test) > 10 * std))
+    row["far"] = share_far_off(data.y_test, mean, std)
     return row | predictive_scores(data.y_test, mean, std)._asdict()
 
 

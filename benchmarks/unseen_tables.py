@@ -26,6 +26,8 @@ OURS = {
     "Inputs kept": ("n_selected", ".1f"),
     "Stated": ("stated", ".2f"),
     "Coverage": ("coverage", ".0%"),
+    "Past 10 sd": ("far", ".2%"),
+    "Contradicts": ("contradicts", ".0%"),
     "CPU time, s": ("seconds", ".1f"),
     "Over CatBoost's": ("over_catboost", ".2f"),
 }

@@ -47,12 +47,13 @@ def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed):
     np.testing.assert_allclose(gp.predict_interval([[0.02, 0.02, 0.5]]), 0, atol=1e-9)
 
 
+@pytest.mark.parametrize("curve", [lambda x: x / (1 + x), lambda x: np.tanh(x / 3)])
 @holds_on(3, of=4)
-def test_a_curve_that_has_levelled_off_stays_level(seed):
+def test_a_curve_that_has_levelled_off_stays_level(curve, seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(0, 10, size=(100, 3))
-    gp = SparseProjectionRegressor().fit(X, 100 * X[:, 0] / (1 + X[:, 0]) + 2 * rng.normal(size=100))
-    np.testing.assert_allclose(gp.predict([[20, 5, 5], [50, 5, 5]]), [95, 98], atol=25)
+    gp = SparseProjectionRegressor().fit(X, 100 * curve(X[:, 0]) + 2 * rng.normal(size=100))
+    np.testing.assert_allclose(gp.predict([[20, 5, 5], [50, 5, 5]]), 100 * curve(np.r_[20, 50]), atol=25)
 
 
 def test_where_a_line_is_held_its_interval_reaches_the_line():

@@ -15,7 +15,13 @@ from sparsegp._checks.warnings import warn
 from sparsegp._data.inputs import Inputs
 from sparsegp._data.outputs import standardise_outputs
 from sparsegp._data.rows import RowFacts
-from sparsegp._fit.agreement import caution_lost_sets, correct_selection, may_disagree, select_by_rate
+from sparsegp._fit.agreement import (
+    caution_lost_sets,
+    correct_selection,
+    may_disagree,
+    predicts_worse,
+    select_by_rate,
+)
 from sparsegp._fit.assembly import Selection, assemble
 from sparsegp._fit.averaging import average_with_broad
 from sparsegp._fit.choice import Rivals
@@ -37,6 +43,7 @@ from sparsegp._objectives.base import to_host
 from sparsegp._search.fitter import Fitter, Progress, share_cores
 from sparsegp._search.journal import Journal
 from sparsegp._search.table import SEARCH_ROWS, Table
+from sparsegp._search.trend import trend_of
 from sparsegp._solution.solution import Solution
 
 _INTERRUPTED = "the fit was interrupted; this is the best model so far"
@@ -140,20 +147,26 @@ def _conclude(design: Design, request: Request, selection: Selection) -> Solutio
     )
     if (chosen := space.sort(found)) == space.sort(solution.selected):
         return solution
-    if (again := _fit_inputs(design, request, chosen)).interrupted:
+    if (again := _fit_inputs(design, request, chosen, selection)).interrupted:
         return replace(solution, interrupted=True)
-    solution = assemble(design, request, replace(again, borrowed=selection.borrowed))
-    solution.verdict = chances.alone, chances.groups, chances.empty, chances.look_alikes
-    solution.cautions += caution_lost_sets(chances, chosen, design.names)
-    return solution
+    refitted = assemble(design, request, replace(again, borrowed=selection.borrowed))
+    if not request.fdr and predicts_worse(refitted, solution):
+        return solution
+    refitted.verdict = chances.alone, chances.groups, chances.empty, chances.look_alikes
+    refitted.cautions += caution_lost_sets(chances, chosen, design.names)
+    return refitted
 
 
-def _fit_inputs(design: Design, request: Request, chosen: list[int]) -> Selection:
+def _fit_inputs(design: Design, request: Request, chosen: list[int], first: Selection) -> Selection:
     """The best model that has just these inputs. The others count as rejected, and not as excluded."""
     space = design.table.space
     levels = tuple(term for term in space.levels if term.columns[0] in chosen)
     narrow = replace(design.table, space=replace(space, pool=chosen, forced=chosen, levels=levels))
-    found = _run(replace(design, table=narrow), request)
+    start = first.selector or first.average.winner
+    if (trend := trend_of(start)) is not None:
+        joining = (j for j in space.numeric if j in chosen and j not in start.inputs)
+        start = start.with_term_on(trend, space.sort([*trend.columns, *joining]))
+    found = _run(replace(design, table=narrow), request, Guide(start))
     search = found.search or begin(found.table.explore(), Fitter())
     search.rule = replace(search.rule, n_candidates=len(space.pool), given=frozenset(space.forced))
     search.space = space

@@ -14,6 +14,8 @@ from sparsegp._solution.solution import Solution
 # A longer trend stands for a region, as of a spectrum, and its lines cannot be weighed one by one.
 _MAX_LINES = 32
 _SURE = 0.99
+# The factor on the held-out error which shows that the likeliest inputs, one by one, do not serve together.
+_WORSE = 1.1
 
 
 def may_disagree(solution: Solution, search: Search[TableSample]) -> bool:
@@ -44,6 +46,14 @@ def correct_selection(chances: Chances, pool: list[int]) -> set[int]:
         if lead in pool and lead not in chosen and probabilities[lead] > probabilities[last] + 1 - _SURE:
             chosen = chosen | {lead} if probabilities[last] > 0.5 else chosen - {last} | {lead}
     return chosen
+
+
+def predicts_worse(corrected: Solution, first: Solution) -> bool:
+    """The probabilities are approximate, so they only propose. Channels of a spectrum can defeat them."""
+    after, before = (
+        (own.likelihood.calibration.error or 0.0) * own.target.scale for own in (corrected, first)
+    )
+    return after > _WORSE * before
 
 
 def caution_lost_sets(chances: Chances, chosen: list[int], names: list[str]) -> list[str]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from sparsegp._solution.solution import Solution
 
-# A priori, a signal in up to this many inputs is too faint or too sharp to tell from noise, with a chance of
-# the second figure over the number of rows. More would leave an empty fit saying less.
+# A priori, a signal in up to this many inputs, or twice the selected ones, may be too faint or too sharp to
+# tell from noise. Its chance is the second figure over the rows. More would leave an empty fit saying less.
 _HIDDEN_INPUTS, _HIDDEN_ROWS = 10, 25
 
 
@@ -63,7 +63,8 @@ class Chances:
     def _hidden(self) -> tuple[float, float]:
         """The probability of a signal that looks like noise, and each input's chance of being part of it."""
         solution = self.solution
-        sizes = min(n_candidates := solution.alternatives.n_candidates, _HIDDEN_INPUTS)
+        n_candidates = solution.alternatives.n_candidates
+        sizes = min(n_candidates, max(_HIDDEN_INPUTS, 2 * len(solution.selected)))
         # Each size is as likely a priori as the empty model, and a hidden signal fits as well as that does.
         odds = self.empty * sizes * min(_HIDDEN_ROWS / solution.n_rows, 0.5)
         return odds / (1 + odds), sizes / max(2 * n_candidates, 1)

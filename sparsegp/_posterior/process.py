@@ -22,6 +22,10 @@ Features = Callable[[Tensor], Tensor]
 
 # A covariance is built in at least this many strips, so that their temporaries are small beside it.
 _STRIPS = 16
+FAR = 0.25
+"""A query is far if it is outside the training range by this share of it. Less would flag ordinary rows."""
+# In lengthscales, how far past the data a kernel is followed in any case. Beyond, it falls back to the mean.
+_FOLLOWED = 0.4
 
 
 class LeftOut(NamedTuple):
@@ -155,9 +159,14 @@ class Process:
 
 
 class Embedding:
-    """A model as a `Process` and its points. Its inputs are a table's first columns, of ``marginals``."""
+    """A model as a `Process` and its points. Its inputs are a table's first columns, of ``marginals``.
 
-    def __init__(self, average: Average, marginals: Marginals, noise: Noise) -> None:
+    Each kernel's coordinates are held within any ``limits``, so that the function stays level far out.
+    """
+
+    def __init__(
+        self, average: Average, marginals: Marginals, noise: Noise, limits: Tensor | None = None
+    ) -> None:
         self._members, self._marginals, self._rank, kernels = average.members, marginals, 0, []
         for weight, model in self._members:
             span = slice(self._rank, self._rank + max(model.rank, 1))
@@ -166,24 +175,42 @@ class Embedding:
         self._terms = [
             own.scale_variance(weight) for weight, model in self._members for own in model.fitted_terms
         ]
+        self._kernels, self._limits = kernels, limits
         self.process = Process(kernels, average.pooled.parameters, self._features(), noise)
+
+    def find_limits(self, X: Tensor) -> Tensor:
+        """The ``limits`` for these training rows: a row of lows and a row of highs."""
+        low, high = self._locate(X).aminmax(dim=0)
+        margin = (FAR * (high - low)).clamp_min(_FOLLOWED)
+        return torch.stack([low - margin, high + margin])
 
     def points(self, X: Tensor, keys: Tensor | None = None) -> Tensor:
         """The process's points for standardised inputs. Without keys, they are new rows of weight 1."""
         any_terms = any(model.terms for _, model in self._members)
-        projected = [self._project(model, X) for _, model in self._members]
         return torch.column_stack(
-            [*projected, X[:, : None if any_terms else 0], plain_keys(X) if keys is None else keys]
+            [
+                self._hold(self._locate(X)),
+                X[:, : None if any_terms else 0],
+                plain_keys(X) if keys is None else keys,
+            ]
         )
 
     def unseen(self, X: Tensor) -> Tensor:
-        """`Term.unseen` of every term, side by side, as features with standard normal coefficients."""
+        """Features with standard normal coefficients: `Term.unseen`, and how a held kernel may go on."""
         parts = [
             term.unseen(X[:, list(columns)], self._marginals[columns])
             * term.variances(weights, shared)[:, 0].sqrt()
             for term, columns, weights, shared in self._terms
         ]
-        return torch.cat([X[:, :0], *parts], dim=1)
+        excess = ((position := self._locate(X)) - self._hold(position)).tanh()
+        parts += [excess[:, kernel.span] * (2 * kernel.signal).sqrt() for kernel in self._kernels]
+        return torch.cat(parts, dim=1)
+
+    def _locate(self, X: Tensor) -> Tensor:
+        return torch.column_stack([self._project(model, X) for _, model in self._members])
+
+    def _hold(self, position: Tensor) -> Tensor:
+        return position if self._limits is None else position.clamp(*self._limits)
 
     def _project(self, model: Candidate, X: Tensor) -> Tensor:
         if not model.columns:  # The kernel is a constant. Rows are set a hair apart, to be partitioned.

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sparsegp._posterior.process import FAR
 from sparsegp._solution.solution import Solution
 
 _QUERIES_AT_ONCE = 2**17
-# A query is far if it is outside the training range by this share of it. Less would flag ordinary new rows.
-_FAR = 0.25
 
 
 class Queries:
@@ -51,7 +50,7 @@ def are_far(solution: Solution, inputs: Tensor) -> Tensor:
     """`Queries.far`, for the standardised inputs that are used."""
     directions, low, high = solution.ranges
     inputs = inputs[:, : len(solution.selected)]
-    values, margin = torch.cat([inputs, inputs @ directions.mT], dim=1), _FAR * (high - low) + 1e-9
+    values, margin = torch.cat([inputs, inputs @ directions.mT], dim=1), FAR * (high - low) + 1e-9
     # What came after the last date, or before the first, is unknown however near it is.
     margin[[i for i, column in enumerate(solution.selected) if column in solution.dates]] = 1e-6
     return ((values < low - margin) | (values > high + margin)).any(dim=1)

@@ -23,6 +23,7 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.gp import KeyedLikelihood, ProjectionGP
 from sparsegp._model.marginals import Marginals
+from sparsegp._model.noise import NOISELESS
 from sparsegp._model.terms import Covariate, Missing, Term
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
@@ -268,7 +269,15 @@ class Solution:
 
     @property
     def embedding(self) -> Embedding:
-        return Embedding(self.average, self.marginals, self.likelihood.family.noise)
+        return Embedding(self.average, self.marginals, self.likelihood.family.noise, self._limits)
+
+    @cached_property
+    def _limits(self) -> Tensor | None:
+        """Without noise, a kernel sees far past the data."""
+        if self.model.noise_variance < NOISELESS:
+            return None
+        with torch.inference_mode(False):
+            return Embedding(self.average, self.marginals, self.likelihood.family.noise).find_limits(self.X)
 
     def _posterior(self, predictor: str, step: int = 1) -> Posterior:
         """Given every ``step``-th row."""

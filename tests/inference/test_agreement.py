@@ -26,6 +26,24 @@ def test_the_likeliest_member_of_a_set_is_selected():
 
 
 @holds_on(3, of=4)
+def test_a_kernel_has_the_likeliest_of_its_look_alikes(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(120, 8))
+    X[:, 2:] = X[:, :1] + 0.06 * X[:, 2:]
+    gp = SparseProjectionRegressor().fit(X, np.sin(2 * X[:, 0]) * X[:, 1] + 0.3 * rng.normal(size=120))
+    block = gp.importance().drop("x1")
+    assert block["selected"].sum() == 1 and block["selected"].iloc[block["probability"].round(9).argmax()]
+
+
+def test_a_line_joins_a_trend_once_all_the_rows_show_it():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12_000, 14))
+    y = X[:, :10].sum(axis=1) + 0.045 * X[:, 10] + rng.normal(size=12_000)
+    table = SparseProjectionRegressor().fit(X, y).importance()
+    assert table["selected"].tolist() == (table["probability"] > 0.5).tolist() == [True] * 11 + [False] * 3
+
+
+@holds_on(3, of=4)
 def test_near_copies_share_one_probability_and_one_set(seed):
     data = draw_block_of_copies(np.random.default_rng(seed), 60)
     gp = SparseProjectionRegressor().fit(data.X, data.y)
