@@ -9,9 +9,14 @@ import gpytorch
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import ScaleKernel
-from gpytorch.likelihoods import BernoulliLikelihood, FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.means import ConstantMean, LinearMean
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import (
+    BernoulliLikelihood,
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    Likelihood,
+)
+from gpytorch.means import ConstantMean, LinearMean, Mean
 from gpytorch.variational import CholeskyVariationalDistribution, VariationalStrategy
 from torch import Tensor
 
@@ -34,23 +39,32 @@ the true S. `fixed noise` is given the true noise. `classifier` is a variational
 inducing points, of whether y is above its median. FSEG is given its rows as `labelled`."""
 
 
-class _Exact(gpytorch.models.ExactGP):
+class ExactModel(gpytorch.models.ExactGP):
+    """A scaled projection kernel, with this likelihood, mean and base kernel."""
+
     def __init__(
-        self, X: Tensor, y: Tensor, likelihood: GaussianLikelihood, mean: gpytorch.means.Mean
+        self, X: Tensor, y: Tensor, likelihood: Likelihood, mean: Mean, base: Kernel | None = None
     ) -> None:
         super().__init__(X, y, likelihood)
-        self.mean_module, self.covar_module = mean, ScaleKernel(SparseProjectionKernel(X.shape[1], RANK))
+        self.mean_module, self.covar_module = (
+            mean,
+            ScaleKernel(SparseProjectionKernel(X.shape[1], RANK, base)),
+        )
+        self.to(X)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-class _Classifier(gpytorch.models.ApproximateGP):
-    def __init__(self, inducing: Tensor) -> None:
+class VariationalModel(gpytorch.models.ApproximateGP):
+    """An SVGP with a scaled projection kernel."""
+
+    def __init__(self, inducing: Tensor, likelihood: Likelihood, learns_locations: bool = False) -> None:
         distribution = CholeskyVariationalDistribution(len(inducing))
-        super().__init__(VariationalStrategy(self, inducing, distribution, learn_inducing_locations=False))
-        self.mean_module, self.likelihood = ConstantMean(), BernoulliLikelihood()
+        super().__init__(VariationalStrategy(self, inducing, distribution, learns_locations))
+        self.mean_module, self.likelihood = ConstantMean(), likelihood
         self.covar_module = ScaleKernel(SparseProjectionKernel(inducing.shape[1], RANK))
+        self.to(inducing)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
@@ -61,7 +75,7 @@ def select_inputs(case: Case, data: Dataset) -> np.ndarray:
     method = case["method"]
     X, y = (torch.tensor((v - v.mean(0)) / v.std(0), device=case["device"]) for v in (data.X, data.y))
     if method == "classifier":
-        model, labels = _Classifier(X[:INDUCING_POINTS]).to(X), (y > y.median()).to(y)
+        model, labels = VariationalModel(X[:INDUCING_POINTS], BernoulliLikelihood()), (y > y.median()).to(y)
         elbo = gpytorch.mlls.VariationalELBO(model.likelihood, model, num_data=len(y))
         FSEG(model, closure=lambda: -elbo(model(X), labels), n_rows=len(y), labelled=(X, labels)).run()
     else:
@@ -70,7 +84,7 @@ def select_inputs(case: Case, data: Dataset) -> np.ndarray:
             variance = Scenario(*case["scenario"]).noise_std ** 2 / data.y.var()
             likelihood = FixedNoiseGaussianLikelihood(torch.full_like(y, variance))
         mean = LinearMean(X.shape[1]) if method == "linear mean" else ConstantMean()
-        model = _Exact(X, y, likelihood, mean).to(X)
+        model = ExactModel(X, y, likelihood, mean)
         FSEG(model).run()
     return np.asarray(model.covar_module.base_kernel.support.cpu().numpy())
 

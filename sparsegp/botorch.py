@@ -1,4 +1,4 @@
-"""A BoTorch model that selects its own inputs."""
+"""BoTorch models: one that selects its own inputs, and one of a fitted estimator."""
 
 import re
 from collections.abc import Callable
@@ -26,13 +26,15 @@ try:
     from botorch.optim.closures import get_loss_closure_with_grads
     from botorch.optim.fit import fit_gpytorch_mll_scipy, fit_gpytorch_mll_torch
     from botorch.utils.types import DEFAULT
+
+    from sparsegp._botorch.estimator import EstimatorModel
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         'sparsegp.botorch needs BoTorch: in the clone of sparsegp, run pip install ".[botorch]"',
         name="botorch",
     ) from error
 
-__all__ = ["SparseProjectionGP"]
+__all__ = ["EstimatorModel", "SparseProjectionGP"]
 
 _OTHER_KERNELS = "for any other kernel, put a SparseProjectionKernel in a SingleTaskGP and fit it with FSEG"
 

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from sparsegp._checks.arguments import check_choice, check_integer, check_positive
 from sparsegp._checks.warnings import warn
-from sparsegp._data.labels import encode_labels, keep_fitted
 from sparsegp._gpytorch.binding import Binding, Loss
+from sparsegp._gpytorch.gradients import GradientObjective
 from sparsegp._gpytorch.selection import select
+from sparsegp._gpytorch.start import check_rows
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._optim.stagewise import Settings, Stagewise, Step, ending_in
 from sparsegp.path import Path
@@ -59,9 +60,9 @@ class FSEG(torch.optim.Optimizer):
     n_rows : int, optional
         The number of rows behind ``closure``.
     labelled : pair of X and y, optional
-        For the ``closure`` of a classifier: its rows, as they reach the kernel, and their classes. The
-        classifier's own search then chooses the inputs, which finds far more of them. No path is followed,
-        so ``path`` has only its start and that result.
+        The rows behind ``closure``, as they reach the kernel, and their numbers or classes. The inputs are
+        then chosen as by `SparseProjectionKernel.initialize_from_data`, which is far quicker and finds more
+        of them. No path is followed, so ``path`` has only its start and that result.
     distributed : bool
         Each process of the default ``torch.distributed`` group has its own rows in its own copy of the
         model, in ``n_blocks`` blocks. All take the same steps.
@@ -216,7 +217,9 @@ class FSEG(torch.optim.Optimizer):
                 origin = binding.origin.clip(layout.lower, layout.upper)
                 self._stagewise = Stagewise(binding.objective, origin, self._settings, binding.quick)
             self._stagewise.is_followed = self._searches
-            self._stagewise.finished |= binding.loss.labelled is not None
+            # Observed gradients show S directly, so a search needs no path to it.
+            has_start = self._searches and isinstance(binding.own, GradientObjective)
+            self._stagewise.finished |= has_start or binding.loss.labelled is not None
         return self._stagewise
 
     def _follow_the_model(self) -> None:
@@ -239,18 +242,10 @@ class FSEG(torch.optim.Optimizer):
             )
 
 
-def _check_labelled(model: nn.Module, labelled: tuple[Any, Any]) -> tuple[Tensor, np.ndarray]:
+def _check_labelled(model: nn.Module, labelled: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
     if not (isinstance(labelled, tuple | list) and len(labelled) == 2):
-        raise ValueError("labelled must be a pair: the rows X, and their classes y")
+        raise ValueError("labelled must be a pair: the rows X, and their targets y")
     kernel, *others = ModelParameters(model).kernels
     if others:
         raise ValueError("labelled is for a model with one SparseProjectionKernel, and this one has several")
-    X = torch.as_tensor(labelled[0], dtype=torch.float64, device=kernel.S.device).detach()
-    if X.dim() != 2 or X.shape[1] != kernel.S.shape[-1] or not X.isfinite().all():
-        raise ValueError(
-            f"the X of labelled must be finite, with the kernel's {kernel.S.shape[-1]} columns, and it has "
-            f"the shape {tuple(X.shape)}"
-        )
-    classes, codes = encode_labels(labelled[1], len(X))
-    rows = np.flatnonzero(~np.isnan(codes))
-    return X[rows.tolist()], keep_fitted(classes, codes, rows)[1][rows]
+    return check_rows(kernel, *labelled)

@@ -30,7 +30,8 @@ class SparseProjectionKernel(Kernel):
     rank : int
         Rows of ``S``, at most ``num_dims``.
     base_kernel : Kernel, optional
-        Any stationary kernel; Matérn 3/2 by default. Its lengthscale is frozen, since ``S`` carries it.
+        Any stationary kernel; Matérn 3/2 by default. Its lengthscale is frozen, since ``S`` carries it. With
+        ``RBFKernelGrad`` or ``Matern52KernelGrad``, each row has a value and then its gradient in x.
     batch_shape : torch.Size, optional
         Leading dimensions of ``S``, for a batch of kernels.
     active_dims : sequence of int, optional
@@ -49,6 +50,9 @@ class SparseProjectionKernel(Kernel):
     mask: Tensor
     # Whether the mask came with a state dict, so that the user may not know of it.
     _mask_was_loaded = False
+    # An objective sets these for one evaluation: a list for the inputs, and a map from (x, S x) to features.
+    _seen: list[Tensor] | None = None
+    _tap: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def __init__(
         self,
@@ -83,8 +87,6 @@ class SparseProjectionKernel(Kernel):
         self.register_buffer("mask", torch.ones_like(start, dtype=torch.bool))
         if S_prior is not None:
             self.register_prior("S_prior", S_prior, _get_S, _set_S)
-        # Set by an objective for the length of one evaluation: maps (x, S x) to the features to use.
-        self._tap: Callable[[Tensor, Tensor], Tensor] | None = None
         offer_features(SparseProjectionKernel)
 
     @property
@@ -96,6 +98,25 @@ class SparseProjectionKernel(Kernel):
     def support(self) -> Tensor:
         """Which inputs are in use: a boolean tensor of shape (*batch_shape, num_dims)."""
         return ((self.S != 0) & self.mask).any(dim=-2)
+
+    def initialize_from_data(self, X: Any, y: Any) -> Self:
+        """Select the inputs, set ``S`` in the units of X, and freeze the columns of the other inputs at zero.
+
+        Any optimiser may then go on, on minibatches too. The selection is the estimator's, among the models
+        of at most this ``rank``.
+
+        Parameters
+        ----------
+        X : tensor or array of shape (n, d), or with the kernel's batch dimensions in front
+            The rows as they reach the kernel, before ``active_dims``.
+        y : tensor or array of shape (n,) or (n, outputs), or with those dimensions in front
+            Floats are numbers, unless they have at most five values. Integers and Booleans are classes.
+            A batch with a member for each output selects for each. Otherwise the outputs share one ``S``.
+        """
+        from sparsegp._gpytorch.start import initialize  # It needs the estimators, which need this class.
+
+        initialize(self, X, y)
+        return self
 
     def freeze_support(self) -> Self:
         """Keep the entries of ``S`` that are zero now at exactly zero, under any optimiser."""
@@ -113,8 +134,13 @@ class SparseProjectionKernel(Kernel):
             raise ValueError(
                 f"the data has {x.shape[-1]} columns, but the kernel has num_dims={self.num_dims}"
             )
-        # GPyTorch's own kernels accept data of another precision than their parameters.
-        return full_product(x, (self.S * self.mask).to(x.dtype if x.is_floating_point() else self.S.dtype).mT)
+        if self._seen is not None:
+            self._seen.append(x)
+        return self._multiply(x)
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """One, or for a base kernel of gradients also one for each input."""
+        return 1 + self.num_dims * self._has_gradients
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -124,20 +150,33 @@ class SparseProjectionKernel(Kernel):
             raise ValueError("SparseProjectionKernel mixes its inputs, so last_dim_is_batch cannot apply")
         # Moving the origin into the data keeps float32's digits for inputs that lie far from zero.
         origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0
-        z1 = self._features(x1 - origin)
-        z2 = z1 if x2 is x1 else self._features(x2 - origin)
+        z1 = self.project(x1 - origin)
+        z2 = z1 if x2 is x1 else self.project(x2 - origin)
         base = self.base_kernel
         if type(base) not in (MaternKernel, RBFKernel, RQKernel) or base.active_dims is not None:
-            return base(z1, z2, diag=True, **params) if diag else base(z1, z2, **params).to_dense()
+            values = base(z1, z2, diag=True, **params) if diag else base(z1, z2, **params).to_dense()
+            return _apply_chain_rule(values, self._jacobian(z1), diag) if self._has_gradients else values
         lengthscale = base.lengthscale.to(z1.dtype)
         z1, z2 = z1 / lengthscale, z2 / lengthscale
         if diag:
             return _correlation(base, (z1 - z2).square().sum(dim=-1, keepdim=True)).squeeze(-1)
         return _correlation(base, _squared_distances(z1, z2))
 
-    def _features(self, x: Tensor) -> Tensor:
-        projected = self.project(x)
-        return projected if self._tap is None else self._tap(x, projected)
+    def _multiply(self, x: Tensor) -> Tensor:
+        # GPyTorch's own kernels accept data of another precision than their parameters.
+        S = (self.S * self.mask).to(x.dtype if x.is_floating_point() else self.S.dtype)
+        return full_product(x, S.mT) if self._tap is None else self._tap(x, full_product(x, S.mT))
+
+    @property
+    def _has_gradients(self) -> bool:
+        return bool(self.base_kernel.num_outputs_per_input(self.S.mT, self.S.mT) > 1)
+
+    def _jacobian(self, like: Tensor) -> Tensor:
+        """The matrix that takes a value and its gradient in S x to that value and its gradient in x."""
+        slopes = self._multiply(torch.eye(self.num_dims, dtype=like.dtype, device=like.device))
+        jacobian = torch.nn.functional.pad(slopes, (1, 0, 1, 0))
+        jacobian[..., 0, 0] = 1
+        return jacobian
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
         offer_features(SparseProjectionKernel)  # BoTorch may have been loaded since.
@@ -185,7 +224,25 @@ def _check_base_kernel(base_kernel: Kernel, rank: int) -> None:
         raise ValueError(
             f"base_kernel sees rank={rank} features, but has ard_num_dims={base_kernel.ard_num_dims}"
         )
+    if base_kernel.num_outputs_per_input(*torch.empty(2, 1, rank)) not in (1, 1 + rank):
+        raise ValueError(f"base_kernel may give a value and its gradient, but {name} gives other outputs")
     _check_active_dims(base_kernel, rank)
+
+
+def _apply_chain_rule(values: Tensor, jacobian: Tensor, diag: bool) -> Tensor:
+    """From the covariance of values and gradients in S x to that in x. Each row's outputs lie together."""
+
+    def map_columns(matrix: Tensor, factor: Tensor) -> Tensor:
+        by_output = matrix.unflatten(-1, (-1, factor.shape[-1]))
+        return (
+            full_product(by_output.flatten(-3, -2), factor.mT)
+            .unflatten(-2, by_output.shape[-3:-1])
+            .flatten(-2)
+        )
+
+    if diag:  # At one point, a stationary kernel's outputs are uncorrelated.
+        return map_columns(values[..., None, :], jacobian.square())[..., 0, :]
+    return map_columns(map_columns(values, jacobian).mT, jacobian).mT
 
 
 def _check_active_dims(base_kernel: Kernel, rank: int) -> None:

@@ -480,3 +480,18 @@ def test_it_runs_inside_the_client_of_ax():
     assert adapter.generator.surrogate.model.selected_inputs == [2, 7]
     assert max(values) > max(-0.005, bowl(X).max())
     assert client.get_best_parameterization()[1]["strength"][0] == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize(("kernel", "name"), [(RBFKernel, "rbf"), (MaternKernel, "matern")])
+def test_axs_derivative_gp_is_right_for_a_dense_s(kernel, name):
+    derivatives = pytest.importorskip("ax.utils.sensitivity.derivative_gp")
+    X, queries = points(40, 6), points(3, 6, seed=1)
+    model = fit(X, ridge(X) + 0.1 * torch.randn(40, 1), covar_module=kernel(), outcome_transform=None)
+    metric = model.covar_module.base_kernel
+    assert metric.S[0].count_nonzero() == 3
+    expected = torch.autograd.functional.jacobian(lambda x: model.posterior(x).mean.sum(), queries)
+    torch.testing.assert_close(
+        derivatives.posterior_derivative(model, queries, name).mean, expected, atol=1e-4, rtol=0
+    )
+    steps = (metric.S.square().sum(dim=0) + metric.scales.square()).rsqrt()
+    torch.testing.assert_close(1 / metric.lengthscale, 1 / steps[None])

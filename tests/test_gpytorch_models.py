@@ -150,7 +150,7 @@ def test_labelled_rows_that_cannot_serve_are_refused():
     model, inputs, labels, options = make_classifier(0)
     for bad, message in [
         ((inputs[:, :3], labels), "kernel's 5 columns"),
-        ((inputs, inputs[:, 0]), "continuous"),
+        ((inputs, labels[1:]), "mismatched lengths"),
     ]:
         with pytest.raises(ValueError, match=message):
             FSEG(model, labelled=bad, **options)

@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from sparsegp._botorch.lengthscale import Lengthscale
 from sparsegp._data.devices import full_product
 
 # The most rows of a dense S. An axis-aligned model needs none, so this does not limit the inputs.
@@ -41,7 +42,9 @@ class MetricKernel(Kernel):
     @property
     def lengthscale(self) -> Tensor:
         """The step in each input alone that makes a distance of one. Ax ranks the inputs by this."""
-        return (self.S.square().sum(dim=-2) + self.scales.square()).rsqrt()[..., None, :]
+        metric = self.S.mT @ self.S + torch.diag_embed(self.scales.square())
+        steps = metric.diagonal(dim1=-2, dim2=-1).rsqrt()[..., None, :]
+        return Lengthscale.of(steps, metric.detach()) if metric.dim() == 2 and self.S.any() else steps
 
     @property
     def is_stationary(self) -> bool:

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,16 +20,15 @@ _PROBE_ITERATIONS = 40
 
 
 @contextmanager
-def tapped(
-    parameters: ModelParameters, taps: Sequence[Callable[[Tensor, Tensor], Tensor] | None]
-) -> Iterator[None]:
-    for kernel, tap in zip(parameters.kernels, taps, strict=True):
-        kernel._tap = tap
+def _lend(parameters: ModelParameters, name: str, values: Sequence[object]) -> Iterator[None]:
+    """Give each kernel a value of this attribute for a while."""
+    for kernel, value in zip(parameters.kernels, values, strict=True):
+        setattr(kernel, name, value)
     try:
         yield
     finally:
         for kernel in parameters.kernels:
-            kernel._tap = None
+            setattr(kernel, name, None)
 
 
 class AutogradObjective(Objective):
@@ -42,20 +41,37 @@ class AutogradObjective(Objective):
     def terms(self) -> Iterator[Tensor]:
         """The scalar terms of L at the model's present parameters."""
 
-    def input_spreads(self, distributed: bool = False) -> list[np.ndarray]:
-        """The standard deviation of the inputs that reach each kernel, whatever the model did to them."""
+    def watch_inputs(self, run: Callable[[], object] | None = None) -> list[list[Tensor]]:
+        """The inputs that reach each kernel during ``run`` or the loss, whatever the model did to them."""
         seen: list[list[Tensor]] = [[] for _ in self.parameters.kernels]
+        with torch.no_grad(), _lend(self.parameters, "_seen", seen):
+            run() if run else list(self.terms())
+        return seen
 
-        def record(inputs: list[Tensor], x: Tensor, projected: Tensor) -> Tensor:
-            inputs.append(x.flatten(0, -2)[:4096].double())
-            return projected
-
-        with torch.no_grad(), tapped(self.parameters, [partial(record, inputs) for inputs in seen]):
-            for _ in self.terms():
-                pass
-        if not all(seen):
+    def input_spreads(self, distributed: bool = False) -> list[np.ndarray]:
+        """The standard deviation of each kernel's inputs."""
+        if not all(seen := self.watch_inputs()):
             raise ValueError("the model holds a SparseProjectionKernel that its loss never uses")
-        return [to_host(moments(torch.cat(inputs), distributed)[2]) for inputs in seen]
+        rows = (torch.cat([x.flatten(0, -2)[:4096].double() for x in own]) for own in seen)
+        return [to_host(moments(own, distributed)[2]) for own in rows]
+
+    @cached_property
+    def takes_more_features(self) -> list[bool]:
+        """For each projection, whether what follows it could take a further row. A network could not."""
+
+        def widen(x: Tensor, projected: Tensor) -> Tensor:
+            return torch.cat([projected, torch.zeros_like(projected)], dim=-1)
+
+        found, kernels = [], self.parameters.kernels
+        for kernel in kernels:
+            try:
+                with _lend(self.parameters, "_tap", [widen if own is kernel else None for own in kernels]):
+                    self.watch_inputs()
+            except RuntimeError:
+                found.append(False)
+            else:
+                found.append(not kernel.base_kernel.ard_num_dims)
+        return found
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         return to_host(torch.stack([self._sum(theta, [])[0] for theta in thetas]))
@@ -75,7 +91,6 @@ class AutogradObjective(Objective):
     @contextmanager
     def _probing(self, length: float) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
         """Add a short row of its own for every input. Yields their sizes, in multiples of the units."""
-        kernels = self.parameters.kernels
         units = [unit[..., :1, :] for unit in self._by_kernel(to_device(self.layout.unit, self.device))]
         probes = [
             torch.full_like(unit, length / math.sqrt(unit.shape[-1])).requires_grad_() for unit in units
@@ -85,14 +100,11 @@ class AutogradObjective(Objective):
             return torch.cat([projected, x * (probe * unit).to(x.dtype)], dim=-1)
 
         def spread_over_rows(probe: Tensor, unit: Tensor, x: Tensor, projected: Tensor) -> Tensor:
-            # A base kernel with a parameter for each feature cannot take more features.
             return projected + (x * (probe * unit).to(x.dtype)).sum(dim=-1, keepdim=True)
 
-        kinds = [spread_over_rows if kernel.base_kernel.ard_num_dims else append for kernel in kernels]
-        with tapped(
-            self.parameters,
-            [partial(kind, *sizes) for kind, *sizes in zip(kinds, probes, units, strict=True)],
-        ):
+        kinds = [append if may_grow else spread_over_rows for may_grow in self.takes_more_features]
+        taps = [partial(kind, *sizes) for kind, *sizes in zip(kinds, probes, units, strict=True)]
+        with _lend(self.parameters, "_tap", taps):
             yield probes, units
 
     def _by_kernel(self, entries: Tensor) -> list[Tensor]:

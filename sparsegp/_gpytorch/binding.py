@@ -16,6 +16,7 @@ from sparsegp._data.devices import check_model_device
 from sparsegp._data.shards import check_process_group, total, total_count
 from sparsegp._gpytorch.autograd import ClosureObjective
 from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.gradients import exploit_low_rank
 from sparsegp._gpytorch.standard import StandardObjective, fastest_form
 from sparsegp._objectives.base import Objective, generic_point, to_device, to_host
 from sparsegp._objectives.modes import giving_the_prior
@@ -32,8 +33,8 @@ class Loss:
     n_rows: int | None
     n_blocks: int
     distributed: bool
-    labelled: tuple[Tensor, np.ndarray] | None = None
-    """The rows behind the closure of a classifier, and the number of each one's class."""
+    labelled: tuple[np.ndarray, np.ndarray] | None = None
+    """The rows behind the closure and their targets, as `check_rows` gives them."""
 
 
 class Binding:
@@ -58,7 +59,12 @@ class Binding:
             self._data = [tensor.clone() for tensor in self._present_data()]
             self._probe = generic_point(self.own.layout, self.own.origin, 1.0)
             self._probed, again = self.own.losses(np.stack([self._probe] * 2)).tolist()
-        self._repeats = _same(self._probed, again)
+            self._repeats = _same(self._probed, again)
+            if not self._repeats and loss.closure is not None and self._draws_rows():
+                raise ValueError(
+                    "the closure gives the kernel new rows each time, so FSEG cannot compare its steps. "
+                    "For minibatches, call the kernel's initialize_from_data(X, y), and then train with Adam"
+                )
         if not self._repeats:
             warn(
                 "the model's loss is random, so FSEG cannot compare its steps: put dropout in eval mode, and "
@@ -101,7 +107,8 @@ class Binding:
         distributed = self.loss.distributed
         if distributed:
             check_process_group(self.parameters.kernels[0].S.device)
-        self.own = own = ExactObjective(self.parameters, self.loss.n_blocks, distributed)
+        own = ExactObjective(self.parameters, self.loss.n_blocks, distributed)
+        self.own = own = own if distributed else exploit_low_rank(own)
         fast = fastest_form(own)
         refused_anywhere = total_count(fast is own, own.device, distributed)
         if refused_anywhere:
@@ -111,6 +118,10 @@ class Binding:
             self.quick = self.summed(fast.in_mixed_precision())
         is_first = not distributed or torch.distributed.get_rank() == 0
         self.origin = to_host(total(to_device(own.origin * is_first, own.device), distributed))
+
+    def _draws_rows(self) -> bool:
+        first, second = ([x for own in self.own.watch_inputs() for x in own] for _ in range(2))
+        return not all(map(_identical, first, second))
 
     def _present_data(self) -> list[Tensor]:
         model, masks = self.parameters.model, [kernel.mask for kernel in self.parameters.kernels]

@@ -17,7 +17,7 @@ from torch import Tensor
 from sparsegp._checks.memory import AUTOGRAD_MATRICES, check_exact_fits
 from sparsegp._data.partition import chunk_blocks, matrices_per_chunk, partition
 from sparsegp._data.shards import moments
-from sparsegp._gpytorch.autograd import NUMERICAL_FAILURES, AutogradObjective, tapped
+from sparsegp._gpytorch.autograd import NUMERICAL_FAILURES, AutogradObjective
 from sparsegp._model.profiles import standard_profile
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.gaussian import negative_log_likelihood
@@ -76,17 +76,9 @@ class ExactObjective(AutogradObjective):
         None where the kernel does not see the training rows one for one.
         """
         self.parameters.write(theta)
-        model, seen = self.model, []
-
-        def record(x: Tensor, projected: Tensor) -> Tensor:
-            seen.append(x)
-            return projected
-
-        with tapped(
-            self.parameters, [record if i == kernel else None for i in range(len(self.parameters.kernels))]
-        ):
-            prior = model(*model.train_inputs)
-            prior.lazy_covariance_matrix.diagonal()
+        model = self.model
+        seen = self.watch_inputs(lambda: model(*model.train_inputs).lazy_covariance_matrix.diagonal())[kernel]
+        prior = model(*model.train_inputs)
         n, residual = model.train_inputs[0].shape[-2], model.train_targets - prior.mean
         residual = residual.mT if len(prior.event_shape) == 2 else residual
         X = next((x for x in seen if x.shape[-2] == n), None)
@@ -143,12 +135,19 @@ class ExactObjective(AutogradObjective):
             )
             return
         lazy = prior.lazy_covariance_matrix
-        silent = MultivariateNormal(prior.mean, DiagLinearOperator(torch.zeros_like(residual)))
-        noise = model.likelihood(silent, *inputs).lazy_covariance_matrix.diagonal()
+        noise = self._measure_noise(prior)
         for rows in self.chunks:
             x = lazy.x1[rows]
             covariance = LazyEvaluatedKernelTensor(x, x, lazy.kernel, **lazy.params).to_dense()
             yield self._with_nugget(covariance + torch.diag_embed(noise[rows])), residual[rows]
+
+    def _measure_noise(self, prior: MultivariateNormal) -> Tensor:
+        """The variance that the likelihood adds to each target, in the order of the covariance."""
+        silent = type(prior)(prior.mean, DiagLinearOperator(torch.zeros_like(prior.loc)))
+        noise: Tensor = self.model.likelihood(
+            silent, *self.model.train_inputs
+        ).lazy_covariance_matrix.diagonal()
+        return noise
 
     def _with_nugget(self, covariance: Tensor) -> Tensor:
         if self._log_nugget is None:

@@ -46,7 +46,7 @@ class ModelSample(Sample):
         self._entries = positions[kernel].reshape(n_members, self.kernel.rank, -1)[member]
         unit = layout.unit[self._entries]
         self.unit = self.kernel.S.new_tensor(unit[0], dtype=torch.float64)
-        self._scale = unit * _lengthscales(self.kernel.base_kernel, n_members, member)
+        self._scale = unit * measure_lengthscales(self.kernel.base_kernel, n_members, member)
         self.pool = np.flatnonzero((layout.lower < layout.upper)[self._entries].any(axis=0)).tolist()
 
         batch, others = self.kernel.S.shape[:-2], [positions[0][:0]]
@@ -148,7 +148,7 @@ def _as_parameters(raw: np.ndarray) -> Parameters:
     return Parameters(torch.from_numpy(raw), {"raw": slice(0, len(raw))})
 
 
-def _lengthscales(base_kernel: torch.nn.Module, n_members: int, member: int) -> np.ndarray:
+def measure_lengthscales(base_kernel: torch.nn.Module, n_members: int, member: int) -> np.ndarray:
     """The base kernel's lengthscale for each row of S, or for all, as a column."""
     owner = next((m for m in base_kernel.modules() if getattr(m, "has_lengthscale", False)), None)
     if owner is None:

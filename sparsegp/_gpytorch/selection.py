@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparsegp import _fit
 from sparsegp._checks.warnings import warn
 from sparsegp._data.shards import moments, total
 from sparsegp._data.target import Target
@@ -16,8 +15,10 @@ from sparsegp._fit.stages import begin, complete, screen
 from sparsegp._gpytorch.autograd import AutogradObjective
 from sparsegp._gpytorch.binding import Binding
 from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.gradients import lower_noise, principal_gradients
 from sparsegp._gpytorch.sample import ModelSample
-from sparsegp._likelihoods import Classes, Gaussian
+from sparsegp._gpytorch.start import Start, find_starts
+from sparsegp._likelihoods import Gaussian
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.profiles import PROFILES
 from sparsegp._objectives.parameters import ModelParameters
@@ -45,19 +46,20 @@ def select(binding: Binding, start: np.ndarray, best: np.ndarray) -> Step:
         own = own.with_nugget()
         objective = binding.summed(own)
         start, theta = np.r_[start, math.log(own.variance)], np.r_[best, math.log(0.01 * own.variance)]
-    kernels, of_classes = own.parameters.kernels, None
+    kernels, labelled = own.parameters.kernels, binding.loss.labelled
+    closed = (~kernels[0].mask.flatten(0, -2).any(dim=0)).nonzero()[:, 0].tolist()
+    starts = labelled and find_starts(kernels[0], *labelled, exclude=closed)
     # Projections in a sum explain the same y, so each is looked at again once the later ones are settled.
     for kernel in [*range(len(kernels)), *range(len(kernels) - 1)]:
         for member in range(kernels[kernel].S.shape[:-2].numel()):
             sample = ModelSample(objective, own.parameters, theta, start, kernel, member)
-            if binding.loss.labelled is not None and sample.pool:
-                of_classes = of_classes or _classify(*binding.loss.labelled, sample)
-                theta = sample.theta(_fit_start(sample, of_classes, own.parameters, start))
+            if starts:
+                theta = sample.theta(_fit_start(sample, starts[member], own.parameters, start))
                 continue
             plain = None
-            if isinstance(own, ExactObjective) and sample.pool:
+            if isinstance(own, ExactObjective) and sample.pool and not sample.kernel._has_gradients:
                 plain = _plain_sample(own, binding.loss.distributed, theta, sample, kernel, member)
-            search = _search(sample, theta, plain, own, with_nugget)
+            search = _search(sample, theta, start, plain, own, with_nugget)
             theta = sample.theta(finish(search, search.best))
 
     found = descend(binding.objective, theta[: len(best)], tolerance=1e-8, max_iterations=100)
@@ -74,28 +76,27 @@ def _space(sample: ModelSample) -> Space:
     return Space(sample.pool, max_rank=min(sample.kernel.rank, len(sample.pool)), kernel=PROFILES["matern32"])
 
 
-def _classify(X: Tensor, codes: np.ndarray, sample: ModelSample) -> Candidate:
-    """The classifier's choice among the paper's models. A variational bound on L is a poor judge."""
-    (likelihood,) = Classes.of(Target.of(X.new_tensor(codes)))
-    table = Table(
-        (X - X.mean(dim=0)) * sample.unit, likelihood, _space(sample), default_blocks(len(X), X.device)
-    )
-    return (found := _fit.select(table, Fitter())).selector or found.average.winner
-
-
 def _fit_start(
-    sample: ModelSample, model: Candidate, parameters: ModelParameters, start: np.ndarray
+    sample: ModelSample, found: Start, parameters: ModelParameters, theta: np.ndarray
 ) -> Candidate:
-    """Fit another sample's ``model`` in the user's, whose other parameters begin at ``start``."""
-    if not model.columns:
-        return sample.empty
-    scaled = parameters.with_variances(start, sample.kernel, model.signal_variance)
-    return Fitter().fit(sample, sample.adopt(model, [scaled]))
+    """Fit an estimator's choice, since a variational bound is a poor judge. The rest begins at ``theta``."""
+    model = _as_candidate(sample, torch.from_numpy(found.S) / sample.unit.cpu())
+    thetas = [
+        parameters.with_variances(theta, sample.kernel, found.signal, own) for own in (found.noise, None)
+    ]
+    return Fitter().fit(sample, sample.adopt(model, thetas)) if model.columns else sample.empty
+
+
+def _as_candidate(sample: ModelSample, S: Tensor) -> Candidate:
+    """``S`` is for all the standardised inputs."""
+    columns = [j for j in sample.pool if S[:, j].any()]
+    return sample.empty.replace(columns=tuple(columns), S=S[: len(columns), columns], axis_aligned=False)
 
 
 def _search(
     sample: ModelSample,
     theta: np.ndarray,
+    origin: np.ndarray,
     plain: tuple[TableSample, float] | None,
     own: AutogradObjective,
     with_nugget: bool,
@@ -106,13 +107,20 @@ def _search(
         rows, variance = plain
         complete(explored := screen(begin(rows, Fitter())))
         rule = replace(explored.rule, n_rows=sample.n_rows)
+        # Along a path, a network's weights grow to make up for the shrinking of S, and then suit no other S.
+        rest = theta if all(own.takes_more_features) else origin
         for leader in reversed(explored.leaders):
             if leader.columns and space.allows(leader) and explored.contends(leader):
                 signal, noise = variance * leader.signal_variance, variance * leader.noise_variance
-                scaled = own.parameters.with_variances(theta, sample.kernel, signal, noise)
+                scaled = own.parameters.with_variances(rest, sample.kernel, signal, noise)
                 if with_nugget:
                     scaled[-1] = math.log(noise)
-                starts.insert(0, sample.adopt(leader, [theta, scaled]))
+                starts.insert(0, sample.adopt(leader, [rest, scaled]))
+    elif sample.pool and sample.kernel._has_gradients and isinstance(own, ExactObjective):
+        S, signal = principal_gradients(own, sample.unit)
+        scaled = own.parameters.with_variances(theta, sample.kernel, signal)
+        model = _as_candidate(sample, S[: sample.max_rank])
+        starts += [sample.adopt(model, [each]) for each in (lower_noise(own.parameters, scaled), scaled)]
     elif sample.pool and not starts[0].columns:
         every = starts[0].replace(columns=tuple(sample.pool), S=sample.empty.S.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]

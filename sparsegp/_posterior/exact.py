@@ -53,6 +53,13 @@ class ExactPosterior:
             out.copy_(self._whitened(self._kernel.covariance(chunk, self._Z), self._features_of(chunk)).mT)
         return self._process.among(queries).addmm_(whitened, whitened.mT, alpha=-1)
 
+    def covariance_within(self, sets: Tensor) -> Tensor:
+        """`covariance` for each small set of queries, (..., q, coordinates), with a first derivative."""
+        queries = sets.flatten(0, -2)
+        whitened = self._whitened(self._kernel.covariance(queries, self._Z), self._features_of(queries))
+        whitened = whitened.mT.unflatten(0, sets.shape[:-1])
+        return self._process.covariance(sets, sets) - whitened @ whitened.mT
+
     def leave_out(self, start: int = 0) -> LeftOut:
         """For the rows from ``start`` on. The last rows need only the factor's last corner."""
         factor, n, parts = self._factor, len(self._Z), []

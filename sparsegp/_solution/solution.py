@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from sparsegp._model.noise import NOISELESS
 from sparsegp._model.terms import Covariate, Missing, Term
 from sparsegp._objectives.parameters import ModelParameters
 from sparsegp._posterior import posterior
+from sparsegp._posterior.exact import ExactPosterior
 from sparsegp._posterior.process import Embedding, Posterior
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
@@ -40,6 +41,8 @@ from sparsegp.path import Path
 
 # The values in the factors that several outputs keep between predictions: memory, against making them again.
 _MAX_HELD = 2**27
+# A share of the prior variance that is well above rounding.
+_LEAST_DOUBT = 1e-12
 
 
 @dataclass(eq=False)
@@ -307,9 +310,19 @@ class Solution:
         """The covariance of f, from the same rows."""
         return self._rough_posterior.covariance(self.embedding.points(queries))
 
+    def rough_correlation(self, sets: Tensor) -> Tensor:
+        """The correlation of f within each set of queries, (..., q, inputs), with a first derivative."""
+        points = self.embedding.points(sets.flatten(0, -2)).unflatten(0, sets.shape[:-1])
+        matrix = self._rough_posterior.covariance_within(points)
+        # Where the rows leave next to no doubt, what is left of it is rounding.
+        floor = _LEAST_DOUBT * self.embedding.process.variance(points)
+        matrix = matrix + torch.diag_embed(floor)
+        scales = matrix.diagonal(dim1=-2, dim2=-1).maximum(floor).rsqrt()
+        return matrix * scales[..., None] * scales[..., None, :]
+
     @property
-    def _rough_posterior(self) -> Posterior:
-        return self._posterior("auto", math.ceil(len(self.X) / MAX_EXACT_ROWS))
+    def _rough_posterior(self) -> ExactPosterior:
+        return cast(ExactPosterior, self._posterior("auto", math.ceil(len(self.X) / MAX_EXACT_ROWS)))
 
     @cached_property
     def hot_deck(self) -> HotDeck:

@@ -23,6 +23,7 @@ from benchmarks import (
     measured_data,
     outputs,
     own_models,
+    own_training,
     real_tables,
     robustness,
     simulation,
@@ -171,6 +172,13 @@ def test_own_models(run, monkeypatch):
     rows, page = run(own_models, "--rows 30 --noise-rows 20 --noise-seeds 1 --variant-rows 10")
     assert set(rows["method"]) == {"plain", *own_models.VARIANTS}
     assert f"| 30 | plain | 1 | {rows['fnr'][0]:.3f} |" in page
+
+
+def test_own_training(run, monkeypatch):
+    monkeypatch.setattr(own_training, "INDUCING_POINTS", 8)
+    rows, page = run(own_training, "--parts minibatches --rows 100")
+    assert rows["n_selected"][0] == 20 > rows["n_selected"][1]
+    assert "| minibatches | 100 | dense | 1 | 0% | 20.0 |" in page
 
 
 def test_real_tables(run, tables):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import RBFKernelGrad
 
-from sparsegp import FSEG, SparseProjectionKernel
+from sparsegp import FSEG, SparseProjectionKernel, SparseProjectionRegressor
 from tests.support import make_data, make_model
 
 X, Y = make_data(40, 3, seed=1)
@@ -68,6 +69,33 @@ def test_the_kernel(on_gpu):
     with on_gpu():
         found = values("cuda")
     torch.testing.assert_close(found, values("cpu"))
+
+
+def test_initialising_from_data_and_a_kernel_of_gradients(on_gpu):
+    def values(device):
+        (x, y), kernel = data(device), SparseProjectionKernel(3, 1, RBFKernelGrad()).to(device, torch.float64)
+        matrix = kernel.initialize_from_data(x, y)(x[:3]).to_dense()
+        assert {tensor.device.type for tensor in (matrix, kernel.mask)} == {device}
+        return matrix.detach().cpu(), kernel.mask.cpu()
+
+    with on_gpu():
+        found = values("cuda")
+    torch.testing.assert_close(found, values("cpu"), rtol=1e-3, atol=1e-5)
+
+
+def test_an_estimator_as_a_botorch_model(on_gpu):
+    pytest.importorskip("botorch", minversion="0.18")
+    from sparsegp.botorch import EstimatorModel
+
+    def posterior(device):
+        model = EstimatorModel(SparseProjectionRegressor(rank=1, device=device).fit(X, Y), X)
+        found = model.posterior(model.encode(X[:3])).distribution
+        assert found.mean.device.type == model.bounds.device.type == device
+        return found.mean.cpu(), found.covariance_matrix.cpu()
+
+    with on_gpu():
+        found = posterior("cuda")
+    torch.testing.assert_close(found, posterior("cpu"), rtol=1e-3, atol=1e-5)
 
 
 def test_the_botorch_model(on_gpu):
