@@ -1,7 +1,7 @@
 """Scoring the probabilities of classes on held-out rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,11 @@ class ClassScore:
     error: float
     baseline_log_loss: float
     baseline_error: float
-    estimator: Any
-    test_rows: NDArray[np.intp]
-    observed: np.ndarray
-    probabilities: NDArray[np.float64]
-    confusion: NDArray[np.intp]
+    estimator: Any = field(repr=False)
+    test_rows: NDArray[np.intp] = field(repr=False)
+    observed: np.ndarray = field(repr=False)
+    probabilities: NDArray[np.float64] = field(repr=False)
+    confusion: NDArray[np.intp] = field(repr=False)
     cautions: tuple[str, ...] = ()
 
 

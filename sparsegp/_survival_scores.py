@@ -1,6 +1,6 @@
 """Scoring the risks of times to an event on held-out rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,10 +30,10 @@ class SurvivalScore:
     """
 
     concordance: float
-    estimator: Any
-    test_rows: NDArray[np.intp]
-    observed: np.ndarray
-    risk: NDArray[np.float64]
+    estimator: Any = field(repr=False)
+    test_rows: NDArray[np.intp] = field(repr=False)
+    observed: np.ndarray = field(repr=False)
+    risk: NDArray[np.float64] = field(repr=False)
     cautions: tuple[str, ...] = ()
 
 

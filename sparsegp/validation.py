@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -85,13 +85,13 @@ class HoldoutScore:
     mse: float
     nlpd: float
     coverage: float
-    estimator: Any
-    test_rows: NDArray[np.intp]
-    observed: NDArray[np.float64]
-    mean: NDArray[np.float64]
-    std: NDArray[np.float64]
+    estimator: Any = field(repr=False)
+    test_rows: NDArray[np.intp] = field(repr=False)
+    observed: NDArray[np.float64] = field(repr=False)
+    mean: NDArray[np.float64] = field(repr=False)
+    std: NDArray[np.float64] = field(repr=False)
     cautions: tuple[str, ...] = ()
-    interval: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    interval: tuple[NDArray[np.float64], NDArray[np.float64]] | None = field(default=None, repr=False)
     baseline_mse: float = math.nan
 
 
@@ -110,8 +110,8 @@ class OutputScores:
     """
 
     scores: dict[str, HoldoutScore]
-    estimator: Any
-    test_rows: NDArray[np.intp]
+    estimator: Any = field(repr=False)
+    test_rows: NDArray[np.intp] = field(repr=False)
 
 
 AnyScore = HoldoutScore | ClassScore | SurvivalScore

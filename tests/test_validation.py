@@ -95,3 +95,8 @@ def test_weights_reach_the_last_step_of_a_pipeline():
         for each in (BayesianRidge(), make_pipeline(FunctionTransformer(), BayesianRidge()))
     )
     assert alone.mse == piped.mse != holdout_score(BayesianRidge(), X, y, random_state=0).mse
+
+
+def test_a_score_prints_its_figures_and_not_its_rows():
+    score = holdout_score(BayesianRidge(), X, X[:, 0] + np.cos(np.arange(50) ** 2), random_state=0)
+    assert f"mse={score.mse}" in repr(score) and len(repr(score)) < 200

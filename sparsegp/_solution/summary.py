@@ -15,15 +15,20 @@ MAX_LISTED = 20
 """The most selected inputs in a table. A spectrum may have hundreds."""
 LEGEND = "Probability is that the input matters. Importance is the log likelihood lost without it."
 _HEADINGS = ("input", "probability", "importance", "acts")
+_LINE_WIDTH, _NAME_WIDTH = 100, 30
 # A noise below this share of the error is worth a word, unless the error is below this share of y's spread.
 _FAR_BELOW, _SMALL_ERROR = 0.4, 0.1
+
+
+Row = tuple[str, str, str, str]
+"""The cells under `_HEADINGS`."""
 
 
 class Findings(NamedTuple):
     headline: str
     accuracy: list[str]
     cautions: list[str]
-    rows: list[tuple[str, str, str, str]]
+    rows: list[Row]
     sets: list[str]
     formulas: list[str]
     notes: list[str]
@@ -149,17 +154,44 @@ def rows_set_aside(solution: Solution, labels: Sequence[object] | None, noun: st
     return found
 
 
+def list_rows(answers: Answers, rest: str) -> list[Row]:
+    """For the leading selected inputs. ``rest`` says where to find any others."""
+    chosen = answers.chosen
+    rows = [
+        (
+            row.Index,
+            format_probability(row.probability),
+            f"{row.importance:.1f}",
+            answers.describe_role(row.Index),
+        )
+        for row in chosen.iloc[:MAX_LISTED].itertuples()
+    ]
+    return rows + [(f"and {len(chosen) - len(rows):,} more", "", "", rest)] * (len(chosen) > len(rows))
+
+
+def format_table(rows: list[Row]) -> list[str]:
+    """Lines with the figures in columns. A long name has a line to itself, and a long role is wrapped."""
+    rows, lines = [_HEADINGS, *rows] if rows else [], list[str]()
+    width = max((len(name) for name, *_ in rows if len(name) <= _NAME_WIDTH), default=0)
+    for name, chance, value, role in rows:
+        lines += [name] * (len(name) > width)
+        start = f"{name * (len(name) <= width):<{width}}  {chance:>11}  {value:>10}  "
+        parts = textwrap.wrap(role, _LINE_WIDTH - len(start), break_long_words=False, break_on_hyphens=False)
+        lines += [(start + "".join(parts[:1])).rstrip(), *(" " * len(start) + part for part in parts[1:])]
+    return lines
+
+
 def as_text(found: Findings) -> Text:
     def filled(texts: list[str], indent: str = "") -> list[str]:
-        return [textwrap.fill(text, 100, subsequent_indent=indent, break_on_hyphens=False) for text in texts]
+        return [
+            textwrap.fill(text, _LINE_WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+            for text in texts
+        ]
 
-    rows = [_HEADINGS, *found.rows] if found.rows else []
-    width = max((len(name) for name, *_ in rows), default=0)
     parts = [
         [found.headline, *found.accuracy],
         filled([f"Caution: {text}" for text in found.cautions]),
-        [f"{name:<{width}}  {chance:>11}  {value:>10}  {role}".rstrip() for name, chance, value, role in rows]
-        + filled(found.sets),
+        format_table(found.rows) + filled(found.sets),
         filled(found.formulas, "     "),
         found.notes,
     ]
@@ -208,15 +240,5 @@ def findings(solution: Solution, answers: Answers) -> Findings:
     headline += f": {', '.join(ranked_model_parts(solution))}, {describe_noise(solution)}"
     directions, on_weights = direction_formulas(solution, list(answers.table.index))
     notes = [*on_weights, *notes, LEGEND, *answers.describe_false_share(), *answers.describe_near_misses()]
-    rows = [
-        (
-            row.Index,
-            format_probability(row.probability),
-            f"{row.importance:.1f}",
-            answers.describe_role(row.Index),
-        )
-        for row in shown.itertuples()
-    ]
-    if len(chosen) > len(shown):
-        rows.append((f"and {len(chosen) - len(shown):,} more", "", "", "see importance()"))
+    rows = list_rows(answers, "see importance()")
     return Findings(headline, accuracy, cautions(solution), rows, sets, directions, notes)

@@ -166,7 +166,7 @@ def format_findings(
 
     solution, inputs = model._fitted, findings["probabilities"]
     chosen = findings["selected"] if answers is None else list(answers.chosen.index)
-    names = some(chosen, _MAX_LEADING)
+    names = some(chosen, _MAX_LEADING if answers else _MAX_NAMED)
     answer = names or "no effect was found. That does not show that there is none."
     cautions = [*findings["cautions"], *doubts(findings["notes"], findings["selected"])]
     parts = ranked_model_parts(solution)
@@ -201,19 +201,12 @@ def _wrapped(text: str) -> str:
 
 
 def _table(chosen: list[str], answers: "Answers | None") -> list[str]:
-    from sparsegp._solution.answers import format_probability
-    from sparsegp._solution.summary import MAX_LISTED
+    from sparsegp._solution.summary import LEGEND, MAX_LISTED, format_table, list_rows
 
-    shown = chosen[:MAX_LISTED]
-    more = [f"  and {len(chosen) - len(shown):,} more (--json lists them all)"] * (len(chosen) > len(shown))
-    if answers is None:
-        return [f"  {name}" for name in shown] + more
-    width = max(map(len, shown), default=0)
-    lines = [f"  {'':{width}}  probability  importance (log-likelihood lost without it), and how it acts"]
-    for name, row in answers.table.loc[shown].iterrows():
-        figures = f"{format_probability(row['probability']):>11}  {row['importance']:10.1f}"
-        lines.append(f"  {name:{width}}  {figures}  {answers.describe_role(name)}".rstrip())
-    return lines * bool(shown) + more + answers.describe_look_alikes(pd.Index(shown))
+    if answers is None or not chosen:
+        return []
+    lines = [f"  {line}" for line in format_table(list_rows(answers, "--json lists them all"))]
+    return [*lines, LEGEND, *answers.describe_look_alikes(pd.Index(chosen[:MAX_LISTED]))]
 
 
 def _format_numbers(holdout: dict[str, Any]) -> list[str]:

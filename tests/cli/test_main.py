@@ -265,3 +265,15 @@ def test_the_demo_rejects_its_decoys():
     found = json.loads(run("demo", "--json", *QUICK).out)
     assert {"bmi", "log_triglycerides"} <= set(found["selected"])
     assert sum(name.startswith("decoy_") for name in found["rejected"]) >= 9
+
+
+def test_the_table_keeps_its_shape_with_long_names(tmp_path):
+    long = "How many milligrams of the active ingredient were given on the morning of the first visit?"
+    FRAME[["site", "dose", "Yield"]].rename(columns={"dose": long}).to_csv(
+        tmp_path / "table.csv", index=False
+    )
+    lines = run("fit", tmp_path / "table.csv", "--target", "yield", "--holdout", "0", *QUICK).out.splitlines()
+    top = next(i for i, line in enumerate(lines) if line.startswith("  input"))
+    end = lines[top].index("probability") + len("probability")
+    assert end < 25 and lines[lines.index(f"  {long}") + 1][:end].strip() == ">0.99"
+    assert [line[:end].split() for line in lines if line.startswith("  site")] == [["site", ">0.99"]]
