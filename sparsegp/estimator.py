@@ -63,7 +63,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         this. It trusts the probabilities of `importance`, and applies to each output by itself.
     likelihood : str, or a list with one for each output
         How y scatters about the fitted function: "gaussian", "heteroscedastic" for a noise that varies with
-        the inputs, "counts", "bounded" for rows that pile up at a bound, "two-part" for many zeros,
+        the inputs, "counts", "bounded" for many rows at a bound, "two-part" for many zeros,
         "proportion", "ordinal" for grades, or "binary". "auto" chooses by the evidence. It is "gaussian" for
         the paper's model, and in a distributed fit.
     robust : "auto" or bool

@@ -3,7 +3,7 @@
 θ is in the order of `Candidate.theta`. For each column it holds the entries of S, any blend and any weights
 of terms. Then come log s² (signal variance), log σ² (noise variance), the constant mean, the profile's shape,
 the likelihood's further parameters, and the shared ones of any terms T. The locals follow the
-equations of docs/method.md:
+equations of docs/speed.md:
 
     K = s² M,   M = k(d) + T / s² + η R,   η = σ² / s²,   a = M⁻¹ (y − mean),   C = k'(d) / d
 

@@ -1,6 +1,14 @@
 """Patchwork Kriging (Park and Apley, 2018): a GP for each region, made to agree on the boundaries.
 
-The locals follow the equations of docs/large-data.md.
+Each region k has its own GP, and f_k(b) − f_l(b) = 0 is observed at points b on the boundary of k and l. With
+s_kb = +1, s_lb = −1 and otherwise 0:
+
+    A_k = K(X_k, X_k) + σ²I        C_k[i, b] = s_kb k(x_i, b)        D[b, b′] = Σ_k s_kb s_kb′ k(b, b′)
+    T = D − Σ_k C_kᵀ A_k⁻¹ C_k     u = Σ_k C_kᵀ A_k⁻¹ y_k
+
+For x in region k, with c = K(X_k, x) and d_b = s_kb k(x, b) − (C_kᵀ A_k⁻¹ c)_b:
+
+    mean = cᵀ A_k⁻¹ y_k − dᵀ T⁻¹ u        variance = k(x, x) − cᵀ A_k⁻¹ c − dᵀ T⁻¹ d
 """
 
 import math
