@@ -12,7 +12,15 @@ from benchmarks import baseline, datasets, responses
 from benchmarks.datasets import SCENARIOS, Dataset
 from benchmarks.designs import DESIGNS, design
 from benchmarks.runner import Case, Row, Study, make_parser
-from benchmarks.scoring import BELIEVABLE, STATED_NOTE, average_runs, count_believable, score_fit
+from benchmarks.scoring import (
+    BELIEVABLE,
+    STATED_NOTE,
+    TRUST_NOTE,
+    average_runs,
+    count_believable,
+    score_fit,
+    score_trust,
+)
 from benchmarks.tables import format_ratios, markdown
 
 PARTS = (
@@ -48,6 +56,7 @@ Error is RMSE over the standard deviation: of the true function for `designs` an
 `responses`, and otherwise of y. Where that function is constant, the standard deviation is y's.
 Missed and False are shares of the relevant and of the idle inputs, or for a real table of the decoys.
 {STATED_NOTE}
+{TRUST_NOTE}
 {baseline.TIME_NOTE}
 In a part's summary, Error and Time are geometric means of the ratios of its lines."""
 
@@ -125,7 +134,7 @@ def data_of(case: Case, data_dir: Path) -> Dataset:
 def _measure(case: Case, data_dir: Path) -> Row:
     data = data_of(case, data_dir)
     model, cost = baseline.fit_beside_yardstick(case | {"method": "sparsegp"}, data)
-    row = cost | score_fit(model, data)
+    row = cost | score_fit(model, data) | score_trust(model, data)
     if case["name"] in responses.SYMPTOMS:
         row["symptom"] = responses.measure_symptom(case["name"], model, data)
     return row

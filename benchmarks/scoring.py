@@ -17,9 +17,10 @@ BELIEVABLE = (0.8, 1.25)
 """The range in which a stated error, over the held-out one, counts as right."""
 STATED_NOTE = """\
 Stated is the summary's leave-one-out RMSE over the RMSE of y on the test rows, as a geometric mean. A fit
-that selects nothing states no error. Coverage is that of `predict_interval` at 95%. A fit contradicts itself
-if it selects an input at a probability under 0.01, rejects one at over 0.99, or selects a member of a
-credible set in place of a likelier one."""
+that selects nothing states no error. Coverage is that of `predict_interval` at 95%."""
+TRUST_NOTE = """\
+A fit contradicts itself if it selects an input at a probability under 0.01, rejects one at over 0.99, or
+selects a member of a credible set in place of a likelier one."""
 
 
 def read_stated_error(summary: str) -> float:
@@ -59,14 +60,21 @@ def _score_predictions(model: Any, data: Dataset) -> Row:
     truth = y if data.f_test is None else data.f_test[:MAX_TEST_ROWS]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A few test rows are far away, or have new levels.
-        (mean, std), (lower, upper) = model.predict(X, return_std=True), model.predict_interval(X, level=0.95)
+        mean, (lower, upper) = model.predict(X), model.predict_interval(X, level=0.95)
     return {
         "error": float(np.sqrt(np.mean((mean - truth) ** 2)) / (truth if np.ptp(truth) else y).std()),
         "stated": read_stated_error(model.summary()) / float(np.sqrt(np.mean((mean - y) ** 2))),
         "coverage": float(np.mean((lower <= y) & (y <= upper))),
-        "far": share_far_off(y, mean, std),
-        "contradicts": float(contradicts_itself(model)),
     }
+
+
+def score_trust(model: Any, data: Dataset) -> Row:
+    """Score how often a fit is confidently wrong, or at odds with itself, if there are test rows."""
+    if not len(y := data.y_test[:MAX_TEST_ROWS]):
+        return {}
+    with warnings.catch_warnings(action="ignore"):
+        far = share_far_off(y, *model.predict(data.X_test[:MAX_TEST_ROWS], return_std=True))
+    return {"far": far, "contradicts": float(_contradicts_itself(model))}
 
 
 def share_far_off(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> float:
@@ -74,8 +82,8 @@ def share_far_off(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> float:
     return float(np.mean(abs(mean - y) > 10 * std))
 
 
-def contradicts_itself(model: Any) -> bool:
-    """Whether the selection and the probabilities disagree, as `STATED_NOTE` defines it."""
+def _contradicts_itself(model: Any) -> bool:
+    """Whether the selection and the probabilities disagree, as `TRUST_NOTE` defines it."""
     table = model.importance()
     chances, selected = table["probability"], table["selected"]
     passed_over = (

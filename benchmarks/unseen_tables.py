@@ -15,9 +15,11 @@ from benchmarks.scoring import (
     BELIEVABLE,
     MAX_TEST_ROWS,
     STATED_NOTE,
+    TRUST_NOTE,
     average_runs,
     count_believable,
     score_fit,
+    score_trust,
 )
 from benchmarks.tables import geometric_mean, tabulate_means
 
@@ -45,7 +47,7 @@ def _measure(case: Case, data_dir: Path) -> Row:
     row = cost | {"rows": len(data.y), "inputs": data.X.shape[1]}
     if case["method"] in PEERS:
         return row | {"error": score(case["method"], model, data)["rmse"]}
-    return row | score_fit(model, data)
+    return row | score_fit(model, data) | score_trust(model, data)
 
 
 def _compare_with_peers(rows: pd.DataFrame) -> list[str]:
@@ -61,6 +63,7 @@ def _compare_with_peers(rows: pd.DataFrame) -> list[str]:
         *tabulate_errors(by_method("error")),
         "## Stated errors, intervals and time",
         STATED_NOTE,
+        TRUST_NOTE,
         tabulate_means(ours, OURS),
         f"Stated is between {BELIEVABLE[0]} and {BELIEVABLE[1]} on {count_believable(ours['stated'])} "
         f"tables, and is {geometric_mean(ours['stated']):.2f} in the geometric mean. The mean coverage "

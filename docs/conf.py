@@ -12,7 +12,13 @@ release = __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb", "benchmarks/data.md", "benchmarks/results/*.md"]
+include_patterns = [
+    "README.md",
+    "docs/*.md",
+    "notebooks/*.ipynb",
+    "benchmarks/data.md",
+    "benchmarks/results/*.md",
+]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # The tests run the notebooks, and the site shows their saved outputs.
 # A widget does nothing without a kernel, and would load scripts from other sites.

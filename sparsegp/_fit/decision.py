@@ -30,29 +30,32 @@ def decide(search: Search[TableSample], n_outputs: int = 1) -> Candidate:
     if (ridge := _find_better_ridge(search, _RIDGE_MARGIN + 2 * math.log(n_outputs))) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
         return search.fitter.fit(search.sample, trim_trend(search, ridge), iterations=0, precise=True)
-    model = _thin_duplicates(search, _prefer_plain_kernel(search))
-    if (trimmed := trim_trend(search, model)) is not model:
-        model = search.fit(trimmed)
-    return finish(search, model)
+    model = _prefer_plain_kernel(search)
+    trimmed, thinned = _trim(search, model), _thin_duplicates(search, model)
+    if thinned is not None and search.score(thinned) < search.score(trimmed) + AKAIKE_PRICE:
+        return finish(search, thinned)
+    return finish(search, trimmed)
 
 
-def _thin_duplicates(search: Search[TableSample], model: Candidate) -> Candidate:
-    """Keep only the best line of each set of near duplicates, unless the data needs their differences.
+def _trim(search: Search[TableSample], model: Candidate) -> Candidate:
+    return model if (trimmed := trim_trend(search, model)) is model else search.fit(trimmed)
+
+
+def _thin_duplicates(search: Search[TableSample], model: Candidate) -> Candidate | None:
+    """The model with only the best line of each set of near duplicates, if it has any.
 
     Under one prior for all the weights they share an effect, and each seems significant.
     """
     if (trend := trend_of(model)) is None:
-        return model
+        return None
     sample, columns, kept = search.sample, list(trend.columns), list[int]()
     are_alike = sample.correlate(columns, columns).abs() >= NEAR_DUPLICATE
     if are_alike.sum() == len(columns):
-        return model
+        return None
     scores = entry_scores(sample, model.without_term(trend), trend)
     for i in scores.argsort(descending=True, stable=True).tolist():
         kept += [i] * (columns[i] in search.space.forced or not are_alike[i, kept].any())
-    fewer = search.fit(model.with_term_on(trend, [columns[i] for i in sorted(kept)]))
-    fewer = search.fit(trim_trend(search, fewer))
-    return fewer if search.score(fewer) < search.score(model) + AKAIKE_PRICE else model
+    return _trim(search, search.fit(model.with_term_on(trend, [columns[i] for i in sorted(kept)])))
 
 
 def _prefer_plain_kernel(search: Search[Any]) -> Candidate:

@@ -166,7 +166,7 @@ def format_findings(
 
     solution, inputs = model._fitted, findings["probabilities"]
     chosen = findings["selected"] if answers is None else list(answers.chosen.index)
-    names = some(chosen, _MAX_LEADING if answers else _MAX_NAMED)
+    names = some(chosen, _MAX_LEADING)
     answer = names or "no effect was found. That does not show that there is none."
     cautions = [*findings["cautions"], *doubts(findings["notes"], findings["selected"])]
     parts = ranked_model_parts(solution)
@@ -204,7 +204,7 @@ def _table(chosen: list[str], answers: "Answers | None") -> list[str]:
     from sparsegp._solution.summary import LEGEND, MAX_LISTED, format_table, list_rows
 
     if answers is None or not chosen:
-        return []
+        return [f"  {name}" for name in chosen[:MAX_LISTED]]
     lines = [f"  {line}" for line in format_table(list_rows(answers, "--json lists them all"))]
     return [*lines, LEGEND, *answers.describe_look_alikes(pd.Index(chosen[:MAX_LISTED]))]
 

@@ -25,7 +25,7 @@ def test_a_loss_on_one_setting_shows_beside_a_gain_on_another():
     assert "take 2.000× the baseline's time" in totals
     assert "| designs | 1.000× | 0.000 → 0.250 |" in summary
     assert "| a | 0.200 → 0.100 | 0.000 |" in detail
-    assert detail.endswith("| b | 0.200 → 0.400 | 0.000 → 0.500 | – | – | – | – | – | – | 3.000× |")
+    assert detail.endswith("| b | 0.200 → 0.400 | 0.000 → 0.500 | – | – | – | – | – | – | – | – | 3.000× |")
 
 
 def test_a_symptom_is_shown_and_parts_may_share_a_name():

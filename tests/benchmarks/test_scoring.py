@@ -1,9 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from benchmarks.datasets import Dataset
-from benchmarks.scoring import average_runs, digest_support, read_stated_error, score_fit
+from benchmarks.scoring import average_runs, digest_support, read_stated_error, score_fit, score_trust
 from sparsegp import SparseProjectionRegressor
 from tests.support import make_data
 
@@ -35,3 +37,17 @@ def test_a_fit_is_scored_against_its_known_noise():
 def test_stated_errors_are_averaged_as_ratios():
     runs = pd.DataFrame({"name": "a", "stated": [0.5, 2, np.nan], "error": [1, 2, 6]})
     assert average_runs(runs, ["name"]).loc["a"].tolist() == pytest.approx([1, 3])
+
+
+@pytest.mark.parametrize(
+    ("chances", "sets", "contradicts"),
+    [([0.6, 0.4], [("a", "b")], 0), ([0.4, 0.6], [("b", "a")], 1), ([0.005, 0], [], 1), ([1, 0.995], [], 1)],
+)
+def test_far_misses_and_contradictions_are_counted(chances, sets, contradicts):
+    model = SimpleNamespace(
+        predict=lambda X, return_std: (np.zeros(4), np.ones(4)),
+        importance=lambda: pd.DataFrame({"selected": [True, False], "probability": chances}, ["a", "b"]),
+        credible_sets=lambda: sets,
+    )
+    data = SimpleNamespace(X_test=np.zeros((4, 2)), y_test=np.array([0, 9, -11, 1]))
+    assert score_trust(model, data) == {"far": 0.25, "contradicts": contradicts}
