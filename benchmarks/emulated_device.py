@@ -246,13 +246,20 @@ class EmulatedGraph:
         is_cast = operation in ("float", "int", "bool") and outputs
         if (operation in _WAITS | _FROM_DATA and not is_cast) or False in places or is_masked:
             raise RuntimeError(f"CUDA error: operation not permitted when stream is capturing: {operation}")
-        self._calls.append((partial(func, *args, **kwargs), outputs))
+        names_device = "device" in kwargs or operation in ("to", "cuda", "type_as")
+        call = (
+            partial(self._device._apply, func, args, kwargs)
+            if names_device
+            else partial(func, *args, **kwargs)
+        )
+        self._calls.append((call, outputs))
 
     def replay(self) -> None:
-        for call, outputs in self._calls:
-            for place, found in zip(outputs, _tensors([call()]), strict=True):
-                if place.data_ptr() != found.data_ptr():
-                    place.copy_(found)
+        with torch._C.DisableTorchFunction():  # CUDA's rules were applied at the capture.
+            for call, outputs in self._calls:
+                for place, found in zip(outputs, _tensors([call()]), strict=True):
+                    if place.data_ptr() != found.data_ptr():
+                        place.copy_(found)
 
 
 def _refuse(name: str, args: Any, kwargs: dict[str, Any], here: list[Tensor], there: list[Tensor]) -> None:

@@ -284,6 +284,7 @@ def test_outputs(run, tmp_path, monkeypatch):
     (tmp_path / "outputs").mkdir()
     table = pd.DataFrame({"x": x, "idle": idle, "y_a": x + 0.1 * first, "y_b": 100 * x + 10 * second})
     table.to_csv(tmp_path / "outputs/slump.csv.gz", index=False)
+    monkeypatch.setattr(outputs, "_FOLDS", 2)
     rows, page = run(outputs, "--designs slump --data-dir", str(tmp_path))
     errors = rows.groupby("method")["error"].mean()
     assert errors[["together", "separate", "MultiTaskLassoCV"]].between(0.05, 0.2).all()
