@@ -494,4 +494,4 @@ def test_axs_derivative_gp_is_right_for_a_dense_s(kernel, name):
         derivatives.posterior_derivative(model, queries, name).mean, expected, atol=1e-4, rtol=0
     )
     steps = (metric.S.square().sum(dim=0) + metric.scales.square()).rsqrt()
-    torch.testing.assert_close(1 / metric.lengthscale, 1 / steps[None])
+    torch.testing.assert_close(1 / copy.deepcopy(metric.lengthscale), 1 / steps[None])

@@ -22,6 +22,9 @@ class Lengthscale(Tensor):
         own.metric, own.power = metric, power
         return own
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Lengthscale":
+        return self.of(self.clone(), self.metric, self.power)
+
     @classmethod
     def __torch_function__(
         cls, function: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None

@@ -19,11 +19,12 @@ from sparsegp._objectives.gaussian import gaussian_loss
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import WHOLE
 from sparsegp._search.proposals.jumps import add_jump
+from sparsegp._search.proposals.linear import find_best_line
 from sparsegp._search.proposals.swaps import LOOK_ALIKE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS, Table
-from sparsegp._search.trend import entry_scores, trend_of, trim_trend
+from sparsegp._search.trend import trim_trend
 
 # Up to this many outputs each get a whole search, and up to this many inputs are weighed for each output.
 # Both trade time against what an output has of its own.
@@ -69,9 +70,8 @@ def search_jointly(
 
 def _extend_trend(search: Search[TableSample], model: Candidate) -> Candidate:
     """Add the lines that the rule would keep. Each output's chance will ask more of them."""
-    while (trend := trend_of(model)) and (rest := [j for j in search.space.numeric if j not in model.inputs]):
-        best = rest[int(entry_scores(search.sample, model, replace(trend, columns=tuple(rest))).argmax())]
-        longer = search.fit(model.with_term_on(trend, search.space.sort([*trend.columns, best])))
+    while best := find_best_line(search, model):
+        longer = search.fit(best[1])
         if search.score(longer) >= search.score(model) or len(longer.inputs) > _MAX_WEIGHED:
             break
         model = longer

@@ -51,13 +51,19 @@ def grow_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candid
 
 def add_line(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
     """Yield the best model with one more input in its trend, if that one's score could pay for it."""
+    if model is search.best and (best := find_best_line(search, model)):
+        score, start = best
+        if score > search.rule.step_price(len(model.inputs)) + _ANY_LINE:
+            yield start
+
+
+def find_best_line(search: Search[TableSample], model: Candidate) -> tuple[float, Candidate] | None:
+    """The highest χ² of an input that the model's trend could take, and a start that has it."""
     trend, rest = trend_of(model), [j for j in search.space.numeric if j not in model.inputs]
-    if model is not search.best or trend is None or not rest:
-        return
+    if trend is None or not rest:
+        return None
     score, best = entry_scores(search.sample, model, replace(trend, columns=tuple(rest))).max(dim=0)
-    start = model.with_term_on(trend, search.space.sort([*trend.columns, rest[int(best)]]))
-    if score > search.rule.step_price(len(model.inputs)) + _ANY_LINE:
-        yield start
+    return float(score), model.with_term_on(trend, search.space.sort([*trend.columns, rest[int(best)]]))
 
 
 def add_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
