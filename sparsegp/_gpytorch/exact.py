@@ -46,6 +46,8 @@ class ExactObjective(AutogradObjective):
         # Every process adds the priors, and their sum must count them once.
         self._prior_weight = 1 / torch.distributed.get_world_size() if distributed else 1.0
         n_rows, mean, spread = moments(targets.flatten().double(), distributed)
+        if any(kernel._has_gradients for kernel in parameters.kernels):  # The signal is that of the values.
+            _, mean, spread = moments(targets[..., 0].flatten().double(), distributed)
         self.variance = variance = float(spread) ** 2 or 1.0
         self.layout = parameters.layout(self.input_spreads(distributed), variance, n_rows)
         self.origin = parameters.origin(float(mean), variance)
