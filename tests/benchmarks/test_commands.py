@@ -290,6 +290,7 @@ def test_outputs(run, tmp_path, monkeypatch):
     assert errors[["together", "separate", "MultiTaskLassoCV"]].between(0.05, 0.2).all()
     assert f"| slump | {errors['together']:.3f} |" in page
     monkeypatch.setattr(outputs, "_DRAWS", 1)
+    monkeypatch.setattr(outputs, "METHODS", ("together",))  # Separate fits have just been run.
     rows, page = run(outputs, "--data-dir", str(tmp_path), "--designs", "independent errors")
     assert rows["Third found"].dropna().all() and "Exactly the two" in page
 
