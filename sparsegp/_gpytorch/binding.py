@@ -63,7 +63,8 @@ class Binding:
             if not self._repeats and loss.closure is not None and self._draws_rows():
                 raise ValueError(
                     "the closure gives the kernel new rows each time, so FSEG cannot compare its steps. "
-                    "For minibatches, call the kernel's initialize_from_data(X, y), and then train with Adam"
+                    "For minibatches, call the kernel's initialize_from_data(X, y), and train with Adam. "
+                    "For dropout or sampling, fix the seed"
                 )
         if not self._repeats:
             warn(

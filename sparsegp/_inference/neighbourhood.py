@@ -117,7 +117,9 @@ class Neighbourhood:
         return {j: self._concede(self._weigh(*found)) for j, found in self._without_each.items()}
 
     def drop_together(self, inputs: Iterable[int]) -> float:
-        return self._weigh(*self._refit_without([list(inputs)])[0])
+        move = self._weigh(*self._refit_without([list(inputs)])[0])
+        # Small blocks understate each weak input, so the search keeps them. Here the errors would add up.
+        return self._concede(move) if self.sample.is_quick else move
 
     def add_each(self) -> dict[int, float]:
         """With each nominee that is worth a look. A score test decides which of them get a refit."""

@@ -43,6 +43,11 @@ def test_a_line_joins_a_trend_once_all_the_rows_show_it():
     assert table["selected"].tolist() == (table["probability"] > 0.5).tolist() == [True] * 11 + [False] * 3
 
 
+def test_a_trend_in_all_the_inputs_does_not_keep_its_near_copies():
+    data = draw_block_of_copies(np.random.default_rng(23), 60)  # Its search ends with such a trend.
+    assert SparseProjectionRegressor().fit(data.X, data.y).get_support()[[0, *range(40, 100)]].sum() == 1
+
+
 @holds_on(3, of=4)
 def test_near_copies_share_one_probability_and_one_set(seed):
     data = draw_block_of_copies(np.random.default_rng(seed), 60)

@@ -112,6 +112,7 @@ def test_the_error_and_the_intervals_of_a_wide_table_allow_for_the_trimming(seed
     assert 0.8 < read_stated_error(gp.summary()) / measure_error(gp, data.X_test, data.y_test) < 1.25
     lower, upper = gp.predict_interval(data.X_test)
     assert np.mean((lower <= data.y_test) & (data.y_test <= upper)) > 0.9
+    assert gp.importance()["probability"][gp.get_support()].min() > 0.01
 
 
 @holds_on(3, of=4)  # Measured: 20 of 20.
