@@ -86,7 +86,8 @@ class Rule:
     def choice_price(self, model: Candidate, columns: tuple[int, ...]) -> float:
         """2 log C(p, k), so that all the inputs cost as little as none. The kernel's own are not counted."""
         known = self.given.union(model.columns)
-        p, k = self.n_candidates - len(known), len(set(columns) - known)
+        k = len(set(columns) - known)
+        p = max(self.n_candidates - len(known), k)  # An exact twin is no candidate, but may be weighed.
         return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
 
     def _kernel_price(self, model: Candidate, k: int) -> float:

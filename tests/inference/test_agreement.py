@@ -8,6 +8,10 @@ from sklearn.datasets import load_diabetes
 
 from benchmarks.exposures import draw_block_of_copies
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival
+from sparsegp._model.profiles import PROFILES
+from sparsegp._model.terms import Trend
+from sparsegp._search.rule import Rule
+from tests.internals import make_candidate
 from tests.support import holds_on
 
 
@@ -33,6 +37,11 @@ def test_a_kernel_has_the_likeliest_of_its_look_alikes(seed):
     gp = SparseProjectionRegressor().fit(X, np.sin(2 * X[:, 0]) * X[:, 1] + 0.3 * rng.normal(size=120))
     block = gp.importance().drop("x1")
     assert block["selected"].sum() == 1 and block["selected"].iloc[block["probability"].round(9).argmax()]
+
+
+def test_a_twin_is_weighed_where_the_model_has_every_candidate():
+    model = make_candidate((0, 3), np.eye(2), PROFILES["rbf"], True).with_term(Trend((1, 2)), [0.0])
+    assert Rule(100, n_candidates=3).choice_price(model, (1, 2)) == 0
 
 
 def test_a_line_joins_a_trend_once_all_the_rows_show_it():
