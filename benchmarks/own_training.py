@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import RBFKernel, RBFKernelGrad, ScaleKernel
+from gpytorch.kernels import Matern52KernelGrad, RBFKernel, RBFKernelGrad, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 from gpytorch.means import ConstantMean, ConstantMeanGrad
 from gpytorch.mlls import VariationalELBO
@@ -25,6 +25,7 @@ from sparsegp import FSEG, SparseProjectionKernel, SparseProjectionRegressor
 
 RANK, INDUCING_POINTS, BATCH_ROWS, EPOCHS = 3, 128, 1024, 15
 WING_TEST_ROWS = 100
+GRADIENT_KERNELS = {"gradients": RBFKernelGrad, "gradients, Matérn": Matern52KernelGrad}
 COLUMNS: Columns = {
     **RUNS,
     "Exactly the true inputs": ("exact", "mean", ".0%"),
@@ -44,7 +45,8 @@ in normal inputs, and its error is that of the true function.
 - `network` has 10 inputs and noise of sd 0.1. FSEG fits an RBF kernel on a network of S x, which has 16
   hidden units.
 - `lift` and `drag` are the ONERA M6 wing's, with 50 inputs that all matter. FSEG fits an RBF kernel to the
-  values, or to those and the adjoint solver's gradients. `estimator` is the regressor, on the values."""
+  values, or to those and the adjoint solver's gradients, to which it also fits Matérn 5/2. `estimator` is
+  the regressor, on the values."""
 
 
 class GradientModel(gpytorch.models.ExactGP):
@@ -162,10 +164,8 @@ def _measure_wing(case: Case, data_dir: Path) -> Row:
         gp = SparseProjectionRegressor(device=case["device"]).fit(X[train], Y[train, 0])
         mean, support = np.asarray(gp.predict(X[test])), gp.get_support()
     else:
-        if case["method"] == "gradients":
-            model = GradientModel(
-                inputs[train], targets[train], SparseProjectionKernel(50, RANK, RBFKernelGrad())
-            )
+        if base := GRADIENT_KERNELS.get(case["method"]):
+            model = GradientModel(inputs[train], targets[train], SparseProjectionKernel(50, RANK, base()))
         else:
             model = ExactModel(
                 inputs[train], targets[train, 0], GaussianLikelihood(), ConstantMean(), RBFKernel()
@@ -197,7 +197,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for method in ("alone", "labelled"):
         study.plan(method, part="closure", rows=200)
     study.plan("projection", options.network_seeds, part="network", rows=150)
-    for part, n_rows, method in product(parts[-2:], (20, 50), ("estimator", "values", "gradients")):
+    for part, n_rows, method in product(parts[-2:], (20, 50), ("estimator", "values", *GRADIENT_KERNELS)):
         study.plan(method, part=part, rows=n_rows)
     rows = study.run(
         lambda case: [_measure(case, options.data_dir)], lambda case: case["part"] in options.parts

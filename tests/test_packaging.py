@@ -39,5 +39,4 @@ def test_an_installed_copy_is_whole_and_runs(route, tmp_path):
     assert str(site) in run("-c", "import sparsegp; print(sparsegp.__file__)")
     shipped = {path.relative_to(site) for path in site.glob("sparsegp/**/*.py")}
     assert shipped == {path.relative_to(ROOT) for path in ROOT.glob("sparsegp/**/*.py")}
-    command, word = ("demo", "bmi") if route == "wheel" else ("--help", "demo")  # The files are the same.
-    assert word in run(site / "bin" / "sparsegp", command)
+    assert "bmi" in run(site / "bin" / "sparsegp", "demo")

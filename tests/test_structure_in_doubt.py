@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sparsegp import SparseProjectionRegressor
+from sparsegp._files.archive import read_archive, write_archive
 from tests.support import holds_on
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
@@ -38,13 +39,19 @@ def test_a_jump_between_two_settings_adds_no_error():
 
 
 @holds_on(3, of=4)
-def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed):
+def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed, tmp_path):
     def make(X, rng):
         return np.maximum(0, 6 * X[:, 0] + 3 * X[:, 1] - 4.5 + 0.3 * rng.standard_t(3, size=len(X)))
 
     gp, errors, std = fit_and_test(seed, make)
     assert gp.likelihood_ == "bounded" and std.min() > 0.01 and np.mean(abs(errors) > 10 * std) < 0.002
     np.testing.assert_allclose(gp.predict_interval([[0.02, 0.02, 0.5]]), 0, atol=1e-9)
+
+    gp.save(path := tmp_path / "model.sgp")
+    header, tensors = read_archive(path, "model", 4)
+    del header["spread"]["worst_error"]  # As in format 3, whose fixture has no row deep in its pile.
+    write_archive(path, "model", 4, header, tensors)
+    assert gp.load(path).predict([[0.02, 0.02, 0.5]], return_std=True)[1] > 0.005
 
 
 @pytest.mark.parametrize("curve", [lambda x: x / (1 + x), lambda x: np.tanh(x / 3)])

@@ -52,7 +52,7 @@ class EstimatorModel(Model):
             )
         super().__init__()
         self._estimators = estimator._outputs()
-        self._first = first = self._estimators[0]
+        self._first = self._estimators[0]
         X = X.to_pandas() if is_frame(X) and not isinstance(X, pd.DataFrame) else from_tensor(X)
         values, table = self._read(X), pd.DataFrame(X)
         self._names = table.columns if is_frame(X) else None
@@ -63,7 +63,6 @@ class EstimatorModel(Model):
                 codes, rows = np.unique(values[:, j], return_index=True)
                 rows = rows[is_known] if (is_known := ~np.isnan(codes)).any() else rows[:1]
                 self.levels[j], self._cells[j] = np.nan_to_num(values[rows, j]).tolist(), table.iloc[rows, j]
-        self._like = first._fitted.X.new_zeros(())
         self.register_buffer("bounds", torch.stack(self.encode(X).aminmax(dim=0)))
 
     @property
@@ -79,7 +78,8 @@ class EstimatorModel(Model):
     def encode(self, X: Any) -> Tensor:
         """Rows like those of X as points, of shape (n, p). A gap becomes a typical value."""
         values = self._read(X)
-        return self._snap(self._like.new_tensor(np.where(np.isnan(values), self._first.x_mean_, values)))
+        whole = np.where(np.isnan(values), self._first.x_mean_, values)
+        return self._snap(self._first._fitted.X.new_tensor(whole))
 
     def decode(self, points: Tensor) -> Any:
         """Points of shape (n, p) as rows like those of X, with its names, levels and dates."""
@@ -105,7 +105,7 @@ class EstimatorModel(Model):
             )
         if X.shape[-1] != (count := self.bounds.shape[1]):
             raise ValueError(f"the points have {X.shape[-1]} columns, but the estimator has {count}")
-        points = self._snap(X.to(self._like))
+        points = self._snap(X.to(self._first._fitted.X))
         each = [
             _predict(self._estimators[k]._fitted, self._estimators[k].predictor, points, observation_noise)
             for k in output_indices or range(self.num_outputs)
@@ -132,9 +132,7 @@ class EstimatorModel(Model):
 def _predict(solution: Solution, predictor: str, points: Tensor, with_noise: bool) -> tuple[Tensor, Tensor]:
     """The mean and the covariance of each set of points, in the units of y."""
     used, target, shape = solution.used, solution.target, points.shape[:-1]
-    inputs = (points[..., used] - points.new_tensor(solution.x_mean[used])) / points.new_tensor(
-        solution.x_scale[used]
-    )
+    inputs = solution.standardise(points[..., used])
     new = solution.predict(inputs.flatten(0, -2), predictor, with_variance=True)
     (mean, whole), (_, low, high) = new.moments(), new.mean_band(1.0)
     std = ((high - low) / 2).clamp_min(_JITTER).view(shape)

@@ -42,9 +42,11 @@ class MetricKernel(Kernel):
     @property
     def lengthscale(self) -> Tensor:
         """The step in each input alone that makes a distance of one. Ax ranks the inputs by this."""
-        metric = self.S.mT @ self.S + torch.diag_embed(self.scales.square())
-        steps = metric.diagonal(dim1=-2, dim2=-1).rsqrt()[..., None, :]
-        return Lengthscale.of(steps, metric.detach()) if metric.dim() == 2 and self.S.any() else steps
+        S, squares = self.S, self.scales.square()
+        steps = (S.square().sum(dim=-2) + squares).rsqrt()[..., None, :]
+        if S.dim() > 2 or not S.any():
+            return steps
+        return Lengthscale.of(steps, (S.mT @ S + torch.diag(squares)).detach())
 
     @property
     def is_stationary(self) -> bool:

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from sparsegp._data.rows import WEIGHT
-from sparsegp._data.shards import gathered, moments, total, total_count
+from sparsegp._data.shards import moments, total, total_count
 from sparsegp._fit.uneven_noise import fit_rate, link_gate
 from sparsegp._likelihoods.fitted import FittedLikelihood
 from sparsegp._likelihoods.predictive import Calibration, HeldOut
@@ -44,9 +44,6 @@ def calibrate(
     if family.gate:
         gate, _ = link_gate(family.gate, X := table.X[rows], held.means[0], target.y[rows] > 0)
         family, held = replace(family, gate=gate), held._replace(chances=gate.chances(X, held.means[0]))
-    misses = (target.y[rows] - _predict(whole, held, output=0)) * ~target.aside[rows]
-    worst = float(gathered(misses.abs().max(), target.distributed).max())
-    whole = replace(whole, calibration=replace(whole.calibration, worst_error=worst))
     if not (family.is_censored or (whole.is_linear and (average.inputs or family.noise.shared))):
         whole = replace(
             whole, shifts=_find_shifts(whole, held, (counts * target.weights * ~target.aside)[rows])

@@ -41,19 +41,23 @@ class AutogradObjective(Objective):
     def terms(self) -> Iterator[Tensor]:
         """The scalar terms of L at the model's present parameters."""
 
-    def watch_inputs(self, run: Callable[[], object] | None = None) -> list[list[Tensor]]:
-        """The inputs that reach each kernel during ``run`` or the loss, whatever the model did to them."""
+    def call_kernels(self) -> None:
+        """Make the model call each of its kernels, as cheaply as it can."""
+        list(self.terms())
+
+    def watch_inputs(self) -> list[list[Tensor]]:
+        """The inputs that reach each kernel, whatever the model did to them."""
         seen: list[list[Tensor]] = [[] for _ in self.parameters.kernels]
         with torch.no_grad(), _lend(self.parameters, "_seen", seen):
-            run() if run else list(self.terms())
+            self.call_kernels()
         return seen
 
     def input_spreads(self, distributed: bool = False) -> list[np.ndarray]:
         """The standard deviation of each kernel's inputs."""
         if not all(seen := self.watch_inputs()):
             raise ValueError("the model holds a SparseProjectionKernel that its loss never uses")
-        rows = (torch.cat([x.flatten(0, -2)[:4096].double() for x in own]) for own in seen)
-        return [to_host(moments(own, distributed)[2]) for own in rows]
+        rows = (torch.cat([x.flatten(0, -2) for x in own]) for own in seen)
+        return [to_host(moments(own.double(), distributed)[2]) for own in rows]
 
     @cached_property
     def takes_more_features(self) -> list[bool]:

@@ -78,8 +78,7 @@ class ExactObjective(AutogradObjective):
         None where the kernel does not see the training rows one for one.
         """
         self.parameters.write(theta)
-        model = self.model
-        seen = self.watch_inputs(lambda: model(*model.train_inputs).lazy_covariance_matrix.diagonal())[kernel]
+        model, seen = self.model, self.watch_inputs()[kernel]
         prior = model(*model.train_inputs)
         n, residual = model.train_inputs[0].shape[-2], model.train_targets - prior.mean
         residual = residual.mT if len(prior.event_shape) == 2 else residual
@@ -87,6 +86,11 @@ class ExactObjective(AutogradObjective):
         return (
             None if X is None else (X.reshape(-1, *X.shape[-2:]).double(), residual.reshape(-1, n).double())
         )
+
+    def call_kernels(self) -> None:
+        prior = self.model(*self.model.train_inputs)
+        prior.lazy_covariance_matrix.diagonal()
+        self._measure_noise(prior)
 
     def terms(self) -> Iterator[Tensor]:
         for covariance, residual in self._gaussians():

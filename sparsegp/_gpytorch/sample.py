@@ -75,10 +75,11 @@ class ModelSample(Sample):
         ).to_dense(S)
         return start.truncate(len(columns)) if len(S) > len(columns) else start
 
-    def adopt(self, model: Candidate, thetas: list[np.ndarray]) -> Candidate:
+    def adopt(self, models: list[Candidate], thetas: list[np.ndarray]) -> Candidate:
         """Another sample's S, with the other parameters of whichever of ``thetas`` suits it best."""
         starts = [
             model.replace(parameters=_as_parameters(theta[self._raw]), profile=self.empty.profile)
+            for model in models
             for theta in thetas
         ]
         return starts[int(self.losses(starts).argmin())]

@@ -35,6 +35,8 @@ from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 
 # In 2 L: five standard deviations.
 _PLAIN_EVIDENCE = 25.0
+# One for each start behind a network, whose first weights shrink its inputs: time, against a poor optimum.
+_STRETCHES = np.geomspace(1, 8, 32)
 
 
 def select(binding: Binding, start: np.ndarray, best: np.ndarray) -> Step:
@@ -84,7 +86,7 @@ def _fit_start(
     thetas = [
         parameters.with_variances(theta, sample.kernel, found.signal, own) for own in (found.noise, None)
     ]
-    return Fitter().fit(sample, sample.adopt(model, thetas)) if model.columns else sample.empty
+    return Fitter().fit(sample, sample.adopt([model], thetas)) if model.columns else sample.empty
 
 
 def _as_candidate(sample: ModelSample, S: Tensor) -> Candidate:
@@ -115,12 +117,13 @@ def _search(
                 scaled = own.parameters.with_variances(rest, sample.kernel, signal, noise)
                 if with_nugget:
                     scaled[-1] = math.log(noise)
-                starts.insert(0, sample.adopt(leader, [rest, scaled]))
+                forms = [leader] if all(own.takes_more_features) else _mix_rows(leader)
+                starts.insert(0, sample.adopt(forms, [rest, scaled]))
     elif sample.pool and sample.kernel._has_gradients and isinstance(own, ExactObjective):
         S, signal = principal_gradients(own, sample.unit)
         scaled = own.parameters.with_variances(theta, sample.kernel, signal)
         model = _as_candidate(sample, S[: sample.max_rank])
-        starts += [sample.adopt(model, [each]) for each in (lower_noise(own.parameters, scaled), scaled)]
+        starts += [sample.adopt([model], [each]) for each in (lower_noise(own.parameters, scaled), scaled)]
     elif sample.pool and not starts[0].columns:
         every = starts[0].replace(columns=tuple(sample.pool), S=sample.empty.S.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]
@@ -131,6 +134,12 @@ def _search(
             loop.consider(search, start, start.family)
     loop.run(search, LOCAL)
     return search
+
+
+def _mix_rows(model: Candidate) -> list[Candidate]:
+    """Starts with the same span. A network stretches some directions and not others, as nothing foretells."""
+    mixes = np.random.default_rng(0).standard_normal((len(_STRETCHES), model.rank, model.rank))
+    return [model.to_dense(torch.from_numpy(mix) @ model.S) for mix in mixes * _STRETCHES[:, None, None]]
 
 
 def _plain_sample(

@@ -84,11 +84,15 @@ class LatentLikelihood(Likelihood):
 
     def calibrate(self, calibration: Calibration, held: HeldOut) -> Calibration:
         stds = torch.full_like(held.means, math.sqrt(held.model.noise_variance))
+        if self.error_at_piles:
+            usual = self.predict(calibration, held.means[0], held.variances[0], held.noises)
+            misses = (self.target.y[held.rows] - usual.moments()[0]) * ~self.target.aside[held.rows]
+            calibration = replace(calibration, worst_error=float(misses.abs().max()))
         return replace(calibration, noise=math.sqrt(float(self.moments(held.means, stds)[1].mean())))
 
     def predict(self, calibration: Calibration, mean: Tensor, variance: Tensor, noise: Tensor) -> Predictive:
         usual = _Mixture(self, mean, calibration.inflation * variance, calibration.inflation * noise)
-        worst = self.error_at_piles * (calibration.worst_error or 0.0)
+        worst = self.error_at_piles * (calibration.worst_error or calibration.error or 0.0)
         return WithStrays(usual, self.target, worst) if worst else usual
 
     def as_gaussian(self) -> Likelihood:

@@ -39,7 +39,7 @@ class Calibration:
     error: float | None = None
     """The root mean square of the kept rows' leave-one-out errors, in the likelihood's units of y."""
     worst_error: float | None = None
-    """The largest of them."""
+    """The largest of them, for a y with piles. Format 3 lacks it."""
     whole_error: float | None = None
     whole_spread: float | None = None
     """If any rows were set aside: that error over all the rows, and the standard deviation of their y."""

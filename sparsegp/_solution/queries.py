@@ -27,8 +27,7 @@ class Queries:
         solution, used = self.solution, self.solution.used
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
-            standardised = (self.X[rows, used] - solution.x_mean[used]) / solution.x_scale[used]
-            inputs = torch.from_numpy(standardised.clip(-1e100, 1e100)).to(self.solution.X)
+            inputs = solution.standardise(solution.X.new_tensor(self.X[rows, used]))
             if solution.selected:
                 self._far[rows] = are_far(self.solution, inputs).cpu().numpy()
             self._n_read = start + len(inputs)

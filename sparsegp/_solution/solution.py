@@ -219,6 +219,11 @@ class Solution:
         low, high = torch.cat([torch.stack(part.aminmax(dim=0)) for part in (X, X @ directions.mT)], dim=1)
         return directions, low, high
 
+    def standardise(self, values: Tensor) -> Tensor:
+        """Values of the `used` inputs, from the user's units."""
+        mean, scale = (values.new_tensor(own[self.used]) for own in (self.x_mean, self.x_scale))
+        return ((values - mean) / scale).clamp(-1e100, 1e100)
+
     def predict(self, queries: Tensor, predictor: str, with_variance: bool) -> Predictive:
         """The distribution of y at the standardised `used` inputs, which may have gaps.
 
