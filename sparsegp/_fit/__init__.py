@@ -29,7 +29,7 @@ from sparsegp._fit.decision import decide
 from sparsegp._fit.design import Design, Request, prepare
 from sparsegp._fit.guide import UNGUIDED, Guide
 from sparsegp._fit.leniency import add_doubtful
-from sparsegp._fit.optimism import count_freedoms
+from sparsegp._fit.optimism import count_freedoms, measure_rival_noise
 from sparsegp._fit.paper import drop_zero_columns, select_by_bic
 from sparsegp._fit.refinement import refine
 from sparsegp._fit.review import Reviewer
@@ -83,6 +83,7 @@ def select(
         search,
         doubtful=tuple(set(model.inputs) - set(strict.inputs)),
         n_fitted=count_freedoms(search, average),
+        rival_noise=measure_rival_noise(search, selector),
         selector=None if strict is selector else selector,
     )
 

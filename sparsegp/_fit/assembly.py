@@ -44,7 +44,8 @@ class Selection:
     interrupted: bool = False
     doubtful: tuple[int, ...] = ()
     n_fitted: float = 0.0
-    """`count_freedoms`, after a default search."""
+    rival_noise: float = 0.0
+    """`count_freedoms` and `measure_rival_noise`, after a default search."""
     selector: Candidate | None = None
     """The model that selected the inputs, if the average's winner is a refinement of it."""
     borrowed: dict[int, float] = field(default_factory=dict)
@@ -73,7 +74,7 @@ def assemble(design: Design, request: Request, selection: Selection) -> Solution
     table, average = _unwarp(table, average)
     average = _adjust(average, table).to(table.X.device)
     n_fitted = selection.n_fitted or count_entries(winner)
-    likelihood, kept = calibrate(table, average, counts, repeats, n_fitted)
+    likelihood, kept = calibrate(table, average, counts, repeats, n_fitted, selection.rival_noise)
     calibration = replace(likelihood.calibration, is_proportion=design.is_proportion)
     likelihood = replace(likelihood, calibration=calibration)
     average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_columns)

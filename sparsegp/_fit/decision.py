@@ -82,7 +82,8 @@ def _find_better_ridge(search: Search[TableSample], margin: float) -> Candidate 
     if not sample.likelihood.has_free_scale or (best.family == "trend" and set(best.inputs) >= set(pool)):
         return None
     ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
-    return ridge if sample.n_rows * math.log(error) + margin < _score(sample, best) else None
+    search.lead = max(0.0, _score(sample, best) - sample.n_rows * math.log(error) - margin)
+    return ridge if search.lead else None
 
 
 def _score(sample: TableSample, model: Candidate) -> float:

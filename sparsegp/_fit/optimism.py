@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.special import softmax
 
 from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
@@ -12,6 +13,21 @@ from sparsegp._objectives.priors import Prior
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.trend import trend_of
+
+# On the rule's scores. The search has seen few of the models near its best, so their weights are flattened.
+# More widens a sound fit of a few rows, and less trusts a lucky one.
+_TEMPERATURE = 3.0
+
+
+def measure_rival_noise(search: Search[TableSample], chosen: Candidate) -> float:
+    """How far the noise variance, averaged over the models compared, exceeds that of the ``chosen`` one."""
+    if not search.sample.likelihood.has_free_scale:
+        return 0.0
+    ranked = sorted(filter(search.space.allows, search.compared), key=search.rule, reverse=True)
+    found = {model.structure: (search.rule(model), model.noise_variance) for model in ranked}
+    found[chosen.structure] = search.score(search.best) - search.lead, chosen.noise_variance
+    scores, noises = np.array(list(found.values())).T
+    return max(float(softmax(-scores / (2 * _TEMPERATURE)) @ noises) - chosen.noise_variance, 0.0)
 
 
 def count_entries(model: Candidate) -> int:

@@ -36,6 +36,8 @@ class Calibration:
     """Evenly spaced quantiles of the absolute errors, gross ones included, unless the errors look normal."""
     mean_variance: float = 0.0
     """The doubt in the constant mean, which matters where rows share errors."""
+    rival_noise: float = 0.0
+    """The variance that each row has on top, since another model of more noise may be the right one."""
     error: float | None = None
     """The root mean square of the kept rows' leave-one-out errors, in the likelihood's units of y."""
     worst_error: float | None = None

@@ -17,7 +17,9 @@ class WarpedNormal(Predictive):
     def __init__(
         self, mean: Tensor, variance: Tensor, noise: Tensor, calibration: Calibration, warp: Warp | None
     ) -> None:
-        self._variance = calibration.inflation * (variance + calibration.mean_variance + noise)
+        self._variance = (
+            calibration.inflation * (variance + calibration.mean_variance + noise) + calibration.rival_noise
+        )
         self.latent_mean, self.latent_std, self._noise = mean, self._variance.sqrt(), noise
         self._calibration, self._warp, self._own_std = calibration, warp, calibration.constant_std
 
