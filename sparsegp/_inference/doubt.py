@@ -133,8 +133,10 @@ def _choose_priors(
     likeness = to_host(around.correlate(positions, positions).abs())
     likeness[covariates := [term.columns[0] for term in solution.covariates]] = 0  # Those stay in any case.
     taken = fitted[1:].reshape(-1, count) ** 2 @ (likeness**2 * (likeness >= LOOK_ALIKE))
-    variances = chances * is_rejected * ((pulls[lines] * alone) ** 2 + alone + taken)
+    doubted, squares = chances * is_rejected, (pulls[lines] * alone) ** 2 + alone
+    variances = doubted * (squares + taken)
     effects = (basis * fitted)[:, 1:].reshape(len(basis), -1, count).sum(axis=1).var(axis=0)
+    effects += doubted * squares
     variances[1:] += np.where(np.isin(positions, solution.model.columns), _BEND_IN_KERNEL, _BEND) * effects
     variances[1:, covariates] = 0
     return np.asarray(np.r_[_FREE, variances.ravel()])
