@@ -22,7 +22,8 @@ def bound_probabilities(queries: Queries, doubt: SelectionDoubt, predictor: str,
         points, moments = standardise(solution, doubt.columns, queries.X[rows]), []
         for response, own in enumerate(solution.responses):
             u = own.predict(inputs, predictor, with_variance=True)
-            variance = u.latent_std.square() - noise + points.new_tensor(doubt.measure_rows(response, points))
+            shift, spread = doubt.measure_rows(response, points)
+            variance = u.latent_std.square() - noise + spread + shift.square()
             moments.append(torch.stack([u.latent_mean, variance.clamp_min(0).sqrt()]))
         means, stds = torch.stack(moments, dim=1)[..., None]
         f = (means + stds * draws).flatten(1)

@@ -67,12 +67,11 @@ class SelectionDoubt(NamedTuple):
         variances = (sums @ errors * sums).sum(axis=1).clip(0) + missed**2 / precisions
         return np.stack([sums @ shifts + missed * (steps @ pulls) / precisions, variances])
 
-    def measure_rows(self, response: int, points: Tensor) -> np.ndarray:
-        """What it adds to the mean squared error of the fitted f at each of the standardised ``points``."""
-        basis = to_host(_evaluate_lines(points, self.shifts.shape[1]))
-        return np.asarray(
-            (basis @ self.errors[response] * basis).sum(axis=1) + (basis @ self.shifts[response]) ** 2
-        )
+    def measure_rows(self, response: int, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of what it adds to f at each of the standardised ``points``."""
+        basis = _evaluate_lines(points, self.shifts.shape[1])
+        shifts, errors = (basis.new_tensor(own[response]) for own in (self.shifts, self.errors))
+        return basis @ shifts, (basis @ errors * basis).sum(dim=1).clamp_min(0)
 
 
 def _evaluate_lines(points: Tensor, size: int) -> Tensor:
