@@ -17,7 +17,7 @@ from sparsegp._inference.lines import Chain, Lines, sample_lines
 from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.fitted import pool_scores
-from sparsegp._search.proposals.swaps import LOOK_ALIKE
+from sparsegp._search.proposals.swaps import LOOK_ALIKE, NEAR_DUPLICATE
 from sparsegp._search.rule import expect_gain, price_curve
 
 # In log odds. A selected input whose drop is less likely than this is not weighed together with others.
@@ -56,6 +56,9 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
         prior = -around.rule.step_price(len(around.centre.inputs)) / 2
         log_odds = log_odds.clip(max=prior + (log_odds - prior) / _TEMPERATURE)
         log_odds[[columns[j] for j in around.centre.inputs]] = -math.inf
+    if nominees := around.nominees:  # Near duplicates would each add the same thing, so they share its odds.
+        copies = (around.correlate(nominees, nominees).abs() >= NEAR_DUPLICATE).sum(dim=1).clamp_min(1)
+        log_odds[[columns[j] for j in nominees]] -= np.log(copies.numpy())
 
     for moves in _weigh_groups(around, log_odds) if lines else ():
         members = sorted(set().union(*moves))

@@ -8,6 +8,7 @@ the likelihood's responses.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -198,12 +199,14 @@ def _walk(
     likeness = to_host(around.correlate(columns, columns).abs())
     is_alike = (likeness >= LOOK_ALIKE) & is_free & is_free[:, None]
     dilutions = _dilute(likeness, lines.chosen)
+    # A line with many look-alikes must not hold the chain.
     degrees = np.sqrt((is_alike.sum(axis=0) - 1).clip(1))
-    swap_rates = (
-        is_alike / degrees / degrees[:, None]
-    )  # A line with many look-alikes must not hold the chain.
-    grid, state, log_variance = lines.log_variance + _OFFSETS, lines.chosen, lines.log_variance
-    while True:
+    swap_rates = is_alike / degrees / degrees[:, None]
+
+    @lru_cache  # The chain keeps coming back to its likeliest sets.
+    def weigh(marks: bytes, log_variance: float) -> tuple[_Conditional, np.ndarray, np.ndarray]:
+        """The posterior, each line's chance given the others, and the running sum of the moves' rates."""
+        state = np.frombuffer(marks, bool)
         here, k = lines.condition(state, log_variance), int((state & is_free).sum())
         flips, swaps = here.weigh_moves()
         shared = dilutions @ state
@@ -212,7 +215,12 @@ def _walk(
         flips = np.where(is_free, flips + np.where(state, priors[k - 1], priors[k + 1]) - priors[k], -np.inf)
         swaps = np.exp(swaps.clip(max=0)) * swap_rates[here.inside] * ~state
         rates = np.concatenate([np.exp(flips.clip(max=0)), swaps.ravel(), [0.5]]).cumsum()
-        yield here, state, expit(np.where(state, -flips, flips)), 1 / rates[-1]
+        return here, expit(np.where(state, -flips, flips)), rates
+
+    grid, state, log_variance = lines.log_variance + _OFFSETS, lines.chosen, lines.log_variance
+    while True:
+        here, conditionals, rates = weigh(state.tobytes(), log_variance)
+        yield here, state, conditionals, 1 / rates[-1]
 
         move, state = int(rates.searchsorted(random.random() * rates[-1], side="right")), state.copy()
         if move < len(state):
