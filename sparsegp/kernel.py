@@ -149,7 +149,7 @@ class SparseProjectionKernel(Kernel):
         if last_dim_is_batch:
             raise ValueError("SparseProjectionKernel mixes its inputs, so last_dim_is_batch cannot apply")
         # Moving the origin into the data keeps float32's digits for inputs that lie far from zero.
-        origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0
+        origin = x1[..., :1, :].detach() if x1.shape[-2] and self._seen is None else 0.0
         z1 = self.project(x1 - origin)
         z2 = z1 if x2 is x1 else self.project(x2 - origin)
         base = self.base_kernel

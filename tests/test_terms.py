@@ -133,8 +133,9 @@ def test_the_gpytorch_model_has_the_terms_and_the_same_posterior(fitted):
     with torch.no_grad():
         own = gp.model_.likelihood(gp.model_(torch.tensor((queries - gp.x_mean_) / gp.x_scale_)))
     np.testing.assert_allclose(gp.y_mean_ + gp.y_scale_ * own.mean.numpy(), mean, atol=1e-5)
-    inflation = std / (gp.y_scale_ * own.stddev.numpy())
-    np.testing.assert_allclose(inflation, gp._solution.likelihood.calibration.inflation**0.5, rtol=1e-5)
+    calibration = gp._solution.likelihood.calibration
+    widened = (calibration.inflation * own.variance.numpy() + calibration.rival_noise) ** 0.5
+    np.testing.assert_allclose(std, gp.y_scale_ * widened, rtol=1e-5)
     assert len(gp.model_.terms) == 1
 
 

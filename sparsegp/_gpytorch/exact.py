@@ -135,10 +135,8 @@ class ExactObjective(AutogradObjective):
             if len(prior.event_shape) == 2:  # Several tasks, laid out as in the covariance.
                 residual = (residual if prior._interleaved else residual.mT).flatten(-2)
             covariance = model.likelihood(prior, *inputs).lazy_covariance_matrix.to_dense()
-            yield (
-                self._with_nugget(covariance),
-                residual.expand(covariance.shape[:-1]) if residual.dim() < covariance.dim() else residual,
-            )
+            batch = np.broadcast_shapes(covariance.shape[:-2], residual.shape[:-1])
+            yield self._with_nugget(covariance).expand(*batch, -1, -1), residual.expand(*batch, -1)
             return
         lazy = prior.lazy_covariance_matrix
         noise = self._measure_noise(prior)

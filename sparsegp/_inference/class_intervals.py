@@ -22,8 +22,7 @@ def bound_probabilities(queries: Queries, doubt: SelectionDoubt, predictor: str,
         points, moments = standardise(solution, doubt.columns, queries.X[rows]), []
         for response, own in enumerate(solution.responses):
             u = own.predict(inputs, predictor, with_variance=True)
-            shift, spread = doubt.measure_rows(response, points)
-            variance = u.latent_std.square() - noise + spread + shift.square()
+            variance = u.latent_std.square() - noise + points.new_tensor(doubt.measure_rows(response, points))
             moments.append(torch.stack([u.latent_mean, variance.clamp_min(0).sqrt()]))
         means, stds = torch.stack(moments, dim=1)[..., None]
         f = (means + stds * draws).flatten(1)

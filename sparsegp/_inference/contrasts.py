@@ -92,18 +92,11 @@ def measure_doubt(
     for response, own in enumerate(solution.responses):
         used = points[:, : len(own.used)]
         of_model = own.latent_covariance(used, predictor) if own.average.inputs else None
-        kept, pulls = 1.0, torch.zeros_like(signs[0])
-        if slopes is not None and own.likelihood.is_of_classes:
-            # Doubt flattens a probit. Without that, the further lines would overstate an effect by a tenth.
-            f, variance, noise = own.latent_moments(used, predictor, with_variance=True)
-            factors = (1 + doubt.measure_rows(response, points)[1] / (variance + noise)).rsqrt()
-            kept, pulls = float(factors.mean()), (factors - 1) * f
         for gains in [1.0] if slopes is None else _measure_outcome_slopes(own, used, predictor):
             weights = signs * gains
             if slopes is not None:
                 weights *= slopes[..., len(found), None].expand(count, 2, n_rows).flatten()
             found.append(doubt.measure(response, points, weights, steps))
-            found[-1][0] = kept * found[-1][0] + to_host(weights @ pulls)
             if of_model is not None:
                 sums = (weights @ of_model * weights).sum(dim=1).clamp_min(0)
                 found[-1][1] += to_host(sums) * own.likelihood.calibration.inflation

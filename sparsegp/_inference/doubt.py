@@ -28,7 +28,7 @@ _MAX_KINKED = 64  # Inputs: time, against detail.
 _PROBES = 200
 # A kink's prior variance over that of its input's fitted effect, if the model has that as a line, and if its
 # kernel could bend it already: coverage of bent effects, against width.
-_BEND, _BEND_IN_KERNEL = 10.0, 0.3
+_BEND, _BEND_IN_KERNEL = 14.0, 0.3
 # The prior variance of a free coefficient, where y has a variance of about 1.
 _FREE = 1.0
 
@@ -67,11 +67,12 @@ class SelectionDoubt(NamedTuple):
         variances = (sums @ errors * sums).sum(axis=1).clip(0) + missed**2 / precisions
         return np.stack([sums @ shifts + missed * (steps @ pulls) / precisions, variances])
 
-    def measure_rows(self, response: int, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of what it adds to f at each of the standardised ``points``."""
-        basis = _evaluate_lines(points, self.shifts.shape[1])
-        shifts, errors = (basis.new_tensor(own[response]) for own in (self.shifts, self.errors))
-        return basis @ shifts, (basis @ errors * basis).sum(dim=1).clamp_min(0)
+    def measure_rows(self, response: int, points: Tensor) -> np.ndarray:
+        """What it adds to the mean squared error of the fitted f at each of the standardised ``points``."""
+        basis = to_host(_evaluate_lines(points, self.shifts.shape[1]))
+        return np.asarray(
+            (basis @ self.errors[response] * basis).sum(axis=1) + (basis @ self.shifts[response]) ** 2
+        )
 
 
 def _evaluate_lines(points: Tensor, size: int) -> Tensor:
@@ -108,10 +109,20 @@ def _condition(around: Neighbourhood, solution: Solution, chances: np.ndarray) -
         to_host(torch.linalg.solve(basis.mT @ basis + ridge, basis.mT @ both)), [-1], axis=1
     )
 
-    roots = np.sqrt(_choose_priors(around, chances, gram, pulls[:, 0], to_host(basis), fitted[:, 0]))
-    covariance = roots[:, None] * np.linalg.inv(np.eye(size) + roots[:, None] * gram * roots) * roots
+    variances = _choose_priors(around, chances, gram, pulls[:, 0], to_host(basis), fitted[:, 0])
+    root = _straighten(to_host(basis), X.shape[1]) * np.sqrt(variances)
+    covariance = root @ np.linalg.inv(np.eye(size) + root.T @ gram @ root) @ root.T
     rest, mean = (np.eye(size) - covariance @ gram)[:, lines], covariance @ pulls[:, 0]
     return leaks @ mean, leaks @ covariance @ leaks.T, leaks @ rest, gram[lines] @ rest, pulls[:, 0] @ rest
+
+
+def _straighten(basis: np.ndarray, count: int) -> np.ndarray:
+    """The coefficients of each function, where a kink is less its input's line, so that it only bends."""
+    centred, kinks = basis - basis.mean(axis=0), np.arange(1 + count, basis.shape[1])
+    lines, matrix = 1 + (kinks - 1) % max(count, 1), np.eye(basis.shape[1])
+    own = centred[:, lines]
+    matrix[lines, kinks] = -(centred[:, kinks] * own).sum(axis=0) / (own**2).sum(axis=0).clip(1e-12)
+    return matrix
 
 
 def _choose_priors(
