@@ -14,10 +14,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import logit, ndtr
 
-from benchmarks import exposures, feynman
+from benchmarks import exposures, feynman, standard_splits
 from benchmarks.datasets import SCENARIOS, pure_noise, scenario_data
 from benchmarks.methods import warm_up
 from benchmarks.runner import Case, Row, Study, make_parser
+from benchmarks.scoring import TRUST_NOTE, score_trust
 from benchmarks.tables import RUNS, Columns, markdown, table
 from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor
 from sparsegp._checks.vectors import Z_95
@@ -34,6 +35,7 @@ PARTS = (
     "contrasts",
     "pairs",
     "niehs",
+    "large",
 )
 _EDGES = (0.0, 0.05, 0.2, 0.5, 0.9, 1.0)
 NOTES = """\
@@ -167,6 +169,11 @@ def _measure(case: Case, data_dir: Path) -> Row:
             frame = pd.read_csv(data_dir / "niehs.csv.gz")
             gp, row = _fit(case, frame.drop(columns="y"), frame["y"].to_numpy(), adjust=["Z"])
             return row | {"chances": gp.importance()["probability"].drop("Z").to_dict()}
+        if case["method"] == "large":
+            data = standard_splits.load({"table": case["name"], "seed": case["seed"], "rows": None}, data_dir)
+            gp, row = _fit(case, data.X, data.y, random_state=case["seed"])
+            chances, kept = gp.importance()["probability"], gp.get_support()
+            return row | score_trust(gp, data) | {"least": chances[kept].min(), "most": chances[~kept].max()}
         measures = {"twins": _measure_twins, "coverage": _measure_coverage, "pairs": _measure_pairs}
         measures |= {"copies": _measure_copies, "contrasts": _measure_contrast}
         own = measures.get(case["method"])
@@ -215,6 +222,8 @@ def _list_settings(part: str, seeds: int, data_dir: Path) -> Iterator[tuple[str,
             yield from (("additive", None, 2 * seeds), ("additive, classes", None, seeds))
         case "niehs":
             yield "NIEHS", None, 1
+        case "large":
+            yield from ((name, None, max(1, few // 2)) for name in ("keggdirected", "elevators"))
 
 
 def _sum_bins(rows: pd.DataFrame) -> np.ndarray:
@@ -297,6 +306,14 @@ _LAYOUTS: dict[str, tuple[str, Columns]] = {
     "pairs": (
         "Interactions",
         _shares(right="The pair is first, or rightly none is named", further="A false pair is named"),
+    ),
+    "large": (
+        f"Large tables\n\n{TRUST_NOTE}",
+        {
+            **_shares(contradicts="Contradicts"),
+            "Least probability selected": ("least", "min", ".3f"),
+            "Greatest rejected": ("most", "max", ".3f"),
+        },
     ),
 }
 

@@ -4,7 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations, repeat
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, Self
@@ -81,6 +81,7 @@ class Outcome(NamedTuple):
     censored: np.ndarray | None = None
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
     """The base of the estimators. Call its methods on any of them, and do not import it.
 
@@ -89,55 +90,34 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
 
     _kind: ClassVar[str]
     """What follows SparseProjection in its name."""
-    interrupted_: bool
-    estimators_: list[Self]
-    output_names_: list[str]
-    error_correlation_: np.ndarray
-    _is_clone: bool
-    classes_: np.ndarray
-    _present: np.ndarray
-    """The positions in ``classes_`` of the classes that were fitted. The others have no weight."""
 
-    def __init__(
-        self,
-        *,
-        kernel: str | Kernel = "auto",
-        rank: int | None = None,
-        max_rank: int | None = None,
-        criterion: str = "auto",
-        selection: str = "strict",
-        fdr: float | None = None,
-        robust: bool | str = False,
-        include: Any = None,
-        exclude: Any = None,
-        adjust: Any = None,
-        n_blocks: int | None = None,
-        predictor: str = "auto",
-        device: str | torch.device | None = None,
-        distributed: bool = False,
-        checkpoint: str | os.PathLike[str] | None = None,
-        n_jobs: int | None = None,
-        verbose: bool = False,
-        random_state: int | np.random.RandomState | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.rank = rank
-        self.max_rank = max_rank
-        self.criterion = criterion
-        self.selection = selection
-        self.fdr = fdr
-        self.robust = robust
-        self.include = include
-        self.exclude = exclude
-        self.adjust = adjust
-        self.n_blocks = n_blocks
-        self.predictor = predictor
-        self.device = device
-        self.distributed = distributed
-        self.checkpoint = checkpoint
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.random_state = random_state
+    kernel: str | Kernel = "auto"
+    rank: int | None = None
+    max_rank: int | None = None
+    criterion: str = "auto"
+    selection: str = "strict"
+    fdr: float | None = None
+    robust: bool | str = False
+    include: Any = None
+    exclude: Any = None
+    adjust: Any = None
+    n_blocks: int | None = None
+    predictor: str = "auto"
+    device: str | torch.device | None = None
+    distributed: bool = False
+    checkpoint: str | os.PathLike[str] | None = None
+    n_jobs: int | None = None
+    verbose: bool = False
+    random_state: int | np.random.RandomState | None = None
+
+    interrupted_: bool = field(init=False)
+    estimators_: list[Self] = field(init=False)
+    output_names_: list[str] = field(init=False)
+    error_correlation_: np.ndarray = field(init=False)
+    classes_: np.ndarray = field(init=False)
+    _present: np.ndarray = field(init=False)
+    """The positions in ``classes_`` of the classes that were fitted. The others have no weight."""
+    _is_clone = False
 
     @abstractmethod
     def _read_target(self, y: Any, n_rows: int, facts: RowFacts) -> Outcome:
@@ -603,7 +583,7 @@ class SparseProjectionEstimator(SelectorMixin, BaseEstimator):
             device=device,
             distributed=self.distributed,
             checkpoint=self.checkpoint,
-            is_clone=getattr(self, "_is_clone", False),
+            is_clone=self._is_clone,
             n_jobs=self.n_jobs,
             verbose=bool(self.verbose),
             seed=int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),

@@ -4,13 +4,12 @@ import copy
 import os
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
-from gpytorch.kernels import Kernel
 from sklearn.base import RegressorMixin, clone
 from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
@@ -41,6 +40,7 @@ from sparsegp._solution.solution import Solution
 __all__ = ["SparseProjectionRegressor"]
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
     """Gaussian process regression on a sparse projection ``S x``, which selects its own inputs.
 
@@ -143,48 +143,8 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
 
     _kind = "Regressor"
 
-    def __init__(
-        self,
-        *,
-        kernel: str | Kernel = "auto",
-        rank: int | None = None,
-        max_rank: int | None = None,
-        criterion: str = "auto",
-        selection: str = "strict",
-        fdr: float | None = None,
-        likelihood: str | Sequence[str] = "auto",
-        robust: bool | str = "auto",
-        include: Any = None,
-        exclude: Any = None,
-        adjust: Any = None,
-        n_blocks: int | None = None,
-        predictor: str = "auto",
-        device: str | torch.device | None = None,
-        distributed: bool = False,
-        checkpoint: str | os.PathLike[str] | None = None,
-        n_jobs: int | None = None,
-        verbose: bool = False,
-        random_state: int | np.random.RandomState | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.rank = rank
-        self.max_rank = max_rank
-        self.criterion = criterion
-        self.selection = selection
-        self.fdr = fdr
-        self.likelihood = likelihood
-        self.robust = robust
-        self.include = include
-        self.exclude = exclude
-        self.adjust = adjust
-        self.n_blocks = n_blocks
-        self.predictor = predictor
-        self.device = device
-        self.distributed = distributed
-        self.checkpoint = checkpoint
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.random_state = random_state
+    likelihood: str | Sequence[str] = "auto"
+    robust: bool | str = "auto"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, order: Any = None) -> Self:
         """Select the inputs that predict a numeric y, and fit the model on them.
@@ -216,7 +176,7 @@ class SparseProjectionRegressor(RegressorMixin, SparseProjectionEstimator):
         for k, (name, likelihood) in enumerate(zip(outputs, names, strict=True)):
             checkpoint = self.checkpoint and f"{os.fspath(self.checkpoint)}.{k}"
             estimators[name] = own = clone(self).set_params(likelihood=likelihood, checkpoint=checkpoint)
-            own._is_clone = getattr(self, "_is_clone", False)
+            own._is_clone = self._is_clone
             own._name_likelihood()
         Y = checked_outputs(outputs, len(training_inputs(self, X, self.exclude).values))
         joint = copy.copy(self).set_params(likelihood=Gaussian.name)

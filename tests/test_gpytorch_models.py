@@ -24,7 +24,7 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from gpytorch.variational import CholeskyVariationalDistribution, VariationalStrategy
 
 from sparsegp import FSEG, SparseProjectionKernel
-from tests.support import ExactModel, MultitaskModel, assert_valid_path, make_data, selected
+from tests.support import ExactModel, MultitaskModel, assert_valid_path, make_data, make_model, selected
 
 X, Y = map(torch.tensor, make_data(80, seed=1))
 
@@ -86,6 +86,15 @@ def test_each_member_of_a_batch_selects_for_itself():
     assert (selected(kernel[0]), selected(kernel[1])) == ([0, 2], [3])
     with pytest.raises(ValueError, match="one output and no batch"):
         FSEG(model, n_blocks=2)
+
+
+@pytest.mark.parametrize("members", [2, 3])
+def test_a_batch_of_targets_may_share_one_kernel(members):
+    model = make_model(X[:40], torch.stack([Y[:40], -Y[:40], Y[:40] / 2])[:members], rank=1)
+    best = FSEG(model).run().best
+    assert selected(model.covar_module.base_kernel) == [0, 2]
+    whole = -model.likelihood(model(X[:40])).log_prob(model.train_targets).sum().item()
+    assert best.loss == pytest.approx(whole - members * 40 * np.log(2 * np.pi) / 2)
 
 
 def test_multitask():

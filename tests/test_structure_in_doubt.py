@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from benchmarks.responses import draw_response
 from sparsegp import SparseProjectionRegressor
 from sparsegp._files.archive import read_archive, write_archive
 from tests.support import holds_on
@@ -52,6 +53,14 @@ def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed, tmp_path):
     del header["spread"]["worst_error"]  # As in format 3, whose fixture has no row deep in its pile.
     write_archive(path, "model", 4, header, tensors)
     assert gp.load(path).predict([[0.02, 0.02, 0.5]], return_std=True)[1] > 0.005
+
+
+def test_a_lucky_fit_of_twelve_runs_allows_for_the_noise_of_its_rivals():
+    errors = []
+    for data in (draw_response("plackett_burman", seed) for seed in range(8)):  # Two overfit, and missed far.
+        mean, std = SparseProjectionRegressor().fit(data.X, data.y).predict(data.X_test, return_std=True)
+        errors.append(abs(data.y_test - mean) / std)
+    assert np.max(errors) < 10 and np.mean(np.array(errors) < 1.96) > 0.9 and np.median(errors) > 0.25
 
 
 @pytest.mark.parametrize("curve", [lambda x: x / (1 + x), lambda x: np.tanh(x / 3)])

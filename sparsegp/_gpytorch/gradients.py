@@ -10,9 +10,10 @@ from torch import Tensor
 
 from sparsegp._gpytorch.autograd import AutogradObjective
 from sparsegp._gpytorch.exact import ExactObjective
+from sparsegp._gpytorch.sample import ModelSample
+from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.base import generic_point
 from sparsegp._objectives.gaussian import negative_log_likelihood
-from sparsegp._objectives.parameters import ModelParameters
 
 # Keeps the factor of a row's information defined where S has a row of zeros.
 _JITTER = 1e-10
@@ -66,20 +67,16 @@ class GradientObjective(ExactObjective):
         return X if active is None else X[:, active]
 
 
-def principal_gradients(exact: ExactObjective, unit: Tensor) -> tuple[Tensor, float]:
-    """A start from the observed gradients: rows of S for inputs in this ``unit``, and the signal variance.
-
-    Their second moment is about that variance times SᵀS. This is Constantine's active subspace.
-    """
-    targets = exact.model.train_targets.double().flatten(0, -2)
-    slopes = targets[:, 1:] / unit
+def start_from_gradients(exact: ExactObjective, sample: ModelSample, theta: np.ndarray) -> list[Candidate]:
+    """The gradients' second moment is about the signal variance times SᵀS: Constantine's active subspace."""
+    targets, parameters = exact.model.train_targets.double().flatten(0, -2), exact.parameters
+    slopes = targets[:, 1:] / sample.unit
     _, lengths, rows = torch.linalg.svd(slopes / math.sqrt(len(slopes)), full_matrices=False)
     signal = max(float(targets[:, 0].var()), float(lengths[0]) ** 2, float(np.finfo(float).tiny))
-    return (rows * lengths[:, None] / math.sqrt(signal)).cpu(), signal
-
-
-def lower_noise(parameters: ModelParameters, theta: np.ndarray) -> np.ndarray:
-    """At S = 0 each gradient is all noise, and a descent from there may leave a curved one so."""
+    model = sample.start_at((rows * lengths[:, None] / math.sqrt(signal)).cpu()[: sample.max_rank])
+    theta = parameters.with_variances(theta, sample.kernel, signal)
+    # At S = 0 each gradient is all noise, and a descent from there may leave a curved one so.
     is_noise = [name.rpartition(".")[2] in ("raw_noise", "raw_task_noises") for name in parameters.names]
     marks = np.repeat(is_noise, [tensor.numel() for tensor in parameters.tensors[: len(is_noise)]])
-    return theta - _QUIETER * np.pad(marks, (0, len(theta) - len(marks)))
+    quieter = theta - _QUIETER * np.pad(marks, (0, len(theta) - len(marks)))
+    return [sample.adopt([model], [each]) for each in (quieter, theta)]

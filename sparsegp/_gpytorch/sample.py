@@ -75,8 +75,13 @@ class ModelSample(Sample):
         ).to_dense(S)
         return start.truncate(len(columns)) if len(S) > len(columns) else start
 
+    def start_at(self, S: Tensor) -> Candidate:
+        """``S`` is for all the standardised inputs."""
+        columns = [j for j in self.pool if S[:, j].any()]
+        return self.empty.replace(columns=tuple(columns), S=S[: len(columns), columns], axis_aligned=False)
+
     def adopt(self, models: list[Candidate], thetas: list[np.ndarray]) -> Candidate:
-        """Another sample's S, with the other parameters of whichever of ``thetas`` suits it best."""
+        """The best pair of an S from ``models``, which have one shape, and the rest from ``thetas``."""
         starts = [
             model.replace(parameters=_as_parameters(theta[self._raw]), profile=self.empty.profile)
             for model in models

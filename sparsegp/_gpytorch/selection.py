@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from sparsegp._checks.warnings import warn
 from sparsegp._data.shards import moments, total
@@ -15,7 +14,7 @@ from sparsegp._fit.stages import begin, complete, screen
 from sparsegp._gpytorch.autograd import AutogradObjective
 from sparsegp._gpytorch.binding import Binding
 from sparsegp._gpytorch.exact import ExactObjective
-from sparsegp._gpytorch.gradients import lower_noise, principal_gradients
+from sparsegp._gpytorch.gradients import start_from_gradients
 from sparsegp._gpytorch.sample import ModelSample
 from sparsegp._gpytorch.start import Start, find_starts
 from sparsegp._likelihoods import Gaussian
@@ -36,7 +35,7 @@ from sparsegp._search.table import SEARCH_ROWS, Table, default_blocks
 # In 2 L: five standard deviations.
 _PLAIN_EVIDENCE = 25.0
 # One for each start behind a network, whose first weights shrink its inputs: time, against a poor optimum.
-_STRETCHES = np.geomspace(1, 8, 32)
+_STRETCHES = np.geomspace(1, 4, 32)
 
 
 def select(binding: Binding, start: np.ndarray, best: np.ndarray) -> Step:
@@ -82,17 +81,11 @@ def _fit_start(
     sample: ModelSample, found: Start, parameters: ModelParameters, theta: np.ndarray
 ) -> Candidate:
     """Fit an estimator's choice, since a variational bound is a poor judge. The rest begins at ``theta``."""
-    model = _as_candidate(sample, torch.from_numpy(found.S) / sample.unit.cpu())
+    model = sample.start_at(torch.from_numpy(found.S) / sample.unit.cpu())
     thetas = [
         parameters.with_variances(theta, sample.kernel, found.signal, own) for own in (found.noise, None)
     ]
     return Fitter().fit(sample, sample.adopt([model], thetas)) if model.columns else sample.empty
-
-
-def _as_candidate(sample: ModelSample, S: Tensor) -> Candidate:
-    """``S`` is for all the standardised inputs."""
-    columns = [j for j in sample.pool if S[:, j].any()]
-    return sample.empty.replace(columns=tuple(columns), S=S[: len(columns), columns], axis_aligned=False)
 
 
 def _search(
@@ -117,13 +110,11 @@ def _search(
                 scaled = own.parameters.with_variances(rest, sample.kernel, signal, noise)
                 if with_nugget:
                     scaled[-1] = math.log(noise)
-                forms = [leader] if all(own.takes_more_features) else _mix_rows(leader)
-                starts.insert(0, sample.adopt(forms, [rest, scaled]))
+                if not all(own.takes_more_features):
+                    starts.insert(0, sample.adopt(_mix_rows(leader), [rest, scaled]))
+                starts.insert(0, sample.adopt([leader], [rest, scaled]))
     elif sample.pool and sample.kernel._has_gradients and isinstance(own, ExactObjective):
-        S, signal = principal_gradients(own, sample.unit)
-        scaled = own.parameters.with_variances(theta, sample.kernel, signal)
-        model = _as_candidate(sample, S[: sample.max_rank])
-        starts += [sample.adopt([model], [each]) for each in (lower_noise(own.parameters, scaled), scaled)]
+        starts += start_from_gradients(own, sample, theta)
     elif sample.pool and not starts[0].columns:
         every = starts[0].replace(columns=tuple(sample.pool), S=sample.empty.S.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]
@@ -137,7 +128,7 @@ def _search(
 
 
 def _mix_rows(model: Candidate) -> list[Candidate]:
-    """Starts with the same span. A network stretches some directions and not others, as nothing foretells."""
+    """Starts with the same span, since a network stretches some directions and shrinks others."""
     mixes = np.random.default_rng(0).standard_normal((len(_STRETCHES), model.rank, model.rank))
     return [model.to_dense(torch.from_numpy(mix) @ model.S) for mix in mixes * _STRETCHES[:, None, None]]
 

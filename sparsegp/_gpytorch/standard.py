@@ -55,7 +55,7 @@ def fastest_form(exact: ExactObjective) -> Objective:
         and type(model.likelihood) is GaussianLikelihood
         and all(any(tensor is parameter for parameter in known) for tensor in exact.parameters.tensors)
         and all(parameter is None or parameter.numel() == 1 for parameter in known[1:])
-        and prior.mean.dim() == 1
+        and prior.mean.dim() == model.train_targets.dim() == 1
         and not lazy.x1.requires_grad
         and kernel.base_kernel.lengthscale.numel() == 1
         and kernel.base_kernel.active_dims is None

@@ -31,9 +31,8 @@ class WithStrays(Predictive):
     def _rates(self) -> Tensor:
         """A row has strays only in so far as its own variance falls short of theirs."""
         mean, std = self._moments
-        return (self._least_rate - std.square() / (self._variance + (mean - self._mean).square())).clamp_min(
-            0
-        )
+        squares = self._variance + (mean - self._mean).square()
+        return (self._least_rate - std.square() / squares).clamp_min(0)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         (mean, std), rates = self._moments, self._rates
