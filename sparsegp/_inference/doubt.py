@@ -146,7 +146,7 @@ def _choose_priors(
     doubted, squares = chances * is_rejected, (pulls[lines] * alone) ** 2 + alone
     variances = doubted * (squares + taken)
     effects = (basis * fitted)[:, 1:].reshape(len(basis), -1, count).sum(axis=1).var(axis=0)
-    effects += doubted * squares
+    effects += doubted * squares / max(doubted.sum(), 1.0)  # Seldom do several of those bend.
     variances[1:] += np.where(np.isin(positions, solution.model.columns), _BEND_IN_KERNEL, _BEND) * effects
     variances[1:, covariates] = 0
     return np.asarray(np.r_[_FREE, variances.ravel()])
