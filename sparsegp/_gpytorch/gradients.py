@@ -12,7 +12,7 @@ from sparsegp._gpytorch.autograd import AutogradObjective
 from sparsegp._gpytorch.exact import ExactObjective
 from sparsegp._gpytorch.sample import ModelSample
 from sparsegp._model.candidate import Candidate
-from sparsegp._objectives.base import generic_point
+from sparsegp._objectives.base import Evaluation, generic_point, to_host
 from sparsegp._objectives.gaussian import negative_log_likelihood
 
 # Keeps the factor of a row's information defined where S has a row of zeros.
@@ -40,14 +40,56 @@ class GradientObjective(ExactObjective):
 
     losses = AutogradObjective.losses
 
-    def terms(self) -> Iterator[Tensor]:
-        model, kernel = self.model, self.parameters.kernels[0]
-        prior = model(*model.train_inputs)
-        residual, lazy = (model.train_targets - prior.mean).double(), prior.lazy_covariance_matrix
+    def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        here = super().evaluate(theta)
+        if among is None:
+            return here
+        with torch.enable_grad():
+            residual, noise, scale = self._observe()
+            of_variances = self._inform_variances(noise, scale)
+        information, m = to_host(of_variances), self.layout.n_entries
+        with torch.no_grad():
+            information[:m, :m] += to_host(self._inform_entries(residual[:, 1:], noise[:, 1:]))
+        return here._replace(curvature=np.nan_to_num(information[np.ix_(among, among)]))
+
+    def _inform_variances(self, noise: Tensor, scale: Tensor) -> Tensor:
+        """About N / 2 in the log of each variance."""
+        logs, tensors = torch.cat([noise.log().mean(dim=0), scale.log().view(1)]), self.parameters.tensors
+        if not logs.requires_grad:
+            return noise.new_zeros(2 * self.layout.lower.shape)
+        each = torch.autograd.grad(
+            logs, tensors, torch.diag(torch.ones_like(logs)), allow_unused=True, is_grads_batched=True
+        )
+        slopes = torch.cat(
+            [
+                logs.new_zeros(len(logs), like.numel()) if own is None else own.reshape(len(logs), -1)
+                for own, like in zip(each, tensors, strict=True)
+            ],
+            dim=1,
+        )
+        return len(noise) / 2 * slopes.mT @ slopes
+
+    def _inform_entries(self, gradients: Tensor, noise: Tensor) -> Tensor:
+        """The gradients fix the span of S thousands of times as well as its lengths, which stalls L-BFGS."""
+        kernel, weights = self.parameters.kernels[0], noise.reciprocal().mean(dim=0)
+        S = (kernel.S * kernel.mask).double()
+        inverse = (S * weights).mT @ torch.linalg.pinv(S * weights @ S.mT, hermitian=True)
+        slopes, across = gradients @ inverse, torch.diag(weights) - inverse @ (S * weights)
+        within = torch.kron(torch.diag(torch.ones_like(S[:, 0])), inverse @ inverse.mT)
+        return torch.kron(slopes.mT @ slopes, across) + len(noise) / 2 * within
+
+    def _observe(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The residual and the noise of each target, and the output scale."""
+        prior = self.model(*self.model.train_inputs)
+        residual, lazy = (self.model.train_targets - prior.mean).double(), prior.lazy_covariance_matrix
         noise = self._measure_noise(prior).view_as(residual).double()
         noise = noise if self._log_nugget is None else noise + self._log_nugget.exp()
+        is_scaled = isinstance(getattr(lazy, "kernel", None), ScaleKernel)
+        return residual, noise, lazy.kernel.outputscale if is_scaled else noise.new_ones(())
+
+    def terms(self) -> Iterator[Tensor]:
+        kernel, (residual, noise, scale) = self.parameters.kernels[0], self._observe()
         z = kernel.project(self.inputs - self.inputs[:1])
-        scale = lazy.kernel.outputscale if isinstance(getattr(lazy, "kernel", None), ScaleKernel) else 1.0
         base, jacobian = (scale * kernel.base_kernel(z).to_dense()).double(), kernel._jacobian(z).double()
 
         weighted = jacobian.mT / noise[:, None]
