@@ -152,6 +152,17 @@ def test_fseg_selects_from_ten_rows_with_gradients(seed):
     assert selected(kernel) == [0, 3, 4]
 
 
+def test_precise_gradients_of_many_inputs_are_fitted_to_convergence():
+    torch.manual_seed(0)
+    x, weights = torch.randn(12, 25, dtype=torch.float64), torch.randn(25, dtype=torch.float64) / 5
+    targets = torch.column_stack([x @ weights + x.sin().sum(dim=1) / 50, weights + x.cos() / 50])
+    model = GradientModel(x, targets, kernel := SparseProjectionKernel(25, 2, RBFKernelGrad()))
+    loss, S = FSEG(model).run().best.loss, kernel.S.detach().clone()
+    for factor in (0.5, 2.0):  # L is far flatter in the length of S than in its direction.
+        kernel.S.data = factor * S
+        assert gpytorch_loss(model) > loss - 0.1
+
+
 @pytest.mark.filterwarnings("ignore:FSEG ran out")
 @pytest.mark.parametrize("noise_rank", [0, 1], ids=["independent noise", "correlated noise"])
 def test_a_path_with_gradients_has_the_models_own_loss(noise_rank):

@@ -17,8 +17,6 @@ from sparsegp._objectives.gaussian import negative_log_likelihood
 
 # Keeps the factor of a row's information defined where S has a row of zeros.
 _JITTER = 1e-10
-# In a raw noise, which is about its logarithm.
-_QUIETER = 3.0
 
 
 def exploit_low_rank(exact: ExactObjective) -> ExactObjective:
@@ -109,16 +107,11 @@ class GradientObjective(ExactObjective):
         return X if active is None else X[:, active]
 
 
-def start_from_gradients(exact: ExactObjective, sample: ModelSample, theta: np.ndarray) -> list[Candidate]:
+def start_from_gradients(exact: ExactObjective, sample: ModelSample, theta: np.ndarray) -> Candidate:
     """The gradients' second moment is about the signal variance times SᵀS: Constantine's active subspace."""
-    targets, parameters = exact.model.train_targets.double().flatten(0, -2), exact.parameters
+    targets = exact.model.train_targets.double().flatten(0, -2)
     slopes = targets[:, 1:] / sample.unit
     _, lengths, rows = torch.linalg.svd(slopes / math.sqrt(len(slopes)), full_matrices=False)
     signal = max(float(targets[:, 0].var()), float(lengths[0]) ** 2, float(np.finfo(float).tiny))
     model = sample.start_at((rows * lengths[:, None] / math.sqrt(signal)).cpu()[: sample.max_rank])
-    theta = parameters.with_variances(theta, sample.kernel, signal)
-    # At S = 0 each gradient is all noise, and a descent from there may leave a curved one so.
-    is_noise = [name.rpartition(".")[2] in ("raw_noise", "raw_task_noises") for name in parameters.names]
-    marks = np.repeat(is_noise, [tensor.numel() for tensor in parameters.tensors[: len(is_noise)]])
-    quieter = theta - _QUIETER * np.pad(marks, (0, len(theta) - len(marks)))
-    return [sample.adopt([model], [each]) for each in (quieter, theta)]
+    return sample.adopt([model], [exact.parameters.with_variances(theta, sample.kernel, signal)])

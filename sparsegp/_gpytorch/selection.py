@@ -114,7 +114,7 @@ def _search(
                     starts.insert(0, sample.adopt(_mix_rows(leader), [rest, scaled]))
                 starts.insert(0, sample.adopt([leader], [rest, scaled]))
     elif sample.pool and sample.kernel._has_gradients and isinstance(own, ExactObjective):
-        starts += start_from_gradients(own, sample, theta)
+        starts.append(start_from_gradients(own, sample, theta))
     elif sample.pool and not starts[0].columns:
         every = starts[0].replace(columns=tuple(sample.pool), S=sample.empty.S.new_zeros(1, len(sample.pool)))
         column = sample.pool[int(sample.axis_slopes(every).argmin())]
