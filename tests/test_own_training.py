@@ -154,13 +154,14 @@ def test_fseg_selects_from_ten_rows_with_gradients(seed):
 
 def test_precise_gradients_of_many_inputs_are_fitted_to_convergence():
     torch.manual_seed(0)
-    x, weights = torch.randn(12, 25, dtype=torch.float64), torch.randn(25, dtype=torch.float64) / 5
-    targets = torch.column_stack([x @ weights + x.sin().sum(dim=1) / 50, weights + x.cos() / 50])
-    model = GradientModel(x, targets, kernel := SparseProjectionKernel(25, 2, RBFKernelGrad()))
-    loss, S = FSEG(model).run().best.loss, kernel.S.detach().clone()
-    for factor in (0.5, 2.0):  # L is far flatter in the length of S than in its direction.
-        kernel.S.data = factor * S
-        assert gpytorch_loss(model) > loss - 0.1
+    x, weights = torch.randn(12, 25, dtype=torch.float64), torch.randn(25, dtype=torch.float64) ** 3 / 15
+    targets = torch.column_stack([(x + x.square() / 10) @ weights, weights * (1 + x / 5)])
+    model = GradientModel(x, targets, SparseProjectionKernel(25, 2, RBFKernelGrad()))
+    loss, scaled = FSEG(model).run().best.loss, model.covar_module
+    for _ in range(2):  # Along this ridge the slopes keep their variance, and L is nearly flat.
+        scaled.base_kernel.S.data /= 1.5
+        scaled.outputscale = scaled.outputscale * 1.5**2
+        assert gpytorch_loss(model) > loss - 0.5
 
 
 @pytest.mark.filterwarnings("ignore:FSEG ran out")

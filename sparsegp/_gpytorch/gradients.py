@@ -39,16 +39,15 @@ class GradientObjective(ExactObjective):
     losses = AutogradObjective.losses
 
     def evaluate(self, theta: np.ndarray, among: np.ndarray | None = None) -> Evaluation:
+        """With a rough curvature, since L is far steeper in the span of S than in its lengths."""
         here = super().evaluate(theta)
-        if among is None:
+        if among is None or here.value == math.inf:
             return here
         with torch.enable_grad():
             residual, noise, scale = self._observe()
-            of_variances = self._inform_variances(noise, scale)
-        information, m = to_host(of_variances), self.layout.n_entries
-        with torch.no_grad():
-            information[:m, :m] += to_host(self._inform_entries(residual[:, 1:], noise[:, 1:]))
-        return here._replace(curvature=np.nan_to_num(information[np.ix_(among, among)]))
+            information, m = self._inform_variances(noise, scale), self.layout.n_entries
+            information[:m, :m] += self._inform_entries(residual[:, 1:], noise[:, 1:])
+        return here._replace(curvature=to_host(information)[np.ix_(among, among)])
 
     def _inform_variances(self, noise: Tensor, scale: Tensor) -> Tensor:
         """About N / 2 in the log of each variance."""
@@ -67,8 +66,9 @@ class GradientObjective(ExactObjective):
         )
         return len(noise) / 2 * slopes.mT @ slopes
 
+    @torch.no_grad()
     def _inform_entries(self, gradients: Tensor, noise: Tensor) -> Tensor:
-        """The gradients fix the span of S thousands of times as well as its lengths, which stalls L-BFGS."""
+        """That of least squares across the span of S, and N / 2 for a relative change within it."""
         kernel, weights = self.parameters.kernels[0], noise.reciprocal().mean(dim=0)
         S = (kernel.S * kernel.mask).double()
         inverse = (S * weights).mT @ torch.linalg.pinv(S * weights @ S.mT, hermitian=True)
