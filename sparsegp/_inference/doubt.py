@@ -19,6 +19,7 @@ from sparsegp._objectives.base import to_host
 from sparsegp._posterior.process import Process, whiten
 from sparsegp._search.proposals.swaps import LOOK_ALIKE
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
+from sparsegp._search.trend import trend_of
 from sparsegp._solution.solution import Solution
 
 # In standard deviations, where the lines bend and over what distance: sharper follows more, noise too.
@@ -146,8 +147,13 @@ def _choose_priors(
     doubted, squares = chances * is_rejected, (pulls[lines] * alone) ** 2 + alone
     variances = doubted * (squares + taken)
     effects = (basis * fitted)[:, 1:].reshape(len(basis), -1, count).sum(axis=1).var(axis=0)
-    effects += doubted * squares / max(doubted.sum(), 1.0)  # Seldom do several of those bend.
-    variances[1:] += np.where(np.isin(positions, solution.model.columns), _BEND_IN_KERNEL, _BEND) * effects
+    bends, trend = np.zeros(count), trend_of(solution.model)
+    bends[list(trend.columns if trend else ())] = _BEND
+    bends[list(solution.model.columns)] = _BEND_IN_KERNEL
+    variances[1:] += bends * effects
+    # A rejected input may bend in so far as it is unlike the selected ones, though seldom several do.
+    unlike = 1 - (likeness[~is_rejected] ** 2).max(axis=0, initial=0.0)
+    variances[1:] += _BEND * doubted * squares * unlike / max(doubted.sum(), 1.0)
     variances[1:, covariates] = 0
     return np.asarray(np.r_[_FREE, variances.ravel()])
 
