@@ -17,8 +17,6 @@ from tests.test_distributed import evaluate_curves, halves, sum_of_curves
 dist.init_process_group("gloo", timeout=timedelta(seconds=120))
 rank = dist.get_rank()
 X, y = halves()[rank]
-if sys.argv[2] == "die" and rank == 1:
-    Stagewise.step = lambda search: os._exit(0)
 path = FSEG(make_model(X, y, rank=1), distributed=True).run()
 gp = SparseProjectionRegressor(distributed=True).fit(X, y)
 inputs, curves = sum_of_curves()
@@ -38,4 +36,6 @@ result = {
     "n_rows": gp.n_rows_,
 }
 Path(sys.argv[1], f"{rank}.json").write_text(json.dumps(result))
-dist.destroy_process_group()
+if rank == 1:  # With status 0, so that it is not torchrun that stops the other.
+    Stagewise.step = lambda search: os._exit(0)
+FSEG(make_model(X, y, rank=1), distributed=True).run()

@@ -54,7 +54,10 @@ def evaluate_curves(rows, n_blocks, distributed=False):
     ]
 
 
-def torchrun(folder, mode):
+@pytest.fixture(scope="module")
+def launched(tmp_path_factory):
+    """The folder of both processes' results, and their run. After those, one dies in a further fit."""
+    folder = tmp_path_factory.mktemp("distributed")
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         port = listener.getsockname()[1]
@@ -65,16 +68,17 @@ def torchrun(folder, mode):
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    command = [sys.executable, *launcher, "-m", "tests.distributed_worker", str(folder), mode]
+    command = [sys.executable, *launcher, "-m", "tests.distributed_worker", str(folder)]
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     root = Path(__file__).parents[1]
-    return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True, timeout=240)
+    run = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True, timeout=240)
+    return folder, run
 
 
-def test_two_processes_match_one_on_the_same_blocks(tmp_path):
-    finished = torchrun(tmp_path, "live")
-    assert finished.returncode == 0, finished.stderr
-    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+def test_two_processes_match_one_on_the_same_blocks(launched):
+    folder, finished = launched
+    assert len(list(folder.glob("*.json"))) == 2, finished.stderr
+    first, second = (json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1))
     assert first == second
     X, y = make_data(160, seed=1)
     alone = FSEG(make_model(X, y, rank=1), n_blocks=2).run()
@@ -90,9 +94,8 @@ def test_two_processes_match_one_on_the_same_blocks(tmp_path):
     assert np.any(first["curves"], axis=0).tolist() == [True] * 4 + [False] * 2
 
 
-def test_a_dead_worker_ends_the_run_with_an_error(tmp_path):
-    # The worker exits with status 0, so that it is not torchrun that stops the other.
-    finished = torchrun(tmp_path, "die")
+def test_a_dead_worker_ends_the_run_with_an_error(launched):
+    _, finished = launched
     assert finished.returncode != 0
     assert "another process of the distributed fit died" in finished.stderr
 

@@ -57,6 +57,12 @@ def test_a_trend_in_all_the_inputs_does_not_keep_its_near_copies():
     assert SparseProjectionRegressor().fit(data.X, data.y).get_support()[[0, *range(40, 100)]].sum() == 1
 
 
+def test_near_copies_share_the_odds_of_a_curve_that_any_of_them_could_add():
+    data = draw_block_of_copies(np.random.default_rng(21), 60)  # Each had those odds, and they summed to 4.
+    chances = SparseProjectionRegressor().fit(data.X, data.y).importance()["probability"]
+    assert 0.95 < chances.iloc[[0, *range(40, 100)]].sum() < 1.4
+
+
 @holds_on(3, of=4)
 def test_near_copies_share_one_probability_and_one_set(seed):
     data = draw_block_of_copies(np.random.default_rng(seed), 60)

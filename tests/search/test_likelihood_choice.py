@@ -63,8 +63,12 @@ def draw(name, seed, n=150):
     return X, RESPONSES[name][1](1.2 * np.sin(1.5 * X[:, 0]), X, rng)
 
 
-@cache
 def fit(name, seed=0):
+    return _fit_once(name, seed)
+
+
+@cache
+def _fit_once(name, seed):
     return SparseProjectionRegressor().fit(*draw(name, seed))
 
 
