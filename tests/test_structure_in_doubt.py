@@ -63,6 +63,14 @@ def test_a_lucky_fit_of_twelve_runs_allows_for_the_noise_of_its_rivals():
     assert np.max(errors) < 10 and np.mean(np.array(errors) < 1.96) > 0.9 and np.median(errors) > 0.25
 
 
+def test_the_noise_of_rivals_leaves_twenty_noiseless_runs_their_sharp_intervals():
+    for seed in range(4):
+        X = np.random.default_rng(seed).uniform(size=(320, 2))
+        y = np.sin(3 * X[:, 0]) + X[:, 1] ** 2
+        mean, std = SparseProjectionRegressor().fit(X[:20], y[:20]).predict(X[20:], return_std=True)
+        assert np.median(std) < 3 * np.std(y[20:] - mean) < 0.03
+
+
 @pytest.mark.parametrize("curve", [lambda x: x / (1 + x), lambda x: np.tanh(x / 3)])
 @holds_on(3, of=4)
 def test_a_curve_that_has_levelled_off_stays_level(curve, seed):

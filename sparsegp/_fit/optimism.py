@@ -16,7 +16,7 @@ from sparsegp._search.trend import trend_of
 
 # On the rule's scores. The search has seen few of the models near its best, so their weights are flattened.
 # More widens a sound fit of a few rows, and less trusts a lucky one.
-_TEMPERATURE = 3.0
+_TEMPERATURE = 2.0
 
 
 def measure_rival_noise(search: Search[TableSample], chosen: Candidate) -> float:
