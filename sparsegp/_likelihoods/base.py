@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 from torch import Tensor
 
-from sparsegp._data.rows import WEIGHT
+from sparsegp._data.rows import REPLICATE, WEIGHT
 from sparsegp._data.target import Target
 from sparsegp._likelihoods.gate import Gate
 from sparsegp._likelihoods.predictive import Calibration, HeldOut, Predictive
@@ -19,6 +19,7 @@ from sparsegp._likelihoods.warp import Warp
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import Noise
 from sparsegp._model.parameters import UNBOUNDED, Block
+from sparsegp._objectives.cells import Cells
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 
@@ -121,6 +122,19 @@ class Likelihood(ABC):
     @abstractmethod
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
         """A maker of L on these rows, which takes the arguments of `FusedObjective` that concern X."""
+
+    def _find_cells(self, sample: Rows, y: Tensor) -> Cells | None:
+        """The sets of rows with the same inputs, in a sample of one block where only they share errors."""
+        if set(self.noise.shared) - {"replicates"} or sample.chunks[0].shape[1] < len(sample.rows):
+            return None
+        if sample.distributed:  # The other processes' rows are further blocks.
+            return None
+        keys = self.target.keys[sample.rows]
+        labels = keys[:, REPLICATE] if self.noise.shared else sample.hashes
+        distinct, numbers = labels.unique(return_inverse=True)
+        if len(distinct) == len(labels) and not self.noise.shared:
+            return None
+        return Cells(numbers, len(distinct), y[sample.rows], keys[:, WEIGHT])
 
     def fit_empty(self, sample: Rows) -> tuple[dict[str, Any], float | None]:
         """The empty model's parameters and L, with any prior. Without a closed form: a start, and None."""

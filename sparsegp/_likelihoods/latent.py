@@ -16,6 +16,7 @@ from sparsegp._likelihoods.base import Likelihood, Rows
 from sparsegp._likelihoods.gaussian.likelihood import Gaussian
 from sparsegp._likelihoods.predictive import Calibration, HeldOut, Predictive, link_covariance
 from sparsegp._likelihoods.strays import WithStrays
+from sparsegp._objectives.cell_sites import CellSiteObjective
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.propagation import Sites, Tilt
@@ -55,13 +56,18 @@ class LatentLikelihood(Likelihood):
 
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
         chunks, target = sample.chunks, self.target
+        n_further = sum(len(block.bounds) for block in self.blocks[1:])
+        tilts = [self.tilt(rows[:, None], output) for output in range(target.n_outputs) for rows in chunks]
+        # A GPU gains more from replaying its sweeps than from a smaller matrix.
+        if sample.X.is_cpu and (cells := self._find_cells(sample, target.y)) is not None:
+            return partial(CellSiteObjective, cells=cells, noise=self.noise, n_further=n_further, tilts=tilts)
         return partial(
             SiteObjective,
             targets=[target.y[rows] for rows in chunks],
             noise=self.noise,
             keys=[] if self.noise.is_plain else [target.keys[rows] for rows in chunks],
-            n_further=sum(len(block.bounds) for block in self.blocks[1:]),
-            tilts=[self.tilt(rows[:, None], output) for output in range(target.n_outputs) for rows in chunks],
+            n_further=n_further,
+            tilts=tilts,
         )
 
     def dispersion(self, sample: Rows, residuals: Callable[[], Tensor]) -> float:

@@ -20,7 +20,7 @@ from sparsegp._objectives.coupling import SharedTerms, Solved, Solver, solve_tog
 # In 2 L, the error that a chunk's sites may leave, and the rows past which it grows, as a refit's tolerance
 # does. Less costs sweeps, and more misleads a refit's line search.
 TOLERANCE, _TOLERANT_ROWS = 0.05, 1000
-_MAX_SWEEPS = 40
+MAX_SWEEPS = 40
 # Of a row that is all but certain. A variance above the inverse of this would cost float32 its digits.
 _LEAST_PRECISION = 1e-4
 # A weight above 1 can take back part of a row's own noise, up to this share.
@@ -76,10 +76,10 @@ def propagate(
     latents: Sequence[Latent], terms: SharedTerms | None, replays: Replays
 ) -> list[tuple[Sites, Solved]]:
     """Sweep chunks that share any ``terms`` in step, until all settle. Inverses stay in the buffers."""
-    chunks = [_Chunk(latent, replays) for latent in latents]
-    for _ in range(_MAX_SWEEPS):
+    chunks = [Chunk(own, (len(own.buffer), 1, own.buffer.shape[1])) for own in latents]
+    for _ in range(MAX_SWEEPS):
         solved = solve_sites(latents, [chunk.site for chunk in chunks], terms)
-        found = map_batches(lambda pair: pair[0].sweep(pair[1]), zip(chunks, solved, strict=True))
+        found = map_batches(lambda pair: _sweep(*pair, replays), zip(chunks, solved, strict=True))
         if all(chunk.has_settled for chunk in chunks):
             break
     return list(zip(found, solved, strict=True))
@@ -100,15 +100,14 @@ def sum_up(solved: Solved, corrections: Tensor) -> Tensor:
     return solved.sums() + torch.nn.functional.pad(corrections.sum().view(1, 1), (1, 0))
 
 
-class _Chunk:
-    """One chunk's sites, between sweeps."""
+class Chunk:
+    """One chunk's sites, which have this ``shape``, between sweeps."""
 
-    def __init__(self, latent: Latent, replays: Replays) -> None:
-        self._latent, self._replays = latent, replays
-        self._progress = latent.mean.new_tensor([math.inf, 1.0])
+    def __init__(self, latent: Latent, shape: Sequence[int]) -> None:
+        self.latent, self.progress = latent, latent.mean.new_tensor([math.inf, 1.0])
         """The error of the last sweep, and its step."""
         if latent.start is None:
-            centres = latent.mean.expand(len(latent.buffer), 1, latent.buffer.shape[1])
+            centres = latent.mean.expand(shape)
             spreads, own = torch.ones_like(centres), latent.own_noise
             self.site = _place(centres, spreads, own, *_tilt(latent.tilt, centres, spreads, own)[1:])
         else:
@@ -117,42 +116,58 @@ class _Chunk:
     @property
     def has_settled(self) -> bool:
         """Or has failed."""
-        return not float(self._progress[0]) > TOLERANCE * max(1.0, self.site[0].numel() / _TOLERANT_ROWS)
+        return not float(self.progress[0]) > TOLERANCE * max(1.0, self.site[0].numel() / _TOLERANT_ROWS)
 
-    def sweep(self, solved: Solved) -> Sites:
-        """The sites that gave ``solved``, with their cavities. They then move, for the next sweep."""
-        site, (mean, own, signal, _, buffer, tilt, _) = self.site, self._latent
-        posterior = solved.weights(), solved.inverse(buffer), solved.spread
-        rows, self._progress = self._replays.run(_match, tilt, *posterior, *site, own, signal, self._progress)
-        response, variance, *cavities = rows.unbind()
-        self.site = response, variance
-        return Sites(*site, mean, own, *cavities)
+    def advance(self, rows: Tensor, progress: Tensor) -> Sites:
+        """Take what `move_sites` gave. Returns the sites as they were, with their cavities."""
+        before, (response, variance, *cavities) = self.site, rows.unbind()
+        self.site, self.progress = (response, variance), progress
+        return Sites(*before, self.latent.mean, self.latent.own_noise, *cavities)
+
+
+def _sweep(chunk: Chunk, solved: Solved, replays: Replays) -> Sites:
+    _, own, signal, _, buffer, tilt, _ = chunk.latent
+    posterior = solved.weights(), solved.inverse(buffer), solved.spread
+    return chunk.advance(*replays.run(_match, tilt, *posterior, signal, *chunk.site, own, chunk.progress))
 
 
 def _match(
+    tilt: Tilt, a: Tensor, inverse: Tensor, spread: Tensor | None, signal: Tensor, *state: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`move_sites`, from the blocks of M⁻¹."""
+
+    def weigh(pulls: Tensor) -> Tensor:
+        taken = ((quick := pulls.to(inverse.dtype)) @ inverse * quick).sum(dtype=torch.float64)
+        if spread is not None:  # The chunk's blocks also move the shared terms together.
+            crossed = (quick @ spread.mT).double()
+            taken -= crossed.sum(dim=0).square().sum() - crossed.square().sum()
+        return taken / signal
+
+    held = inverse.diagonal(dim1=1, dim2=2)[:, None].double() / signal
+    return move_sites(tilt, weigh, a.double() / signal, held, *state)
+
+
+def move_sites(
     tilt: Tilt,
-    a: Tensor,
-    inverse: Tensor,
-    spread: Tensor | None,
+    weigh: Callable[[Tensor], Tensor],
+    alpha: Tensor,
+    held: Tensor,
     response: Tensor,
     variance: Tensor,
     own: Tensor,
-    signal: Tensor,
     progress: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The moved sites stacked with the last four fields of `Sites`, and the new error and step."""
-    alpha, held = a.double() / signal, inverse.diagonal(dim1=1, dim2=2)[:, None].double() / signal
+    """The moved sites stacked with the last four fields of `Sites`, and the new error and step.
+
+    ``alpha`` is K⁻¹ r, ``held`` is the diagonal of K⁻¹, and ``weigh`` takes v to vᵀ K⁻¹ v.
+    """
     apart = variance + own
     centres, spreads = response - alpha / held, (1 / held - apart).clamp_min_(0)
     log_scores, slope, precision = _tilt(tilt, centres, spreads, own)
 
     # Twice the divergence between this posterior and the next, which is about the error in 2 L.
     pulls = (change := slope - alpha) * apart
-    taken = (quick := pulls.to(inverse.dtype)) @ inverse * quick / signal
-    error = (change * pulls - taken + ((precision - held) * spreads).square() / 2).sum()
-    if spread is not None:  # The chunk's blocks also move the shared terms together.
-        crossed = (quick @ spread.mT).double()
-        error += (crossed.sum(dim=0).square().sum() - crossed.square().sum()) / signal
+    error = (change * pulls + ((precision - held) * spreads).square() / 2).sum() - weigh(pulls)
     # Rows that move together can overshoot.
     last_error, step = progress.unbind()
     step = torch.where(error < last_error / 2, 1.5 * step, step / 2).clamp(0.25, 1.0)

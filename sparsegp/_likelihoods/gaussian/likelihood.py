@@ -24,7 +24,7 @@ from sparsegp._likelihoods.tilts import LOG_2PI
 from sparsegp._likelihoods.warp import Warp, price_warps
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import LEAST_NOISE
-from sparsegp._objectives.cells import CellObjective, Cells
+from sparsegp._objectives.cells import CellObjective
 from sparsegp._objectives.fitted import FittedModel
 from sparsegp._objectives.fused import FusedObjective
 from sparsegp._objectives.gaussian import gaussian_loss
@@ -111,7 +111,7 @@ class Gaussian(Likelihood):
         return self.target.scale, "in the target's units"
 
     def bind(self, sample: Rows) -> Callable[..., FusedObjective]:
-        if (cells := self._find_cells(sample)) is not None:
+        if (cells := self._find_cells(sample, self.response)) is not None:
             return partial(CellObjective, cells=cells, noise=self.noise)
         return partial(
             FusedObjective,
@@ -120,19 +120,6 @@ class Gaussian(Likelihood):
             keys=[] if self.noise.is_plain else [self.target.keys[rows] for rows in sample.chunks],
             n_further=len(self.noise.block.bounds),
         )
-
-    def _find_cells(self, sample: Rows) -> Cells | None:
-        """The sets of rows with the same inputs, in a sample of one block where only they share errors."""
-        if set(self.noise.shared) - {"replicates"} or sample.chunks[0].shape[1] < len(sample.rows):
-            return None
-        if sample.distributed:  # The other processes' rows are further blocks.
-            return None
-        keys = self.target.keys[sample.rows]
-        labels = keys[:, REPLICATE] if self.noise.shared else sample.hashes
-        distinct, numbers = labels.unique(return_inverse=True)
-        if len(distinct) == len(labels) and not self.noise.shared:
-            return None
-        return Cells(numbers, len(distinct), self.response[sample.rows], keys[:, WEIGHT])
 
     def fit_empty(self, sample: Rows) -> tuple[dict[str, Any], float | None]:
         y, weights, n_rows = self.response[sample.rows], self.target.keys[sample.rows, WEIGHT], sample.n_rows
