@@ -13,7 +13,7 @@ from sparsegp._data.devices import cumulative_sum
 from sparsegp._likelihoods.predictive import Predictive
 from sparsegp._model.noise_scale import NoiseCurve, NoiseScale
 
-# Fewer rows than this are no tail, and nor is a row whose error is this many times that of so many others.
+# Fewer rows than this are no tail, and nor are fewer whose errors are this many times all the others.
 _FEWEST, _LONE = 5, 5.0
 # The squared standard errors at which the tail's mean begins to count, and counts in full.
 _DOUBTED, _BELIEVED = 4.0, 7.0
@@ -33,8 +33,8 @@ def mark_real(sizes: np.ndarray, errors: np.ndarray, spread: float) -> np.ndarra
     is_slip = abs(mended - predicted) < np.minimum(4 * spread, abs(predicted) / 5)
     are_slips = 2 * is_slip.sum() > len(sizes) and (mended - predicted)[is_slip].std() < mended[is_slip].std()
     is_real = ~(is_slip & are_slips)
-    if is_real.sum() >= _FEWEST:
-        is_real &= abs(errors) <= _LONE * np.sort(abs(errors[is_real]))[-_FEWEST]
+    largest = np.sort(abs(errors[is_real]))[-_FEWEST:]
+    is_real &= abs(errors) < largest[1:][largest[1:] > _LONE * largest[:-1]].min(initial=np.inf)
     return is_real & (is_real.sum() >= _FEWEST)
 
 
@@ -60,11 +60,11 @@ class Tail:
             return None
         evidence = errors.sum() ** 2 / (errors**2 @ np.where(errors * errors.sum() < 0, _OPPOSED, 1.0))
         mean = float(errors.mean() * np.clip((evidence - _DOUBTED) / (_BELIEVED - _DOUBTED), 0, 1))
+        # So few errors leave their own spread in doubt, so a new one has the variance of Student's t.
+        errors = errors.mean() + (errors - errors.mean()) * math.sqrt((len(rows) + 1) / (len(rows) - 3))
         slices = np.sort(errors).repeat(count := min(len(rows), _MAX_STORED)).reshape(count, -1).mean(axis=1)
-        variance, log_odds = (
-            float(np.square(errors - mean).mean()),
-            math.log(len(rows) / (n_rows - len(rows))),
-        )
+        variance = float(np.square(errors - mean).mean())
+        log_odds = math.log(len(rows) / (n_rows - len(rows)))
         return cls(rows.tolist(), n_rows, slices.tolist(), mean, variance, log_odds)
 
     @classmethod

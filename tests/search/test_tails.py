@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from sparsegp import SparseProjectionRegressor
 from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
 from sparsegp._likelihoods.predictive import Calibration
-from sparsegp._likelihoods.tail import Tail, WithTail
+from sparsegp._likelihoods.tail import Tail, WithTail, mark_real
 from tests.support import holds_on
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -98,6 +98,21 @@ def test_mistakes_and_codes_move_nothing(count, spoil, seed):
     mean, std = gp.predict(X, return_std=True)
     assert gp.outliers_[:count].tolist() == list(range(count)) and np.abs(mean - f).mean() < 0.3
     assert std.mean() < (1.3 if np.ptp(y[:count]) == 0 else 4)
+
+
+@pytest.mark.parametrize(
+    ("errors", "n_real"),
+    [([1.3, -3.2, 6.9, -13.7, 16], 5), ([1, -1.1, 1.2, 1.5, -2, 30, -40], 5), ([1, -1.1, 1.2, 1.5, 30], 0)],
+)
+def test_the_largest_errors_leave_a_tail_only_if_a_gap_parts_them_from_it(errors, n_real):
+    is_real = mark_real(1000 + np.array(errors), np.array(errors), spread=0.1)
+    assert is_real.tolist() == [i < n_real for i in range(len(errors))]
+
+
+def test_a_tail_has_the_variance_of_a_new_error_given_so_few():
+    errors = np.array([5.0, -9, 12, -4, 7, -11])
+    new = stats.t(5, scale=errors.std(ddof=1) * (1 + 1 / 6) ** 0.5)
+    assert Tail.of(np.arange(6), errors, 200).variance == pytest.approx(new.var())
 
 
 def test_errors_to_both_sides_seldom_move_the_mean_and_those_to_one_side_do():
