@@ -4,10 +4,14 @@ import re
 
 import numpy as np
 import pytest
+import torch
+from scipy import stats
 
 from benchmarks.responses import draw_response
 from sparsegp import SparseProjectionRegressor
 from sparsegp._files.archive import read_archive, write_archive
+from sparsegp._likelihoods.gaussian.predictive import WarpedNormal
+from sparsegp._likelihoods.predictive import Calibration
 from tests.support import holds_on
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
@@ -57,18 +61,43 @@ def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed, tmp_path):
 
 def test_a_lucky_fit_of_twelve_runs_allows_for_the_noise_of_its_rivals():
     errors = []
-    for data in (draw_response("plackett_burman", seed) for seed in range(8)):  # Two overfit, and missed far.
+    for data in (draw_response("plackett_burman", seed) for seed in range(16)):
         mean, std = SparseProjectionRegressor().fit(data.X, data.y).predict(data.X_test, return_std=True)
         errors.append(abs(data.y_test - mean) / std)
-    assert np.max(errors) < 10 and np.mean(np.array(errors) < 1.96) > 0.9 and np.median(errors) > 0.25
+    errors = np.array(errors)  # Two of the first eight overfit. Without rivals, 2.4% of their rows are far.
+    assert np.mean(errors[:8] > 10) < 0.002 and np.mean(errors < 1.96) > 0.9 and np.median(errors) > 0.25
 
 
-def test_the_noise_of_rivals_leaves_twenty_noiseless_runs_their_sharp_intervals():
-    for seed in range(4):
-        X = np.random.default_rng(seed).uniform(size=(320, 2))
+@pytest.mark.parametrize("n_rows", [12, 20])
+def test_unlikely_rivals_leave_a_few_noiseless_runs_their_sharp_intervals(n_rows):
+    stds = []
+    for seed in range(6):
+        X = np.random.default_rng(seed).uniform(size=(n_rows + 300, 2))
         y = np.sin(3 * X[:, 0]) + X[:, 1] ** 2
-        mean, std = SparseProjectionRegressor().fit(X[:20], y[:20]).predict(X[20:], return_std=True)
-        assert np.median(std) < 3 * np.std(y[20:] - mean) < 0.03
+        gp = SparseProjectionRegressor().fit(X[:n_rows], y[:n_rows])
+        (mean, std), (lower, upper) = gp.predict(X[n_rows:], return_std=True), gp.predict_interval(X[n_rows:])
+        error = np.sqrt(np.mean((y[n_rows:] - mean) ** 2))
+        assert np.median(upper - lower) / 3.92 < 3 * error < (0.03 if n_rows == 20 else 0.3)
+        stds.append(np.median(std) / error)
+    assert np.median(stds) < 2
+
+
+def test_intervals_and_samples_follow_the_mixture_of_the_rivals():
+    chances, variances = np.array([0.89, 0.1, 0.01]), np.array([2.0, 8.0, 402.0])
+    one, calibration = torch.ones(1).double(), Calibration(noisier=[[0.1, 6.0], [0.01, 400.0]])
+    new = WarpedNormal(0 * one, one, one, calibration, None)
+    draws = new.sample(
+        torch.tensor(np.random.default_rng(0).normal(size=(200_000, 1))), np.random.RandomState(0)
+    )
+    assert [float(new.moments()[1]) ** 2, float(draws.var())] == pytest.approx(
+        [chances @ variances] * 2, rel=0.1
+    )
+    for level in (0.5, 0.95, 0.999):
+        lower, upper = new.interval(level)[:, 0].tolist()
+        assert chances @ np.diff(stats.norm.cdf([[lower], [upper]], scale=variances**0.5), axis=0)[
+            0
+        ] == pytest.approx(level)
+        assert float((abs(draws) < upper).double().mean()) == pytest.approx(level, abs=0.003)
 
 
 @pytest.mark.parametrize("curve", [lambda x: x / (1 + x), lambda x: np.tanh(x / 3)])

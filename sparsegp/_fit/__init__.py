@@ -19,7 +19,6 @@ from sparsegp._fit.agreement import (
     caution_lost_sets,
     correct_selection,
     may_disagree,
-    predicts_worse,
     select_by_rate,
 )
 from sparsegp._fit.assembly import Selection, assemble
@@ -29,7 +28,7 @@ from sparsegp._fit.decision import decide
 from sparsegp._fit.design import Design, Request, prepare
 from sparsegp._fit.guide import UNGUIDED, Guide
 from sparsegp._fit.leniency import add_doubtful
-from sparsegp._fit.optimism import count_freedoms, measure_rival_noise
+from sparsegp._fit.optimism import count_freedoms, weigh_noisier_rivals
 from sparsegp._fit.paper import drop_zero_columns, select_by_bic
 from sparsegp._fit.refinement import refine
 from sparsegp._fit.review import Reviewer
@@ -83,7 +82,7 @@ def select(
         search,
         doubtful=tuple(set(model.inputs) - set(strict.inputs)),
         n_fitted=count_freedoms(search, average),
-        rival_noise=measure_rival_noise(search, selector),
+        noisier=weigh_noisier_rivals(search, selector),
         selector=None if strict is selector else selector,
     )
 
@@ -141,28 +140,31 @@ def _conclude(design: Design, request: Request, selection: Selection) -> Solutio
     except KeyboardInterrupt:
         warn(_INTERRUPTED)
         return replace(solution, interrupted=True)
-    found = (
-        select_by_rate(chances, space.pool, request.fdr)
+    found, passed = (
+        (select_by_rate(chances, space.pool, request.fdr), set[int]())
         if request.fdr
         else correct_selection(chances, space.pool)
     )
     if (chosen := space.sort(found)) == space.sort(solution.selected):
         return solution
-    if (again := _fit_inputs(design, request, chosen, selection)).interrupted:
+    if (again := _fit_inputs(design, request, chosen, passed, selection)).interrupted:
         return replace(solution, interrupted=True)
     refitted = assemble(design, request, replace(again, borrowed=selection.borrowed))
-    if not request.fdr and predicts_worse(refitted, solution):
-        return solution
     refitted.verdict = chances.alone, chances.groups, chances.empty, chances.look_alikes
-    refitted.cautions += caution_lost_sets(chances, chosen, design.names)
+    refitted.cautions += caution_lost_sets(chances, refitted.selected, design.names)
     return refitted
 
 
-def _fit_inputs(design: Design, request: Request, chosen: list[int], first: Selection) -> Selection:
-    """The best model that has just these inputs. The others count as rejected, and not as excluded."""
-    space = design.table.space
+def _fit_inputs(
+    design: Design, request: Request, chosen: list[int], optional: set[int], first: Selection
+) -> Selection:
+    """The best model that has just these inputs, or lacks some that are ``optional``.
+
+    The others count as rejected, and not as excluded.
+    """
+    space, forced = design.table.space, [j for j in chosen if j not in optional]
     levels = tuple(term for term in space.levels if term.columns[0] in chosen)
-    narrow = replace(design.table, space=replace(space, pool=chosen, forced=chosen, levels=levels))
+    narrow = replace(design.table, space=replace(space, pool=chosen, forced=forced, levels=levels))
     start = first.selector or first.average.winner
     if (trend := trend_of(start)) is not None:
         joining = (j for j in space.numeric if j in chosen and j not in start.inputs)
@@ -171,7 +173,8 @@ def _fit_inputs(design: Design, request: Request, chosen: list[int], first: Sele
     search = found.search or begin(found.table.explore(), Fitter())
     search.rule = replace(search.rule, n_candidates=len(space.pool), given=frozenset(space.forced))
     search.space = space
-    return replace(found, search=search)
+    # These inputs were chosen on the same rows, which flatters the errors as the first choice did.
+    return replace(found, search=search, n_fitted=max(found.n_fitted, first.n_fitted))
 
 
 @contextmanager

@@ -14,8 +14,6 @@ from sparsegp._solution.solution import Solution
 # A longer trend stands for a region, as of a spectrum, and its lines cannot be weighed one by one.
 _MAX_LINES = 32
 _SURE = 0.99
-# The factor on the held-out error which shows that the likeliest inputs, one by one, do not serve together.
-_WORSE = 1.1
 
 
 def may_disagree(solution: Solution, search: Search[TableSample]) -> bool:
@@ -37,23 +35,19 @@ def select_by_rate(chances: Chances, pool: list[int], fdr: float) -> set[int]:
     return {*forced, *ranked[: (shares <= fdr).sum()]}
 
 
-def correct_selection(chances: Chances, pool: list[int]) -> set[int]:
-    """The search's inputs and any that surely matter, less any surely idle, with each set's likeliest."""
-    probabilities, selected = chances.probabilities, chances.solution.selected
+def correct_selection(chances: Chances, pool: list[int]) -> tuple[set[int], set[int]]:
+    """The search's inputs and any that surely matter, less any surely idle, with each set's likeliest.
+
+    Also returns those that a likelier one has passed, which must earn their place beside it.
+    """
+    probabilities, selected, passed = chances.probabilities, chances.solution.selected, set[int]()
     chosen = {j for j in pool if probabilities[j] > (1 - _SURE if j in selected else _SURE)}
     for lead, *others in chances.find_sets(LEVEL):
         last = next((j for j in reversed(others) if j in chosen), lead)
         if lead in pool and lead not in chosen and probabilities[lead] > probabilities[last] + 1 - _SURE:
-            chosen = chosen | {lead} if probabilities[last] > 0.5 else chosen - {last} | {lead}
-    return chosen
-
-
-def predicts_worse(corrected: Solution, first: Solution) -> bool:
-    """The probabilities are approximate, so they only propose. Channels of a spectrum can defeat them."""
-    after, before = (
-        (own.likelihood.calibration.error or 0.0) * own.target.scale for own in (corrected, first)
-    )
-    return after > _WORSE * before
+            chosen.add(lead)
+            passed |= {last} if probabilities[last] <= 0.5 else set()
+    return chosen, passed
 
 
 def caution_lost_sets(chances: Chances, chosen: list[int], names: list[str]) -> list[str]:

@@ -44,8 +44,8 @@ class Selection:
     interrupted: bool = False
     doubtful: tuple[int, ...] = ()
     n_fitted: float = 0.0
-    rival_noise: float = 0.0
-    """`count_freedoms` and `measure_rival_noise`, after a default search."""
+    noisier: list[list[float]] = field(default_factory=list)
+    """`count_freedoms` and `weigh_noisier_rivals`, after a default search."""
     selector: Candidate | None = None
     """The model that selected the inputs, if the average's winner is a refinement of it."""
     borrowed: dict[int, float] = field(default_factory=dict)
@@ -74,7 +74,7 @@ def assemble(design: Design, request: Request, selection: Selection) -> Solution
     table, average = _unwarp(table, average)
     average = _adjust(average, table).to(table.X.device)
     n_fitted = selection.n_fitted or count_entries(winner)
-    likelihood, kept = calibrate(table, average, counts, repeats, n_fitted, selection.rival_noise)
+    likelihood, kept = calibrate(table, average, counts, repeats, n_fitted, selection.noisier)
     calibration = replace(likelihood.calibration, is_proportion=design.is_proportion)
     likelihood = replace(likelihood, calibration=calibration)
     average, trace, columns = _detach(average, selection.trace, signs, likelihood.noise_columns)

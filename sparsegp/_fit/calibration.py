@@ -28,19 +28,24 @@ _MAX_SHIFT = 3.0
 
 
 def calibrate(
-    table: Table, average: Average, counts: Tensor, repeats: Tensor, n_fitted: float, rival_noise: float
+    table: Table,
+    average: Average,
+    counts: Tensor,
+    repeats: Tensor,
+    n_fitted: float,
+    noisier: list[list[float]],
 ) -> tuple[FittedLikelihood, Tensor]:
     """The likelihood that predicts, and the rows that it keeps.
 
     Each row stands for ``counts`` copies, and for ``repeats`` in a prediction. Making the model flattered its
-    errors as much as fitting ``n_fitted`` values would, and other models leave ``rival_noise`` more.
+    errors as much as fitting ``n_fitted`` values would, and ``noisier`` is as in a `Calibration`.
     """
     family, target, model = table.likelihood, table.target, average.pooled
     samples = table.cover(model, target.kept, is_quick=False)
     sites = family.observe(sample.factorise_average(average) for sample in samples)
     whole = FittedLikelihood(family, sites, (0.0,) * len(sites), noise_scale=table.noise_scale)
     held, optimism = _hold_out(table, whole, average, n_fitted)
-    rows, whole = held.rows, replace(whole, calibration=Calibration(optimism, rival_noise=rival_noise))
+    rows, whole = held.rows, replace(whole, calibration=Calibration(optimism, noisier=noisier))
     if family.gate:
         gate, _ = link_gate(family.gate, X := table.X[rows], held.means[0], target.y[rows] > 0)
         family, held = replace(family, gate=gate), held._replace(chances=gate.chances(X, held.means[0]))
@@ -55,7 +60,8 @@ def calibrate(
     is_far, tail = aside & is_counted, None
     parts = torch.stack([errors.square() * ~aside, ~aside, errors.square() * is_far, is_far])
     squares, n_kept, far_squares, n_far = total(parts.sum(dim=1), target.distributed).tolist()
-    of_kept = optimism * squares + n_kept * (rival_noise + _measure_edges(table, whole, held, average.winner))
+    unseen = whole.calibration.rival_noise + _measure_edges(table, whole, held, average.winner)
+    of_kept = optimism * squares + n_kept * unseen
     calibration = replace(whole.calibration, error=math.sqrt(of_kept / n_kept))
     if table.space.allows_tail:
         sizes, own = (
@@ -66,7 +72,7 @@ def calibrate(
     of_tail, explained = rows.new_tensor(tail.rows if tail else []), 0.0
     if len(recurring := of_tail[repeats[of_tail] > 1]):  # Such a row is no chance event, but what f gives.
         target = replace(target, aside=target.aside.index_fill(0, recurring, False))
-        return calibrate(table.with_target(target), average, counts, repeats, n_fitted, rival_noise)
+        return calibrate(table.with_target(target), average, counts, repeats, n_fitted, noisier)
     if tail:
         tail, explained = _complete_tail(table, tail, repeats)
     if n_far:

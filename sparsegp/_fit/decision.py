@@ -9,6 +9,7 @@ from sparsegp._model.rotation import sparsest_rotation
 from sparsegp._model.terms import Trend
 from sparsegp._search import loop
 from sparsegp._search.fitter import BRIEF_ITERATIONS
+from sparsegp._search.proposals.columns import drop_each_column
 from sparsegp._search.proposals.swaps import NEAR_DUPLICATE, swap_column
 from sparsegp._search.quadratic import Wald
 from sparsegp._search.rule import AKAIKE_PRICE
@@ -26,7 +27,7 @@ _RIDGE_MARGIN = 10.0
 def decide(search: Search[TableSample], n_outputs: int = 1) -> Candidate:
     """Choose and fit the model of one of this many outputs."""
     search.fitter.progress.announce("finishing")
-    loop.run(search, [swap_column])
+    loop.run(search, [swap_column, drop_each_column])
     if (ridge := _find_better_ridge(search, _RIDGE_MARGIN + 2 * math.log(n_outputs))) is not None:
         # Its variances were chosen by cross-validation, which a refit would undo.
         return search.fitter.fit(search.sample, trim_trend(search, ridge), iterations=0, precise=True)
@@ -48,13 +49,14 @@ def _thin_duplicates(search: Search[TableSample], model: Candidate) -> Candidate
     """
     if (trend := trend_of(model)) is None:
         return None
-    sample, columns, kept = search.sample, list(trend.columns), list[int]()
+    sample, columns = search.sample, list(trend.columns)
+    kept = [i for i, column in enumerate(columns) if column in search.space.forced]
     are_alike = sample.correlate(columns, columns).abs() >= NEAR_DUPLICATE
     if are_alike.sum() == len(columns):
         return None
     scores = entry_scores(sample, model.without_term(trend), trend)
     for i in scores.argsort(descending=True, stable=True).tolist():
-        kept += [i] * (columns[i] in search.space.forced or not are_alike[i, kept].any())
+        kept += [i] * (i not in kept and not are_alike[i, kept].any())
     return _trim(search, search.fit(model.with_term_on(trend, [columns[i] for i in sorted(kept)])))
 
 
@@ -82,8 +84,7 @@ def _find_better_ridge(search: Search[TableSample], margin: float) -> Candidate 
     if not sample.likelihood.has_free_scale or (best.family == "trend" and set(best.inputs) >= set(pool)):
         return None
     ridge, error = cross_validate_ridge(sample, best, Trend(tuple(pool)))
-    search.lead = max(0.0, _score(sample, best) - sample.n_rows * math.log(error) - margin)
-    return ridge if search.lead else None
+    return ridge if sample.n_rows * math.log(error) + margin < _score(sample, best) else None
 
 
 def _score(sample: TableSample, model: Candidate) -> float:

@@ -10,24 +10,25 @@ from sparsegp._model.average import Average
 from sparsegp._model.candidate import Candidate
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.priors import Prior
+from sparsegp._search.rule import TEMPERATURE
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.trend import trend_of
 
-# On the rule's scores. The search has seen few of the models near its best, so their weights are flattened.
-# More widens a sound fit of a few rows, and less trusts a lucky one.
-_TEMPERATURE = 2.0
+# A rival that adds less than this share to the noise variance would only slow the intervals.
+_NEGLIGIBLE = 1e-3
 
 
-def measure_rival_noise(search: Search[TableSample], chosen: Candidate) -> float:
-    """How far the noise variance, averaged over the models compared, exceeds that of the ``chosen`` one."""
+def weigh_noisier_rivals(search: Search[TableSample], chosen: Candidate) -> list[list[float]]:
+    """The probability of each model compared that has more noise than the winner, and its excess variance."""
     if not search.sample.likelihood.has_free_scale:
-        return 0.0
-    ranked = sorted(filter(search.space.allows, search.compared), key=search.rule, reverse=True)
-    found = {model.structure: (search.rule(model), model.noise_variance) for model in ranked}
-    found[chosen.structure] = search.score(search.best) - search.lead, chosen.noise_variance
-    scores, noises = np.array(list(found.values())).T
-    return max(float(softmax(-scores / (2 * _TEMPERATURE)) @ noises) - chosen.noise_variance, 0.0)
+        return []
+    best_last = sorted(search.compared, key=search.score, reverse=True)
+    models = {model.structure: model for model in best_last}.values()
+    weights = softmax([-search.score(model) / (2 * TEMPERATURE) for model in models])
+    noise = max(chosen.noise_variance, search.best.noise_variance)
+    pairs = zip(weights.tolist(), (model.noise_variance - noise for model in models), strict=True)
+    return [[weight, excess] for weight, excess in pairs if weight * excess > _NEGLIGIBLE * noise]
 
 
 def count_entries(model: Candidate) -> int:

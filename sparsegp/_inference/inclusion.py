@@ -18,14 +18,10 @@ from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._objectives.base import to_host
 from sparsegp._objectives.fitted import pool_scores
 from sparsegp._search.proposals.swaps import LOOK_ALIKE, NEAR_DUPLICATE
-from sparsegp._search.rule import expect_gain, price_curve
+from sparsegp._search.rule import TEMPERATURE, expect_gain, price_curve
 
 # In log odds. A selected input whose drop is less likely than this is not weighed together with others.
 _CERTAIN = -8
-# Scales and directions are fitted and not integrated, so luck gains more than the rule charges for. The log
-# odds for a selected input, and the log Bayes factor for a rejected one, are divided by this. It trades false
-# certainty against needless doubt.
-_TEMPERATURE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +50,7 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
         log_odds[rival.inputs] = log_odds[rival.inputs].clip(min=-rival.gap / 2)
     if lines:
         prior = -around.rule.step_price(len(around.centre.inputs)) / 2
-        log_odds = log_odds.clip(max=prior + (log_odds - prior) / _TEMPERATURE)
+        log_odds = log_odds.clip(max=prior + (log_odds - prior) / TEMPERATURE)
         log_odds[[columns[j] for j in around.centre.inputs]] = -math.inf
     if nominees := around.nominees:  # Near duplicates would each add the same thing, so they share its odds.
         copies = (around.correlate(nominees, nominees).abs() >= NEAR_DUPLICATE).sum(dim=1).clamp_min(1)
@@ -80,7 +76,7 @@ def weigh_inputs(around: Neighbourhood) -> Inclusion:
     empty *= math.prod(float(own.shares @ ~own.states.any(axis=1)) for own in groups)
     # The groups are not independent where the whole model is in doubt.
     for rival in (rival for rival in solution.alternatives.rivals if not rival.inputs):
-        empty = max(empty, float(expit(-rival.gap / (2 * _TEMPERATURE))))
+        empty = max(empty, float(expit(-rival.gap / (2 * TEMPERATURE))))
     chances = Chances(solution, alone, groups, empty, _list_look_alikes(around, groups))
     return Inclusion(around, chances, lines, chain)
 
@@ -137,7 +133,7 @@ def _weigh_groups(around: Neighbourhood, log_odds: np.ndarray) -> Iterator[dict[
         for inputs, rival in rivals:
             if (state := members & inputs) - lined != centre:
                 moves[state] = max(moves.get(state, -math.inf), rival)
-        yield {state: move if state >= centre else move / _TEMPERATURE for state, move in moves.items()}
+        yield {state: move if state >= centre else move / TEMPERATURE for state, move in moves.items()}
 
 
 def _group_look_alikes(around: Neighbourhood) -> list[tuple[list[int], list[int]]]:

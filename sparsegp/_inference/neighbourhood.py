@@ -114,12 +114,10 @@ class Neighbourhood:
     @cached_property
     def drops(self) -> dict[int, float]:
         """Without each of `fitted_inputs`."""
-        return {j: self._concede(self._weigh(*found)) for j, found in self._without_each.items()}
+        return {j: self._weigh_drop(*found) for j, found in self._without_each.items()}
 
     def drop_together(self, inputs: Iterable[int]) -> float:
-        move = self._weigh(*self._refit_without([list(inputs)])[0])
-        # Small blocks understate each weak input, so the search keeps them. Here the errors would add up.
-        return self._concede(move) if self.sample.is_quick else move
+        return self._weigh_drop(*self._refit_without([list(inputs)])[0])
 
     def add_each(self) -> dict[int, float]:
         """With each nominee that is worth a look. A score test decides which of them get a refit."""
@@ -149,11 +147,13 @@ class Neighbourhood:
         for pair in sorted(moves, key=lambda pair: -moves[pair])[:_SWAPS]:
             if 2 * moves[pair] > -SWAP_REACH:
                 moves[pair] = self._refit(starts[pair])
-        return {pair: self._concede(move) for pair, move in moves.items()}
+        # The search tried the best of these. One that now wins was only fitted further than the centre.
+        return moves if self.solution.trace else {pair: min(move, 0.0) for pair, move in moves.items()}
 
-    def _concede(self, move: float) -> float:
-        """The search turned this move down by the same rule. If it now wins, it was only fitted further."""
-        return move if self.solution.trace else min(move, 0.0)
+    def _weigh_drop(self, rise: float, model: Candidate) -> float:
+        """Small blocks understate each weak input, so they can raise a doubt about it but never refute it."""
+        move = self._weigh(rise, model)
+        return min(move, 0.0) if self.sample.is_quick and not self.solution.trace else move
 
     def _refit(self, start: Candidate) -> float:
         fitted = self._fitter.fit(self.sample, start, iterations=BRIEF_ITERATIONS // 2)

@@ -36,8 +36,8 @@ class Calibration:
     """Evenly spaced quantiles of the absolute errors, gross ones included, unless the errors look normal."""
     mean_variance: float = 0.0
     """The doubt in the constant mean, which matters where rows share errors."""
-    rival_noise: float = 0.0
-    """The variance that each row has on top, since another model of more noise may be the right one."""
+    noisier: list[list[float]] = field(default_factory=list)
+    """For each rival model of more noise: its probability, and the variance that each row then has on top."""
     error: float | None = None
     """The root mean square of the kept rows' leave-one-out errors, in the likelihood's units of y."""
     worst_error: float | None = None
@@ -59,6 +59,11 @@ class Calibration:
     """For a warped y that no input moves: its own sd, which with its mean of 0 is better than the warp's."""
     is_proportion: bool = False
     """Whether the user's y lies from 0 to 1, where its intervals and samples are then cut off."""
+
+    @property
+    def rival_noise(self) -> float:
+        """What the ``noisier`` models add to the variance."""
+        return sum(chance * excess for chance, excess in self.noisier)
 
 
 class HeldOut(NamedTuple):

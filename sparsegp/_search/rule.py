@@ -10,6 +10,9 @@ AKAIKE_PRICE = 2.0
 """What an idle parameter is charged outside the rule. More gives shorter formulas and larger errors."""
 WORTHWHILE = 0.004
 """In 2 L for each row, the least gain for which many rows take a model that is harder to read, or slower."""
+TEMPERATURE = 1.5
+"""Scales and directions are fitted and not integrated, so luck gains more than the rule charges for. Wherever
+models are weighed, their log odds are divided by this. It trades false certainty against needless doubt."""
 # Prices are in units of 2 L. Each trades false inputs, if lower, against missed ones, if higher.
 _ANY_SIGNAL = 4.0
 _AXIS, _DENSE_ENTRY = 4.5, 3.25

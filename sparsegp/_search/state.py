@@ -39,8 +39,6 @@ class Search(Generic[AnySample]):
     """In 2 L, how far behind the best model a new line may begin and still be given room to improve."""
     known_unexplained: float = math.inf
     """`unexplained`, as any search on fewer rows has already found it."""
-    lead: float = 0.0
-    """In 2 L, how far a model that was chosen by its leave-one-out errors is ahead of the best one."""
     lines: dict[str, list[Candidate]] = field(default_factory=dict, init=False)
     compared: list[Candidate] = field(default_factory=list, init=False)
     """Every model that the rule has judged."""

@@ -10,16 +10,22 @@ from torch import Tensor
 from sparsegp._likelihoods.predictive import Calibration, Predictive, link_covariance
 from sparsegp._likelihoods.warp import Warp
 
+_BISECTIONS = 24
+
 
 class WarpedNormal(Predictive):
-    """The latent variable is the working response of a row that is no gross error: f plus the noise."""
+    """The latent variable is the working response of a row that is no gross error: f plus the noise.
+
+    It is a mixture, of the chosen model and its noisier rivals. An unlikely rival widens the sd alone.
+    """
 
     def __init__(
         self, mean: Tensor, variance: Tensor, noise: Tensor, calibration: Calibration, warp: Warp | None
     ) -> None:
-        self._variance = (
-            calibration.inflation * (variance + calibration.mean_variance + noise) + calibration.rival_noise
-        )
+        self._of_chosen = calibration.inflation * (variance + calibration.mean_variance + noise)
+        self._variance = self._of_chosen + calibration.rival_noise
+        rest = 1 - sum(chance for chance, _ in calibration.noisier)
+        self._chances, self._excesses = np.array([[rest, 0.0], *calibration.noisier]).T
         self.latent_mean, self.latent_std, self._noise = mean, self._variance.sqrt(), noise
         self._calibration, self._warp, self._own_std = calibration, warp, calibration.constant_std
 
@@ -28,7 +34,7 @@ class WarpedNormal(Predictive):
         return mean, self._calibration.widening * std
 
     def interval(self, level: float) -> Tensor:
-        half = _half_width(self._calibration.sizes, level) * self.latent_std
+        half = _half_width(self._calibration.sizes, level) * self._match_std(level)
         return self._unwarp(torch.stack([self.latent_mean - half, self.latent_mean + half]))
 
     def mean_band(self, z: float) -> Tensor:
@@ -49,9 +55,21 @@ class WarpedNormal(Predictive):
 
     def sample(self, scores: Tensor, random: np.random.RandomState) -> Tensor:
         own, (mean, std) = scores.new_tensor(random.standard_normal(scores.shape)), self._sound_moments()
-        warped = self.latent_mean + self.latent_std * scores
+        excess = scores.new_tensor(random.choice(self._excesses, (len(scores), 1), p=self._chances))
+        warped = self.latent_mean + (self._of_chosen + excess).sqrt() * scores
         values = mean + std * scores if self._own_std else self._unwarp(warped)
         return values + math.sqrt(self._calibration.widening**2 - 1) * std * own
+
+    def _match_std(self, level: float) -> Tensor:
+        """That of the normal whose interval at this level is the mixture's, by bisection."""
+        stds = (self._of_chosen + self._of_chosen.new_tensor(self._excesses)[:, None]).sqrt()
+        chances, z = stds.new_tensor(self._chances), NormalDist().inv_cdf((1 + level) / 2)
+        low, high = stds.aminmax(dim=0)
+        for _ in range(_BISECTIONS if len(stds) > 1 else 0):
+            middle = (low * high).sqrt()
+            is_short = chances @ (z * middle / stds / math.sqrt(2)).erf() < level
+            low, high = middle.where(is_short, low), high.where(is_short, middle)
+        return high
 
     def _sound_moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of a y that is no gross error."""

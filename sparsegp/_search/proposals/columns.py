@@ -9,7 +9,7 @@ import torch
 from sparsegp._model.candidate import Candidate
 from sparsegp._search.proposals.screening import MAX_COLUMNS_AT_ONCE, shortlist
 from sparsegp._search.pruning import drop_idle, rank_drops
-from sparsegp._search.quadratic import score_columns
+from sparsegp._search.quadratic import Wald, score_columns
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
@@ -33,6 +33,15 @@ def drop_columns(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
         if several is not None and len(several.columns) < len(model.columns) - 1:
             yield several
         yield drops[0].start
+
+
+def drop_each_column(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
+    """Yield the best model without each column for which the others may make up, as only a refit can show."""
+    if model is search.best and len(model.columns) > 1:
+        wald, price = Wald(model, model.column_size), search.rule.column_price(model)
+        for i, statistic in enumerate(wald.statistics()):
+            if statistic < price and model.columns[i] not in search.space.forced:
+                yield wald.drop(i).drop([i])
 
 
 def add_column(search: Search[Any], model: Candidate) -> Iterator[Candidate]:
