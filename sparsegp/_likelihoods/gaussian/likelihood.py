@@ -33,7 +33,8 @@ from sparsegp._objectives.gaussian import gaussian_loss
 _MAX_ROUNDING = 0.1
 # Heavier tails than this come from a few large values. Pricing them in full would hide every true input.
 _MAX_DISPERSION = 2.5
-# A gross error counts as this many standard deviations at most. More would let one typo set the spread.
+# A gross error counts at most as this many standard deviations, or as another row's y in place of its own.
+# More would let one typo set the spread.
 _MAX_COUNTED = 10.0
 _MAX_STORED = 1000
 _SHARED_BY = {
@@ -170,13 +171,15 @@ class Gaussian(Likelihood):
             calibration = replace(calibration, constant_std=math.sqrt(1 + 1 / len(target)))
         if not (has_rows_to_review(target) and target.varies):
             return replace(calibration, error=None)
-        sizes = (self.response[held.rows] - held.means[0]).abs() / (held.variances[0] + held.noises).sqrt()
+        stds = (held.variances[0] + held.noises).sqrt()
+        sizes = (self.response[held.rows] - held.means[0]).abs() / stds
         is_kept = ~target.aside[held.rows]
         squares, count = total(
             torch.stack([sizes[is_kept].square().sum(), is_kept.sum()]), target.distributed
         )
         misfit = 1.0 if is_empty else max(1.0, float(squares / count))
-        gross = (sizes[held.is_gross] / math.sqrt(misfit)).clamp(1, _MAX_COUNTED)
+        limits = (math.sqrt(2 / misfit) / stds).clamp_min(_MAX_COUNTED)
+        gross = (sizes / math.sqrt(misfit)).minimum(limits).clamp_min(1)[held.is_gross]
         sizes = (sizes[is_kept | held.is_gross] / math.sqrt(misfit)).sort().values
         is_normal = fit_tails(sizes * MEDIAN_SIZE / sizes.median().clamp_min(1e-300)).is_normal
         if len(sizes) > _MAX_STORED:
