@@ -55,6 +55,9 @@ class Chances:
         is_open = np.isfinite(self.solution.shortfall)
         is_open[self.solution.alternatives.forced] = False
         chances = np.where(is_open, chances + share * (rate - chances), chances)
+        for twins in self.solution.alternatives.twins:  # Only a sampler's noise could tell them apart.
+            if is_open[twins].all():
+                chances[twins] = chances[twins].mean()
         for column, chance in self.solution.alternatives.borrowed.items():
             chances[column] = np.maximum(chances[column], chance)
         return chances

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property, reduce
 
 import torch
@@ -58,7 +59,8 @@ class Neighbourhood:
         pool = [*self._start.inputs, *self.nominees]
         levels = offer_levels(values, fills, len(X))
         space = Space(pool, kernel=self._start.profile, levels=levels, seed=solution.seed)
-        return Table(X, solution.likelihood.family, space, solution.n_blocks, fills, solution.covariates)
+        table = Table(X, solution.likelihood.family, space, solution.n_blocks, fills, solution.covariates)
+        return replace(table, least_noise=others.least_noise)
 
     @cached_property
     def sample(self) -> TableSample:

@@ -32,7 +32,7 @@ from sparsegp._storage import answers, likelihoods
 
 FORMAT_VERSION = 4
 _BROAD, _SELECTOR = "broad_", "selector_"
-_ALTERNATIVES = ("nominees", "forced", "n_candidates", "dispersion")
+_ALTERNATIVES = ("nominees", "forced", "n_candidates", "dispersion", "twins", "least_noise")
 _PLAIN_FIELDS = (
     "columns",
     "n_rows",
@@ -254,7 +254,7 @@ def _load_alternatives(
         fills=dict(fields.get("fills", ())),
         borrowed=dict(fields.get("borrowed", ())),
         rivals=[Rival(*rival) for rival in fields["rivals"]],
-        **{name: fields[name] for name in _ALTERNATIVES},
+        **{name: fields[name] for name in _ALTERNATIVES if name in fields},
     )
 
 

@@ -7,7 +7,9 @@ import pytest
 from sklearn.datasets import load_diabetes
 
 from benchmarks.exposures import draw_block_of_copies
-from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival
+from benchmarks.responses import draw_response
+from sparsegp import SparseProjectionClassifier, SparseProjectionRegressor, SparseProjectionSurvival, _fit
+from sparsegp._inference.neighbourhood import Neighbourhood
 from sparsegp._model.profiles import PROFILES
 from sparsegp._model.terms import Trend
 from sparsegp._search.rule import Rule
@@ -37,6 +39,45 @@ def test_a_kernel_has_the_likeliest_of_its_look_alikes(seed):
     gp = SparseProjectionRegressor().fit(X, np.sin(2 * X[:, 0]) * X[:, 1] + 0.3 * rng.normal(size=120))
     block = gp.importance().drop("x1")
     assert block["selected"].sum() == 1 and block["selected"].iloc[block["probability"].round(9).argmax()]
+
+
+def test_of_two_codes_for_one_subject_the_search_keeps_one():
+    for rng in map(np.random.default_rng, range(12, 16)):  # One kept both, though a refit showed no need.
+        subjects = rng.integers(0, 30, 200)
+        X = np.c_[rng.permutation(30)[subjects], rng.permutation(30)[subjects], rng.uniform(size=(200, 2))]
+        y = rng.normal(size=30)[subjects] + 0.3 * rng.normal(size=30)[subjects] * X[:, 2]
+        assert SparseProjectionRegressor().fit(X, y).get_support()[:2].sum() == 1
+
+
+def test_a_passed_input_stays_only_if_the_model_needs_it(monkeypatch):
+    X, y = draw()
+    X[:, 11] = X[:, 0] + 0.1 * X[:, 11]
+    for passed, expected in (({11}, [0, 1]), ({1}, [0, 1, 11])):
+        monkeypatch.setattr(_fit, "correct_selection", lambda *_, passed=passed: ({0, 1, 11}, passed))
+        assert SparseProjectionRegressor().fit(X, y).get_support(indices=True).tolist() == expected
+
+
+def test_exact_copies_have_one_probability(tmp_path):
+    X, y = draw()
+    SparseProjectionRegressor().fit(np.c_[X, X[:, :3], -X[:, 0]], y).save(tmp_path / "model.sgp")
+    table = SparseProjectionRegressor.load(tmp_path / "model.sgp").importance()
+    assert table["probability"].iloc[[0, 1, 2, 0]].tolist() == table["probability"].iloc[12:].tolist()
+    assert 1 <= 3 * table.at["x0", "probability"] < 1.5 and table.at["x0", "selected"]
+
+
+def test_the_models_are_weighed_under_the_searchs_floor_on_the_noise():
+    data = draw_response("morris_runs", 0)  # Its ties look like a rounding, which the search refutes.
+    solution = SparseProjectionRegressor().fit(data.X, data.y)._solution
+    assert Neighbourhood(solution, [], None).centre.loss == pytest.approx(solution.model.loss, abs=0.5)
+
+
+def test_on_other_blocks_an_input_is_weighed_against_a_centre_that_is_refitted_there():
+    X = (rng := np.random.default_rng(0)).normal(size=(1500, 3))
+    y = np.sin(3 * X[:, 0]) * X[:, 1] + 0.2 * rng.normal(size=1500)
+    gp = SparseProjectionRegressor(include=[2]).fit(X, y)
+    around = Neighbourhood(gp._solution, [], None)
+    around.centre = around.centre.with_values(log_noise=0.0)  # As if those blocks suited it badly.
+    assert abs(around._refit_without([[around.position[2]]])[0][0]) < 3
 
 
 def test_a_twin_is_weighed_where_the_model_has_every_candidate():
