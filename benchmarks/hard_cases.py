@@ -1,5 +1,6 @@
 """Small problems that the default fit solves only some of the time, and how often it does."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -15,7 +16,11 @@ NOTE = """\
   Solved means that no row is set aside, and that the prediction at the top is within 7 noise sd.
 - Few exact points: the scorecard's design of that name. Solved means its exact inputs, and an R² of 0.9975.
 - A hidden direction: 300 rows, and a fast wave along three inputs, none of which shows alone. Solved means
-  those inputs, at rank 1."""
+  those inputs, at rank 1.
+- A plateau: 100 rows of a logistic curve that rises by 50 noise sd, over about half or a sixth of the range.
+  Solved means that the prediction a whole range further on is within 15% of the plateau.
+- A dozen noiseless runs: a smooth function of two inputs. Solved means that the 95% intervals hold 90% of
+  new rows, and in the median are under three times as wide as the error calls for."""
 
 
 def keeps_a_sharp_peak(gp: SparseProjectionRegressor, seed: int) -> bool:
@@ -39,6 +44,23 @@ def finds_a_hidden_direction(gp: SparseProjectionRegressor, seed: int, n_inputs:
     return (gp.get_support(indices=True).tolist(), gp.rank_) == ([0, 1, 2], 1)
 
 
+def keeps_a_plateau(gp: SparseProjectionRegressor, seed: int, steepness: float) -> bool:
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, (100, 3))
+    gp.fit(X, 100 / (1 + np.exp(-steepness * (X[:, 0] - 4))) + 2 * rng.standard_normal(100))
+    with warnings.catch_warnings(action="ignore"):  # The row is far.
+        return bool(abs(gp.predict([[20, 5, 5]])[0] - 100) < 15)
+
+
+def has_sharp_intervals(gp: SparseProjectionRegressor, seed: int) -> bool:
+    X = np.random.default_rng(seed).uniform(size=(312, 2))
+    y = np.sin(3 * X[:, 0]) + X[:, 1] ** 2
+    with warnings.catch_warnings(action="ignore"):  # Some rows are far from so few.
+        mean, (lower, upper) = gp.fit(X[:12], y[:12]).predict(X[12:]), gp.predict_interval(X[12:])
+    error, coverage = np.sqrt(np.mean((mean - y[12:]) ** 2)), np.mean((lower <= y[12:]) & (y[12:] <= upper))
+    return bool(coverage >= 0.9 and np.median(upper - lower) < 3 * 3.92 * error)
+
+
 PROBLEMS: dict[str, Callable[[SparseProjectionRegressor, int], bool]] = {
     "a sharp peak": keeps_a_sharp_peak,
     "few exact points": fits_few_exact_points,
@@ -46,6 +68,9 @@ PROBLEMS: dict[str, Callable[[SparseProjectionRegressor, int], bool]] = {
         f"a hidden direction among {p} inputs": partial(finds_a_hidden_direction, n_inputs=p)
         for p in (16, 17, 20)
     },
+    "a gentle plateau": partial(keeps_a_plateau, steepness=1),
+    "a steep plateau": partial(keeps_a_plateau, steepness=3),
+    "a dozen noiseless runs": has_sharp_intervals,
 }
 
 

@@ -5,6 +5,7 @@ import json
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import logit, ndtr
 
-from benchmarks import exposures, feynman, standard_splits
-from benchmarks.datasets import SCENARIOS, pure_noise, scenario_data
+from benchmarks import exposures, feynman
+from benchmarks.datasets import SCENARIOS, Dataset, pure_noise, scenario_data, standard_split
 from benchmarks.methods import warm_up
 from benchmarks.runner import Case, Row, Study, make_parser
 from benchmarks.scoring import TRUST_NOTE, score_trust
@@ -170,7 +171,7 @@ def _measure(case: Case, data_dir: Path) -> Row:
             gp, row = _fit(case, frame.drop(columns="y"), frame["y"].to_numpy(), adjust=["Z"])
             return row | {"chances": gp.importance()["probability"].drop("Z").to_dict()}
         if case["method"] == "large":
-            data = standard_splits.load({"table": case["name"], "seed": case["seed"], "rows": None}, data_dir)
+            data = _split_afresh(standard_split(case["name"], data_dir), rng)
             gp, row = _fit(case, data.X, data.y, random_state=case["seed"])
             chances, kept = gp.importance()["probability"], gp.get_support()
             return row | score_trust(gp, data) | {"least": chances[kept].min(), "most": chances[~kept].max()}
@@ -224,6 +225,13 @@ def _list_settings(part: str, seeds: int, data_dir: Path) -> Iterator[tuple[str,
             yield "NIEHS", None, 1
         case "large":
             yield from ((name, None, max(1, few // 2)) for name in ("keggdirected", "elevators"))
+
+
+def _split_afresh(data: Dataset, rng: np.random.Generator) -> Dataset:
+    """The same numbers of training and test rows, at random. The standard split was tuned on."""
+    X, y = np.r_[data.X, data.X_test], np.r_[data.y, data.y_test]
+    train, test = np.split(rng.permutation(len(y)), [len(data.y)])
+    return replace(data, X=X[train], y=y[train], X_test=X[test], y_test=y[test])
 
 
 def _sum_bins(rows: pd.DataFrame) -> np.ndarray:
@@ -308,7 +316,7 @@ _LAYOUTS: dict[str, tuple[str, Columns]] = {
         _shares(right="The pair is first, or rightly none is named", further="A false pair is named"),
     ),
     "large": (
-        f"Large tables\n\n{TRUST_NOTE}",
+        f"Large tables\n\nEach run has a random split of its own. {TRUST_NOTE}",
         {
             **_shares(contradicts="Contradicts"),
             "Least probability selected": ("least", "min", ".3f"),

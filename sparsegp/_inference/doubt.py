@@ -110,8 +110,9 @@ def _condition(around: Neighbourhood, solution: Solution, chances: np.ndarray) -
         to_host(torch.linalg.solve(basis.mT @ basis + ridge, basis.mT @ both)), [-1], axis=1
     )
 
-    variances = _choose_priors(around, chances, gram, pulls[:, 0], to_host(basis), fitted[:, 0])
-    root = _straighten(to_host(basis), X.shape[1]) * np.sqrt(variances)
+    at_probes = to_host(basis)
+    variances = _choose_priors(around, chances, gram, pulls[:, 0], at_probes, fitted[:, 0])
+    root = _straighten(at_probes, X.shape[1]) * np.sqrt(variances)
     covariance = root @ np.linalg.inv(np.eye(size) + root.T @ gram @ root) @ root.T
     rest, mean = (np.eye(size) - covariance @ gram)[:, lines], covariance @ pulls[:, 0]
     return leaks @ mean, leaks @ covariance @ leaks.T, leaks @ rest, gram[lines] @ rest, pulls[:, 0] @ rest
