@@ -49,7 +49,7 @@ class CellSiteObjective(OnCells, SiteObjective):
         for response, small in enumerate(super().factorise(theta, precise)):
             chunk = self._settled[response]
             sums = small.sums - small.sums.new_tensor([0, chunk.loss_within])
-            yield chunk.pooled.spread_factor(replace(small, sums=sums, sites=chunk.of_rows), 1 / small.signal)
+            yield chunk.pooled.spread_factor(replace(small, sums=sums, sites=chunk.sites), 1 / small.signal)
 
     def observe(self, fitted: FittedModel) -> Iterator[tuple[Tensor, Tensor | None]]:
         theta = fitted.theta
@@ -82,6 +82,11 @@ class CellSiteObjective(OnCells, SiteObjective):
 class _PooledChunk(Chunk):
     """Its ``latent`` has a matrix among the ``cells``, and the own noise of each row."""
 
+    pooled: Cells
+    """The sites' responses and precisions, as `solve` last pooled them."""
+    sites: Sites
+    """Those of the last `sweep`."""
+
     def __init__(self, latent: Latent, cells: Cells) -> None:
         super().__init__(latent, latent.own_noise.shape)
         self._cells = cells
@@ -106,21 +111,25 @@ class _PooledChunk(Chunk):
     def sweep(self, solved: Solved) -> Sites:
         latent, pooled = self.latent, self.pooled
         inverse = solved.inverse(latent.buffer)[0].double() / latent.signal
-        self._of_cells = solved.weights().double() / latent.signal, inverse.diagonal()
-        self._of_rows = pooled.spread_solution(*self._of_cells, own=1.0)
+        self._cell_solution = solved.weights().double() / latent.signal, inverse.diagonal()
+        self._row_solution = pooled.spread_solution(*self._cell_solution, own=1.0)
 
         def weigh(pulls: Tensor) -> Tensor:
             means = sums_by_index(pulls.flatten() * pooled.shares, pooled.numbers, pooled.count)
             return means @ inverse @ means + pooled.weights @ (pulls.flatten() - means[pooled.numbers]) ** 2
 
-        moved = move_sites(latent.tilt, weigh, *self._of_rows, *self.site, latent.own_noise, self.progress)
-        self.of_rows = self.advance(*moved)
-        return self.of_rows
+        moved = move_sites(
+            latent.tilt, weigh, *self._row_solution, *self.site, latent.own_noise, self.progress
+        )
+        self.sites = self.advance(*moved)
+        return self.sites
 
     def differentiate_within(self) -> list[float]:
         """The slope and the information of L in log τ, beyond those that the cells' means show."""
         own, pooled = self.latent.own_noise, self.pooled
-        of_rows, of_cells = (held - alpha.square() for alpha, held in (self._of_rows, self._of_cells))
+        of_rows, of_cells = (
+            held - alpha.square() for alpha, held in (self._row_solution, self._cell_solution)
+        )
         slope = (own * of_rows).sum() - (self._own_of_cells * of_cells).sum()
         information = ((own * pooled.weights * pooled.deviations).square() * pooled.weights).sum()
         return [float(slope) / 2, float(information) / 2]
