@@ -135,7 +135,7 @@ def _keep_alternatives(
         search.rule.dispersion if search else 1.0,
         selection.selector and _free(selection.selector.to(signs.device), signs, columns),
         selection.borrowed,
-        [[j, *own] for j, own in space.twins.items()],
+        [[j, *own] for j, own in space.twins.items() if j not in selection.average.winner.columns],
         table.least_noise,
     )
 

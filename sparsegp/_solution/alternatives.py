@@ -47,7 +47,7 @@ class Alternatives:
     borrowed: dict[int, float] = field(default_factory=dict)
     """The inputs that were selected on the evidence of other outputs, each with its probability."""
     twins: list[list[int]] = field(default_factory=list)
-    """The sets of inputs that are exact copies of each other."""
+    """The sets of inputs outside the kernel that are exact copies of each other."""
     least_noise: float = 0.0
     """That of the search's table, without which a refit would be of another model."""
 

@@ -57,7 +57,7 @@ def test_a_passed_input_stays_only_if_the_model_needs_it(monkeypatch):
         assert SparseProjectionRegressor().fit(X, y).get_support(indices=True).tolist() == expected
 
 
-def test_exact_copies_have_one_probability(tmp_path):
+def test_exact_copies_in_a_trend_have_one_probability(tmp_path):
     X, y = draw()
     SparseProjectionRegressor().fit(np.c_[X, X[:, :3], -X[:, 0]], y).save(tmp_path / "model.sgp")
     table = SparseProjectionRegressor.load(tmp_path / "model.sgp").importance()
