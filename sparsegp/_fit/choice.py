@@ -16,6 +16,8 @@ from sparsegp._fit.uneven_noise import fit_gate, link_gate
 from sparsegp._likelihoods import Likelihood
 from sparsegp._likelihoods.base import Inspection
 from sparsegp._likelihoods.predictive import Calibration
+from sparsegp._likelihoods.rounding import rounding_steps
+from sparsegp._likelihoods.tilts import LOG_2PI, log_between
 from sparsegp._model.candidate import Candidate
 from sparsegp._model.noise import SIMULATOR_ERROR
 from sparsegp._search.samples.table import TableSample
@@ -60,7 +62,8 @@ def rank_likelihoods(search: Search[TableSample], rivals: Rivals) -> list[Choice
     """The rivals under which y is likelier and its mean no worse, best first, and last the search's own."""
     own, model, entries = search.sample, search.likeliest, list[_Entry]()
     for rival in _offer(search, rivals):
-        entries = entries or [_Entry(own, model, search.rule(model) + _convert(own, own))]
+        if not entries:
+            entries = [_Entry(own, model, search.rule(model) + _convert(own, own) + _overcount(own, model))]
         sample = TableSample(replace(own.table, likelihood=rival), _extend(own, rival), is_quick=own.is_quick)
         start = adapt(model, sample)
         offset = _convert(sample, own)
@@ -68,7 +71,8 @@ def rank_likelihoods(search: Search[TableSample], rivals: Rivals) -> list[Choice
         fitted = min(
             search.fitter.fit(sample, start, tolerance=1.0, goal=goal), sample.empty, key=search.rule
         )
-        if (score := search.rule(fitted) + offset - _pass_gate(sample, fitted)[1]) < entries[0].score:
+        score = search.rule(fitted) + offset + _overcount(sample, fitted) - _pass_gate(sample, fitted)[1]
+        if score < entries[0].score:
             entries.append(_Entry(sample, fitted, score))
     entries, name = sorted(entries[1:], key=attrgetter("score")) + entries[:1], own.likelihood.name
     gaussian = next((entry.sample for entry in entries if entry.sample.likelihood.name == name), own)
@@ -124,6 +128,20 @@ def _hold_out(sample: TableSample, model: Candidate) -> Tensor:
 
     errors = measure(solve_shift(lambda shift: float(measure(shift).sum())))  # As the final model's will be.
     return torch.full_like(y, math.nan).index_put_((fitted.rows,), sample.target.scale * errors)
+
+
+def _overcount(sample: TableSample, model: Candidate) -> float:
+    """What 2 L gains from giving each tied y a normal density, in place of the probability of its step.
+
+    The rivals give it a probability, which unlike a density over that step cannot exceed 1.
+    """
+    if not sample.likelihood.has_free_scale:
+        return 0.0
+    mean, variance, _ = sample.likelihood.hold_out(fitted := sample.factorise(model))
+    y = sample.likelihood.observe(())[0, 0, fitted.rows]
+    z, step = (y - mean) / variance.sqrt(), rounding_steps(y) / variance.sqrt()
+    gains = step.log() - (z.square() + LOG_2PI) / 2 - log_between(z - step / 2, z + step / 2)
+    return 2 * float(sample.total(gains.where(step > 0, 0.0).sum()))
 
 
 def _pass_gate(sample: TableSample, model: Candidate) -> tuple[Tensor | float, float]:

@@ -11,7 +11,7 @@ from sparsegp._data.gaps import gaps_in
 from sparsegp._data.shards import total
 from sparsegp._data.target import Target
 from sparsegp._fit.choice import Choice, Rivals, rank_likelihoods
-from sparsegp._fit.interpolation import restore_noise
+from sparsegp._fit.noise_floor import restore_noise
 from sparsegp._fit.scatter import review_scatter
 from sparsegp._likelihoods import Gaussian
 from sparsegp._likelihoods.base import Inspection, Positions

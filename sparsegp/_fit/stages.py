@@ -4,10 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 from sparsegp._data.shards import total_count
-from sparsegp._fit.interpolation import choose_noise_floor
+from sparsegp._fit.noise_floor import choose_noise_floor
 from sparsegp._fit.uneven_noise import weigh_noise
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import LEAST_NOISE
 from sparsegp._search import loop
 from sparsegp._search.fitter import Fitter
 from sparsegp._search.proposals import FIRST, LOCAL, WHOLE
@@ -20,7 +19,7 @@ from sparsegp._search.rule import Rule
 from sparsegp._search.samples.base import MAX_EXACT_ROWS
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Proposal, Search
-from sparsegp._search.table import CONFIRMATION_ROWS, SEARCH_ROWS, Table
+from sparsegp._search.table import CONFIRMATION_ROWS, Table
 from sparsegp._search.trend import trim_trend
 
 # A table of over twice these rows settles its model's form on this many. More would only cost time.
@@ -53,12 +52,10 @@ def complete(search: Search[TableSample], proposals: list[Proposal] = WHOLE) -> 
 
 def confirm(search: Search[TableSample], table: Table) -> Search[TableSample]:
     """Refit and improve the leaders of ``search``: on more rows, or on y as ``table`` now has it."""
-    if _refutes_rounding(search):
-        table = replace(table, least_noise=LEAST_NOISE)
-    if table.space.uneven_noise:
-        table = weigh_noise(search, table)
     if floor := choose_noise_floor(search):
-        table = replace(table, least_noise=max(floor, search.sample.least_noise))
+        table = replace(table, least_noise=floor)
+    elif table.space.uneven_noise:
+        table = weigh_noise(search, table)
     if table is search.sample.table and not (table.is_in_blocks or search.sample.is_quick):
         return search
     search.fitter.progress.announce("confirming")
@@ -85,18 +82,6 @@ def confirm(search: Search[TableSample], table: Table) -> Search[TableSample]:
     lacks_axes = not wider.best.axis_aligned and table.space.unused(wider.best)
     axes = [leader for leader in wider.leaders if lacks_axes and leader.form == ("axis",)]
     return _improve(_move(wider, cut(CONFIRMATION_ROWS, wider.best)), [wider.best, *axes], proposals)
-
-
-def _refutes_rounding(search: Search[TableSample]) -> bool:
-    """Whether the ties in y are a simulator's, and not the rounding that the noise's floor took them for.
-
-    The error of rounding cannot be predicted, so no fit to a rounded y has errors below the floor.
-    """
-    sample, model = search.sample, search.best
-    if not (model.inputs and sample.is_held(model, sample.least_noise)):
-        return False
-    exact = replace(sample.table, least_noise=LEAST_NOISE).sample(SEARCH_ROWS, model, is_quick=True)
-    return exact.factorise(search.fitter.fit(exact, model)).squared_error < sample.least_noise
 
 
 def _move(search: Search[TableSample], sample: TableSample) -> Search[TableSample]:

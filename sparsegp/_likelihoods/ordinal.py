@@ -63,6 +63,10 @@ class Ordinal(IntervalLikelihood):
     def limits(self, rows: Tensor) -> Tensor:
         return self._ends[:, self._rank(self.target.y[rows])]
 
+    def noise_floor(self, sample: Rows) -> float:
+        """A cut may lie anywhere between two rows. This is their mean gap in a standard normal u, squared."""
+        return 4 * math.pi / sample.n_rows**2
+
     def moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         chances, grades = self._log_chances(mean, std).exp(), mean.new_tensor(self.grades)
         centre = (chances @ grades).clamp(self.grades[0], self.grades[-1])

@@ -1,12 +1,15 @@
-"""Giving noise back to a model that interpolates rows which it cannot predict."""
+"""Keeping the noise that a model claims in line with its leave-one-out error."""
+
+from dataclasses import replace
 
 from sparsegp._model.candidate import Candidate
-from sparsegp._model.noise import SIMULATOR_ERROR
+from sparsegp._model.noise import LEAST_NOISE, SIMULATOR_ERROR
 from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
+from sparsegp._search.table import SEARCH_ROWS
 
-# A model interpolates if its noise is below this share of its leave-one-out error.
-_LEAST_NOISE_SHARE = 0.25
+# The noise and the error are out of line if either is below this share of the other. More acts on chance.
+_LEAST_SHARE = 0.25
 # In 2 L: a rise that says nothing against more noise, and one that rules it out whatever the errors say.
 _INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 
@@ -19,18 +22,29 @@ def restore_noise(search: Search[TableSample], model: Candidate) -> Candidate:
 
 
 def choose_noise_floor(search: Search[TableSample]) -> float:
-    """A floor for the noise if the best model interpolates, and otherwise 0.
+    """The floor that the best model's error calls for, or 0 if the likelihood's own will do.
 
     A rough kernel or a wide trend can stand in for noise. A simulator differs: its errors are small, or else
     noise makes both them and L worse.
     """
     sample, model = search.sample, search.best
+    if _refutes_rounding(search):
+        return LEAST_NOISE
     if not (error := _hidden_error(sample, model)):
         return 0.0
-    noisier = search.fitter.fit(sample, model, min_noise=(floor := _LEAST_NOISE_SHARE * error))
+    noisier = search.fitter.fit(sample, model, min_noise=(floor := _LEAST_SHARE * error))
     if (rise := 2 * (noisier.loss - model.loss)) >= _MAX_RISE_PER_ROW * sample.n_rows:
         return 0.0
     return floor if rise < _INDIFFERENT or sample.factorise(noisier).squared_error < error else 0.0
+
+
+def _refutes_rounding(search: Search[TableSample]) -> bool:
+    """Whether the ties in y are a simulator's. A rounded y has errors near the floor of its rounding."""
+    sample, model = search.sample, search.best
+    if not (model.inputs and sample.is_held(model, sample.least_noise)):
+        return False
+    exact = replace(sample.table, least_noise=LEAST_NOISE).sample(SEARCH_ROWS, model, is_quick=True)
+    return exact.factorise(search.fitter.fit(exact, model)).squared_error < _LEAST_SHARE * sample.least_noise
 
 
 def _hidden_error(sample: TableSample, model: Candidate) -> float:
@@ -38,4 +52,4 @@ def _hidden_error(sample: TableSample, model: Candidate) -> float:
     if not (model.inputs and sample.likelihood.has_free_scale):
         return 0.0
     error = sample.factorise(model).squared_error
-    return error if error >= SIMULATOR_ERROR and model.noise_variance < _LEAST_NOISE_SHARE * error else 0.0
+    return error if error >= SIMULATOR_ERROR and model.noise_variance < _LEAST_SHARE * error else 0.0
