@@ -100,10 +100,13 @@ def row_hashes(X: np.ndarray, columns: list[int] | slice) -> np.ndarray:
     return np.concatenate([pd.util.hash_pandas_object(pd.DataFrame(part), index=False) for part in parts])
 
 
-def replicates(X: np.ndarray, columns: list[int], fills: dict[int, float]) -> np.ndarray | None:
+def replicates(
+    X: np.ndarray, columns: list[int], fills: dict[int, float], are_categories: bool
+) -> np.ndarray | None:
     """A number for each set of rows with identical inputs, which may be readings of one specimen.
 
-    None if there are no such sets, or if they are the few cells of a designed experiment.
+    None if there are no such sets, or if they are the cells of a designed experiment: either few, or all of
+    categories. An error that the rows of a cell share could not be told from its effect.
     """
     if not columns or pd.Index(X[:, columns[0]]).is_unique:
         return None
@@ -114,8 +117,19 @@ def replicates(X: np.ndarray, columns: list[int], fills: dict[int, float]) -> np
     numbers, distinct = pd.factorize(hashes)
     if len(distinct) == len(X):
         return None
-    if len(distinct) < FEW_SETTINGS:
-        cells = math.prod(len(np.unique(X[:, column])) for column in columns)
-        if 4 * len(distinct) >= cells:
+    if are_categories or len(distinct) < max(FEW_SETTINGS, len(columns) + 2):
+        settings = X[np.unique(numbers, return_index=True)[1]][:, columns]
+        if 4 * len(settings) >= _count_cells(settings):
             return None
     return np.asarray(numbers)
+
+
+def _count_cells(settings: np.ndarray) -> int:
+    """How many settings a design of this kind could have.
+
+    That is far less than its grid if few inputs leave their usual values at once, as indicators do.
+    """
+    columns = [np.unique(x, return_counts=True) for x in settings.T]
+    usual, sizes = [values[counts.argmax()] for values, counts in columns], [len(own) for own, _ in columns]
+    at_once = int((settings != usual).sum(axis=1).max())
+    return min(math.prod(sizes), math.comb(sum(sizes) - len(sizes) + at_once, at_once))

@@ -132,11 +132,9 @@ def prepare(given: Inputs, y: np.ndarray, facts: RowFacts, names: list[str], req
         raise ValueError(f"include holds {names[min(constant)]!r}, which is constant and cannot be selected")
     read = ranking.pool + request.adjust
     are_labels = request.likelihood in LABELS or (len(np.unique(y)) == 2 and not distributed)
-    # An error that the rows of a setting share could not be told from a lone category's own effect.
-    are_cells = len(read) == 1 and read[0] in given.levels
-    are_cells = are_cells or (are_labels and coincide_by_chance(X))
-    may_repeat = request.criterion == "auto" and not are_cells
-    facts = replace(facts[positions], replicates=replicates(X, read if may_repeat else [], fills))
+    may_repeat = request.criterion == "auto" and not (are_labels and coincide_by_chance(X))
+    sets = replicates(X, read, fills, set(read) <= set(given.levels)) if may_repeat else None
+    facts = replace(facts[positions], replicates=sets)
     target = Target.of(inputs.new_tensor(y), facts, distributed)
     if request.criterion == "auto" and not are_labels:
         target = allow_scatter(target)

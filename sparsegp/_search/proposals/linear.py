@@ -34,16 +34,25 @@ def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candi
 
 
 def grow_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """Yield the best trend that forward selection finds, if the inputs are about as many as the rows.
+    """Yield the best trend that forward selection finds, since a ridge fit may not show what it needs.
 
-    A ridge fit in all of them leaves no rows to measure the noise by, so none of them is significant in it.
+    With about as many inputs as rows, none is significant in it. Where one is a sum of others, all those are.
     """
     sample, unused = search.sample, list(search.space.numeric)
-    if model.inputs or not search.space.any_terms or 2 * len(unused) < sample.n_rows:
+    if model.inputs or not search.space.any_terms:
+        return
+    is_wide, trends = 2 * len(unused) >= sample.n_rows, (own for own in search.leaders if not own.columns)
+    # Each line that a trend can spare saves it about log N.
+    if not (
+        is_wide or any(search.contends(own, len(own.inputs) * math.log(sample.n_rows)) for own in trends)
+    ):
         return
     kept, found = list[int](), []
     for _ in range(min(sample.n_rows // 2, len(unused), _MAX_GROWN)):
-        kept.append(unused.pop(int(entry_scores(sample, model, Trend(tuple(unused))).argmax())))
+        score, position = entry_scores(sample, model, Trend(tuple(unused))).max(dim=0)
+        if score < _ANY_LINE and not is_wide:
+            break
+        kept.append(unused.pop(int(position)))
         model = ridge_start(sample, Trend(tuple(search.space.sort(kept))))
         found.append(replace(model, loss=sample.factorise(model).loss))
     yield from filter(search.is_new, sorted(found, key=search.rule)[:1])
