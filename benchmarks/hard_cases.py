@@ -20,7 +20,11 @@ NOTE = """\
 - A plateau: 100 rows of a logistic curve that rises by 50 noise sd, over about half or a sixth of the range.
   Solved means that the prediction a whole range further on is within 15% of the plateau.
 - A dozen noiseless runs: a smooth function of two inputs. Solved means that the 95% intervals hold 90% of
-  new rows, and in the median are under three times as wide as the error calls for."""
+  new rows, and in the median are under three times as wide as the error calls for.
+- Sharp grades: 100 rows of 6 inputs. The target is a sum of two of them, rounded to four grades. Solved means
+  those inputs, and that under 0.2% of new rows are over 10 sd from their predictions.
+- A total: 120 rows of 6 inputs, of which the last is the sum of the others. Solved means that a line in two of
+  those selects just them."""
 
 
 def keeps_a_sharp_peak(gp: SparseProjectionRegressor, seed: int) -> bool:
@@ -61,6 +65,22 @@ def has_sharp_intervals(gp: SparseProjectionRegressor, seed: int) -> bool:
     return bool(coverage >= 0.9 and np.median(upper - lower) < 3 * 3.92 * error)
 
 
+def doubts_sharp_grades(gp: SparseProjectionRegressor, seed: int) -> bool:
+    X = np.random.default_rng(seed).uniform(size=(2100, 6))
+    y = np.round(2 * X[:, 0] + X[:, 1])
+    mean, std = gp.fit(X[:100], y[:100]).predict(X[100:], return_std=True)
+    far_share = np.mean(abs(y[100:] - mean) > 10 * std)
+    return gp.get_support(indices=True).tolist() == [0, 1] and bool(far_share < 0.002)
+
+
+def leaves_out_a_total(gp: SparseProjectionRegressor, seed: int) -> bool:
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((120, 6))
+    X[:, -1] = X[:, :5].sum(axis=1)
+    gp.fit(X, 2 * X[:, 0] + 1.5 * X[:, 1] + 0.3 * rng.standard_normal(120))
+    return gp.get_support(indices=True).tolist() == [0, 1]
+
+
 PROBLEMS: dict[str, Callable[[SparseProjectionRegressor, int], bool]] = {
     "a sharp peak": keeps_a_sharp_peak,
     "few exact points": fits_few_exact_points,
@@ -71,6 +91,8 @@ PROBLEMS: dict[str, Callable[[SparseProjectionRegressor, int], bool]] = {
     "a gentle plateau": partial(keeps_a_plateau, steepness=1),
     "a steep plateau": partial(keeps_a_plateau, steepness=3),
     "a dozen noiseless runs": has_sharp_intervals,
+    "sharp grades": doubts_sharp_grades,
+    "a total": leaves_out_a_total,
 }
 
 

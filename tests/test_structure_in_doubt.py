@@ -59,6 +59,13 @@ def test_a_pile_is_never_certain_but_its_intervals_stay_sharp(seed, tmp_path):
     assert gp.load(path).predict([[0.02, 0.02, 0.5]], return_std=True)[1] > 0.005
 
 
+@holds_on(3, of=5)  # Measured: 17 of 20.
+def test_grades_with_little_noise_are_ordinal_and_their_cuts_are_in_doubt(seed):
+    gp, errors, std = fit_and_test(seed, lambda X, rng: np.round(2 * X[:, 0] + X[:, 1]))
+    assert gp.likelihood_ == "ordinal" and gp.noise_std_ > errors.std() / 4
+    assert np.mean(abs(errors) > 10 * std) < 0.002
+
+
 def test_a_lucky_fit_of_twelve_runs_allows_for_the_noise_of_its_rivals():
     errors = []
     for data in (draw_response("plackett_burman", seed) for seed in range(16)):

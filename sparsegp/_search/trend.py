@@ -39,6 +39,14 @@ class TrendInputs(NamedTuple):
     importances: Tensor
     """The rise in L without the input, all else as it is."""
 
+    @property
+    def replaceable(self) -> set[int]:
+        """The columns for which the others make up most of the loss, as the parts of a total do.
+
+        Alone, an input's importance is about half of its score.
+        """
+        return set(compress(self.term.columns, (self.importances < self.scores / 4).tolist()))
+
     def significant(self, n_candidates: int) -> set[int]:
         """The columns that Benjamini and Hochberg's procedure finds. Those dropped before still count."""
         p_values, order = torch.special.erfc((self.scores / 2).sqrt()).sort(stable=True)

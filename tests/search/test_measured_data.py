@@ -183,6 +183,13 @@ def test_repeated_readings_are_a_group_unasked(seed):
     assert "are alike" not in gp.summary()
 
 
+def test_a_summary_speaks_of_no_shared_noise_if_the_only_repeat_is_set_aside():
+    X = np.random.default_rng(0).normal(size=(60, 2))[[*range(60), 0]]
+    gp = fit(X, X[:, 0] + 0.1 * np.cos(np.arange(61) ** 2) + 50 * (np.arange(61) == 60))
+    assert "noise variance" not in gp.summary() and "shared by" not in gp.summary()
+    assert len(gp.outliers_)
+
+
 def test_the_few_cells_of_an_experiment_are_no_groups():
     dose = np.repeat([0.0, 1, 2], 15)
     y = 2 * (dose == 1) + 0.3 * np.random.default_rng(0).standard_normal(45)

@@ -87,6 +87,19 @@ def test_a_rounded_simulator_keeps_the_noise_of_its_rounding(seed):
     assert gp.noise_std_ == pytest.approx(12**-0.5, rel=0.25)
 
 
+@holds_on(4, of=5)  # Measured: 20 of 20.
+def test_errors_just_below_those_of_rounding_do_not_make_a_simulator(seed):
+    X = np.random.default_rng(seed).uniform(size=(100, 3))
+    assert fit(X, np.round(14 * X[:, 0])).noise_std_ > 0.25
+
+
+@holds_on(4, of=5)  # Measured: 20 of 20.
+def test_an_exact_function_of_whole_numbers_has_no_uneven_noise(seed):
+    X = np.random.default_rng(seed).integers(6, size=(50, 4)).astype(float)
+    gp = fit(X, X[:, 0] * X[:, 1] + X[:, 2])
+    assert (gp.likelihood_, gp.get_support(indices=True).tolist()) == ("gaussian", [0, 1, 2])
+
+
 @holds_on(3, of=5)  # Measured: 20 of 20.
 def test_no_direction_is_found_that_merely_sets_a_few_values_apart(seed):
     data = draw_response("mostly_zero_noise", seed)

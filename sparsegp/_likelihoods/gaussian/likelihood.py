@@ -203,10 +203,10 @@ class Gaussian(Likelihood):
         if sharing := [words for name, words in _SHARED_BY.items() if name in self.noise.shared]:
             share = 1 - float(self.noise.shares(model.parameters["shared_errors"])[0])
             labels = self.target.keys[:, REPLICATE]
-            if "replicates" in self.noise.shared and len(labels.unique()) == len(labels):
-                found.append(f"{share:.0%} of a median row's noise variance does not shrink with its weight.")
-            else:
+            if "replicates" not in self.noise.shared or len(labels.unique()) < len(labels):
                 found.append(f"{share:.0%} of the noise's variance is shared by {' or '.join(sharing)}.")
+            elif self.noise.weighted:
+                found.append(f"{share:.0%} of a median row's noise variance does not shrink with its weight.")
         return found
 
 

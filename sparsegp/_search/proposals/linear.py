@@ -20,39 +20,31 @@ _ANY_LINE = 6.0
 
 
 def start_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """Yield a trend in all the inputs, and then in its significant ones."""
+    """Yield a trend in all the inputs, then in its significant ones, and then in those that it needs."""
     sample, trend = search.sample, trend_of(model)
     if not model.inputs and search.space.any_terms and search.space.numeric:
         yield _likelier_ridge(search)
     # Losing its idle inputs can do much for a trend, so it may start far behind.
     elif trend is not None and search.contends(model, gain=sample.n_rows * sample.target.n_outputs / 2):
-        forced = set(search.space.forced) - set(model.columns)
-        kept = forced.union(assess_trend(sample, model).significant(search.rule.n_candidates))
-        start = narrow_trend(sample, model, kept, search.rule.n_candidates)
-        if trend_of(start) and search.is_new(start):
-            yield start
+        forced, found = set(search.space.forced) - set(model.columns), assess_trend(sample, model)
+        significant = found.significant(search.rule.n_candidates)
+        for kept in dict.fromkeys(map(frozenset, [significant, significant - found.replaceable])):
+            start = narrow_trend(sample, model, forced | kept, search.rule.n_candidates)
+            if trend_of(start) and search.is_new(start):
+                yield start
 
 
 def grow_trend(search: Search[TableSample], model: Candidate) -> Iterator[Candidate]:
-    """Yield the best trend that forward selection finds, since a ridge fit may not show what it needs.
+    """Yield the best trend that forward selection finds, if the inputs are about as many as the rows.
 
-    With about as many inputs as rows, none is significant in it. Where one is a sum of others, all those are.
+    A ridge fit in all of them leaves no rows to measure the noise by, so none of them is significant in it.
     """
     sample, unused = search.sample, list(search.space.numeric)
-    if model.inputs or not search.space.any_terms:
-        return
-    is_wide, trends = 2 * len(unused) >= sample.n_rows, (own for own in search.leaders if not own.columns)
-    # Each line that a trend can spare saves it about log N.
-    if not (
-        is_wide or any(search.contends(own, len(own.inputs) * math.log(sample.n_rows)) for own in trends)
-    ):
+    if model.inputs or not search.space.any_terms or 2 * len(unused) < sample.n_rows:
         return
     kept, found = list[int](), []
     for _ in range(min(sample.n_rows // 2, len(unused), _MAX_GROWN)):
-        score, position = entry_scores(sample, model, Trend(tuple(unused))).max(dim=0)
-        if score < _ANY_LINE and not is_wide:
-            break
-        kept.append(unused.pop(int(position)))
+        kept.append(unused.pop(int(entry_scores(sample, model, Trend(tuple(unused))).argmax())))
         model = ridge_start(sample, Trend(tuple(search.space.sort(kept))))
         found.append(replace(model, loss=sample.factorise(model).loss))
     yield from filter(search.is_new, sorted(found, key=search.rule)[:1])
