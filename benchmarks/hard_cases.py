@@ -23,8 +23,8 @@ NOTE = """\
   new rows, and in the median are under three times as wide as the error calls for.
 - Sharp grades: 100 rows of 6 inputs. The target is a sum of two of them, rounded to four grades. Solved means
   those inputs, and that under 0.2% of new rows are over 10 sd from their predictions.
-- A total: 120 rows of 6 inputs, of which the last is the sum of the others. Solved means that a line in two of
-  those selects just them."""
+- A total: 120 rows of 6 inputs, of which the last is the sum of the others. Solved means that a line in two
+  of those selects just them."""
 
 
 def keeps_a_sharp_peak(gp: SparseProjectionRegressor, seed: int) -> bool:
