@@ -48,16 +48,6 @@ def test_it_is_chosen_and_predicts_better_than_the_gaussian(kind, seed):
     )
 
 
-@holds_on(3, of=4)  # Measured: 19 of 20.
-def test_the_errors_of_the_chance_do_not_move_precise_amounts(seed):
-    rng = np.random.default_rng(seed)
-    X = rng.uniform(size=(1100, 2))
-    y = (rng.random(1100) < X[:, 0]) * (1 + 5 * X[:, 1] + 0.002 * rng.normal(size=1100))
-    gp = SparseProjectionRegressor(likelihood="two-part").fit(X[:100], y[:100])
-    samples = gp.sample_y(X[100:300], 20, random_state=0)
-    assert abs(np.median((samples - 1 - 5 * X[100:300, [1]])[samples > 0])) < 0.002
-
-
 @holds_on(3, of=4)
 def test_plain_counts_with_many_zeros_stay_counts(seed):
     rng = np.random.default_rng(seed)

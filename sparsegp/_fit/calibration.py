@@ -50,10 +50,9 @@ def calibrate(
         gate, _ = link_gate(family.gate, X := table.X[rows], held.means[0], target.y[rows] > 0)
         family, held = replace(family, gate=gate), held._replace(chances=gate.chances(X, held.means[0]))
     if not (family.is_censored or (whole.is_linear and (average.inputs or family.noise.shared))):
-        # A shift moves the amounts, so it must not make up for a gate's errors.
-        known = held._replace(chances=(target.y[rows] > 0).double()) if family.gate else held
-        weights = (counts * target.weights * ~target.aside)[rows]
-        whole = replace(whole, shifts=_find_shifts(whole, known, weights))
+        whole = replace(
+            whole, shifts=_find_shifts(whole, held, (counts * target.weights * ~target.aside)[rows])
+        )
     held = held._replace(means=held.means + held.means.new_tensor(whole.shifts)[:, None])
 
     errors = target.y[rows] - _predict(whole, held, output=0)

@@ -1,5 +1,6 @@
 """Keeping the noise that a model claims in line with its leave-one-out error."""
 
+import math
 from dataclasses import replace
 
 from sparsegp._model.candidate import Candidate
@@ -8,8 +9,8 @@ from sparsegp._search.samples.table import TableSample
 from sparsegp._search.state import Search
 from sparsegp._search.table import SEARCH_ROWS
 
-# The noise and the error are out of line if either is below this share of the other. More acts on chance.
-_LEAST_SHARE = 0.25
+# A model interpolates if its noise is below this share of its leave-one-out error.
+_LEAST_NOISE_SHARE = 0.25
 # In 2 L: a rise that says nothing against more noise, and one that rules it out whatever the errors say.
 _INDIFFERENT, _MAX_RISE_PER_ROW = 4.0, 0.25
 
@@ -28,23 +29,23 @@ def choose_noise_floor(search: Search[TableSample]) -> float:
     noise makes both them and L worse.
     """
     sample, model = search.sample, search.best
-    if _refutes_rounding(search):
-        return LEAST_NOISE
+    if (error := _free_error(search)) < sample.least_noise:  # The ties in y overstate its rounding.
+        return max(error, LEAST_NOISE)
     if not (error := _hidden_error(sample, model)):
         return 0.0
-    noisier = search.fitter.fit(sample, model, min_noise=(floor := _LEAST_SHARE * error))
+    noisier = search.fitter.fit(sample, model, min_noise=(floor := _LEAST_NOISE_SHARE * error))
     if (rise := 2 * (noisier.loss - model.loss)) >= _MAX_RISE_PER_ROW * sample.n_rows:
         return 0.0
     return floor if rise < _INDIFFERENT or sample.factorise(noisier).squared_error < error else 0.0
 
 
-def _refutes_rounding(search: Search[TableSample]) -> bool:
-    """Whether the ties in y are a simulator's. A rounded y has errors near the floor of its rounding."""
+def _free_error(search: Search[TableSample]) -> float:
+    """The best model's leave-one-out error without the floor that holds its noise. Infinite if none does."""
     sample, model = search.sample, search.best
     if not (model.inputs and sample.is_held(model, sample.least_noise)):
-        return False
-    exact = replace(sample.table, least_noise=LEAST_NOISE).sample(SEARCH_ROWS, model, is_quick=True)
-    return exact.factorise(search.fitter.fit(exact, model)).squared_error < _LEAST_SHARE * sample.least_noise
+        return math.inf
+    free = replace(sample.table, least_noise=LEAST_NOISE).sample(SEARCH_ROWS, model, is_quick=True)
+    return free.factorise(search.fitter.fit(free, model)).squared_error
 
 
 def _hidden_error(sample: TableSample, model: Candidate) -> float:
@@ -52,4 +53,4 @@ def _hidden_error(sample: TableSample, model: Candidate) -> float:
     if not (model.inputs and sample.likelihood.has_free_scale):
         return 0.0
     error = sample.factorise(model).squared_error
-    return error if error >= SIMULATOR_ERROR and model.noise_variance < _LEAST_SHARE * error else 0.0
+    return error if error >= SIMULATOR_ERROR and model.noise_variance < _LEAST_NOISE_SHARE * error else 0.0
