@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.designs import design
 from benchmarks.runner import Case, Row, Study, make_parser
+from benchmarks.scoring import share_far_off
 from benchmarks.tables import RUNS, table
 from sparsegp import SparseProjectionRegressor
 
@@ -69,8 +70,7 @@ def doubts_sharp_grades(gp: SparseProjectionRegressor, seed: int) -> bool:
     X = np.random.default_rng(seed).uniform(size=(2100, 6))
     y = np.round(2 * X[:, 0] + X[:, 1])
     mean, std = gp.fit(X[:100], y[:100]).predict(X[100:], return_std=True)
-    far_share = np.mean(abs(y[100:] - mean) > 10 * std)
-    return gp.get_support(indices=True).tolist() == [0, 1] and bool(far_share < 0.002)
+    return gp.get_support(indices=True).tolist() == [0, 1] and share_far_off(y[100:], mean, std) < 0.002
 
 
 def leaves_out_a_total(gp: SparseProjectionRegressor, seed: int) -> bool:

@@ -87,7 +87,7 @@ def test_a_rounded_simulator_keeps_the_noise_of_its_rounding(seed):
     assert gp.noise_std_ == pytest.approx(12**-0.5, rel=0.25)
 
 
-@holds_on(4, of=5)  # Measured: 20 of 20.
+@holds_on(4, of=5)  # Measured: 18 of 20.
 def test_errors_just_below_those_of_rounding_do_not_make_a_simulator(seed):
     X = np.random.default_rng(seed).uniform(size=(100, 3))
     assert fit(X, np.round(14 * X[:, 0])).noise_std_ > 0.25
